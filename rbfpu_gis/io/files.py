@@ -1,0 +1,70 @@
+"""What kind of input a file is, and which files belong to it."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".xyz", ".txt", ".dat", ".asc", ".pts", ".pnezd", ".penzd", ".enz", ".nez")
+SHEET_SUFFIXES = (".xlsx", ".xlsm")
+LIDAR_SUFFIXES = (".las", ".laz")
+VECTOR_SUFFIXES = (
+    *(".shp", ".shz", ".zip", ".gpkg", ".sqlite", ".gdb", ".geojson", ".geojsonl", ".geojsons", ".json", ".topojson"),
+    *(".fgb", ".gml", ".kml", ".kmz", ".gpx", ".dxf", ".dgn", ".mif", ".gmt", ".000"),
+)
+RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".jp2", ".png", ".jpg", ".jpeg", ".hgt", ".bil", ".nc", ".grd", ".bag")
+_SIDECARS = {
+    ".shp": (".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj"),
+    ".tab": (".dat", ".map", ".id", ".ind"),
+    ".mif": (".mid",),
+    ".gml": (".xsd", ".gfs"),
+}
+
+
+def as_path(source: Any) -> Path | None:
+    """The path that `source` is, or None for data in memory."""
+    return Path(os.fsdecode(source)).expanduser() if isinstance(source, (str, os.PathLike)) else None
+
+
+def sidecar(path: Path, suffix: str) -> Path | None:
+    """The file beside `path` with this suffix, in lower or upper case, if there is one."""
+    return next((other for other in map(path.with_suffix, (suffix, suffix.upper())) if other.is_file()), None)
+
+
+def kind_of(path: Path) -> str:
+    """One of "text", "sheet", "lidar", "raster" and "vector", or "" if the name does not tell."""
+    suffix = path.suffix.lower()
+    if suffix == ".gz" and Path(path.stem).suffix.lower() in TEXT_SUFFIXES:
+        return "text"
+    if suffix == ".tab" and sidecar(path, ".map"):  # MapInfo's, not a table with tabs
+        return "vector"
+    kinds = {
+        "text": TEXT_SUFFIXES,
+        "sheet": SHEET_SUFFIXES,
+        "lidar": LIDAR_SUFFIXES,
+        "raster": RASTER_SUFFIXES,
+        "vector": VECTOR_SUFFIXES,
+    }
+    return next((kind for kind, suffixes in kinds.items() if suffix in suffixes), "")
+
+
+def source_files(source: Any) -> list[Path]:
+    """Every file that an input consists of, a shapefile's sidecars included; none for data in memory."""
+    path = as_path(source)
+    if path is None:
+        return []
+    if path.is_dir():
+        return [path, *sorted(child for child in path.iterdir() if child.is_file())]
+    suffixes = (".prj",) if kind_of(path) in ("text", "sheet") else _SIDECARS.get(path.suffix.lower(), ())
+    return [path, *filter(None, (sidecar(path, suffix) for suffix in suffixes))]
+
+
+def is_readable(path: str | os.PathLike[str]) -> bool:
+    """Whether, by its name, a batch would take this file from a folder: no sidecars, rasters or hidden files."""
+    path = Path(path)
+    if path.name.startswith((".", "~$")):  # "~$" marks the lock file of an open workbook
+        return False
+    if path.suffix.lower() == ".dat" and sidecar(path, ".map"):
+        return False
+    return kind_of(path) not in ("", "raster")

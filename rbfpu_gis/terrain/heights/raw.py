@@ -1,0 +1,54 @@
+"""A layer as a reader found it, before anything is decided about its heights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class RawLayer:
+    """The vertices and the attributes of one layer. A part is one point, one line or one ring of a polygon.
+
+    Attributes
+    ----------
+    name
+        What messages call the layer.
+    xyz : (n, 3) float64
+        The vertices of all parts in a row, with NaN where there is no Z.
+    ids : (features,) int
+        The id or row number of every feature, those without geometry included.
+    sizes : (parts,) int, or None if every part is a point
+        The number of vertices of each part: 1 for a point.
+    owners : (parts,) int, or None if every feature is exactly one part
+        For each part, the position of its feature in `ids`.
+    fields
+        For each field's name, an array or list with a value per feature: a number, text, or None for a null.
+    id_label
+        What an id is called: "feature", "row" or "point".
+    z_name
+        If the third column of `xyz` is known to hold the heights, as in a table, what it is called there.
+    unit
+        The vertical unit that the layer's CRS states, "m" or "ft", if it states one.
+    cad
+        The layer is a CAD drawing, where an entity that was drawn without a height lies at Z = 0.
+    """
+
+    name: str
+    xyz: np.ndarray
+    ids: np.ndarray
+    sizes: np.ndarray | None = None
+    owners: np.ndarray | None = None
+    fields: Mapping[str, Any] = field(default_factory=dict)
+    id_label: str = "feature"
+    z_name: str | None = None
+    unit: str | None = None
+    cad: bool = False
+
+    def per_vertex(self, values: np.ndarray) -> np.ndarray:
+        """Spread a value per feature over the feature's vertices."""
+        per_part = values if self.owners is None else values[self.owners]
+        return per_part if self.sizes is None else np.repeat(per_part, self.sizes)
