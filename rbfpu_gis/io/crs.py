@@ -37,8 +37,8 @@ def parse_crs(value: Any, flag: str) -> CRS:
     return crs
 
 
-def stated_crs(definition: Any, name: str) -> CRS | None:
-    """The CRS that the input `name` states, or None where that is a stand-in for "unknown"."""
+def stated_crs(definition: Any, name: str, required: bool = True) -> CRS | None:
+    """The CRS that the input `name` states; None for a stand-in for "unknown", or, unless `required`, for nonsense."""
     if not definition:
         return None
     from pyproj import CRS
@@ -47,6 +47,8 @@ def stated_crs(definition: Any, name: str) -> CRS | None:
     try:
         crs = CRS.from_user_input(definition)
     except CRSError:
+        if not required:
+            return None
         raise InputError(f"{name} states a CRS that cannot be understood. Give it with --source-crs.") from None
     return None if crs.is_engineering or crs.name.lower().startswith("undefined") else crs
 

@@ -6,14 +6,24 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError
+
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".xyz", ".txt", ".dat", ".asc", ".pts", ".pnezd", ".penzd", ".enz", ".nez")
 SHEET_SUFFIXES = (".xlsx", ".xlsm")
 LIDAR_SUFFIXES = (".las", ".laz")
+ARCHIVE_SUFFIXES = (".zip", ".shz", ".kmz")
 VECTOR_SUFFIXES = (
-    *(".shp", ".shz", ".zip", ".gpkg", ".sqlite", ".gdb", ".geojson", ".geojsonl", ".geojsons", ".json", ".topojson"),
-    *(".fgb", ".gml", ".kml", ".kmz", ".gpx", ".dxf", ".dgn", ".mif", ".gmt", ".000"),
+    *(".shp", ".gpkg", ".sqlite", ".gdb", ".geojson", ".geojsonl", ".geojsons", ".json", ".topojson"),
+    *(".fgb", ".gml", ".kml", ".gpx", ".dxf", ".dgn", ".mif", ".gmt", ".000"),
 )
 RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".jp2", ".png", ".jpg", ".jpeg", ".hgt", ".bil", ".nc", ".grd", ".bag")
+#: Files that people will try, and what to do instead.
+_CURES = {
+    **dict.fromkeys((".xls", ".ods", ".numbers"), "Save it as .xlsx or .csv."),
+    **dict.fromkeys((".shx", ".dbf", ".prj", ".cpg"), "It is part of a shapefile: give the .shp."),
+    **dict.fromkeys(RASTER_SUFFIXES, "It is a raster, and the inputs are contours or points; --like takes its grid."),
+    ".dwg": "Export it as DXF.",
+}
 _SIDECARS = {
     ".shp": (".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj"),
     ".tab": (".dat", ".map", ".id", ".ind"),
@@ -27,13 +37,38 @@ def as_path(source: Any) -> Path | None:
     return Path(os.fsdecode(source)).expanduser() if isinstance(source, (str, os.PathLike)) else None
 
 
+def require_file(path: Path) -> Path:
+    """Return `path`, if it exists and is of a kind that can be an input."""
+    try:
+        exists, is_folder = path.exists(), path.is_dir()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}.") from None
+    if not exists:
+        raise InputError(f"{path} does not exist. Check the name and the folder.")
+    if is_folder and path.suffix.lower() != ".gdb":
+        raise InputError(f"{path} is a folder. Name the files in it, or use rbfpu batch for a DEM from each.")
+    if cure := _CURES.get(path.suffix.lower()):
+        raise InputError(f"{path.name} cannot be an input. {cure}")
+    return path
+
+
+def looks_like_table(path: Path) -> bool:
+    """For a file whose name does not tell: whether it is text, and neither XML nor JSON. A pipe is taken for one."""
+    if not path.is_file():
+        return not path.is_dir()
+    with path.open("rb") as file:
+        start = file.read(1024)
+    is_text = b"\0" not in start or start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return is_text and not start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<", b"{"))
+
+
 def sidecar(path: Path, suffix: str) -> Path | None:
     """The file beside `path` with this suffix, in lower or upper case, if there is one."""
     return next((other for other in map(path.with_suffix, (suffix, suffix.upper())) if other.is_file()), None)
 
 
 def kind_of(path: Path) -> str:
-    """One of "text", "sheet", "lidar", "raster" and "vector", or "" if the name does not tell."""
+    """One of "text", "sheet", "lidar", "archive", "raster" and "vector", or "" if the name does not tell."""
     suffix = path.suffix.lower()
     if suffix == ".gz" and Path(path.stem).suffix.lower() in TEXT_SUFFIXES:
         return "text"
@@ -43,6 +78,7 @@ def kind_of(path: Path) -> str:
         "text": TEXT_SUFFIXES,
         "sheet": SHEET_SUFFIXES,
         "lidar": LIDAR_SUFFIXES,
+        "archive": ARCHIVE_SUFFIXES,
         "raster": RASTER_SUFFIXES,
         "vector": VECTOR_SUFFIXES,
     }

@@ -2,10 +2,40 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 import shapely
 
-_POINT, _POLYGON, _FIRST_MULTI = 0, 3, 4
+_MISSING, _POINT, _POLYGON, _FIRST_MULTI, _MULTI_POLYGON = -1, 0, 3, 4, 6
+#: By its length, how a little-endian point starts: in 2D, and in 3D as GDAL and as ISO mark it.
+_POINT_HEADS = {21: [b"\x01\x01\0\0\0"], 29: [b"\x01\x01\0\0\x80", b"\x01\xe9\x03\0\0"]}
+
+
+def from_wkb(wkb: np.ndarray) -> np.ndarray:
+    """Geometries from well-known binary; None for those that are beyond repair, such as a line of one vertex."""
+    geometries = shapely.from_wkb(wkb, on_invalid="ignore")
+    failed = shapely.is_missing(geometries)
+    with contextlib.suppress(ValueError):  # Shapely before 2.1 cannot close an open ring
+        geometries[failed] = shapely.from_wkb(wkb[failed], on_invalid="fix")
+    return geometries
+
+
+def points_from_wkb(wkb: np.ndarray) -> np.ndarray | None:
+    """The (n, 3) coordinates if all are plain points, or else None. A million points as objects cost seconds."""
+    size = len(wkb[0] or b"") if len(wkb) else 0
+    if size not in _POINT_HEADS or not all(wkb) or set(map(len, wkb)) != {size}:
+        return None
+    records = np.frombuffer(b"".join(wkb), dtype=[("head", "S5"), ("position", "<f8", (size // 8,))])
+    if not np.isin(records["head"], _POINT_HEADS[size]).all():
+        return None
+    xyz = np.full((len(wkb), 3), np.nan)
+    xyz[:, : size // 8] = records["position"]
+    return xyz
+
+
+def all_polygons(geometries: np.ndarray) -> bool:
+    return bool(np.isin(shapely.get_type_id(geometries), (_MISSING, _POLYGON, _MULTI_POLYGON)).all())
 
 
 def simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

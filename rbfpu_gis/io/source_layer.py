@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from ..errors import InputError
 from ..terrain.heights import RawLayer
+from ..terrain.heights.names import find_name
+from ..terrain.heights.source import listed
 from ..terrain.notices import Notice
 
 if TYPE_CHECKING:
@@ -24,17 +28,27 @@ class SourceLayer:
         The CRS that it states.
     notices
         What the reader has to say about it.
-    title
-        Its name within a file that has layers or sheets.
-    optional
-        It is one of several in its file and was not asked for by name, so it may turn out to have no heights.
+    titles
+        The names by which --layer knows it: its own within a file of layers or sheets, or those of its CAD layers.
     lon_lat
         Its columns are named longitude and latitude.
+    polygons
+        It holds nothing but polygons.
     """
 
     raw: RawLayer
     crs: CRS | None = None
     notices: tuple[Notice, ...] = ()
-    title: str | None = None
-    optional: bool = False
+    titles: tuple[str, ...] = ()
     lon_lat: bool = False
+    polygons: bool = False
+
+
+def wanted_titles(titles: Sequence[str], wanted: Sequence[str], name: str) -> list[str]:
+    """Those of a file's layers that --layer asks for. A file of one layer gives that, since another may be meant."""
+    found = {find_name(title, titles) for title in wanted}
+    if not wanted or len(titles) == 1:
+        return list(titles)
+    if found == {None}:
+        raise InputError(f"{name} has no layer {' or '.join(wanted)}. Give --layer one of: {listed(titles)}.")
+    return [title for title in titles if title in found]

@@ -40,9 +40,7 @@ class ReadOptions:
     nodata: tuple[float, ...] = option(
         (), "a value that means no height, besides -9999 and kin; repeatable", action="append", type=float, metavar="V"
     )
-    classes: tuple[int, ...] | str = option(
-        (), "LiDAR classes to use, such as 2,9, or all (default: ground)", metavar="LIST"
-    )
+    classes: Any = option((), "LiDAR classes to use, such as 2,9, or all (default: ground)", metavar="LIST")
 
     def __post_init__(self) -> None:
         for name in ("z_field", "layer"):

@@ -10,7 +10,7 @@ A reader fills one `RawLayer` per layer, in the layer's own coordinates, and the
 The features and the notices' places are still in the layer's coordinates; `geography` helps to project them.
 """
 
-from .build import Reading, drop_vertices, read_heights, unit_notices
+from .build import Reading, drop_vertices, lake_levels, read_heights, unit_notices
 from .numerals import parse_numbers
 from .raw import RawLayer
 from .source import NoHeights, choose_source, require_named_field
@@ -21,6 +21,7 @@ __all__ = [
     "Reading",
     "choose_source",
     "drop_vertices",
+    "lake_levels",
     "parse_numbers",
     "read_heights",
     "require_named_field",

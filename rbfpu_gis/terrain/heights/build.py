@@ -8,20 +8,23 @@ from itertools import islice
 
 import numpy as np
 
+from ...errors import InputError
 from ...options.reading import ReadOptions
 from ..features import Features
 from ..notices import MAX_PLACES, Notice, Place
-from .names import find_name, is_depth_name, unit_in
+from .names import find_name, is_depth_name, is_height_name, unit_in
 from .numerals import parse_numbers
 from .raw import RawLayer
 from .sentinels import find_sentinels
-from .source import TEXT_SAMPLE, NoHeights, choose_source, listed
+from .source import TEXT_SAMPLE, NoHeights, choose_source, holds_numbers, listed
 
 #: In a drawing, Z = 0 is a real level if the nearest other height is within this many of the usual steps between
 #: heights. More would keep roads and frames that were drawn flat; less would lose a shoreline.
 ZERO_LEVEL_STEPS = 1.5
 #: The share of values that must be on one side of zero before a depth's sign is questioned.
 ONE_SIDED = 0.9
+#: A shore whose Z varies by no more than this is level; one that varies more was draped, and gives no water level.
+LEVEL_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,15 @@ class Reading:
         What was skipped or assumed, with places in the layer's own coordinates.
     unit
         The unit of its heights before scaling, such as "m" or "ft", if the layer tells.
+    field
+        The field that gave the heights, or None for Z.
     """
 
     name: str
     layers: tuple[Features, ...]
     notices: tuple[Notice, ...] = ()
     unit: str | None = None
+    field: str | None = None
 
 
 def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
@@ -77,7 +83,32 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
     if (factor := -options.z_scale if options.depth else options.z_scale) != 1:
         xyz[:, 2] *= factor
         xyz[:, 2] += 0.0  # a depth of 0 would print as -0
-    return Reading(raw.name, _split(raw, xyz, keep), tuple(notices), _unit(raw, field))
+    return Reading(raw.name, _split(raw, xyz, keep), tuple(notices), _unit(raw, field), field)
+
+
+def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
+    """Each feature's own water level, scaled as the heights are, or None where it has none.
+
+    The level is in a field of `options.z_field`, in the one field that is named as a height, or in a Z that is level
+    and not zero. A field that is named as a depth tells how deep the lake is, and not where its surface lies.
+    """
+    field = next(filter(None, (find_name(wanted, raw.fields) for wanted in options.z_field)), None)
+    named = [name for name in raw.fields if is_height_name(name) and not is_depth_name(name)]
+    named = [field] if field else [name for name in named if holds_numbers(raw.fields[name])]
+    if len(named) > 1:
+        raise InputError(f"{raw.name} has several fields for a water level: {listed(named)}. Add one with --z-field.")
+    owner = raw.per_vertex(np.arange(len(raw.ids)))
+    low, high = np.full(len(raw.ids), np.nan), np.full(len(raw.ids), np.nan)
+    np.fmin.at(low, owner, raw.xyz[:, 2])
+    np.fmax.at(high, owner, raw.xyz[:, 2])
+    levels = np.where((high - low <= LEVEL_TOLERANCE) & (low != 0), (low + high) / 2, np.nan)
+    if named:
+        values = parse_numbers(raw.fields[named[0]], f"{raw.name}, field {named[0]}", options.decimal)
+        levels = np.where(np.isnan(values), levels, values)
+    levels[find_sentinels(levels, options.nodata)] = np.nan
+    is_depth = options.depth and not (named and is_height_name(named[0]) and not is_depth_name(named[0]))
+    factor = -options.z_scale if is_depth else options.z_scale
+    return [None if np.isnan(level) else level * factor + 0.0 for level in levels.tolist()]
 
 
 def drop_vertices(features: Features, keep: np.ndarray) -> Features:

@@ -69,7 +69,7 @@ def parse_numbers(
         return values.astype(np.float64)
     numerals = {text: _classify(text) for text in dict.fromkeys(value for value in values if isinstance(value, str))}
     styles = seen | {style for _, style in numerals.values()}
-    is_decimal = {mark: _is_decimal(mark, decimal, styles, beside) for mark in ".,"}
+    is_decimal = {mark: is_decimal_mark(mark, decimal, styles, beside) for mark in ".,"}
     numbers = {}
     for text, (numeral, style) in numerals.items():
         if style.startswith("?") and is_decimal[style[1]] is None:
@@ -87,7 +87,7 @@ def _as_float(value: Any) -> float:
     return float(value) if isinstance(value, (Real, Decimal)) and not isinstance(value, bool) else math.nan
 
 
-def _is_decimal(mark: str, decimal: str | None, styles: frozenset[str], beside: frozenset[str]) -> bool | None:
+def is_decimal_mark(mark: str, decimal: str | None, styles: frozenset[str], beside: frozenset[str]) -> bool | None:
     """Whether `mark` before three digits is a decimal mark; None if nothing tells."""
     if decimal is not None:
         return (decimal == "point") == (mark == ".")

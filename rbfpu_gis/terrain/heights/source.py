@@ -24,7 +24,7 @@ NAMES_IN_TEXT = 30
 
 
 class NoHeights(InputError):
-    """Nothing in the layer can be a height. In a file of several layers, such a layer may be passed over."""
+    """Nothing in the layer is plainly a height. In a file of several layers, such a layer may be passed over."""
 
 
 def listed(names: Iterable[str]) -> str:
@@ -67,7 +67,9 @@ def choose_source(
     named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
     if has_z.any():
         return _z_or_field(raw, has_z, named, decimal)
-    candidates = named or [name for name, values in raw.fields.items() if _may_be_heights(name, values)]
+    candidates = named or [name for name in raw.fields if _may_be_heights(raw, name)]
+    if not named and any(map(is_height_name, raw.fields)):
+        candidates = []  # the field for the heights is there but empty, so another number is something else
     if not candidates:
         flat = "its Z is zero throughout (if that is meant, give --z-field Z)" if (z == 0).any() else "it has no Z"
         raise NoHeights(
@@ -77,13 +79,14 @@ def choose_source(
     columns = (_numbers(raw, name, decimal) for name in candidates)
     first = next(columns)
     if not all(np.array_equal(first, column, equal_nan=True) for column in columns):
-        raise InputError(
+        raise (InputError if named else NoHeights)(
             f"{raw.name} has several fields that may hold the heights: {listed(candidates)}. "
             f"Name the right one with --z-field. All its fields are: {listed(raw.fields)}."
         )
     reason = "" if named else ", the only one that can hold them"
-    message = f"{raw.name}: heights are from the field {candidates[0]}{reason}."
-    return candidates[0], [Notice("height_source", message, warning=False)]
+    lacking = f" has no field {' or '.join(z_field)}" if z_field else ""
+    message = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
+    return candidates[0], [Notice("height_source", message, warning=bool(z_field) and not named)]
 
 
 def _z_or_field(
@@ -132,13 +135,15 @@ def holds_numbers(values: Any) -> bool:
     return bool(votes) and 2 * sum(votes) >= len(votes)
 
 
-def _may_be_heights(name: str, values: Any) -> bool:
+def _may_be_heights(raw: RawLayer, name: str) -> bool:
     """For a field whose name does not say height: it is neither a constant, nor a flag, nor a running number."""
+    values = raw.fields[name]
     if is_other_name(name) or not holds_numbers(values):
         return False
     numbers = parse_numbers(values, name, "point")
     numbers = np.sort(numbers[~np.isnan(numbers)])
     if len(numbers) < 2:
         return len(values) == 1
-    counts_up = len(numbers) > 2 and numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+    # Contours may well go 101, 102, 103; points that do are numbered.
+    counts_up = len(numbers) > 2 and (raw.sizes is None or numbers[0] in (0, 1)) and np.all(np.diff(numbers) == 1)
     return numbers[0] != numbers[-1] and not counts_up and not np.isin(numbers, (0, 1)).all()

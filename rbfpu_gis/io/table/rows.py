@@ -1,0 +1,162 @@
+"""Lines of a table to numbers: by NumPy where the lines are clean, and cell by cell where they are not."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ...errors import InputError
+from ...options.reading import ReadOptions
+from ...terrain.heights.numerals import is_decimal_mark, is_number, number_styles, parse_numbers
+from ..where import matching
+from .cells import REMARK, SPACES, angle, is_value, join_quoted, split
+from .columns import Columns
+from .layout import Layout
+
+#: Lines that are read cell by cell for the sake of one odd line among them. Fewer would mean more calls to NumPy.
+PIECE = 128
+
+
+class RowParser:
+    """Parses the lines of one table into x, y, z and, if the table has them, point numbers."""
+
+    def __init__(self, name: str, layout: Layout, columns: Columns, options: ReadOptions) -> None:
+        self.name, self.layout, self.options = name, layout, options
+        self.used = [columns.x, columns.y, columns.z]
+        if columns.point is not None and all(cell.isdecimal() for cell in layout.cells(columns.point)):
+            self.used.append(columns.point)
+        self.styles = {at: number_styles(layout.cells(at)) for at in self.used}
+        # Where a separator can also stand within a number, a row of another length may have its cells shifted.
+        width = len(layout.numeric)
+        has_description = (
+            bool(options.columns) and len(options.columns or "") > width and "," not in str(options.columns)
+        )
+        ends_in_number = layout.numeric[-1] and not has_description
+        self.most_cells = width if layout.separator in (",", SPACES) and ends_in_number else None
+        leading = next((at for at in range(max(self.used), width) if not layout.numeric[at]), width)
+        self.least_cells = leading if layout.separator == SPACES else 0
+
+    def parse(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values in the lines of `text`, NaN where unreadable, and each row's line number, counted from `first`."""
+        lines = text.split("\n")
+        numbers = np.arange(first, first + len(lines))
+        if '"' in text:
+            join_quoted(lines, self.layout.separator)
+        if self.options.where is not None:
+            return self._cell_by_cell(lines, numbers)
+        if (values := self._at_once(lines, text)) is not None:
+            return values, numbers
+        filled = np.flatnonzero([bool(line.strip()) for line in lines])
+        parts, odd = [], []
+        for piece in np.split(filled, range(PIECE, len(filled), PIECE)):
+            some = [lines[at] for at in piece]
+            if (values := self._at_once(some, "\n".join(some))) is not None:
+                parts.append((values, numbers[piece]))
+            else:
+                odd += piece.tolist()
+        parts.append(self._cell_by_cell([lines[at] for at in odd], numbers[odd]))
+        values, numbers = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        order = np.argsort(numbers, kind="stable")
+        return values[order], numbers[order]
+
+    def _at_once(self, lines: list[str], text: str) -> np.ndarray | None:
+        """The values if every line is a row of plain numbers, or else None."""
+        separator = self.layout.separator
+        if not text or text.isspace() or ("." in text and not self._is_decimal(".")):
+            return None
+        if separator != "," and "," in text and self._is_decimal(","):
+            lines = [line.replace(",", ".") for line in lines]
+        # Reading every column makes NumPy check the rows' lengths and stumble over remarks, at no cost.
+        every = len(self.layout.rows[0]) == len(self.layout.numeric) == len(self.used)
+        if (separator == SPACES and not text.isascii()) or not (every or self._is_regular(lines, text)):
+            return None  # NumPy would split at the no-break space that sets off thousands
+        try:
+            values = np.loadtxt(
+                lines,
+                delimiter=None if separator == SPACES else separator,
+                comments=None,
+                quotechar='"',
+                usecols=None if every else self.used,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        if values.shape != (len(lines), len(self.used)):
+            return None
+        return values[:, self.used] if every else values
+
+    def _is_regular(self, lines: list[str], text: str) -> bool:
+        if REMARK.search(text):
+            return False
+        if self.layout.separator == SPACES:
+            lengths = set(map(len, map(str.split, lines)))
+        elif self.most_cells is not None:
+            lengths = {line.rstrip(", ").count(",") + 1 for line in lines}
+        else:
+            return True
+        return min(lengths) >= self.least_cells and (self.most_cells is None or max(lengths) <= self.most_cells)
+
+    def _beside(self, column: int) -> frozenset[str]:
+        return frozenset().union(*(styles for at, styles in self.styles.items() if at != column))
+
+    def _is_decimal(self, mark: str) -> bool:
+        return all(
+            is_decimal_mark(mark, self.options.decimal, self.styles[at], self._beside(at)) for at in self.used[:3]
+        )
+
+    def _cell_by_cell(self, lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, kept = [], []
+        for line, number in zip(lines, numbers.tolist(), strict=True):
+            if re.search(r"\d", line) and not REMARK.match(line):
+                row = split(line.lstrip("\ufeff"), self.layout.separator)
+                if self.most_cells is not None and len(row) > self.most_cells:
+                    self._refuse_shifted(row, number, line)
+                if tuple(row) != self.layout.header:  # files that were joined repeat it
+                    rows.append(row if len(row) >= self.least_cells else [])
+                    kept.append(number)
+        cells = {at: _column(rows, at) for at in self.used}
+        for at in self.used:
+            self.styles[at] |= number_styles(cells[at][:: len(rows) // PIECE + 1])
+        values = np.column_stack([self._numbers(cells[at], at) for at in self.used])
+        keep = slice(None) if self.options.where is None else self._matching(self.options.where, rows, values)
+        return values[keep], np.array(kept, dtype=np.int64)[keep]
+
+    def _refuse_shifted(self, row: list[str], number: int, line: str) -> None:
+        if all(map(is_value, (row[len(self.layout.numeric)], *(row[at] for at in self.used[:3])))):
+            raise InputError(
+                f"{self.name}: line {number} has {len(row)} values where the others have {self.most_cells}, so it "
+                f"is unclear which is which: {line.strip()[:80]!r}. Correct the line, or, if the separator also "
+                "stands within numbers, save the table with semicolons or tabs."
+            )
+
+    def _numbers(self, cells: list[str], column: int) -> np.ndarray:
+        label = f"{self.name}, column {self.layout.header[column] if column < len(self.layout.header) else column + 1}"
+        values = parse_numbers(cells, label, self.options.decimal, self.styles[column], self._beside(column))
+        if column in self.used[:2]:
+            for at in np.flatnonzero(np.isnan(values)):
+                degrees = angle(cells[at])
+                values[at] = np.nan if degrees is None else degrees
+        return values
+
+    def _matching(self, where: str, rows: list[list[str]], values: np.ndarray) -> np.ndarray:
+        """Columns go by their names, or as c1, c2 and so on; the coordinates also as x, y and z."""
+        fields: dict[str, object] = {}
+        header = self.layout.header
+        for at in range(max(len(self.layout.numeric), max(map(len, rows), default=0))):
+            cells = _column(rows, at)
+            numbers = values[:, self.used.index(at)] if at in self.used[:3] else parse_numbers(cells, "", self._mark())
+            column = [
+                value if is_number(cell) else cell or None for cell, value in zip(cells, numbers.tolist(), strict=True)
+            ]
+            fields.setdefault(header[at] if at < len(header) and header[at] else f"c{at + 1}", column)
+        for axis, column_values in zip("xyz", values.T, strict=False):
+            fields.setdefault(axis, column_values)
+        return matching(where, fields, len(rows), self.name)
+
+    def _mark(self) -> str:
+        return self.options.decimal or ("comma" if self._is_decimal(",") else "point")
+
+
+def _column(rows: list[list[str]], at: int) -> list[str]:
+    return [row[at] if at < len(row) else "" for row in rows]
