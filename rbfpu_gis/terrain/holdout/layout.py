@@ -1,0 +1,139 @@
+"""What kind of data covers the ground, and how wide its gaps are. Nothing here depends on the features' order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError, cKDTree
+
+from ..features import Features
+from ..loose import chain_contours
+from .lines import densified, line_lengths, line_of_vertex
+
+#: Random places, and data points, at which distances are measured; medians of this many are good to a few percent.
+PROBES = 2000
+#: Lines are measured through about this many samples besides their vertices.
+LINE_SAMPLES = 50_000
+#: The share of the data on each side that is left out of the surveyed area, so that strays do not stretch it.
+STRAY_SHARE = 0.005
+#: Data is bunched once the ground lies this many times farther from it than a point from the next; 1 if scattered.
+BUNCHED = 2.0
+#: Neighbours line up when they spread less than this across, for their spread along; about 0.7 if scattered.
+LINED_UP = 0.4
+#: Points repeat when the nearest is within this share of the distance to the eighth; about 0.3 if scattered.
+REPEATED = 0.1
+#: Blocks across the surveyed area, at the least, so that one large void cannot make every block as large.
+MIN_BLOCKS_ACROSS = 8
+
+
+@dataclass(frozen=True)
+class Part:
+    """The features of one layer that are of one kind: "contours" (lines or loose vertices), "lines" or "points"."""
+
+    kind: str
+    features: Features
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the data lies.
+
+    Attributes
+    ----------
+    main
+        The kind of data that is nearest to most of the ground.
+    gap
+        The typical width of the gaps that the DEM bridges; for parallel tracks, their spacing.
+    on_tracks
+        The main data is bunched along tracks or at repeated stations.
+    """
+
+    main: str
+    gap: float
+    on_tracks: bool
+
+
+def shuffle_keys(columns: np.ndarray, seed: int) -> np.ndarray:
+    """A well-mixed 64-bit number for each row, which depends on the row's values and `seed` alone (SplitMix64)."""
+    keys = np.full(len(columns), np.random.SeedSequence(int(seed)).generate_state(1, np.uint64)[0])
+    for column in np.asarray(columns, float).T:
+        keys = keys + (column + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+        keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        keys ^= keys >> np.uint64(31)
+    return keys
+
+
+def sort_by_kind(layers: Sequence[Features], contours: str = "auto") -> list[Part]:
+    """Split the layers into parts of one kind each. `contours` is the option of that name."""
+    parts = []
+    for layer in layers:
+        if contours == "no" or layer.breaklines or not len(layer.xyz):
+            is_contour = np.zeros(len(layer.ids), bool)
+        elif layer.offsets is None:
+            chained, others = chain_contours(layer, contours)
+            is_contour = np.zeros(len(layer.ids), bool)
+            if chained is not None:
+                is_contour = ~np.isin(shuffle_keys(layer.xyz, 0), shuffle_keys(others.xyz, 0))
+        else:
+            z, line = layer.xyz[:, 2], line_of_vertex(layer)
+            is_contour = np.bincount(line, ~np.isclose(z, z[layer.offsets[line]], 1e-7, 1e-9), len(layer.ids)) == 0
+        for kind, keep in (("contours", is_contour), ("points" if layer.offsets is None else "lines", ~is_contour)):
+            if keep.any():
+                parts.append(Part(kind, layer if keep.all() else layer.select(keep)))
+    return parts
+
+
+def measure_layout(parts: Sequence[Part], max_distance: float | None = None) -> Layout:
+    """Probe the ground between the data, as far from it as the DEM reaches."""
+    step = sum(line_lengths(part.features).sum() for part in parts) / LINE_SAMPLES
+    trees = {}
+    for kind in sorted({part.kind for part in parts}):
+        xyz = np.concatenate([densified(part.features, step).xyz for part in parts if part.kind == kind])
+        positions = np.unique(xyz[:, 0] + 1j * xyz[:, 1])
+        trees[kind] = cKDTree(np.column_stack([positions.real, positions.imag]), balanced_tree=False)
+    sites = np.concatenate([tree.data for tree in trees.values()])
+    probes, size = _probes(sites)
+    distances = np.array([tree.query(probes)[0] for tree in trees.values()])
+    if max_distance is not None and (near := distances.min(axis=0) <= max_distance).any():
+        distances = distances[:, near]
+    main = list(trees)[np.bincount(distances.argmin(axis=0)).argmax()]
+    reach = float(np.median(distances.min(axis=0)))
+    # Between parallel tracks, half of the ground lies within a quarter of their spacing.
+    gap = min(4 * reach or np.inf, size / MIN_BLOCKS_ACROSS) or 1.0
+    return Layout(main, gap, _on_tracks(trees[main], reach))
+
+
+def _probes(sites: np.ndarray) -> tuple[np.ndarray, float]:
+    """Random places in the convex hull of the bulk of `sites`, and the length of its longer side."""
+    low, high = (np.quantile(sites, share, axis=0, method="nearest") for share in (STRAY_SHARE, 1 - STRAY_SHARE))
+    bulk, size = sites[((sites >= low) & (sites <= high)).all(axis=1)], float((high - low).max())
+    try:
+        corners = bulk[ConvexHull(bulk - low).vertices]
+    except (QhullError, ValueError):
+        return sites[:PROBES], size
+    left, right = corners[1:-1] - corners[0], corners[2:] - corners[0]
+    areas = np.abs(left[:, 0] * right[:, 1] - left[:, 1] * right[:, 0])
+    random = np.random.default_rng(0)
+    triangle = random.choice(len(areas), PROBES, p=areas / areas.sum())
+    weights = random.dirichlet(np.ones(3), PROBES)
+    return corners[0] + weights[:, :1] * left[triangle] + weights[:, 1:2] * right[triangle], size
+
+
+def _on_tracks(tree: cKDTree, reach: float) -> bool:
+    if tree.n < 33:
+        return False
+    distances, neighbours = tree.query(tree.data[:: max(1, tree.n // PROBES)], 33)
+    nearest = np.median(distances[:, 1])
+    if reach < BUNCHED * nearest:
+        return False
+    # A river's bend also leaves wide gaps between dense points, but there the points' neighbours lie all round.
+    for count in (9, 33):  # the wider view sees the track through the jitter of its fixes
+        around = tree.data[neighbours[:, :count]]
+        around -= around.mean(axis=1, keepdims=True)
+        along, across = np.linalg.svd(around, compute_uv=False).T
+        if np.median(across / along) < LINED_UP:
+            return True
+    return bool(nearest < REPEATED * np.median(distances[:, 8]))
