@@ -11,7 +11,20 @@ from .output import OutputOptions, RunOptions
 from .reading import ReadOptions
 from .surface import GridOptions, MethodOptions, TerrainOptions
 
-__all__ = ["GridOptions", "MethodOptions", "Options", "OutputOptions", "ReadOptions", "RunOptions", "TerrainOptions"]
+__all__ = [
+    "GridOptions",
+    "MethodOptions",
+    "Options",
+    "OutputOptions",
+    "ReadOptions",
+    "RunOptions",
+    "TerrainOptions",
+    "flag_of",
+]
+
+
+def flag_of(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
 
 
 @dataclass(frozen=True)

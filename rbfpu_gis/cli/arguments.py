@@ -1,0 +1,58 @@
+"""Flags, made from the fields of the option dataclasses."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Collection
+from dataclasses import fields
+from typing import Any
+
+from ..options import GridOptions, MethodOptions, OutputOptions, ReadOptions, RunOptions, TerrainOptions, flag_of
+
+#: The dataclasses under each heading of the help.
+HEADINGS: dict[str, tuple[type, ...]] = {
+    "input": (ReadOptions, TerrainOptions),
+    "grid": (GridOptions,),
+    "method": (MethodOptions,),
+    "output": (OutputOptions,),
+    "run": (RunOptions,),
+}
+_KEYWORDS = "option_keywords"
+
+
+def add_group(
+    parser: argparse.ArgumentParser,
+    title: str,
+    *classes: type,
+    without: Collection[str] = (),
+    switches: Collection[str] = (),
+) -> argparse._ArgumentGroup:
+    """Add a flag for each field of `classes`, but for those in `without`. Those in `switches` take no value."""
+    group = parser.add_argument_group(title)
+    items = [item for declared in classes for item in fields(declared) if item.name not in without]
+    for item in items:
+        argument = dict(item.metadata)
+        if item.name in switches:
+            argument = {"help": argument["help"], "action": "store_true"}
+        if "type" in argument and item.default not in (None, ()) and "default" not in argument["help"]:
+            values: Any = item.default if isinstance(item.default, tuple) else (item.default,)
+            argument["help"] += f" (default: {' '.join(f'{value:g}' for value in values)})"
+        argument["help"] = argument["help"].replace("%", "%%")
+        group.add_argument(flag_of(item.name), default=None, **argument)  # the dataclass alone holds the default
+    parser.set_defaults(**{_KEYWORDS: (*(parser.get_default(_KEYWORDS) or ()), *(item.name for item in items))})
+    return group
+
+
+def add_options(
+    parser: argparse.ArgumentParser, *, without: Collection[str] = (), switches: Collection[str] = ()
+) -> None:
+    """Add the flags of every group of `Options`, and --json and --quiet."""
+    for title, classes in HEADINGS.items():
+        group = add_group(parser, title, *classes, without=without, switches=switches)
+    group.add_argument("--json", action="store_true", help="print the summary as JSON, on standard output")
+    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags from `add_group` and `add_options` that were given, as keywords of the Python functions."""
+    return {name: value for name in getattr(arguments, _KEYWORDS) if (value := getattr(arguments, name)) is not None}

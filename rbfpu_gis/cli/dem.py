@@ -1,0 +1,51 @@
+"""rbfpu dem."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..options import Options
+from .arguments import add_options, keywords
+from .console import Console
+
+
+def add_parser(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "dem",
+        help="make one DEM from contours and points",
+        usage="%(prog)s INPUT... -o OUT.tif [options]",
+        description="Make one GeoTIFF DEM from all the inputs together.",
+        epilog="Example: rbfpu dem contours.shp spot_heights.csv -o dem.tif --z-field ELEV --resolution 2",
+    )
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a vector file, a table of points, or LiDAR")
+    parser.add_argument("-o", "--output", required=True, metavar="OUT.tif", help="the DEM to write")
+    add_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = Options.from_keywords(**keywords(arguments))
+    from .._dem import run_dem
+
+    with Console(arguments) as console:
+        summary = run_dem(arguments.inputs, arguments.output, options, console.feedback, console.notices).summary
+        console.finish(summary, _describe(summary))
+    return 0
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    used = [f"{summary[kind]:,} {kind}" for kind in ("lines", "points") if summary.get(kind)]
+    filled = summary["cells_with_height"] / (summary["width"] * summary["height"])
+    lines = {
+        "grid": f"{summary['width']:,} x {summary['height']:,} cells of {summary['resolution']:g}, "
+        f"{filled:.0%} with a height",
+        "CRS": summary["crs_name"] or "none",
+        "heights": f"{summary['z_min']:.6g} to {summary['z_max']:.6g}",
+        "from": f"{' and '.join(used) or 'the inputs'}, by the method {summary['settings']['method']}",
+        **{name: path for name, path in summary["outputs"].items() if name != "dem"},
+    }
+    if warnings := sum(notice["warning"] for notice in summary["notices"]):
+        lines["warnings"] = f"{warnings}, see above"
+    width = max(map(len, lines))
+    head = f"Wrote {summary['output']} in {summary['seconds']:.1f} s"
+    return "\n".join([head, *(f"  {name:{width}}  {text}" for name, text in lines.items())])
