@@ -110,8 +110,8 @@ def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Datase
     options = {}
     if suffix in (".gml", ".xml"):
         options = {"DOWNLOAD_SCHEMA": "NO"}
-    elif suffix in (".gpkg", ".sqlite") and _is_idle_wal(path):
-        options = {"IMMUTABLE": "YES"} if suffix == ".gpkg" else {}
+    elif suffix == ".gpkg" and _is_idle_wal(path):
+        options = {"IMMUTABLE": "YES"}
     elif suffix in (".csv", ".tsv"):
         options = {"GEOM_POSSIBLE_NAMES": "wkt*,geom*,the_geom,shape", "KEEP_GEOM_COLUMNS": "NO"}
     elif suffix == ".dxf" and encoding:
@@ -119,7 +119,8 @@ def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Datase
     path = path.absolute()
     with ExitStack() as stack:
         # GDAL keeps its notes on a GML file beside it, and pyogrio takes "!" and ";" for parts of a URL.
-        if suffix in (".gml", ".xml") or "!" in str(path) or ";" in path.name:
+        writes_beside = suffix in (".gml", ".xml") or (suffix in (".sqlite", ".db") and _is_idle_wal(path))
+        if writes_beside or "!" in str(path) or ";" in path.name:
             path = _copy(path, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rbfpu-"))))
         yield Dataset(path, name, encoding if suffix in _CODE_PAGE_SUFFIXES else None, options)
 

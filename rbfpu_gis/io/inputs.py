@@ -126,8 +126,10 @@ def _read_file(path: Path, name: str, options: ReadOptions, feedback: Feedback) 
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror or error}.") from None
     if not layers:
-        matching = f" that match --where {options.where}" if options.where else ""
-        raise NoHeights(f"{name} has no points, lines or polygons{matching}.")
+        if options.where is not None:
+            raise NoHeights(f"--where {options.where} matches nothing in {name}.")
+        labels = " Its labels, if they are spot heights, are read with --z-field Text." * name.lower().endswith(".dxf")
+        raise NoHeights(f"{name} has no points, lines or polygons.{labels}")
     return layers
 
 

@@ -86,6 +86,8 @@ def _with_source_crs(inputs: Sequence[Located], source_crs: Any, notices: list[N
     if source_crs is None:
         return [_as_lon_lat(item, notices) if item.crs is None and item.lon_lat else item for item in inputs]
     given = None if systems.is_local(source_crs) else systems.parse_crs(source_crs, "--source-crs")
+    if given is not None and given.is_projected and not all(item.lon_lat for item in inputs):
+        inputs = [_as_lon_lat(item, notices) if item.crs is None and item.lon_lat else item for item in inputs]
     needs = [item.crs is None or _is_contradicted(item) for item in inputs]
     result = []
     for item, needed in zip(inputs, needs, strict=True):
@@ -175,9 +177,12 @@ def _choose_target(inputs: Sequence[Located], options: ReadOptions, notices: lis
             notices += _mercator_notices(item, item.crs)
             # A vertical CRS would misstate heights that are scaled or turned over.
             return systems.horizontal(item.crs) if options.depth or options.z_scale != 1 else item.crs
-    crs = systems.parse_crs(_local_projection(inputs), "--crs")
+    definition = _local_projection(inputs)
+    crs = systems.parse_crs(definition, "--crs")
     message = f"The inputs are in degrees, so the DEM is made in {systems.describe(crs)}. Give --crs for another."
-    notices.append(Notice("projection", message, warning=False))
+    if is_wide := not definition.startswith("EPSG"):
+        message += " They span much of a continent: if they are really lengths, give --source-crs local."
+    notices.append(Notice("projection", message, warning=is_wide))
     return crs
 
 

@@ -28,7 +28,7 @@ _ANNOTATION = re.compile(r"AcDb(?:M?Text|Attribute|Dimension|M?Leader|Hatch)")
 def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the layers that --layer names, or else all that have geometry."""
     is_drawing = path.suffix.lower() == ".dxf"
-    layers, unfiltered = [], []
+    layers, unfiltered, matches = [], [], 0
     with open_dataset(path, name, options.encoding) as dataset:
         titles = wanted_titles(dataset.titles(), options.layer, name)
         if path.suffix.lower() == ".gpx" and not options.layer:
@@ -49,11 +49,12 @@ def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback)
             known_as = (title, *np.unique(table.fields["Layer"].astype(str)).tolist()) if is_drawing else (title,)
             if is_drawing:
                 table = _drawn_features(table, name, options, notices)
-            if len(table.ids) or len(titles) == 1:
+            matches += 0 if title in unfiltered else len(table.ids)
+            if len(table.ids):
                 layers.append(
                     replace(_as_layer(table, label, is_drawing, options), notices=tuple(notices), titles=known_as)
                 )
-    return layers
+    return layers if matches else []
 
 
 def _as_layer(table: Table, name: str, is_drawing: bool, options: ReadOptions) -> SourceLayer:

@@ -20,6 +20,10 @@ from .notices import Notice
 SAMPLE_SIZE = 20_000
 #: The percentage at each end of a coordinate's range that may be strays, and does not count towards the extent.
 STRAY_PERCENT = 2.0
+#: Among no more points than this, none can be called a stray.
+FEW = 10
+#: The share of a layer in degrees that must be in range. Below it the CRS is wrong; above it the rest are bad rows.
+IN_RANGE_SHARE = 0.9
 #: (0, 0) is a lost fix if it is this many times the data's extent away. A site grid may well have its origin beside
 #: the site, whereas no survey in degrees has a reason to visit the Gulf of Guinea.
 LOST_FIX_EXTENTS, LOST_FIX_EXTENTS_IN_DEGREES = 3.0, 0.25
@@ -48,8 +52,10 @@ def sample(layers: Sequence[Features]) -> np.ndarray:
 
 def core_bounds(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each column, but for strays."""
-    low = np.percentile(points, STRAY_PERCENT, axis=0, method="higher" if len(points) > 10 else "lower")
-    return low, np.percentile(points, 100 - STRAY_PERCENT, axis=0, method="lower" if len(points) > 10 else "higher")
+    if len(points) <= FEW:
+        return points.min(axis=0), points.max(axis=0)
+    low = np.percentile(points, STRAY_PERCENT, axis=0, method="higher")
+    return low, np.percentile(points, 100 - STRAY_PERCENT, axis=0, method="lower")
 
 
 def drop_lost_fixes(features: Features, geographic: bool = False) -> tuple[Features, list[Notice]]:
@@ -113,7 +119,7 @@ def check_unreferenced(name: str, xyz: np.ndarray) -> list[Notice]:
 
 def check_geographic(name: str, xyz: np.ndarray, crs_name: str) -> None:
     """Refuse a `sample` whose CRS is in degrees while most of its coordinates cannot be."""
-    if in_degree_range(xyz).mean() > 1 - STRAY_PERCENT / 20:
+    if in_degree_range(xyz).mean() >= IN_RANGE_SHARE:
         return
     if in_degree_range(xyz[:, 1::-1]).mean() > 0.5:
         cure = "If latitude comes first, give --columns yxz; otherwise give the true CRS with --source-crs."
@@ -187,7 +193,10 @@ def local_projection(lon: np.ndarray, lat: np.ndarray) -> str:
     here, middle = np.radians(lat), np.radians(middle_lat)
     cosine = np.sin(here) * np.sin(middle) + np.cos(here) * np.cos(middle) * np.cos(np.radians(lon - middle_lon))
     if core_bounds(cosine)[0] < np.cos(np.radians(MAP_REACH)):
-        raise LimitError("The data covers more than a hemisphere, which no local projection holds. Give --crs.")
+        raise LimitError(
+            "The data covers more than a hemisphere, which no local projection holds. Give --crs, or, if the "
+            "coordinates are really lengths, --source-crs local."
+        )
     return f"+proj=stere +lat_0={middle_lat:.1f} +lon_0={middle_lon:.1f} +datum=WGS84 +units=m +no_defs"
 
 

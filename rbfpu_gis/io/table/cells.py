@@ -10,7 +10,10 @@ from ...terrain.heights.numerals import is_number
 #: Stands for any run of spaces and tabs.
 SPACES = " "
 #: Starts a line that is not data: a remark, the head of a GMT segment, or a spreadsheet's line of totals.
-REMARK = re.compile(r"""^[ \t"]*(?:#|//|%|!|>|(?:totals?|sum|mean|average)\b)""", re.MULTILINE | re.IGNORECASE)
+#: A spreadsheet's error, such as #REF!, is a cell.
+REMARK = re.compile(
+    r"""^[ \t"]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|!|>|(?:totals?|sum|mean|average)\b)""", re.MULTILINE | re.IGNORECASE
+)
 #: Lines that one quoted cell may span. Beyond that its quote is taken for a stray mark.
 QUOTED_LINES = 20
 

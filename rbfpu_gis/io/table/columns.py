@@ -125,9 +125,12 @@ def _by_names(
     has_empty_heights = any(role(title) == "z" for title in header)
     if missing == ["z"] and (len(spare) != 1 or has_empty_heights):
         raise InputError(f"{name} has no column that plainly holds heights. Name it with --z-field. {listing}")
-    if missing and (len(spare) != len(missing) or (missing != ["z"] and len(numbers) != 3)):
+    is_in_order = len(numbers) == 3 and chosen.get("z", numbers[-1]) == numbers[-1]
+    if missing and (len(spare) != len(missing) or (missing != ["z"] and not is_in_order)):
         raise InputError(f"{name}: the names do not tell which columns are x, y and z. {listing} {_ORDERS}")
-    return chosen | dict(zip(missing, spare, strict=False)), bool(missing)
+    # "x y value" needs no remark, but "North East Quarry" may be a title.
+    guessed = bool(missing) and not (missing == ["z"] and chosen["x"] < chosen["y"])
+    return chosen | dict(zip(missing, spare, strict=False)), guessed
 
 
 def _wants_degrees(options: ReadOptions) -> bool:

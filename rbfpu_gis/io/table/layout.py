@@ -57,11 +57,11 @@ class Layout:
 
 def find_layout(name: str, lines: list[str], separator: str | None = None) -> Layout:
     """The layout of the table that starts with `lines`. Raises `NoHeights` if they hold no table of points."""
-    sample = _sample(lines)
+    lines = lines[: max(_sample(lines), default=0) + 1]
     if separator is None:
-        separator = max(SEPARATORS, key=lambda candidate: _score(lines[: max(sample, default=0) + 1], candidate))
-    lines = lines[: max(sample, default=0) + 1]
+        separator = max(SEPARATORS, key=lambda candidate: _score(list(lines), candidate))
     join_quoted(lines, separator)
+    sample = _sample(lines)
     rows = {index: split(lines[index], separator) for index in sample}
     rows = {index: row for index, row in rows.items() if _may_be_point(row)}
     if not rows:
@@ -70,12 +70,9 @@ def find_layout(name: str, lines: list[str], separator: str | None = None) -> La
     numeric = _numeric_columns(list(rows.values()))
     data = [index for index, row in rows.items() if _fits(row, numeric, separator)] or list(rows)
     at, header = _find_header(lines, separator, data, numeric)
-    start = data[0] if at is None else at + 1
-    if at is not None and at < data[0]:
-        # Notes between the header and the data are passed over, but a row with a gap in it is for `rows` to count.
-        start = next(
-            (index for index in range(start, data[0]) if any(map(is_value, split(lines[index], separator)))), data[0]
-        )
+    # Notes above the data are passed over, but a row with a gap in it is for `rows` to count.
+    above = range(0 if at is None else at + 1, data[0])
+    start = next((index for index in above if _has_gap(lines[index], separator, numeric)), max(above.start, data[0]))
     body = tuple(rows[index] for index in data if index >= start)
     numeric = _numeric_columns(list(body))
     if header and separator in (",", SPACES) and len(numeric) > len(header) and all(numeric[len(header) - 1 :]):
@@ -108,6 +105,7 @@ def _score(lines: list[str], separator: str) -> tuple[int, int]:
     """How well `separator` parts the lines: whether into rows of numbers, and how many of those are equally long."""
     lengths: Counter[int] = Counter()
     whole = 0
+    join_quoted(lines, separator)
     for line in lines:
         if (separator == SPACES or separator in line) and not REMARK.match(line):
             row = split(line, separator)
@@ -138,6 +136,12 @@ def _fits(row: list[str], numeric: tuple[bool, ...], separator: str) -> bool:
     if separator == SPACES and has_words and all(numeric) and len(row) != len(numeric):
         return False
     return values >= 3 or (values == 2 and not has_words)
+
+
+def _has_gap(line: str, separator: str, numeric: tuple[bool, ...]) -> bool:
+    row = split(line, separator)
+    values = sum(map(is_value, row))
+    return values >= 2 and not REMARK.match(line) and len(row) <= len(numeric)
 
 
 def _find_header(

@@ -16,6 +16,8 @@ from .layout import Layout
 
 #: Lines that are read cell by cell for the sake of one odd line among them. Fewer would mean more calls to NumPy.
 PIECE = 128
+#: From 30,000 up if the mark set off thousands, but for the codes of a missing height, such as -32,768.
+_TOO_HIGH = re.compile(r"[+-]?(?:[3-9]\d|[1-9]\d\d)([.,])(?!999|888|76[78]|535)\d{3}")
 
 
 class RowParser:
@@ -27,6 +29,8 @@ class RowParser:
         if columns.point is not None and all(cell.isdecimal() for cell in layout.cells(columns.point)):
             self.used.append(columns.point)
         self.styles = {at: number_styles(layout.cells(at)) for at in self.used}
+        # No height is tens of thousands, so the mark in such a height as "912,345" is a decimal one.
+        self.styles[columns.z] |= {match[1] for cell in layout.cells(columns.z) if (match := _TOO_HIGH.fullmatch(cell))}
         # Where a separator can also stand within a number, a row of another length may have its cells shifted.
         width = len(layout.numeric)
         has_description = (
@@ -145,7 +149,11 @@ class RowParser:
         header = self.layout.header
         for at in range(max(len(self.layout.numeric), max(map(len, rows), default=0))):
             cells = _column(rows, at)
-            numbers = values[:, self.used.index(at)] if at in self.used[:3] else parse_numbers(cells, "", self._mark())
+            numbers = (
+                values[:, self.used.index(at)]
+                if at in self.used[:3]
+                else parse_numbers(cells, None, self.options.decimal)
+            )
             column = [
                 value if is_number(cell) else cell or None for cell, value in zip(cells, numbers.tolist(), strict=True)
             ]
@@ -153,9 +161,6 @@ class RowParser:
         for axis, column_values in zip("xyz", values.T, strict=False):
             fields.setdefault(axis, column_values)
         return matching(where, fields, len(rows), self.name)
-
-    def _mark(self) -> str:
-        return self.options.decimal or ("comma" if self._is_decimal(",") else "point")
 
 
 def _column(rows: list[list[str]], at: int) -> list[str]:

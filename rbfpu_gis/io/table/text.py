@@ -40,7 +40,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ORDERS = {".pnezd": "pnezd", ".penzd": "penzd", ".enz": "enz", ".nez": "nez"}
-_WKT = re.compile(r"\b(?:MULTI)?(?:POINT|LINESTRING|POLYGON) ?(?:ZM?|M)? ?\(+ ?-?\d")
+_WKT = re.compile(r"\b(?:MULTI)?(?:POINT|LINESTRING|POLYGON|CIRCULARSTRING) ?(?:ZM?|M)? ?\(+ ?-?\d")
 _GRID = re.compile(r"\s*(?:ncols\s+\d+\s+nrows|DSAA\s|north:\s*\S+\s+south:)", re.IGNORECASE)
 
 

@@ -72,7 +72,7 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
     heights[coded] = np.nan
     if field is not None:
         xyz[:, 2] = raw.per_vertex(heights)
-    elif raw.z_name is None and not options.z_field and (flat := _drawn_flat(raw, xyz[:, 2])).any():
+    elif raw.z_name is None and not find_name("Z", options.z_field) and (flat := _drawn_flat(raw, xyz[:, 2])).any():
         xyz[flat, 2] = np.nan
         reasons.append("Z = 0, which --z-field Z would keep")
     keep = np.isfinite(xyz[:, 0]) & np.isfinite(xyz[:, 1]) & np.isfinite(xyz[:, 2])

@@ -39,7 +39,7 @@ _OTHER = vocabulary(
     "date time year timestamp error err accuracy acc sigma std sd stdev rms precision uncertainty quality interval "
     "count scale zoom color colour layer handle paperspace linetype tessellate extrude visibility order angle "
     "rotation speed course heading hdop vdop pdop sat fix magvar geoidheight antenna ant rod instrument "
-    "fnode tnode lpoly rpoly version uom unit units"
+    "fnode tnode lpoly rpoly mode version uom unit units"
 )
 _UNITS = {
     "m": vocabulary("m metre metres meter meters masl mamsl maod mahd м"),

@@ -19,6 +19,7 @@ _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _UNIT = re.compile(rf"(?<=[\d.])\s*(?:(?:{'|'.join(sorted(UNIT_WORDS))})\.?|'|°)$", re.IGNORECASE)
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?")
 _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]\d+|[eE]\d+)?")
+_BRACKETED = re.compile(r"\(\d[\d.,]*\)")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 #: Thousands set off by commas (also in the Indian way, 12,34,567), or by points.
 _GROUPED = {
@@ -29,12 +30,16 @@ _GROUPED = {
 
 def _classify(text: str) -> tuple[str, str]:
     """The bare numeral, and its style: "" for a whole number, its decimal mark, "1,000" or "1.000" if it is
-    grouped, "?." or "?," if its one mark may be either, and "text" if it is no number."""
+    grouped, "?." or "?," if its one mark may be either, "()" if it is in brackets, and "text" if it is no number."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
     text = text.strip().lstrip("'")  # spreadsheets mark a number that is kept as text with an apostrophe
     if not _PLAIN.fullmatch(text):
+        if _BRACKETED.fullmatch(text):
+            return text[1:-1], "()"
         text = _UNIT.sub("", text)
+        if text.endswith("-"):  # as some databases print a negative number
+            text = "-" + text[:-1]
         if _SPACED.fullmatch(text):
             text = text.replace(" ", "").replace("'", "")
         if not _PLAIN.fullmatch(text):
@@ -54,7 +59,7 @@ def number_styles(values: Iterable[Any]) -> frozenset[str]:
 
 def parse_numbers(
     values: Sequence[Any] | np.ndarray,
-    label: str,
+    label: str | None,
     decimal: str | None = None,
     seen: frozenset[str] = frozenset(),
     beside: frozenset[str] = frozenset(),
@@ -62,8 +67,9 @@ def parse_numbers(
     """Turn one column of numbers, texts and nulls into float64, with NaN for whatever is no number.
 
     A value such as "1,234" is read as `decimal` ("point" or "comma") says, or else as the rest of its column is
-    written, or the columns beside it. Where these do not settle it, an `InputError` names `label`. `seen` and
-    `beside` are the `number_styles` of more of this column, and of the other columns.
+    written, or the columns beside it. Where these do not settle it, an `InputError` names `label`; with no
+    label, for a look that decides no height, the mark is a decimal one.
+    `seen` and `beside` are the `number_styles` of more of this column, and of the other columns.
     """
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
         return values.astype(np.float64)
@@ -72,14 +78,20 @@ def parse_numbers(
     is_decimal = {mark: is_decimal_mark(mark, decimal, styles, beside) for mark in ".,"}
     numbers = {}
     for text, (numeral, style) in numerals.items():
-        if style.startswith("?") and is_decimal[style[1]] is None:
+        if style.startswith("?") and is_decimal[style[1]] is None and label is not None:
             raise InputError(
                 f"{label}: {text.strip()!r} may be {numeral.replace(',', '.')} or {numeral.replace(style[1], '')}. "
                 "Say which mark is the decimal one with --decimal point or --decimal comma."
             )
-        if style in _GROUPED or (style.startswith("?") and not is_decimal[style[1]]):
+        if style == "()" and label is not None:
+            raise InputError(
+                f"{label}: ({numeral}) is a negative number to a spreadsheet, and a positive level on a plan. "
+                "Write it with or without a minus sign instead of brackets."
+            )
+        if style in _GROUPED or (style.startswith("?") and is_decimal[style[1]] is False):
             numeral = numeral.replace(style[1], "")
-        numbers[text] = math.nan if style == "text" else float(numeral.lower().replace(",", ".").replace("d", "e"))
+        numeral = "nan" if style in ("text", "()") else numeral.lower()
+        numbers[text] = float(numeral.replace(",", ".").replace("d", "e"))
     return np.array([numbers[value] if isinstance(value, str) else _as_float(value) for value in values], dtype=float)
 
 

@@ -129,7 +129,7 @@ def holds_numbers(values: Any) -> bool:
             if value.strip():
                 votes.append(is_number(value))
         elif value is not None and not (isinstance(value, float) and np.isnan(value)):
-            votes.append(not np.isnan(parse_numbers([value], "")[0]))
+            votes.append(not np.isnan(parse_numbers([value], None)[0]))
         if len(votes) == TEXT_SAMPLE:
             break
     return bool(votes) and 2 * sum(votes) >= len(votes)
@@ -140,7 +140,7 @@ def _may_be_heights(raw: RawLayer, name: str) -> bool:
     values = raw.fields[name]
     if is_other_name(name) or not holds_numbers(values):
         return False
-    numbers = parse_numbers(values, name, "point")
+    numbers = parse_numbers(values, None)
     numbers = np.sort(numbers[~np.isnan(numbers)])
     if len(numbers) < 2:
         return len(values) == 1
