@@ -9,6 +9,8 @@ from ..errors import OptionError
 from ._declare import option, require_choice, require_count, require_positive
 
 HOLDOUTS = ("auto", "levels", "lines", "blocks", "points")
+#: The options of a DEM that mean nothing to a validation.
+DEM_ONLY = ("uncertainty", "hillshade", "patches", "scheduler")
 
 
 @dataclass(frozen=True)

@@ -238,7 +238,7 @@ def _compare(columns: _Columns, trial: _Trial, notices: list[Notice]) -> dict[st
 
 
 def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Grid) -> list[Notice]:
-    """Name the checkpoints outside the DEM or among the inputs, and slips in their heights. Refuse if none is inside."""
+    """Name the checkpoints outside the DEM or among the inputs, and slips in their heights."""
     dem = next(column for name, column in columns.items() if name.startswith("dem_"))
     inside, total, notices = np.isfinite(dem), len(dem), []
     if not inside.any():
