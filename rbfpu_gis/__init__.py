@@ -12,23 +12,37 @@ from typing import TYPE_CHECKING, Any
 from .errors import Cancelled, DataWarning, InputError, LimitError, OptionError, OutputError, RbfpuError
 
 if TYPE_CHECKING:
+    from ._batch import batch
+    from ._batch.outcome import BatchResult, Outcome
+    from ._dem import make_dem
+    from ._result import Dem
     from .engine.model import RBFPU
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "RBFPU": ".engine.model",
+    "BatchResult": "._batch.outcome",
+    "Outcome": "._batch.outcome",
+    "batch": "._batch",
+    "Dem": "._result",
+    "make_dem": "._dem",
 }
 
 __all__ = [
     "RBFPU",
+    "BatchResult",
     "Cancelled",
     "DataWarning",
+    "Dem",
     "InputError",
     "LimitError",
     "OptionError",
+    "Outcome",
     "OutputError",
     "RbfpuError",
+    "batch",
+    "make_dem",
 ]
 
 

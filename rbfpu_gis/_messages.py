@@ -12,11 +12,11 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from .errors import DataWarning
+from .engine.feedback import Feedback
+from .errors import DataWarning, OptionError
 from .terrain.notices import Notice
 
 log = logging.getLogger("rbfpu_gis")
-log.addHandler(logging.NullHandler())
 
 #: Takes notices as soon as they are known: `announce` in Python, and the console's own on the command line.
 Listener = Callable[[Iterable[Notice]], None]
@@ -32,6 +32,14 @@ def announce(notices: Iterable[Notice]) -> None:
             warnings.warn(str(notice), DataWarning, stacklevel=level)
         else:
             log.info("%s", notice)
+
+
+def feedback_from(progress: Any, cancel: Any) -> Feedback:
+    """The feedback for a public function's two callbacks."""
+    for name, callback in (("progress", progress), ("cancel", cancel)):
+        if callback is not None and not callable(callback):
+            raise OptionError(f"{name} must be a function, not {callback!r}.")
+    return Feedback(progress, cancel)
 
 
 def plain(value: Any) -> Any:

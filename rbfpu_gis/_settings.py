@@ -2,19 +2,40 @@
 
 from __future__ import annotations
 
+import json
 import shlex
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+from . import __version__
 from ._messages import plain
+from .io.files import as_path
 from .options import Options, flag_of
+
+#: The version of the layout of the RBFPU_ tags in a GeoTIFF. It rises when a tag changes its meaning.
+TAG_FORMAT = 1
+SOFTWARE = f"rbfpu-gis {__version__}"
+#: The options of the grid that name a file.
+FILE_OPTIONS = ("like", "boundary", "lakes")
 
 
 def settings_of(options: Options) -> dict[str, Any]:
     """Every option that bears on the heights, by keyword, in JSON's types."""
     groups = (options.read, options.terrain, options.grid, options.method)
     return {item.name: plain(getattr(group, item.name)) for group in groups for item in fields(group)}
+
+
+def tags_for(sources: Sequence[Any], options: Options) -> dict[str, str]:
+    """How a raster was made. Files go by their names alone: a DEM is handed on, and its folders are not."""
+    settings = settings_of(options)
+    settings |= {name: _name(value) for name in FILE_OPTIONS if (value := getattr(options.grid, name)) is not None}
+    return {
+        "TIFFTAG_SOFTWARE": SOFTWARE,
+        "RBFPU_FORMAT": str(TAG_FORMAT),
+        "RBFPU_INPUTS": json.dumps([_name(source) for source in sources]),
+        "RBFPU_SETTINGS": json.dumps(settings),
+    }
 
 
 def command_for(words: Sequence[Any], options: Options) -> str:
@@ -37,7 +58,12 @@ def command_for(words: Sequence[Any], options: Options) -> str:
 
 
 def _word(value: Any) -> str:
-    value = plain(value)
-    if isinstance(value, list):
+    if isinstance(value, (list, tuple)):
         return "<list>"
+    value = plain(value)
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _name(source: Any) -> str:
+    path = as_path(source)
+    return path.name if path else f"<{type(source).__name__}>"

@@ -1,0 +1,219 @@
+"""GeoTIFFs, written tile by tile in bounded memory, and read back before they are trusted."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import rasterio
+from rasterio._err import CPLE_BaseError  # GDAL's errors have no public base, and some calls let them through
+from rasterio.enums import Resampling
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window as Block
+
+from ..engine.feedback import SILENT, Feedback
+from ..engine.parallel import ordered_map, thread_count
+from ..terrain.grid import TILE, Grid, Window
+from .staging import WriteFailed
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+NODATA = -9999.0
+#: Readers compare with nodata loosely, so a true height nearer to it than this is moved this far off.
+NODATA_MARGIN = 0.01
+#: A raster with more cells a side than this gets overviews: below it, a GIS draws the whole at once anyway.
+OVERVIEWS_FROM = 2048
+#: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
+CACHE = 64 * 2**20
+#: DEFLATE's fastest level. Higher ones take much longer and save little on floating-point heights.
+DEFLATE_LEVEL = 1
+#: Uncompressed bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.
+BIGTIFF_FROM = 3 * 10**9
+_GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+
+
+class Band:
+    """The one band of a raster that is being written, and its running statistics."""
+
+    def __init__(self, raster: Any) -> None:
+        self._raster = raster
+        self.count, self.least, self.greatest = 0, math.inf, -math.inf
+        self._mean = self._squares = 0.0
+
+    def write(self, window: Window, values: np.ndarray) -> None:
+        """Write float32 with NaN for nodata, or uint8 with 0."""
+        if values.dtype != np.uint8:
+            known = np.isfinite(values)
+            self._count_in(values[known])
+            values = np.where(known, values, np.float32(NODATA))
+            if self.least < NODATA + NODATA_MARGIN:
+                values[known & (np.abs(values - NODATA) < NODATA_MARGIN)] = NODATA + NODATA_MARGIN
+        with _failures(Path(self._raster.name)):
+            self._raster.write(values, 1, window=_block(window))
+
+    def statistics(self) -> dict[str, float]:
+        """Under GDAL's names, which spares a GIS a pass over the file and a sidecar to keep them in."""
+        figures = {
+            "MINIMUM": self.least,
+            "MAXIMUM": self.greatest,
+            "MEAN": self._mean,
+            "STDDEV": math.sqrt(self._squares / max(self.count, 1)),
+            "VALID_PERCENT": 100 * self.count / (self._raster.width * self._raster.height),
+        }
+        return {f"STATISTICS_{name}": value for name, value in figures.items()} if self.count else {}
+
+    def _count_in(self, values: np.ndarray) -> None:
+        """Chan's update of the mean and the sum of squares, which stays exact on high, flat ground."""
+        if values.size:
+            mean, total = float(values.mean(dtype=float)), self.count + values.size
+            step = mean - self._mean
+            self._squares += float(np.square(values - mean).sum(dtype=float))
+            self._squares += step**2 * self.count * values.size / total
+            self._mean, self.count = self._mean + step * values.size / total, total
+            self.least, self.greatest = min(self.least, float(values.min())), max(self.greatest, float(values.max()))
+
+
+@contextmanager
+def new_raster(
+    path: Path,
+    grid: Grid,
+    crs: CRS | None,
+    title: str,
+    tags: Mapping[str, str],
+    *,
+    dtype: str = "float32",
+    threads: int | None = None,
+    feedback: Feedback = SILENT,
+) -> Iterator[Band]:
+    """Yield the band of a new GeoTIFF. On leaving, add its overviews and check that all of it reached the disk."""
+    is_float, threads = dtype == "float32", thread_count(threads)
+    side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF wants a multiple of 16
+    with _environment(GDAL_NUM_THREADS=threads, ZLEVEL_OVERVIEW=DEFLATE_LEVEL, GDAL_TIFF_OVR_BLOCKSIZE=TILE):
+        with _failures(path), warnings.catch_warnings():
+            # Unit cells that start at (0, 0) are a proper grid, though rasterio takes them for a missing one.
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            raster = rasterio.open(
+                path,
+                "w",
+                driver="GTiff",
+                width=grid.cols,
+                height=grid.rows,
+                count=1,
+                dtype=dtype,
+                nodata=NODATA if is_float else 0,
+                crs=_for_gdal(crs),
+                transform=rasterio.Affine.from_gdal(*grid.geotransform),
+                tiled=True,
+                blockxsize=side,
+                blockysize=side,
+                compress="deflate",
+                zlevel=DEFLATE_LEVEL,
+                predictor=3 if is_float else 2,
+                bigtiff="yes" if grid.cols * grid.rows * np.dtype(dtype).itemsize >= BIGTIFF_FROM else "no",
+            )
+        try:
+            raster.update_tags(**tags)
+            raster.set_band_description(1, title)
+            band = Band(raster)
+            yield band
+            with _failures(path):
+                raster.update_tags(1, **band.statistics())
+                if factors := _overview_factors(grid):
+                    raster.build_overviews(factors, Resampling.average)
+        finally:
+            with _failures(path):
+                raster.close()
+    feedback.check()
+    _read_back(path, len(factors), threads, feedback)
+
+
+def read_window(raster: Any, window: Window) -> np.ndarray:
+    """Heights from an open raster, with NaN for nodata."""
+    values = raster.read(1, window=_block(window))
+    values[values == NODATA] = np.nan
+    return values
+
+
+@contextmanager
+def open_raster(path: Path, **options: Any) -> Iterator[Any]:
+    with _environment(), rasterio.open(path.absolute(), **options) as raster:
+        yield raster
+
+
+def tags_if_whole(path: Path) -> dict[str, str] | None:
+    """The tags of a GeoTIFF and of its band; None if it is missing, not a GeoTIFF, or cut short."""
+    try:
+        with open_raster(path, driver="GTiff") as raster:
+            size, levels = path.stat().st_size, (None, *range(len(raster.overviews(1))))
+            is_whole = all(_has_every_tile(raster, level, size) for level in levels)
+            return raster.tags() | raster.tags(1) if is_whole else None
+    except (*_GDAL_ERRORS, OSError, UnicodeError):
+        return None
+
+
+def _overview_factors(grid: Grid) -> list[int]:
+    """Halvings, until one tile holds the whole."""
+    side = max(grid.cols, grid.rows)
+    return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > OVERVIEWS_FROM else []
+
+
+def _read_back(path: Path, overviews: int, threads: int, feedback: Feedback) -> None:
+    """GDAL can lose tiles to a full disk without a word. DEFLATE has a checksum, so decoding each tile proves it."""
+
+    def decode(share: int) -> None:
+        for level in range(-1, overviews):
+            with rasterio.Env(), rasterio.open(path, **({"overview_level": level} if level >= 0 else {})) as raster:
+                for index, (_, block) in enumerate(raster.block_windows(1)):
+                    if index % threads == share:
+                        feedback.check()
+                        raster.read(1, window=block)
+
+    lost = WriteFailed(path, "part of it did not reach the disk")
+    if tags_if_whole(path) is None:
+        raise lost
+    try:
+        with _environment():
+            list(ordered_map(decode, range(threads), threads))
+    except _GDAL_ERRORS:
+        raise lost from None
+
+
+def _has_every_tile(raster: Any, level: int | None, file_size: int) -> bool:
+    """A tile that was never written reads as nodata, so only the file's index tells."""
+    halvings = 0 if level is None else level + 1
+    rows, cols = (
+        math.ceil(n / 2**halvings / side) for n, side in zip(raster.shape, raster.block_shapes[0], strict=True)
+    )
+    for row, col in np.ndindex(rows, cols):
+        offset, size = (
+            int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1, level) or 0) for item in ("OFFSET", "SIZE")
+        )
+        if not size or offset + size > file_size:
+            return False
+    return True
+
+
+def _for_gdal(crs: CRS | None) -> Any:
+    return None if crs is None else rasterio.crs.CRS.from_wkt(crs.to_wkt())
+
+
+def _block(window: Window) -> Block:
+    return Block(window.col, window.row, window.cols, window.rows)
+
+
+def _environment(**settings: Any) -> rasterio.Env:
+    return rasterio.Env(GDAL_CACHEMAX=CACHE, **settings)
+
+
+@contextmanager
+def _failures(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _GDAL_ERRORS as error:
+        raise WriteFailed(path, error.__cause__ or error) from None
