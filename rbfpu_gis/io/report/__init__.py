@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,8 @@ ALL_ERRORS, LARGEST_ERRORS = 40, 10
 MAX_LISTED = 50
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+#: The end of a name such as "map.gpkg (contours)".
+_LAYER_OF_FILE = re.compile(r" \([^()]*\)$")
 _UNITS = {"metre": "m", "meter": "m", "foot": "ft", "US survey foot": "US ft"}
 
 
@@ -44,8 +47,8 @@ class Report:
 
     @property
     def title(self) -> str:
-        names = list(dict.fromkeys(layer.name for layer in self.layers))
-        return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1:,} more layers"
+        names = list(dict.fromkeys(_LAYER_OF_FILE.sub("", layer.name) for layer in self.layers))
+        return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1:,} more inputs"
 
 
 def render(report: Report, feedback: Feedback = SILENT) -> str:

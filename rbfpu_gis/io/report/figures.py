@@ -15,7 +15,7 @@ from ...terrain.hillshade import hillshade
 from ...terrain.notices import Notice
 from ...terrain.plan import DemPlan
 from ...terrain.scores import Validation
-from .frame import Frame
+from .frame import BELOW, Frame
 from .markup import Markup, join, tag
 from .scales import COOL, LAND, LOW_HIGH, WARM, WATER, Ramp, round_step, ticks
 
@@ -167,7 +167,7 @@ def histogram(validation: Validation, view: Preview) -> Markup:
         items.append(tag("text", label, x=x, y=height + 16, text_anchor="middle"))
     items.append(tag("text", "DEM minus measured", x=width / 2, y=height + 36, text_anchor="middle"))
     body = tag("g", *items, transform=f"translate({left} 1)")
-    svg = tag("svg", body, viewBox=f"0 0 {HALF[0]} {height + 68}", role="img", aria_label="Histogram of the errors")
+    svg = tag("svg", body, viewBox=f"0 0 {HALF[0]} {height + BELOW}", role="img", aria_label="Histogram of the errors")
     beyond = int((np.abs(error) > edge).sum())
     caption = f"The number of points in each step of {step:g}."
     caption += f" The outer bars include {beyond:,} beyond the axis." if beyond else ""

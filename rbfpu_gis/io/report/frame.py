@@ -20,7 +20,7 @@ MAX_LINE_SAMPLES = 4_000_000
 #: Positions are written as whole numbers of this part of a pixel.
 SUBPIXELS = 4
 #: Room for the coordinates on the left, and for them and the legend below, in pixels.
-LEFT, BELOW = 20, 68
+LEFT, BELOW = 20, 72
 #: Pixels between the DEM and the frame.
 INSET = 8
 
@@ -113,11 +113,11 @@ class Frame:
 
     def _coordinates(self) -> Markup:
         items = []
-        for value, label in ticks(self.west, self.west + self.width / self.scale, self.width / 85):
+        for value, label in ticks(self.west, self.west + self.width / self.scale, self.width / 68):
             if 25 < (x := (value - self.west) * self.scale) < self.width - 25:
                 items.append(tag("path", d=f"M{x:.1f} {self.height}v4", class_="axis"))
                 items.append(tag("text", label, x=x, y=self.height + 15, text_anchor="middle"))
-        for value, label in ticks(self.north - self.height / self.scale, self.north, self.height / 85):
+        for value, label in ticks(self.north - self.height / self.scale, self.north, self.height / 68):
             if 25 < (y := (self.north - value) * self.scale) < self.height - 25:
                 items.append(tag("path", d=f"M0 {y:.1f}h-4", class_="axis"))
                 items.append(tag("text", label, transform=f"translate(-8 {y:.1f}) rotate(-90)", text_anchor="middle"))
