@@ -26,7 +26,7 @@ def unpacked(path: Path, name: str) -> Iterator[list[Path]]:
                         f"{name} unpacks to {size / 1e9:.1f} GB, and the temporary folder has {free / 1e9:.1f} GB "
                         "free. Unpack it elsewhere, and give the file inside."
                     )
-                archive.extractall(folder)  # nosec B202: zipfile keeps every member inside the folder
+                archive.extractall(folder)  # zipfile keeps every member inside the folder
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError) as error:
             raise InputError(f"{name} cannot be unpacked: it is cut short, damaged or locked ({error}).") from None
         members = [

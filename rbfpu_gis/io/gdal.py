@@ -20,14 +20,11 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from ..errors import InputError
 from ..terrain.heights.source import listed
 from .files import sidecar, source_files
+from .where import WhereError
 
 #: Formats that do not say, or not reliably, how their text is encoded. The others ignore --encoding.
 _CODE_PAGE_SUFFIXES = (".shp", ".mif", ".tab", ".csv", ".tsv")
 _FAILURES = (DataSourceError, DataLayerError, ValueError)
-
-
-class WhereError(InputError):
-    """The --where condition cannot be applied to a layer."""
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import struct
 
 import numpy as np
 import shapely
 
 _MISSING, _POINT, _POLYGON, _FIRST_MULTI, _MULTI_POLYGON = -1, 0, 3, 4, 6
+#: Types in well-known binary, to which Z adds 1000.
+_WKB_POLYGON, _WKB_MULTI_POLYGON, _WKB_MESHES = 3, 6, (15, 16)
 #: By its length, how a little-endian point starts: in 2D, and in 3D as GDAL and as ISO mark it.
 _POINT_HEADS = {21: [b"\x01\x01\0\0\0"], 29: [b"\x01\x01\0\0\x80", b"\x01\xe9\x03\0\0"]}
 
@@ -16,9 +19,27 @@ def from_wkb(wkb: np.ndarray) -> np.ndarray:
     """Geometries from well-known binary; None for those that are beyond repair, such as a line of one vertex."""
     geometries = shapely.from_wkb(wkb, on_invalid="ignore")
     failed = shapely.is_missing(geometries)
+    for index in np.flatnonzero(failed):
+        geometries[index] = shapely.from_wkb(_mesh_as_polygons(wkb[index]), on_invalid="ignore")
+    failed = shapely.is_missing(geometries)
     with contextlib.suppress(ValueError):  # Shapely before 2.1 cannot close an open ring
         geometries[failed] = shapely.from_wkb(wkb[failed], on_invalid="fix")
     return geometries
+
+
+def _mesh_as_polygons(wkb: bytes | None) -> bytes | None:
+    """A TIN or a polyhedral surface, which Shapely lacks, as the multipolygon that has the same layout."""
+    variant, kind = divmod(struct.unpack_from("<I", wkb, 1)[0], 1000) if wkb else (0, 0)
+    if wkb is None or kind not in _WKB_MESHES or variant > 1:
+        return None
+    data, at = bytearray(wkb), 9
+    struct.pack_into("<I", data, 1, 1000 * variant + _WKB_MULTI_POLYGON)
+    for _ in range(struct.unpack_from("<I", data, 5)[0]):
+        struct.pack_into("<I", data, at + 1, 1000 * variant + _WKB_POLYGON)
+        rings, at = struct.unpack_from("<I", data, at + 5)[0], at + 9
+        for _ in range(rings):
+            at += 4 + 8 * (2 + variant) * struct.unpack_from("<I", data, at)[0]
+    return bytes(data)
 
 
 def points_from_wkb(wkb: np.ndarray) -> np.ndarray | None:

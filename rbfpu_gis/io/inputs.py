@@ -5,6 +5,7 @@ Each reader is imported when it is first needed: GDAL and pandas take longer to 
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -23,6 +24,7 @@ from .files import as_path, is_readable, kind_of, looks_like_table, require_file
 from .placing import parse_target, place
 from .sifting import sift
 from .source_layer import SourceLayer
+from .where import WhereError, unfiltered_notice
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -59,20 +61,7 @@ def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: F
     local projection if all are in degrees. Data in memory is never changed.
     """
     target = parse_target(crs)
-    sources = _as_list(sources)
-    paths = [require_file(path) if (path := as_path(source)) else None for source in sources]
-    groups = []
-    for index, (source, path) in enumerate(zip(sources, paths, strict=True)):
-        step = feedback.part(READING_SHARE * index / len(sources), READING_SHARE * (index + 1) / len(sources))
-        step.report(0.0)
-        if path is None:
-            from .memory import read_memory
-
-            groups.append([read_memory(source, index + 1 if len(sources) > 1 else None, options)])
-        else:
-            # Tiles often share a name and differ in their folder.
-            is_twin = sum(other is not None and other.name == path.name for other in paths) > 1
-            groups.append(_read_file(path, str(path) if is_twin else path.name, options, step))
+    groups = _read_sources(_as_list(sources), options, feedback.part(0.0, READING_SHARE))
     layers = [layer for group in groups for layer in group]
     _require_named_layers(layers, options.layer)
     if options.where is not None and (empty := next((g for g in groups if not any(len(x.raw.ids) for x in g)), None)):
@@ -107,6 +96,33 @@ def _as_list(sources: Any) -> list[Any]:
     is_row = isinstance(first, Sequence) or getattr(first, "ndim", 0) == 1
     is_row = is_row and not hasattr(first, "geom_type") and len(first) > 0 and isinstance(next(iter(first)), Real)
     return [sources] if is_row else sources
+
+
+def _read_sources(sources: list[Any], options: ReadOptions, feedback: Feedback) -> list[list[SourceLayer]]:
+    """The layers of each source."""
+    paths = [require_file(path) if (path := as_path(source)) else None for source in sources]
+    names = Counter(path.name for path in paths if path)
+
+    def read(index: int, options: ReadOptions) -> list[SourceLayer]:
+        path, step = paths[index], feedback.part(index / len(sources), (index + 1) / len(sources))
+        step.report(0.0)
+        if path is not None:  # tiles often share a name and differ in their folder
+            return _read_file(path, str(path) if names[path.name] > 1 else path.name, options, step)
+        from .memory import read_memory
+
+        return [read_memory(sources[index], index + 1 if len(sources) > 1 else None, options)]
+
+    groups, unfiltered = [], []
+    for index in range(len(sources)):
+        try:
+            groups.append(read(index, options))
+        except WhereError as error:
+            unfiltered.append(error)
+            if len(unfiltered) == len(sources):
+                raise unfiltered[0] from None
+            whole = read(index, replace(options, where=None))
+            groups.append([replace(one, notices=(*one.notices, unfiltered_notice(one.raw.name))) for one in whole])
+    return groups
 
 
 def _read_file(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:

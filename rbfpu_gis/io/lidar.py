@@ -10,12 +10,13 @@ import laspy
 import numpy as np
 
 from ..engine.feedback import Feedback
-from ..errors import Cancelled, InputError
+from ..errors import InputError
 from ..options.reading import ReadOptions
 from ..terrain.heights import RawLayer
 from ..terrain.notices import Notice
 from .crs import stated_crs, vertical_unit
 from .source_layer import SourceLayer
+from .where import WhereError
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -33,6 +34,8 @@ _DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, EOFError, struct.erro
 
 def read_lidar(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the ground points, or the classes asked for. A cloud that was never classified is read whole."""
+    if options.where is not None:
+        raise WhereError(f"--where does not apply to the point cloud {name}. Choose its points with --classes.")
     header = _read(path, name, None, feedback)[0]
     everything = np.arange(256)
     if options.classes == "all":
@@ -76,8 +79,6 @@ def _read(
                 ids[start:] = rows + counts.sum()
                 counts += np.bincount(codes, minlength=256)
                 feedback.report(counts.sum() / header.point_count)
-    except Cancelled:
-        raise
     except _DAMAGE as error:
         raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
     if classes is not None and counts.sum() != header.point_count:

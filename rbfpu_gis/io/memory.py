@@ -13,7 +13,7 @@ from ..terrain.heights.source import holds_numbers
 from .crs import stated_crs, vertical_unit
 from .source_layer import SourceLayer
 from .table.columns import choose_columns
-from .table.points import guess_notices
+from .table.points import guess_notices, to_east_and_north
 from .where import matching
 
 
@@ -65,7 +65,8 @@ def _read_geometries(frame: Any, name: str, options: ReadOptions) -> SourceLayer
 def _read_columns(
     name: str, header: tuple[str, ...], columns: list[np.ndarray], ids: np.ndarray, options: ReadOptions
 ) -> SourceLayer:
-    chosen = choose_columns(name, header, [holds_numbers(column) for column in columns], options)
+    zeros = [at for at, column in enumerate(columns) if column.dtype.kind in "fiu" and not column.any()]
+    chosen = choose_columns(name, header, [holds_numbers(column) for column in columns], options, zeros=zeros)
     titles = header or tuple(f"c{at + 1}" for at in range(len(columns)))
     xyz = np.empty((len(ids), 3))
     for axis, at in enumerate((chosen.x, chosen.y, chosen.z)):
@@ -75,6 +76,7 @@ def _read_columns(
         fields |= {axis: values for axis, values in zip("xyz", xyz.T, strict=True) if axis not in fields}
         keep = matching(options.where, fields, len(ids), name)
         xyz, ids = xyz[keep], ids[keep]
+    to_east_and_north(xyz, header, chosen)
     z_name = header[chosen.z] if header else "z"
     raw = RawLayer(name, xyz, ids, fields=dict.fromkeys(header, ()), id_label="row", z_name=z_name)
     return SourceLayer(raw, notices=tuple(guess_notices(name, header, chosen)), lon_lat=chosen.lon_lat)

@@ -16,9 +16,10 @@ from ..terrain.heights.names import find_name
 from ..terrain.heights.source import listed
 from ..terrain.notices import Notice
 from .crs import stated_crs, vertical_unit
-from .gdal import Table, WhereError, open_dataset
+from .gdal import Table, open_dataset
 from .geometry import all_polygons, flatten, from_wkb, points_from_wkb
 from .source_layer import SourceLayer, wanted_titles
+from .where import WhereError, unfiltered_notice
 
 #: GPX routes and tracks come twice: as lines without heights, and as points with them.
 _GPX_LINES = ("routes", "tracks")
@@ -45,7 +46,7 @@ def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback)
             label = name if len(titles) == 1 else f"{name} ({title})"
             notices = []
             if title in unfiltered:
-                notices.append(Notice("where", f"{label} lacks the fields of --where, which is not applied to it."))
+                notices.append(unfiltered_notice(label))
             known_as = (title, *np.unique(table.fields["Layer"].astype(str)).tolist()) if is_drawing else (title,)
             if is_drawing:
                 table = _drawn_features(table, name, options, notices)

@@ -11,6 +11,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..terrain.heights.source import listed
+from ..terrain.notices import Notice
+
+
+class WhereError(InputError):
+    """The condition cannot be applied to a layer, which is a mistake unless it is meant for another."""
+
+
+def unfiltered_notice(name: str) -> Notice:
+    return Notice("where", f"{name} lacks the fields of --where, and is used whole.")
 
 
 def matching(where: str, fields: Mapping[str, Any], count: int, name: str) -> np.ndarray:
@@ -30,7 +39,7 @@ def matching(where: str, fields: Mapping[str, Any], count: int, name: str) -> np
             database.executemany(f"INSERT INTO features VALUES (?{', ?' * len(names)})", rows)  # nosec B608
             keep[[row for (row,) in database.execute(query)]] = True
     except (sqlite3.Error, sqlite3.Warning, OverflowError) as error:
-        raise InputError(
+        raise WhereError(
             f"--where {where} does not apply to {name}: {error}. Its fields are: {listed(fields)}."
         ) from None
     return keep

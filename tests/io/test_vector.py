@@ -136,6 +136,19 @@ def test_a_curve_becomes_a_line_along_it(tmp_path):
     np.testing.assert_allclose(np.hypot(*layer.xyz[:, :2].T), 500)
 
 
+@pytest.mark.parametrize("kind", ["TIN", "POLYHEDRALSURFACE"])
+def test_a_mesh_gives_its_faces(tmp_path, kind):
+    faces = "((0 0 1, 500 0 2, 0 500 3, 0 0 1)), ((500 500 4, 500 0 2, 0 500 3, 500 500 4))"
+    (tmp_path / "a.csv").write_text(f'WKT,name\n"{kind} Z ({faces})",ground\n')
+    assert read(tmp_path / "a.csv").layers[0].xyz[:, 2].tolist() == [1, 2, 3, 1, 4, 2, 3, 4]
+
+
+def test_where_leaves_an_input_without_its_fields_whole():
+    inputs = read([contours(), contours("height")], where="elev = 105")
+    assert [len(layer.ids) for layer in inputs.layers] == [1, 3]
+    assert [notice.code for notice in inputs.notices if notice.warning] == ["where"]
+
+
 def test_kmz_with_heights_as_names(tmp_path):
     line = "<LineString><coordinates>15,45.00{0},0 15.001,45.00{0},0</coordinates></LineString>"
     marks = "".join(f"<Placemark><name>{n}0 m</name>{line.format(n)}</Placemark>" for n in (1, 2))

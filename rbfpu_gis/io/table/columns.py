@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from ...errors import InputError, OptionError
@@ -36,17 +36,25 @@ class Columns:
 
 
 def choose_columns(
-    name: str, header: Sequence[str], numeric: Sequence[bool], options: ReadOptions, order: str | None = None
+    name: str,
+    header: Sequence[str],
+    numeric: Sequence[bool],
+    options: ReadOptions,
+    order: str | None = None,
+    zeros: Collection[int] = (),
 ) -> Columns:
     """Pick the columns as --columns says, or by their names, or by `order`, or because there are only three.
 
     `header` is empty for a table without names, and `numeric` says for each column whether it holds numbers.
+    `zeros` are the columns that hold nothing but zeros.
     """
     roles = [role(title) if is_numeric else None for title, is_numeric in zip(header, numeric, strict=False)]
     named = [find_name(wanted, header) for wanted in options.z_field]
     z = next((header.index(title) for title in named if title is not None), None)
     order = options.columns or (None if header else order)
     if order is None:
+        if roles.count("z") > 1:  # the Z of a flat geometry, exported beside the field with the heights
+            roles = [None if at in zeros and header[at].lower() == "z" else found for at, found in enumerate(roles)]
         chosen, guessed = _by_names(name, header, numeric, roles, z, options)
     else:
         chosen, guessed = _as_given(name, order, header, roles), False

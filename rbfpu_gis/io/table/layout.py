@@ -82,6 +82,7 @@ def find_layout(name: str, lines: list[str], separator: str | None = None) -> La
             "tabs between its columns; otherwise give every column a name."
         )
     numeric += (False,) * (len(header) - len(numeric))
+    numeric = _with_late_heights(header, numeric, body)
     return Layout(separator, start, tuple(header), numeric, body, tuple(index + 1 for index in data if index < start))
 
 
@@ -136,6 +137,14 @@ def _fits(row: list[str], numeric: tuple[bool, ...], separator: str) -> bool:
     if separator == SPACES and has_words and all(numeric) and len(row) != len(numeric):
         return False
     return values >= 3 or (values == 2 and not has_words)
+
+
+def _with_late_heights(header: list[str], numeric: tuple[bool, ...], rows: tuple[list[str], ...]) -> tuple[bool, ...]:
+    """Trust a lone height column that only starts empty, as when an echo sounder has yet to find the bed."""
+    heights = [at for at, title in enumerate(header) if role(title) == "z"]
+    if len(heights) != 1 or not all(heights[0] >= len(row) or is_null(row[heights[0]]) for row in rows):
+        return numeric
+    return tuple(is_numeric or at in heights for at, is_numeric in enumerate(numeric))
 
 
 def _has_gap(line: str, separator: str, numeric: tuple[bool, ...]) -> bool:

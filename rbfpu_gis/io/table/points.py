@@ -9,7 +9,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...options.reading import ReadOptions
-from ...terrain.heights import RawLayer
+from ...terrain.heights import RawLayer, parse_numbers
+from ...terrain.heights.names import words
 from ...terrain.notices import Notice
 from ..source_layer import SourceLayer
 from .columns import Columns, choose_columns
@@ -32,7 +33,8 @@ def read_points(
     blocks = iter(blocks)
     lines = next(blocks, "").split("\n")
     layout = find_layout(name, lines, separator)
-    columns = choose_columns(name, layout.header, layout.numeric, options, order)
+    zeros = [at for at in range(len(layout.header)) if not (np.abs(parse_numbers(layout.cells(at), None)) > 0).any()]
+    columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros)
     parser = RowParser(name, layout, columns, options)
     xyz, ids, point_numbers = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
     notices = _layout_notices(name, layout, columns)
@@ -41,6 +43,7 @@ def read_points(
         notices.append(Notice("header", message, warning=False))
         xyz, ids, point_numbers = xyz[1:], ids[1:], point_numbers[1:]
     _check(name, xyz, ids, is_assumed=not (layout.header or options.columns))
+    to_east_and_north(xyz, layout.header, columns)
     id_label = "row"
     if len(point_numbers) and (np.abs(point_numbers) < 2**53).all() and len(np.unique(point_numbers)) == len(ids):
         ids, id_label = point_numbers.astype(np.int64), "point"
@@ -61,6 +64,16 @@ def guess_notices(name: str, header: tuple[str, ...], columns: Columns) -> list[
         return []
     x, y, z = (header[at] for at in (columns.x, columns.y, columns.z))
     return [Notice("columns", f"{name}: x is taken from {x}, y from {y} and z from {z}. Give --columns if not.")]
+
+
+def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns) -> None:
+    """Turn over positive degrees under a name such as "Longitude (°W)"."""
+    if columns.lon_lat:
+        for axis, at, side, other in ((0, columns.x, {"w", "west"}, "e"), (1, columns.y, {"s", "south"}, "n")):
+            named = set(words(header[at]))
+            is_unit = {"d", "m"} <= named  # "Lat (d m s)"
+            if named & side and other not in named and not is_unit and not (xyz[:, axis] < 0).any():
+                xyz[:, axis] *= -1
 
 
 def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

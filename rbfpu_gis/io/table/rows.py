@@ -12,10 +12,13 @@ from ...terrain.heights.numerals import is_decimal_mark, is_number, number_style
 from ..where import matching
 from .cells import REMARK, SPACES, angle, is_value, join_quoted, split
 from .columns import Columns
+from .decimals import parse_decimals
 from .layout import Layout
 
 #: Lines that are read cell by cell for the sake of one odd line among them. Fewer would mean more calls to NumPy.
 PIECE = 128
+_SIMPLE = re.compile(r"-?\d+(?:\.\d*)?").fullmatch
+_HAS_DIGIT = re.compile(r"\d").search
 #: From 30,000 up if the mark set off thousands, but for the codes of a missing height, such as -32,768.
 _TOO_HIGH = re.compile(r"[+-]?(?:[3-9]\d|[1-9]\d\d)([.,])(?!999|888|76[78]|535)\d{3}")
 
@@ -43,6 +46,11 @@ class RowParser:
 
     def parse(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
         """The values in the lines of `text`, NaN where unreadable, and each row's line number, counted from `first`."""
+        mark = "." if "." in text or self.layout.separator == "," else ","
+        if self.options.where is None and (mark not in text or self._is_decimal(mark)):
+            values = parse_decimals(text, self.layout.separator, mark)
+            if values is not None and values.shape[1] == len(self.layout.numeric):
+                return values[:, self.used], np.arange(first, first + len(values))
         lines = text.split("\n")
         numbers = np.arange(first, first + len(lines))
         if '"' in text:
@@ -112,7 +120,7 @@ class RowParser:
     def _cell_by_cell(self, lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, kept = [], []
         for line, number in zip(lines, numbers.tolist(), strict=True):
-            if re.search(r"\d", line) and not REMARK.match(line):
+            if _HAS_DIGIT(line) and not REMARK.match(line):
                 row = split(line.lstrip("\ufeff"), self.layout.separator)
                 if self.most_cells is not None and len(row) > self.most_cells:
                     self._refuse_shifted(row, number, line)
@@ -121,7 +129,7 @@ class RowParser:
                     kept.append(number)
         cells = {at: _column(rows, at) for at in self.used}
         for at in self.used:
-            self.styles[at] |= number_styles(cells[at][:: len(rows) // PIECE + 1])
+            self.styles[at] |= number_styles(_telling(cells[at]))
         values = np.column_stack([self._numbers(cells[at], at) for at in self.used])
         keep = slice(None) if self.options.where is None else self._matching(self.options.where, rows, values)
         return values[keep], np.array(kept, dtype=np.int64)[keep]
@@ -136,7 +144,12 @@ class RowParser:
 
     def _numbers(self, cells: list[str], column: int) -> np.ndarray:
         label = f"{self.name}, column {self.layout.header[column] if column < len(self.layout.header) else column + 1}"
-        values = parse_numbers(cells, label, self.options.decimal, self.styles[column], self._beside(column))
+        styles, beside = self.styles[column], self._beside(column)
+        values = np.full(len(cells), np.nan)
+        if is_decimal_mark(".", self.options.decimal, styles, beside):
+            values[:] = [float(cell) if _SIMPLE(cell) else np.nan for cell in cells]
+        rest = np.flatnonzero(np.isnan(values))
+        values[rest] = parse_numbers([cells[at] for at in rest], label, self.options.decimal, styles, beside)
         if column in self.used[:2]:
             for at in np.flatnonzero(np.isnan(values)):
                 degrees = angle(cells[at])
@@ -161,6 +174,11 @@ class RowParser:
         for axis, column_values in zip("xyz", values.T, strict=False):
             fields.setdefault(axis, column_values)
         return matching(where, fields, len(rows), self.name)
+
+
+def _telling(cells: list[str]) -> list[str]:
+    """Enough of a column to show how its numbers are written: an even sample, and whatever is not plain."""
+    return cells[:: len(cells) // PIECE + 1] + [cell for cell in cells if "," in cell or cell.count(".") > 1]
 
 
 def _column(rows: list[list[str]], at: int) -> list[str]:

@@ -61,7 +61,7 @@ def _read_sheets(sheets: list[Any], name: str, options: ReadOptions, feedback: F
                 raise
             errors[sheet.title] = error
         except InputError as error:
-            raise InputError(str(error) + (" --layer picks a sheet." if len(chosen) > 1 else "")) from None
+            raise type(error)(str(error) + (" --layer picks a sheet." if len(chosen) > 1 else "")) from None
         else:
             is_sure = options.layer or names_a_position(list(layout.header))
             (named if is_sure else unnamed).append(replace(layer, titles=(sheet.title,)))

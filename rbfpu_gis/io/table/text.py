@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 #: Characters parsed at a time. More would take memory and leave the processor's cache.
-BLOCK = 1 << 20
+BLOCK = 1 << 18
+#: A line of more characters than this is not a row of a table.
+LONGEST_LINE = 1 << 20
 #: Rows that must agree in their decimals before a shorter last number counts as cut off.
 EVEN_ROWS = 20
 
@@ -40,7 +42,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ORDERS = {".pnezd": "pnezd", ".penzd": "penzd", ".enz": "enz", ".nez": "nez"}
-_WKT = re.compile(r"\b(?:MULTI)?(?:POINT|LINESTRING|POLYGON|CIRCULARSTRING) ?(?:ZM?|M)? ?\(+ ?-?\d")
+_WKT = re.compile(
+    r"\b(?:MULTI)?(?:POINT|LINESTRING|POLYGON|CIRCULARSTRING|TIN|POLYHEDRALSURFACE) ?(?:ZM?|M)? ?\(+ ?-?\d"
+)
 _GRID = re.compile(r"\s*(?:ncols\s+\d+\s+nrows|DSAA\s|north:\s*\S+\s+south:)", re.IGNORECASE)
 
 
@@ -68,8 +72,8 @@ class TextFile:
             errors = "strict" if encoding and encoding != "utf-8-sig" else "surrogateescape"
             with io.TextIOWrapper(stream, encoding or "utf-8", errors) as reader:
                 while text := reader.read(BLOCK):
-                    text += reader.readline(BLOCK)
-                    if text.count('"') % 2:  # keep a quoted cell that spans lines within one block
+                    text += reader.readline(LONGEST_LINE)
+                    if '"' in text and text.count('"') % 2:  # keep a quoted cell that spans lines within one block
                         text += _rest_of_quote(reader)
                     text = self._cleaned(text)
                     self.open_line = text[text.rfind("\n") + 1 :]
@@ -77,7 +81,7 @@ class TextFile:
                     self.feedback.report(min(file.tell() / size, 1.0) if file.seekable() else 0.0)
 
     def _cleaned(self, text: str) -> str:
-        if "\0" in text or len(text) - text.rfind("\n") > BLOCK:
+        if "\0" in text or len(text) - text.rfind("\n") > LONGEST_LINE:
             raise InputError(
                 f"{self.name} is not a text table, or is damaged: it holds binary data or an endless line."
             )
@@ -101,7 +105,7 @@ def _marked_encoding(start: bytes) -> str | None:
 def _rest_of_quote(reader: io.TextIOWrapper) -> str:
     rest = ""
     for _ in range(QUOTED_LINES):
-        rest += reader.readline(BLOCK)
+        rest += reader.readline(LONGEST_LINE)
         if rest.count('"') % 2:
             break
     return rest

@@ -25,6 +25,8 @@ ZERO_LEVEL_STEPS = 1.5
 ONE_SIDED = 0.9
 #: A shore whose Z varies by no more than this is level; one that varies more was draped, and gives no water level.
 LEVEL_TOLERANCE = 0.01
+#: No map has such coordinates, even in millimetres, so they are codes for a missing position.
+NOWHERE = 1e12
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
     elif raw.z_name is None and not find_name("Z", options.z_field) and (flat := _drawn_flat(raw, xyz[:, 2])).any():
         xyz[flat, 2] = np.nan
         reasons.append("Z = 0, which --z-field Z would keep")
-    keep = np.isfinite(xyz[:, 0]) & np.isfinite(xyz[:, 1]) & np.isfinite(xyz[:, 2])
+    keep = _has_position(xyz) & np.isfinite(xyz[:, 2])
     source = field or raw.z_name or "Z"
     if not keep.any():
         raise NoHeights(f"{raw.name} has no heights: {source} is empty throughout. Name another field with --z-field.")
@@ -149,6 +151,11 @@ def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | 
     return [Notice("vertical_units", message)]
 
 
+def _has_position(xyz: np.ndarray) -> np.ndarray:
+    x, y = xyz[:, 0], xyz[:, 1]
+    return (x > -NOWHERE) & (x < NOWHERE) & (y > -NOWHERE) & (y < NOWHERE)
+
+
 def _split(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple[Features, ...]:
     ids = raw.ids if raw.owners is None else raw.ids[raw.owners]
     if raw.sizes is None:
@@ -208,7 +215,7 @@ def _skipped(raw: RawLayer, keep: np.ndarray, reasons: list[str]) -> list[Notice
 
 def _places(raw: RawLayer, owner: np.ndarray, rows: np.ndarray) -> tuple[Place, ...]:
     """A place for each feature that has a position among the vertices `rows`."""
-    rows = rows[np.isfinite(raw.xyz[rows, :2]).all(axis=1)]
+    rows = rows[_has_position(raw.xyz[rows])]
     rows = rows[np.unique(owner[rows], return_index=True)[1][:MAX_PLACES]]
     return tuple(
         Place(f"{raw.name} {raw.id_label} {raw.ids[owner[row]]}", float(raw.xyz[row, 0]), float(raw.xyz[row, 1]))

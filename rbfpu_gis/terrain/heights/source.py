@@ -72,9 +72,10 @@ def choose_source(
         candidates = []  # the field for the heights is there but empty, so another number is something else
     if not candidates:
         flat = "its Z is zero throughout (if that is meant, give --z-field Z)" if (z == 0).any() else "it has no Z"
+        no_fields = "It has no fields at all; a shapefile keeps them in its .dbf."
         raise NoHeights(
             f"{raw.name} has no heights: {flat}, and no field looks like one. "
-            + (f"Its fields are: {listed(raw.fields)}. Name the right one with --z-field." if raw.fields else "")
+            + (f"Its fields are: {listed(raw.fields)}. Name the right one with --z-field." if raw.fields else no_fields)
         )
     columns = (_numbers(raw, name, decimal) for name in candidates)
     first = next(columns)

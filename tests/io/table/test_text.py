@@ -44,6 +44,7 @@ def read(tmp_path):
         "3\n" + SPACED,
         "3 3 16\n" + SPACED,
         "sep=;\nY;X;Z\n" + each("{y};{x};{z}"),
+        "X,Y,Z,elev\n" + each("{x},{y},0,{z}"),
         "//Y,X,Z\n" + each("{y},{x},{z}"),
         "# northing easting elev\n" + each("{y} {x} {z}"),
         "#,N,E,RL\n" + each("{n},{y},{x},{z}"),
@@ -109,7 +110,7 @@ def test_refusals_name_the_cause(read, content, message):
         read(content)
 
 
-@pytest.mark.parametrize("row", ["1,2,", "1,2,NaN", "1,2,-9999", "#REF!,2,3", "about 1,2,3", "1,2"])
+@pytest.mark.parametrize("row", ["1,2,", "1,2,NaN", "1,2,-9999", "3.4e38,2,5", "#REF!,2,3", "about 1,2,3", "1,2"])
 @pytest.mark.parametrize("at", [0, 2])
 def test_a_row_with_a_gap_is_counted(read, row, at):
     lines = CLEAN.splitlines()
@@ -150,6 +151,14 @@ def test_degrees_minutes_and_seconds(read):
     plain = read("lat;lon;z\n49.51;-93.25;1\n49.5;-93.5;2\n")
     assert angles.crs.to_epsg() == 32615
     np.testing.assert_allclose(angles.layers[0].xyz, plain.layers[0].xyz, atol=1e-6, rtol=0)
+
+
+def test_degrees_west_and_south_by_their_header(read):
+    assert read("Lat (°S),Longitude W,z\n33.5,70.6,1\n").crs.to_epsg() == 32719
+
+
+def test_heights_that_start_late(read):
+    assert read("x,y,depth\n" + "500,600,\n" * 400 + CLEAN).layers[0].xyz.tolist() == POINTS
 
 
 def test_where(read):
