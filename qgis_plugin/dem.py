@@ -1,0 +1,153 @@
+"""rbfpu:dem, which makes a DEM from contours and points."""
+
+from __future__ import annotations
+
+import json
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingParameterFeatureSink,
+    QgsProcessingParameterRasterDestination,
+    QgsProcessingParameterRasterLayer,
+)
+
+from rbfpu_gis import __version__
+from rbfpu_gis.errors import InputError
+
+from .algorithm import SHARED_SETTINGS, Algorithm
+from .destinations import Destinations
+from .parameters import BOUNDARY, BREAKLINES, INPUT, LAKES, POLYGONS, SPOT_HEIGHTS, described, option_help, settings
+from .style import DOUBT, LAND, WATER, Ramp
+from .wording import LABELS
+
+HELP = """\
+<p>Makes a smooth elevation model from contour lines, survey points or soundings. Choose a layer and press Run: \
+everything else is optional.</p>
+<p>Heights come from the <b>Height field</b>, or else from the geometry's Z, or else from the only field that can \
+hold them. Features without a height are skipped and counted, never read as zero.</p>
+<p>The <b>Cell size</b> follows the spacing of the data, unless you give one in the unit of the DEM's CRS. Layers \
+may be in different CRSs; data in degrees gets a local projection.</p>
+<p>The surface follows <b>Breaklines</b>, is flat in <b>Lakes</b>, and ends at the <b>Boundary</b> or at the \
+outermost data.</p>
+<p><b>Standard error</b> maps how far each cell may be off.</p>
+<p>Read the Log afterwards: it names likely blunders, crossing contours and strays, and says where they are.</p>"""
+
+#: The version of the layout of the RBFPU_ tags, which is that of the command line's GeoTIFFs.
+TAG_FORMAT = 1
+#: Where the progress stands after reading, after planning, after the tiles, and once the rasters are whole.
+READ, PLANNED, DRAWN, FINISHED = 0.1, 0.3, 0.9, 0.96
+#: A DEM is drawn in blues if this share of its range lies below zero.
+WATER_SHARE = 0.9
+TITLES = {"OUTPUT": "elevation", "UNCERTAINTY": "standard error"}
+
+_RESOLUTION, _DEPTH = settings("RESOLUTION DEPTH", advanced=False)
+_ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE")
+
+
+class Dem(Algorithm):
+    ROLES = (INPUT, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+    SETTINGS = (_RESOLUTION, _DEPTH, *_ADVANCED, *SHARED_SETTINGS)
+    ramps: dict[str, tuple[tuple[str, ...], float, float]]
+
+    def name(self) -> str:
+        return "dem"
+
+    def displayName(self) -> str:
+        return "DEM from contours or points"
+
+    def shortDescription(self) -> str:
+        return "Interpolates contours, spot heights and soundings to a GeoTIFF elevation model."
+
+    def shortHelpString(self) -> str:
+        return HELP.replace("\n", "")
+
+    def tags(self) -> list[str]:
+        return ["bathymetry", "contours", "dtm", "elevation", "grid", "interpolation", "rbf", "terrain", "tin"]
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add(INPUT, _DEPTH, _RESOLUTION, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+        self.add_place(advanced=False)
+        self.add(*_ADVANCED)
+        like = QgsProcessingParameterRasterLayer("LIKE", LABELS["LIKE"], optional=True)
+        self.addParameter(described(like, option_help("like"), advanced=True))
+        self.add_advanced()
+        dem = QgsProcessingParameterRasterDestination("OUTPUT", LABELS["OUTPUT"])
+        self.addParameter(described(dem, "A GeoTIFF. An earlier file is replaced only once the new one is whole."))
+        extra = {"optional": True, "createByDefault": False}
+        sigma = QgsProcessingParameterRasterDestination("UNCERTAINTY", LABELS["UNCERTAINTY"], **extra)
+        self.addParameter(described(sigma, option_help("uncertainty")))
+        patches = QgsProcessingParameterFeatureSink("PATCHES", LABELS["PATCHES"], POLYGONS, **extra)
+        self.addParameter(described(patches, option_help("patches")))
+
+    def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
+        from .geotiff import GeoTiff
+        from .job import Job, as_feedback
+        from .layers import write_layer
+
+        feedback = as_feedback(log)
+        paths = {name: path for name in ("OUTPUT", "UNCERTAINTY") if (path := destinations.stage(name))}
+        job = Job(self.request, log, feedback.part(0, READ))
+        plan = job.plan(feedback.part(READ, PLANNED))
+        grid, tags = plan.grid, self._tags(job)
+        log.setProgressText(f"Interpolating {grid.cols:,} x {grid.rows:,} cells of {grid.cell:g}")
+        with ExitStack() as stack:
+            rasters = {
+                name: stack.enter_context(closing(GeoTiff(path, grid, job.crs, TITLES[name], tags)))
+                for name, path in paths.items()
+            }
+            dem, sigma = rasters["OUTPUT"], rasters.get("UNCERTAINTY")
+            for tile in plan.tiles(sigma is not None, feedback.part(PLANNED, DRAWN)):
+                dem.write(tile.window, tile.z)
+                if sigma is not None and tile.sigma is not None:
+                    sigma.write(tile.window, tile.sigma)
+            if not dem.count:
+                raise InputError(
+                    "No cell of the DEM has a height. Check that --bounds, --boundary and --like cover the data, "
+                    "and that --resolution and --max-distance suit it."
+                )
+            step = (FINISHED - DRAWN) / len(rasters)
+            for at, raster in enumerate(rasters.values()):
+                raster.finish(feedback.part(DRAWN + at * step, DRAWN + (at + 1) * step))
+        if "PATCHES" in destinations:
+            patches = plan.patches(feedback.part(FINISHED, 0.98))
+            write_layer(destinations, "PATCHES", patches, job.crs, feedback.part(0.98, 1))
+        is_water = self.request.options.read.depth or dem.least < -WATER_SHARE * (dem.greatest - dem.least)
+        self.ramps = {"OUTPUT": (WATER if is_water else LAND, dem.least, dem.greatest)}
+        if sigma is not None:
+            self.ramps["UNCERTAINTY"] = (DOUBT, 0.0, sigma.greatest)
+        log.pushInfo(
+            f"Heights from {dem.least:.6g} to {dem.greatest:.6g} in {dem.count / (grid.cols * grid.rows):.0%} of the "
+            f"cells, by the method {job.options.method.method}. CRS: {job.crs or 'none'}."
+        )
+        return {}
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        for name, ramp in self.ramps.items():
+            Ramp(*ramp).attach(self.results[name], context)
+        return self.results
+
+    def _tags(self, job: Any) -> dict[str, str]:
+        """How the raster was made. Layers go by their names, since a source may hold a database's password."""
+        options, request = job.options, self.request
+        names = {role: source.features.sourceName() for role, source in request.sources.items()}
+        chosen = asdict(options.read) | asdict(options.terrain) | asdict(options.grid) | asdict(options.method)
+        chosen |= {
+            "z_field": ["Z"] if request.use_z else [item.field for item in request.sources.values() if item.field],
+            "source_crs": "local" if request.local_grid else _text(request.source_crs),
+            "crs": _text(request.target_crs),
+            "like": request.like and request.like.name,
+            "lakes": names.pop("LAKES", None),
+            "boundary": names.pop("BOUNDARY", None),
+        }
+        return {
+            "TIFFTAG_SOFTWARE": f"rbfpu-gis {__version__} in QGIS",
+            "RBFPU_FORMAT": str(TAG_FORMAT),
+            "RBFPU_INPUTS": json.dumps(list(names.values())),
+            "RBFPU_SETTINGS": json.dumps(chosen),
+        }
+
+
+def _text(crs: Any) -> str | None:
+    return None if crs is None else crs.authid() or crs.toProj()

@@ -1,0 +1,115 @@
+"""GeoTIFFs like the command line's, through QGIS's own GDAL."""
+
+from __future__ import annotations
+
+import errno
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from osgeo import gdal
+
+from rbfpu_gis.engine.feedback import SILENT, Feedback
+from rbfpu_gis.errors import Cancelled
+from rbfpu_gis.terrain.grid import TILE, Grid, Window
+
+from .crs import Crs
+
+NODATA = -9999.0
+#: Readers compare with nodata loosely, so a true height nearer to it than this is moved this far off.
+NODATA_MARGIN = 0.01
+#: A raster with more cells a side than this gets overviews: below it, QGIS draws the whole at once anyway.
+OVERVIEWS_FROM = 2048
+#: The fastest level of DEFLATE, since higher ones save little on heights; BigTIFF wherever 4 GiB might be passed.
+CREATION = ("TILED=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "PREDICTOR=3", "BIGTIFF=IF_SAFER")
+
+
+class GeoTiff:
+    """A float32 raster that is written tile by tile. Failures are `OSError`s that carry its path."""
+
+    def __init__(self, path: Path, grid: Grid, crs: Crs | None, title: str, tags: Mapping[str, str]) -> None:
+        self._path, self._grid = path, grid
+        self.count, self.least, self.greatest = 0, math.inf, -math.inf
+        side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF wants a multiple of 16
+        options = [*CREATION, f"BLOCKXSIZE={side}", f"BLOCKYSIZE={side}"]
+        with self._failures():
+            self._raster = gdal.GetDriverByName("GTiff").Create(
+                str(path), grid.cols, grid.rows, 1, gdal.GDT_Float32, options
+            )
+        with self._failures():
+            self._raster.SetGeoTransform(grid.geotransform)
+            self._raster.SetMetadata(dict(tags))
+            if crs is not None:
+                self._raster.SetProjection(crs.wkt)
+            self._raster.GetRasterBand(1).SetNoDataValue(NODATA)
+            self._raster.GetRasterBand(1).SetDescription(title)
+
+    def write(self, window: Window, values: np.ndarray) -> None:
+        """NaN is nodata."""
+        known = np.isfinite(values)
+        self.count += int(known.sum())
+        self.least = min(self.least, float(values.min(where=known, initial=np.inf)))
+        self.greatest = max(self.greatest, float(values.max(where=known, initial=-np.inf)))
+        values = np.where(np.abs(values - NODATA) < NODATA_MARGIN, NODATA + NODATA_MARGIN, values)
+        cells = np.where(known, values, NODATA).astype(np.float32).tobytes()
+        with self._failures():
+            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, cells)
+            self._raster.FlushCache()  # or tiles would pile up in the cache that the map shares
+
+    def finish(self, feedback: Feedback) -> None:
+        """Add the statistics and the overviews, close the file, and check that all of it reached the disk."""
+        side = max(self._grid.cols, self._grid.rows)
+        factors = [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1) if side > OVERVIEWS_FROM]
+        with self._failures(feedback):
+            if self.count:  # or QGIS would work them out on loading, and keep them in a file beside this one
+                self._raster.GetRasterBand(1).ComputeStatistics(False, _progress(feedback.part(0, 0.3)))
+            if factors:
+                self._raster.BuildOverviews("AVERAGE", factors, _progress(feedback.part(0.3, 0.8)))
+            self._raster = None
+        # GDAL can lose tiles to a full disk without a word. Decoding each proves it, as DEFLATE has a checksum.
+        count = 0
+        with self._failures():
+            self._raster = gdal.Open(str(self._path))
+        for window in self._grid.windows():
+            feedback.report(0.8 + 0.2 * window.row / self._grid.rows)
+            with self._failures():
+                cells = self._raster.ReadRaster(window.col, window.row, window.cols, window.rows)
+            count += int(np.count_nonzero(np.frombuffer(cells, np.float32) != NODATA))
+        if count != self.count or self._raster.GetRasterBand(1).GetOverviewCount() != len(factors):
+            raise OSError(errno.EIO, "part of it did not reach the disk", str(self._path))
+
+    def close(self) -> None:
+        """Let go of the file, which Windows can neither rename nor remove while it is open."""
+        with suppress(OSError), self._failures():
+            self._raster = None
+
+    @contextmanager
+    def _failures(self, feedback: Feedback = SILENT) -> Iterator[None]:
+        """Whether GDAL raises its errors is a setting of the whole of QGIS, and not ours to change: take both ways."""
+        errors: list[str] = []
+        gdal.PushErrorHandler(lambda level, _, text: errors.append(text) if level >= gdal.CE_Failure else None)
+        try:
+            yield
+        except RuntimeError as error:
+            errors.append(str(error))
+        finally:
+            gdal.PopErrorHandler()
+        feedback.check()
+        if errors:
+            raise OSError(errno.EIO, errors[0].replace(str(self._path), "the file"), str(self._path))
+
+
+def _progress(feedback: Feedback) -> Any:
+    """A callback for GDAL, which stops when it returns 0."""
+
+    def callback(done: float, *_: object) -> int:
+        try:
+            feedback.report(done)
+        except Cancelled:
+            return 0
+        return 1
+
+    return callback

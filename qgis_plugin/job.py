@@ -1,0 +1,183 @@
+"""From a request to a plan: the layers read, given heights, and brought into the DEM's CRS."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsCoordinateTransform, QgsCsException
+from rbfpu_gis.terrain.plan import DemPlan, plan_dem
+
+from rbfpu_gis.engine.feedback import Feedback
+from rbfpu_gis.errors import InputError, OptionError
+from rbfpu_gis.options import ReadOptions
+from rbfpu_gis.terrain.features import Features, Polygon
+from rbfpu_gis.terrain.grid import Bounds, Grid
+from rbfpu_gis.terrain.heights import RawLayer, lake_levels, read_heights, require_named_field
+from rbfpu_gis.terrain.heights.names import find_name
+from rbfpu_gis.terrain.notices import Notice
+
+from .crs import Crs, Transforms
+from .features import read_features
+from .placing import Located, Placing
+from .polygons import as_polygons, polygon_crs
+from .request import Like, Request, Source
+from .wording import in_dialog_terms
+
+#: Part of a cell by which the far edge may move when cells that are square but for rounding are taken as square.
+SQUARE_SLACK = 0.01
+#: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
+READING_SHARE = 0.8
+
+
+def check_request(request: Request) -> None:
+    """Refuse, before the run, a field that does not exist and a grid that cannot be made."""
+    for source in request.sources.values():
+        if source.field is not None:
+            names = dict.fromkeys(source.features.fields().names(), ())
+            outline = RawLayer(source.features.sourceName(), np.empty((0, 3)), np.empty(0), fields=names)
+            with _as_field_of(source):
+                require_named_field([outline], [source.field])
+    if request.like is not None:
+        _grid_of(request.like)
+    crs, cell = request.extent_crs, request.options.grid.resolution
+    dem_crs = request.target_crs or request.source_crs or request.sources["INPUT"].features.sourceCrs()
+    if request.extent is not None and cell and (crs is None or (crs == dem_crs and not crs.isGeographic())):
+        Grid.within(_bounds(request.extent), cell)
+
+
+def as_feedback(log: Any) -> Feedback:
+    return Feedback(lambda done: log.setProgress(100 * done), log.isCanceled)
+
+
+def report(notices: Iterable[Notice], log: Any) -> None:
+    for notice in notices:
+        (log.pushWarning if notice.warning else log.pushInfo)(in_dialog_terms(str(notice)))
+
+
+class Job:
+    """The data of one DEM, all in its CRS. Notices go to `log`, QGIS's feedback, as soon as they are known."""
+
+    def __init__(self, request: Request, log: Any, feedback: Feedback) -> None:
+        self._request, self._log = request, log
+        self._transforms = Transforms(request.transform_context, feedback)
+        self._source_crs = Crs.stated(request.source_crs)
+        read = request.options.read
+        sources = [request.sources[name] for name in ("INPUT", "SPOT_HEIGHTS", "BREAKLINES") if name in request.sources]
+        log.setProgressText("Reading the layers")
+        step = READING_SHARE / len(sources)
+        inputs = [
+            self._locate(item, read, feedback.part(at * step, (at + 1) * step)) for at, item in enumerate(sources)
+        ]
+        placing = Placing(
+            inputs, Crs.stated(request.like.crs if request.like else request.target_crs), self._transforms
+        )
+        self.layers = placing.place(self._source_crs, request.local_grid, read.depth or read.z_scale != 1)
+        self.crs, self._input_crs = placing.target, inputs[0].crs
+        report(placing.notices, log)
+        self.lakes = self._polygons("LAKES", feedback.part(0.9, 0.95))
+        self.boundary = self._polygons("BOUNDARY", feedback.part(0.95, 1))
+        self.options = replace(request.options, grid=replace(request.options.grid, bounds=self._extent()))
+
+    def plan(self, feedback: Feedback) -> DemPlan:
+        self._log.setProgressText("Checking the data and preparing the surface")
+        grid = self._request.like and _grid_of(self._request.like)
+        plan = plan_dem(
+            self.layers, self.options, lakes=self.lakes, boundary=self.boundary, grid=grid, feedback=feedback
+        )
+        report(plan.notices, self._log)
+        return plan
+
+    def checkpoints(self, feedback: Feedback) -> list[Features]:
+        """The checkpoints, read as the inputs are wherever the request does not say otherwise."""
+        own, read = self._request.checkpoints, self._request.options.read
+        if own.checkpoints is None:
+            return []
+        depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
+        item = self._locate(
+            own.checkpoints, replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale), feedback
+        )
+        given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
+        is_local = self._request.local_grid and given is None
+        if self.crs is None and not is_local and (crs := given or item.crs) and crs.is_geographic:
+            raise InputError(
+                f"{item.reading.name} is in degrees, but the data states no CRS. Give it with --source-crs."
+            )
+        placing = Placing([item], self.crs, self._transforms)
+        try:
+            layers = placing.place(given, is_local, False)
+        except InputError as error:
+            raise InputError(str(error).replace("--source-crs", "--checkpoint-crs")) from None
+        report((notice for notice in placing.notices if notice.code != "no_crs"), self._log)
+        return layers
+
+    def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, Any, ReadOptions]:
+        """A layer without a field of its own tries the main layer's, as every input tries --z-field."""
+        names, request = source.features.fields().names(), self._request
+        wanted = source.field or ("Z" if request.use_z else request.sources["INPUT"].field)
+        if source.role.field is None or (request.use_z and source.field is None):
+            names = []
+        elif wanted and (name := find_name(wanted, names)):
+            names = [other for other in names if other in (name, f"{name}_uom")]
+        raw, kinds = read_features(source.features, names, feedback)
+        return raw, kinds, replace(read, z_field=(wanted,) if wanted else ())
+
+    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> Located:
+        raw, _, read = self._read(source, read, feedback)
+        crs = Crs.stated(source.features.sourceCrs())
+        is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
+        with _as_field_of(source):
+            reading = read_heights(replace(raw, unit=crs.vertical_unit if crs else None, cad=is_drawing), read)
+        notices = (replace(item, message=in_dialog_terms(item.message, source.role.field)) for item in reading.notices)
+        is_break = source.role.name == "BREAKLINES"
+        layers = (replace(item, breaklines=is_break and item.offsets is not None) for item in reading.layers)
+        return Located(replace(reading, layers=tuple(layers), notices=tuple(notices)), crs)
+
+    def _polygons(self, name: str, feedback: Feedback) -> tuple[Polygon, ...]:
+        if (source := self._request.sources.get(name)) is None:
+            return ()
+        raw, kinds, read = self._read(source, self._request.options.read, feedback)
+        with _as_field_of(source):
+            levels = lake_levels(raw, read) if source.role.field and len(raw.xyz) else None
+        stated = Crs.stated(source.features.sourceCrs())
+        crs = polygon_crs(raw, stated, self._source_crs, self.crs, self._request.local_grid)
+        return as_polygons(raw, kinds, levels, self._transforms.between(crs, self.crs))
+
+    def _extent(self) -> Bounds | None:
+        extent, crs = self._request.extent, self._request.extent_crs
+        if extent is not None and crs is not None and self.crs is not None:
+            how = QgsCoordinateTransform(crs, self.crs.horizontal.qgis, self._request.transform_context)
+            try:
+                extent = how.transformBoundingBox(extent)
+            except QgsCsException:
+                raise OptionError(f"--bounds lies outside {self.crs}. Give one that is nearer the data.") from None
+        return None if extent is None else _bounds(extent)
+
+
+@contextmanager
+def _as_field_of(source: Source) -> Iterator[None]:
+    """In errors from this block, --z-field means the field parameter of `source`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(in_dialog_terms(str(error), source.role.field)) from None
+
+
+def _bounds(extent: Any) -> Bounds:
+    return extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()
+
+
+def _grid_of(like: Like) -> Grid:
+    cell, height = like.extent.width() / like.cols, like.extent.height() / like.rows
+    if like.crs is not None and like.crs.isGeographic():
+        fault = "is in degrees, and a DEM is made in lengths"
+    elif abs(cell - height) * like.rows > SQUARE_SLACK * cell:
+        fault = f"has cells of {cell:.10g} x {height:.10g}, and a DEM's are square"
+    else:
+        grid = Grid(like.extent.xMinimum(), like.extent.yMaximum(), cell, like.cols, like.rows)
+        Grid.within(grid.bounds, cell)  # for the limit on its size
+        return grid
+    raise InputError(f"{like.name} {fault}. Give --bounds and --resolution instead of --like.")

@@ -1,0 +1,152 @@
+"""The parameters, and the options that they fill. Defaults, choices and help come from the option dataclasses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import Field, dataclass, fields
+from typing import Any
+
+from qgis.core import (
+    QgsProcessing,
+    QgsProcessingParameterBoolean,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterEnum,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterField,
+    QgsProcessingParameterNumber,
+)
+
+from rbfpu_gis.options import Options
+from rbfpu_gis.options.validation import CheckpointOptions, ValidationOptions
+
+from .wording import LABELS, in_dialog_terms
+
+GEOTIFF_SUFFIXES = ("tif", "tiff")
+
+_TYPES = QgsProcessing.SourceType
+POINTS, LINES, POLYGONS = _TYPES.TypeVectorPoint, _TYPES.TypeVectorLine, _TYPES.TypeVectorPolygon
+
+_GROUPS = (*vars(Options()).values(), ValidationOptions(), CheckpointOptions())
+_DECLARED: dict[str, Field] = {item.name: item for group in _GROUPS for item in fields(group)}
+
+
+@dataclass(frozen=True)
+class Role:
+    """A parameter that takes a layer, with the parameter that names its height field, if it has one."""
+
+    name: str
+    field: str | None
+    geometries: tuple[Any, ...]
+    help: str
+
+    def definitions(self) -> list[QgsProcessingParameterDefinition]:
+        label, is_optional = LABELS[self.name], self.name != "INPUT"
+        layer = QgsProcessingParameterFeatureSource(self.name, label, list(self.geometries), optional=is_optional)
+        if self.field is None:
+            return [described(layer, self.help)]
+        # Any type of field, since heights are often stored as text.
+        field = QgsProcessingParameterField(self.field, LABELS[self.field], None, self.name, optional=True)
+        text = "If none is chosen, the geometry's Z is used, or else the only field that can hold heights."
+        return [described(layer, self.help), described(field, text, advanced=is_optional)]
+
+
+INPUT = Role("INPUT", "Z_FIELD", (POINTS, LINES, POLYGONS), "Points, lines or polygon outlines with heights.")
+SPOT_HEIGHTS = Role("SPOT_HEIGHTS", "SPOT_HEIGHTS_Z_FIELD", (POINTS, LINES, POLYGONS), "More heights, in any CRS.")
+BREAKLINES = Role(
+    "BREAKLINES",
+    "BREAKLINES_Z_FIELD",
+    (LINES, POLYGONS),
+    "Lines for the surface to follow, such as road edges and ditches. They are never taken for contours.",
+)
+LAKES = Role(
+    "LAKES", "LAKES_Z_FIELD", (POLYGONS, LINES), "Polygons that are flat, at their own height or their shore's."
+)
+BOUNDARY = Role("BOUNDARY", None, (POLYGONS, LINES), "Only cells inside these polygons get a height.")
+CHECKPOINTS = Role(
+    "CHECKPOINTS",
+    "CHECKPOINT_Z_FIELD",
+    (POINTS, LINES),
+    "Heights that were measured on their own, to compare the DEM with. Without them, data is held out.",
+)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A parameter that fills the option of the same name in lower case."""
+
+    name: str
+    advanced: bool = True
+
+    @property
+    def option(self) -> Field:
+        return _DECLARED[self.name.lower()]
+
+    @property
+    def choices(self) -> tuple[str | None, ...]:
+        """The values behind an enum's indexes; None, for "automatic", comes first where that is the default."""
+        named = tuple(self.option.metadata.get("choices", ()))
+        return (None, *named) if named and self.option.default is None else named
+
+    def definitions(self) -> list[QgsProcessingParameterDefinition]:
+        name, label, default, kind = self.name, LABELS[self.name], self.option.default, self.option.metadata.get("type")
+        if self.choices:
+            titles = [choice or "automatic" for choice in self.choices]
+            parameter = QgsProcessingParameterEnum(name, label, titles, defaultValue=self.choices.index(default))
+        elif kind is None:
+            parameter = QgsProcessingParameterBoolean(name, label, default)
+        else:
+            parameter = number(name, default, whole=kind is int)
+        return [described(parameter, option_help(self.option), self.advanced)]
+
+    def value(self, algorithm: Any, parameters: dict[str, Any], context: Any) -> Any:
+        """The option's value; None if it is not set."""
+        kind = self.option.metadata.get("type")
+        if self.choices:
+            return self.choices[algorithm.parameterAsEnum(parameters, self.name, context)]
+        if kind is None:
+            return algorithm.parameterAsBoolean(parameters, self.name, context)
+        if not algorithm.parameterAsString(parameters, self.name, context):
+            return None
+        return kind(algorithm.parameterAsDouble(parameters, self.name, context))
+
+
+def settings(names: str, advanced: bool = True) -> tuple[Setting, ...]:
+    return tuple(Setting(name, advanced) for name in names.split())
+
+
+def number(name: str, default: Any, whole: bool = False) -> QgsProcessingParameterNumber:
+    kinds = QgsProcessingParameterNumber.Type
+    parameter = QgsProcessingParameterNumber(
+        name, LABELS[name], kinds.Integer if whole else kinds.Double, default, optional=default is None
+    )
+    if default is None:
+        parameter.setMinimum(0)  # "Not set" lies just below the minimum, so the arrows start from here
+    return parameter
+
+
+def described(parameter: Any, text: str, advanced: bool = False) -> QgsProcessingParameterDefinition:
+    """Give `parameter` its tooltip, and its place under Advanced if it belongs there."""
+    parameter.setHelp(text)
+    if advanced:
+        parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+    return parameter
+
+
+def option_help(option: Field | str) -> str:
+    text = in_dialog_terms((_DECLARED[option] if isinstance(option, str) else option).metadata["help"])
+    is_value = text.startswith(("auto", "bloocv", "fixed"))
+    return f"{text if is_value else text[0].upper() + text[1:]}."
+
+
+def option_default(name: str) -> Any:
+    return _DECLARED[name].default
+
+
+def with_enum_indexes(parameters: dict[str, Any], known: Iterable[Setting]) -> dict[str, Any]:
+    """Let scripts give a choice by its name, as on the command line, as well as by Processing's index."""
+    parameters = dict(parameters)
+    for setting in known:
+        value = parameters.get(setting.name)
+        if isinstance(value, str) and value in setting.choices:
+            parameters[setting.name] = setting.choices.index(value)
+    return parameters

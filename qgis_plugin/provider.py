@@ -1,0 +1,34 @@
+"""The Processing provider, which lists the algorithms."""
+
+from __future__ import annotations
+
+from qgis.core import QgsProcessingProvider
+from qgis.PyQt.QtGui import QIcon
+
+from rbfpu_gis import __version__
+
+from .algorithm import ICON
+from .dem import Dem
+from .parameters import GEOTIFF_SUFFIXES
+from .validate import Validate
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "rbfpu"
+
+    def name(self) -> str:
+        return "RBF-PU DEM"
+
+    def versionInfo(self) -> str:
+        return __version__
+
+    def icon(self) -> QIcon:
+        return QIcon(ICON)
+
+    def loadAlgorithms(self) -> None:
+        self.addAlgorithm(Dem())
+        self.addAlgorithm(Validate())
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return list(GEOTIFF_SUFFIXES)

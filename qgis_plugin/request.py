@@ -1,0 +1,163 @@
+"""What the user asked for, taken from the parameters on the main thread, where the project may be touched."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, fields
+from typing import Any
+
+from qgis.core import QgsProcessingFeatureSourceDefinition, QgsRectangle, QgsReferencedRectangle
+
+from rbfpu_gis.errors import InputError, OptionError
+from rbfpu_gis.options import Options
+from rbfpu_gis.options.validation import CheckpointOptions, ValidationOptions
+
+from .parameters import Role
+from .wording import LABELS
+
+_BARE_EXTENT = re.compile(r"(?:[\s\d.eE+-]+,){3}[\s\d.eE+-]+(?:\[\s*\])?")
+
+
+@dataclass(frozen=True)
+class Source:
+    """The features of one layer parameter. `layer_uri` is the provider and the source of the layer behind them."""
+
+    role: Role
+    features: Any
+    field: str | None
+    layer_uri: tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Like:
+    """The raster whose grid the DEM takes."""
+
+    name: str
+    layer_uri: tuple[str, str]
+    crs: Any
+    extent: Any
+    cols: int
+    rows: int
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a job needs, but for its outputs.
+
+    The CRSs are QGIS's, or None. `extent` is in `extent_crs`, or without one in the DEM's, which may not be known
+    before the data is read.
+    """
+
+    options: Options
+    validation: ValidationOptions
+    checkpoints: CheckpointOptions
+    sources: dict[str, Source]
+    use_z: bool
+    local_grid: bool
+    source_crs: Any
+    target_crs: Any
+    extent: Any
+    extent_crs: Any
+    like: Like | None
+    transform_context: Any
+
+
+def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Request:
+    """Raises an `RbfpuError` for whatever can be known to be wrong without reading a feature."""
+
+    def is_given(name: str) -> bool:
+        return algorithm.parameterDefinition(name) is not None and parameters.get(name) not in (None, "")
+
+    def crs(name: str) -> Any:
+        value = algorithm.parameterAsCrs(parameters, name, context) if is_given(name) else None
+        if value is not None and not value.isValid() and isinstance(parameters[name], str):
+            raise OptionError(f"“{LABELS[name]}” {parameters[name]} is not a known CRS. Give one such as EPSG:32633.")
+        return value if value is not None and value.isValid() else None
+
+    keywords = {item.option.name: item.value(algorithm, parameters, context) for item in algorithm.SETTINGS}
+    keywords["shape_range"] = [
+        algorithm.parameterAsDouble(parameters, f"SHAPE_{end}", context) for end in ("MIN", "MAX")
+    ]
+    keywords["nodata"] = re.findall(
+        r"[^\s;]+", re.sub(r",(?!\d)", " ", algorithm.parameterAsString(parameters, "NODATA", context))
+    )
+    sources = [_source(algorithm, role, parameters, context) for role in algorithm.ROLES if is_given(role.name)]
+    extent, extent_crs = _extent(algorithm, parameters, context) if is_given("EXTENT") else (None, None)
+    keywords["checkpoint_crs"] = crs("CHECKPOINT_CRS")
+    keywords["checkpoints"] = next((source for source in sources if source.role.name == "CHECKPOINTS"), None)
+    request = Request(
+        validation=ValidationOptions(**_taken(keywords, ValidationOptions)),
+        checkpoints=CheckpointOptions(**_taken(keywords, CheckpointOptions)),
+        options=Options.from_keywords(**keywords),
+        sources={source.role.name: source for source in sources},
+        use_z=algorithm.parameterAsBoolean(parameters, "USE_Z", context),
+        local_grid=algorithm.parameterAsBoolean(parameters, "LOCAL_GRID", context),
+        source_crs=crs("SOURCE_CRS"),
+        target_crs=crs("TARGET_CRS"),
+        extent=extent,
+        extent_crs=extent_crs,
+        like=_like(algorithm.parameterAsRasterLayer(parameters, "LIKE", context)) if is_given("LIKE") else None,
+        transform_context=context.transformContext(),
+    )
+    _require_consistent(request)
+    return request
+
+
+def _taken(keywords: dict[str, Any], group: type) -> dict[str, Any]:
+    """Remove the options of `group` from `keywords`, and return those that are set."""
+    values = {item.name: keywords.pop(item.name, None) for item in fields(group)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _source(algorithm: Any, role: Role, parameters: dict[str, Any], context: Any) -> Source:
+    features = algorithm.parameterAsSource(parameters, role.name, context)
+    if features is None:
+        raise InputError(algorithm.invalidSourceError(parameters, role.name))
+    field = algorithm.parameterAsString(parameters, role.field, context) if role.field else None
+    given = parameters[role.name]
+    whole = given.source if isinstance(given, QgsProcessingFeatureSourceDefinition) else given
+    layer = algorithm.parameterAsVectorLayer({role.name: whole}, role.name, context)
+    return Source(role, features, field or None, ("", "") if layer is None else (layer.providerType(), layer.source()))
+
+
+def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[Any, Any]:
+    given = parameters["EXTENT"]
+    extent = algorithm.parameterAsExtent(parameters, "EXTENT", context)
+    if isinstance(given, QgsRectangle) and given.isNull():
+        return None, None
+    if extent.isEmpty() or not extent.isFinite():
+        raise OptionError("--bounds has no area. Give it as west, east, south, north, or leave it empty.")
+    # QGIS would read bare numbers in the project's CRS, which a script knows nothing of.
+    is_bare = isinstance(given, QgsRectangle) and not isinstance(given, QgsReferencedRectangle)
+    if is_bare or (isinstance(given, str) and _BARE_EXTENT.fullmatch(given)):
+        return extent, None
+    crs = algorithm.parameterAsExtentCrs(parameters, "EXTENT", context)
+    return extent, crs if crs.isValid() else None
+
+
+def _like(layer: Any) -> Like:
+    if layer is None or not layer.width():
+        raise InputError("--like needs a raster with cells of its own, such as a GeoTIFF.")
+    crs = layer.crs() if layer.crs().isValid() else None
+    return Like(
+        layer.name(), (layer.providerType(), layer.source()), crs, layer.extent(), layer.width(), layer.height()
+    )
+
+
+def _require_consistent(request: Request) -> None:
+    if request.target_crs is not None and request.target_crs.isGeographic():
+        raise OptionError(
+            f"--crs ({request.target_crs.description()}) is in degrees, and a DEM is made in lengths. Leave it empty "
+            "for a local projection, or choose a projected CRS; “Warp (reproject)” can take the finished DEM to "
+            "degrees. To say that the inputs are in degrees, use --source-crs."
+        )
+    if request.local_grid and request.source_crs is not None:
+        raise OptionError("Give --source-crs or --source-crs local, not both.")
+    if request.use_z and request.sources["INPUT"].field not in (None, "Z"):
+        raise OptionError("Give --z-field or --z-field Z, not both.")
+    holds_out = request.validation.holdout != "auto" or request.validation.block_size is not None
+    if holds_out and "CHECKPOINTS" in request.sources:
+        raise OptionError("With --checkpoints nothing is held out, so leave --holdout and --block-size as they were.")
+    chosen = (request.target_crs, request.extent, request.options.grid.resolution)
+    if request.like is not None and any(value is not None for value in chosen):
+        raise OptionError("--like sets --crs, --resolution and --bounds: give it or them, not both.")

@@ -1,0 +1,117 @@
+"""rbfpu:validate, which says how good the DEM of some layers is."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingOutputNumber,
+    QgsProcessingOutputString,
+    QgsProcessingParameterCrs,
+    QgsProcessingParameterFeatureSink,
+)
+
+from .algorithm import SHARED_SETTINGS, Algorithm
+from .destinations import Destinations
+from .parameters import (
+    BOUNDARY,
+    BREAKLINES,
+    CHECKPOINTS,
+    INPUT,
+    LAKES,
+    POINTS,
+    SPOT_HEIGHTS,
+    described,
+    option_help,
+    settings,
+)
+from .wording import LABELS, in_dialog_terms
+
+HELP = """\
+<p>Says how far the DEM of these layers lies from the truth: RMSE, mean absolute error, maximum error, bias, 95th \
+percentile, and how often the error map held. Give the same layers and settings as for the DEM.</p>
+<p>With <b>Checkpoints</b>, the DEM is compared with them. Without, part of the data is held out and predicted from \
+the rest: whole contour levels, lines or blocks where single vertices would flatter the result. The log says which \
+was done, and how to read the figures.</p>
+<p><b>Compare the methods</b> puts auto, bloocv, fixed and a linear TIN side by side. <b>Residuals</b> has a point \
+for each test; its field <i>error</i> is the DEM minus the measured height.</p>"""
+
+#: The results that are numbers, each named as in `Validation`.
+FIGURES = {
+    "RMSE": "Root mean square error",
+    "MAE": "Mean absolute error",
+    "MAX_ERROR": "Maximum error",
+    "BIAS": "Bias",
+    "P95": "95th percentile",
+    "COVERAGE": "Share of errors within 1.96 standard errors",
+    "COUNT": "Points tested",
+}
+_MAIN = settings("HOLDOUT COMPARE DEPTH", advanced=False)
+_ADVANCED = settings(
+    "CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE BLOCK_SIZE SEED RESOLUTION SMOOTHING MAX_DISTANCE EXTRAPOLATE"
+)
+
+
+class Validate(Algorithm):
+    ROLES = (INPUT, CHECKPOINTS, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+    SETTINGS = (*_MAIN, *_ADVANCED, *SHARED_SETTINGS)
+
+    def name(self) -> str:
+        return "validate"
+
+    def displayName(self) -> str:
+        return "Validate DEM"
+
+    def shortDescription(self) -> str:
+        return "Measures a DEM's errors at checkpoints, or at data that is held out."
+
+    def shortHelpString(self) -> str:
+        return HELP.replace("\n", "")
+
+    def tags(self) -> list[str]:
+        return ["accuracy", "checkpoints", "cross-validation", "dem", "error", "residuals", "rmse"]
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        self.add(INPUT, CHECKPOINTS, *_MAIN, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+        crs = QgsProcessingParameterCrs("CHECKPOINT_CRS", LABELS["CHECKPOINT_CRS"], optional=True)
+        self.addParameter(described(crs, option_help("checkpoint_crs"), advanced=True))
+        self.add(*_ADVANCED)
+        self.add_place(advanced=True)
+        self.add_advanced()
+        residuals = QgsProcessingParameterFeatureSink("RESIDUALS", LABELS["RESIDUALS"], POINTS, optional=True)
+        self.addParameter(described(residuals, "A point for each test, with its error."))
+        for name, title in FIGURES.items():
+            self.addOutput(QgsProcessingOutputNumber(name, title))
+        self.addOutput(QgsProcessingOutputString("SUMMARY", "All figures, and what was done, as JSON"))
+
+    def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
+        from rbfpu_gis.terrain.validation import validate_plan
+
+        from .job import Job, as_feedback, report
+        from .layers import write_layer
+
+        feedback = as_feedback(log)
+        job = Job(self.request, log, feedback.part(0, 0.07))
+        checkpoints = job.checkpoints(feedback.part(0.07, 0.1))
+        plan = job.plan(feedback.part(0.1, 0.2))
+        log.setProgressText("Testing")
+        result = validate_plan(
+            plan,
+            job.layers,
+            job.options,
+            self.request.validation,
+            checkpoints=checkpoints,
+            lakes=job.lakes,
+            boundary=job.boundary,
+            feedback=feedback.part(0.2, 0.95),
+        )
+        report(result.notices, log)
+        for block in in_dialog_terms(str(result)).split("\n\n"):
+            if "\n" in block:  # a table, whose columns need fixed-width type and spaces that the log keeps
+                log.pushCommandInfo(block.replace(" ", "\N{NO-BREAK SPACE}"))
+            else:
+                log.pushInfo(block)
+        if "RESIDUALS" in destinations:
+            write_layer(destinations, "RESIDUALS", result.residuals, job.crs, feedback.part(0.95, 1))
+        return {name: getattr(result, name.lower()) for name in FIGURES} | {"SUMMARY": json.dumps(result.summary)}
