@@ -1,0 +1,104 @@
+"""The default method: patches that follow the density, each with the kernel that its data make likeliest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from ..options import MethodOptions
+from ..options.surface import POWER_KERNELS
+from .cover import quadtree_cover
+from .feedback import Feedback
+from .likelihood import CORE, NOISE, POWER, STRETCH, Batch
+from .local import PatchFits
+from .sites import MEASURED, Sites
+from .stencil import NEAREST, RingSearch, Stencils
+from .tuning import Prior, learn_prior, tune
+
+#: Patches from which the prior is learnt. More cost every job time, and change it little.
+_SAMPLE = 96
+#: A patch is tuned if at least this share of its stencil was measured. Traced lines are smooth along their length
+#: whatever lies between them, and would pass for a smooth, strongly directional surface.
+_MEASURED_SHARE = 0.6
+#: The kernel of the other patches: its power, and its core as a share of the patch's unit of length.
+_TRACED_POWER, _TRACED_CORE = 1.5, 0.02
+
+
+class AutoMethod:
+    """The quadtree of patches, their stencils, and the prior that they share."""
+
+    margin = 0.0
+
+    def __init__(
+        self,
+        sites: Sites,
+        sides: np.ndarray,
+        options: MethodOptions,
+        backend: ModuleType,
+        threads: int | None,
+        feedback: Feedback,
+    ) -> None:
+        self.cover = cover = quadtree_cover(sites.tree, NEAREST, threads, feedback)
+        self._rings = RingSearch(sites, cover.levels(np.arange(len(cover.radii))))
+        feedback.check()
+        power = POWER_KERNELS.get(options.kernel or "")
+        spacing = _spacing(sites)
+        prior = Prior.initial(spacing, power, options.smoothing)
+        within = cover.touching(np.zeros_like(sides), sides, reach=0.5)
+        sample = within[_evenly(len(within), 8 * _SAMPLE)]
+        batch = Batch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]))
+        tunable = np.flatnonzero(_is_tunable(batch))
+        if len(tunable):
+            prior = learn_prior(batch.take(tunable[_evenly(len(tunable), _SAMPLE)]), prior, spacing, backend, feedback)
+        self.rule = AutoRule(prior, power or _TRACED_POWER)
+
+    def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each patch's points, and its one radius (p, 1)."""
+        members = self._rings.members(self.cover.centres[patches], self.cover.levels(patches))
+        return members, self.cover.radii[patches, None]
+
+
+@dataclass(frozen=True)
+class AutoRule:
+    """How a patch is fitted."""
+
+    prior: Prior
+    traced_power: float
+
+    def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
+        batch = Batch.of(stencils)
+        parameters = self.prior.start(batch)
+        parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, 0.0
+        parameters[:, CORE] = np.log(_TRACED_CORE * batch.unit * batch.reach)
+        tunable = np.flatnonzero(_is_tunable(batch))
+        if len(tunable):
+            parameters[tunable] = tune(batch.take(tunable), self.prior, backend)
+        across, diagonal = parameters[:, STRETCH].T
+        columns = {
+            "points": stencils.present.sum(axis=1),
+            "power": parameters[:, POWER],
+            "smoothing": np.exp(parameters[:, NOISE] / 2) * (stencils.kinds == MEASURED).any(axis=1),
+            "anisotropy": np.exp(np.hypot(across, diagonal)),
+            "azimuth": np.degrees(-np.arctan2(diagonal, across) / 2) % 180,
+        }
+        return PatchFits(centres, radii[:, 0], batch.fit(parameters, backend), columns)
+
+
+def _is_tunable(batch: Batch) -> np.ndarray:
+    measured = (batch.kinds == MEASURED).sum(axis=1)
+    return measured >= _MEASURED_SHARE * (batch.kinds > 0).sum(axis=1)
+
+
+def _spacing(sites: Sites) -> float:
+    """The usual distance to a point's second neighbour."""
+    probes = sites.tree.data[_evenly(sites.tree.n, 2000)]
+    return float(np.median(sites.tree.query(probes, [min(3, sites.tree.n)])[0])) or 1.0
+
+
+def _evenly(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` numbers, by steps of the golden ratio, which fall in with no period of the quadtree."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * 0.6180339887498949 % 1 * count).astype(int))

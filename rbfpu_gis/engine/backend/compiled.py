@@ -1,0 +1,129 @@
+"""The Numba backend: the functions of `plain`, for 2-D nodes, with the same results to rounding."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..kernels import Kernel
+from . import loops, plain
+from .lanes import workspace
+from .simd import LANES
+
+NAME = "numba"
+
+
+def _compile(function: Callable[..., None]) -> Any:
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+_solve, _whiten, _evaluate, _likelihood, _nested_errors = map(
+    _compile, (loops.solve, loops.whiten, loops.evaluate, loops.likelihood, loops.nested_errors)
+)
+
+
+def is_cached() -> bool:
+    """Whether an earlier run has left compiled loops for this Numba to load."""
+    folder = _evaluate.stats.cache_path
+    return bool(folder) and any(Path(folder).glob("loops.evaluate-*.nbi"))
+
+
+def _to_lanes(array: np.ndarray) -> np.ndarray:
+    """(p, ...) to a new (groups, ..., LANES); spare lanes repeat the last patch."""
+    rows = np.minimum(np.arange(-(-len(array) // LANES) * LANES), len(array) - 1)
+    return np.moveaxis(array[rows].reshape(-1, LANES, *array.shape[1:]), 1, -1).copy()
+
+
+def _from_lanes(array: np.ndarray, count: int) -> np.ndarray:
+    return np.moveaxis(array, -1, 1).reshape(-1, *array.shape[1:-1])[:count]
+
+
+def _even(array: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    """Pad the nodes' axis to an even length."""
+    if array.shape[1] % 2 == 0:
+        return array
+    return np.concatenate([array, np.full_like(array[:, :1], fill)], axis=1)
+
+
+def _system(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return (
+        _to_lanes(np.column_stack([kernel.excess, kernel.rounding])),
+        _to_lanes(_even(nodes).transpose(0, 2, 1)),
+        _to_lanes(_even(noise, plain.ABSENT)),
+    )
+
+
+def _matrix(noise: np.ndarray) -> np.ndarray:
+    n = max(6, noise.shape[1] + 1)
+    return workspace(n * (n + 1))
+
+
+def solve(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = _to_lanes(_even(values))
+    _solve(kernel.code, kernel.trend_variance, *_system(kernel, nodes, noise), out, _matrix(noise))
+    return _from_lanes(out, len(nodes))[:, : nodes.shape[1]]
+
+
+def whiten(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    system = _system(kernel, nodes, noise)
+    groups, n = system[2].shape[:2]
+    out = np.zeros((groups, n, n + 1, LANES))
+    _whiten(kernel.code, kernel.trend_variance, *system, out, _matrix(noise))
+    return _from_lanes(out, len(nodes))[:, : nodes.shape[1], : nodes.shape[1]].transpose(0, 2, 1)
+
+
+def evaluate(
+    kernel: Kernel,
+    transforms: np.ndarray,
+    nodes: np.ndarray,
+    coefficients: np.ndarray,
+    trend: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    count = offsets.shape[1]
+    padded, out = np.zeros((2, count + LANES)), np.empty(count + LANES)
+    padded[:, :count] = offsets
+    parameters = np.column_stack([kernel.excess, kernel.rounding, transforms.reshape(-1, 4), trend])
+    _evaluate(kernel.code, parameters, *map(np.ascontiguousarray, (nodes, coefficients, starts)), padded, out)
+    return out[:count]
+
+
+def likelihood(
+    kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, nugget: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    system = _system(kernel, nodes, noise)
+    groups, n = system[2].shape[:2]
+    traces, gram = np.empty((groups, 5, LANES)), np.empty((groups, 6, 6, LANES))
+    work = (_matrix(noise), _matrix(noise), _matrix(noise), workspace(6 * n))
+    _likelihood(kernel.trend_variance, *system, _to_lanes(_even(nugget)), _to_lanes(_even(values)), traces, gram, work)
+    return _from_lanes(traces, len(nodes)), _from_lanes(gram, len(nodes))
+
+
+def nested_errors(
+    name: str, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray, shapes: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    by_lane = _to_lanes(shapes)
+    nodes, noise, values = _even(nodes), _even(noise, plain.ABSENT), _even(values)
+    count, n, repeats = *noise.shape, len(by_lane)
+    scaled = (nodes.transpose(0, 2, 1)[:, None, :, :, None] * by_lane[:, None, None]).reshape(-1, 2, n, LANES)
+    noise, values, sizes = (np.repeat(array, repeats, axis=0) for array in (noise, values, sizes))
+    out = np.zeros((*sizes.shape, LANES))
+    _nested_errors(
+        Kernel.shaped(name, 0).code,
+        np.ones((len(out), 2, LANES)),
+        np.ascontiguousarray(scaled),
+        np.repeat(noise[:, :, None], LANES, axis=2),
+        values,
+        sizes,
+        out,
+        (_matrix(noise), _matrix(noise), workspace(n)),
+    )
+    return np.sqrt(_from_lanes(out, out.size).reshape(count, -1, sizes.shape[1])[:, : len(shapes)])

@@ -1,0 +1,129 @@
+"""Dense linear algebra on LANES matrices at once, one in each lane of a vector.
+
+Matrices this small leave BLAS idle, while across them every operation fills the vector unit. The order n is even, and
+entry (i, j) is vector ``i * (n + 1) + j``: the odd stride keeps the rows from sharing cache sets.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from .simd import LANES, load, spread, store
+
+#: Inner functions are compiled into their callers, which hold the cache. They keep no reference counts.
+inner = register_jitable(error_model="numpy", _nrt=False)
+inlined = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
+
+
+def workspace(vectors: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    block = np.zeros((vectors + 1) * LANES)
+    start = -block.ctypes.data % 64 // 8
+    return block[start : start + vectors * LANES]
+
+
+@inlined
+def dot(a: Any, row_a: int, b: Any, row_b: int, start: int, stop: int) -> Any:
+    total = spread(0.0)
+    for k in range(start, stop):
+        total += load(a, row_a + k) * load(b, row_b + k)
+    return total
+
+
+@inlined
+def _dot_2x2(a: Any, row_a: int, b: Any, row_b: int, stride: int, start: int, stop: int) -> Any:
+    """The four products of two rows of `a` with two rows of `b`: one load for each multiply-add."""
+    s00 = s01 = s10 = s11 = spread(0.0)
+    for k in range(start, stop):
+        a0, a1 = load(a, row_a + k), load(a, row_a + stride + k)
+        b0, b1 = load(b, row_b + k), load(b, row_b + stride + k)
+        s00 += a0 * b0
+        s01 += a0 * b1
+        s10 += a1 * b0
+        s11 += a1 * b1
+    return s00, s01, s10, s11
+
+
+@inner
+def cholesky(a: Any, n: int) -> None:
+    """Overwrite the lower triangle with its factor L, but with the reciprocals of the diagonal.
+
+    Where a lane's matrix is not positive definite, the rows from there on are NaN and those before still hold.
+    """
+    stride = n + 1
+    for i in range(0, n, 2):
+        upper, lower = i * stride, (i + 1) * stride
+        for j in range(0, i, 2):
+            s00, s01, s10, s11 = _dot_2x2(a, upper, a, j * stride, stride, 0, j)
+            corner = j * stride + j
+            first, link, second = load(a, corner), load(a, corner + stride), load(a, corner + stride + 1)
+            l00, l10 = (load(a, upper + j) - s00) * first, (load(a, lower + j) - s10) * first
+            store(a, upper + j, l00)
+            store(a, lower + j, l10)
+            store(a, upper + j + 1, (load(a, upper + j + 1) - s01 - l00 * link) * second)
+            store(a, lower + j + 1, (load(a, lower + j + 1) - s11 - l10 * link) * second)
+        s00, s01, s10, s11 = _dot_2x2(a, upper, a, upper, stride, 0, i)
+        first = 1.0 / np.sqrt(load(a, upper + i) - s00)
+        link = (load(a, lower + i) - s10) * first
+        store(a, upper + i, first)
+        store(a, lower + i, link)
+        store(a, lower + i + 1, 1.0 / np.sqrt(load(a, lower + i + 1) - s11 - link * link))
+
+
+@inner
+def forward(factor: Any, n: int, x: Any, at: int) -> None:
+    """Solve ``L x = b`` in place, for the b that starts at vector `at` of `x`."""
+    for i in range(n):
+        row = i * (n + 1)
+        store(x, at + i, (load(x, at + i) - dot(factor, row, x, at, 0, i)) * load(factor, row + i))
+
+
+@inner
+def backward(factor: Any, n: int, x: Any, at: int) -> None:
+    """Solve ``L' x = b`` in place."""
+    for i in range(n - 1, -1, -1):
+        row = i * (n + 1)
+        solved = load(x, at + i) * load(factor, row + i)
+        store(x, at + i, solved)
+        for k in range(i):
+            store(x, at + k, load(x, at + k) - load(factor, row + k) * solved)
+
+
+@inner
+def invert(factor: Any, n: int, out: Any) -> None:
+    """Write U, the transposed inverse of L, to the upper triangle of `out`."""
+    stride = n + 1
+    for j in range(0, n, 2):
+        upper, lower = j * stride, (j + 1) * stride
+        first, second = load(factor, upper + j), load(factor, lower + j + 1)
+        store(out, upper + j, first)
+        store(out, upper + j + 1, 0.0 - first * load(factor, lower + j) * second)
+        store(out, lower + j, spread(0.0))
+        store(out, lower + j + 1, second)
+        for i in range(j + 2, n, 2):
+            s00, s01, s10, s11 = _dot_2x2(out, upper, factor, i * stride, stride, j, i)
+            corner = i * stride + i
+            first, second = 0.0 - load(factor, corner), 0.0 - load(factor, corner + stride + 1)
+            link = load(factor, corner + stride)
+            u00, u10 = s00 * first, s10 * first
+            store(out, upper + i, u00)
+            store(out, lower + i, u10)
+            store(out, upper + i + 1, (s01 + link * u00) * second)
+            store(out, lower + i + 1, (s11 + link * u10) * second)
+
+
+@inner
+def square(upper: Any, n: int, out: Any) -> None:
+    """Write ``U U'``, the inverse of the matrix, to the lower triangle of `out`."""
+    stride = n + 1
+    for i in range(0, n, 2):
+        row = i * stride
+        for j in range(0, i + 1, 2):
+            s00, s01, s10, s11 = _dot_2x2(upper, row, upper, j * stride, stride, i, n)
+            store(out, row + j, s00)
+            store(out, row + j + 1, s01)
+            store(out, row + stride + j, s10)
+            store(out, row + stride + j + 1, s11)

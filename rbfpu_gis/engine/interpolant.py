@@ -1,0 +1,189 @@
+"""One surface through scattered data, by any of the methods. Patches are fitted when targets call for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..options import MethodOptions
+from .auto import AutoMethod, AutoRule
+from .backend import choose_backend, load_backend
+from .blend import Blend, Query, Share, share_of
+from .feedback import SILENT, Feedback
+from .local import PatchFits
+from .paper import PaperMethod, PaperRule
+from .parallel import chunks, ordered_map
+from .sites import Frame, Sites
+from .stencil import Stencils
+from .targets import Raster, Scattered, Targets
+
+#: A piece of work is at most so many patches, or about so many patch-target pairs. Larger pieces spend less time in
+#: the interpreter; smaller ones stay in the cache and let a job stop sooner.
+_PIECE_PATCHES = {"auto": 256, "bloocv": 32, "fixed": 128}
+_PIECE_PAIRS = 200_000
+#: NumPy's seconds for each point and each target, roughly: they only choose the backend.
+_POINT_SECONDS = {"auto": 1.5e-4, "bloocv": 1e-3, "fixed": 1e-4}
+_TARGET_SECONDS = 4e-6
+
+Values = tuple[np.ndarray, np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some patches with all that it takes to fit them."""
+
+    rule: AutoRule | PaperRule
+    backend: str
+    sites: Sites
+    members: np.ndarray
+    centres: np.ndarray
+    radii: np.ndarray
+
+    def fit(self) -> PatchFits:
+        stencils = Stencils.gather(self.sites, self.centres, self.members)
+        return self.rule.fit(self.centres, self.radii, stencils, load_backend(self.backend))
+
+    def share(self, query: Query) -> Share:
+        return share_of(self.fit(), query, load_backend(self.backend))
+
+    def portable(self) -> Piece:
+        """The same piece with only its own sites, to send elsewhere."""
+        used = np.unique(self.members[self.members >= 0])
+        members = np.where(self.members >= 0, np.searchsorted(used, self.members), -1).astype(np.int32)
+        return replace(self, sites=self.sites.take(used), members=members)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The engine works on values from 0 to 1, so that its floors and tolerances hold in any unit."""
+
+    datum: float
+    relief: float
+
+    def restore(self, blend: Blend) -> Values:
+        values, errors = blend.result()
+        return values * self.relief + self.datum, None if errors is None else errors * self.relief
+
+
+@dataclass(frozen=True)
+class Errand:
+    """The evaluation of some targets, packed to run in another process."""
+
+    query: Query
+    pieces: tuple[Piece, ...]
+    units: Units
+
+    def __call__(self) -> Values:
+        blend = Blend(self.query)
+        for share in ordered_map(lambda piece: piece.share(self.query), self.pieces, threads=1):
+            blend.add(share)
+        return self.units.restore(blend)
+
+
+class Interpolant:
+    """The cover and the rule for `points` (n, m) and `values` (n,) of these `kinds`, within the box `domain` (2, m).
+
+    `expected_targets` only helps to choose the backend.
+    """
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        values: np.ndarray,
+        options: MethodOptions,
+        *,
+        kinds: np.ndarray | None = None,
+        domain: np.ndarray | None = None,
+        expected_targets: int = 0,
+        threads: int | None = None,
+        feedback: Feedback = SILENT,
+    ) -> None:
+        self.frame = Frame.around(*(box_of(points) if domain is None else domain))
+        self.units = Units(float(values.min()), float(np.ptp(values)) or 1.0)
+        self._threads, self._piece_patches = threads, _PIECE_PATCHES[options.method]
+        seconds = len(values) * _POINT_SECONDS[options.method] + expected_targets * _TARGET_SECONDS
+        self.backend = choose_backend(points.shape[1], seconds)
+        self.sites = Sites.merge(self.frame.to_unit(points), (values - self.units.datum) / self.units.relief, kinds)
+        feedback.report(0.3)
+        if options.smoothing:
+            options = replace(options, smoothing=options.smoothing / self.units.relief)
+        self.method: AutoMethod | PaperMethod
+        if options.method == "auto":
+            backend = load_backend(self.backend)
+            self.method = AutoMethod(self.sites, self.frame.sides, options, backend, threads, feedback)
+        else:
+            self.method = PaperMethod(self.sites, self.frame.sides, options, threads, feedback)
+        feedback.report(1.0)
+
+    def patches_in_domain(self) -> np.ndarray:
+        return self.method.cover.touching(np.zeros_like(self.frame.sides), self.frame.sides)
+
+    def fit(self, patches: np.ndarray, feedback: Feedback = SILENT) -> Iterator[PatchFits]:
+        parts = chunks(len(patches), self._piece_patches)
+        for done, fits in enumerate(ordered_map(lambda part: self._piece(patches[part]).fit(), parts, self._threads)):
+            feedback.report((done + 1) / len(parts))
+            yield fits
+
+    def describe(self, fitted: Iterable[PatchFits]) -> dict[str, np.ndarray]:
+        """The patches' "centre", "radius" and own columns, in the data's units."""
+        tables = [{"centre": fits.centres, "radius": fits.radii, **fits.columns} for fits in fitted]
+        table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
+        table["centre"], table["radius"] = self.frame.from_unit(table["centre"]), table["radius"] * self.frame.length
+        for name in table.keys() & {"error", "smoothing"}:
+            table[name] = table[name] * self.units.relief
+        return table
+
+    def evaluate(self, many: Iterable[Targets], with_std: bool, feedback: Feedback = SILENT) -> Iterator[Values]:
+        """The values and standard errors at each set of targets in turn. The threads work on across the sets."""
+
+        def jobs() -> Iterator[tuple[Query, np.ndarray, bool]]:
+            for targets in many:
+                query = self.query(targets, with_std)
+                parts = self._parts(query)
+                yield from ((query, part, part is parts[-1]) for part in parts)
+
+        def work(job: tuple[Query, np.ndarray, bool]) -> tuple[Query, Share | None, bool]:
+            query, patches, last = job
+            feedback.check()
+            return query, self._piece(patches).share(query) if len(patches) else None, last
+
+        blend = None
+        for query, share, last in ordered_map(work, jobs(), self._threads):
+            blend = blend or Blend(query)
+            if share is not None:
+                blend.add(share)
+            if last:
+                yield self.units.restore(blend)
+                blend = None
+
+    def errand(self, targets: Targets, with_std: bool) -> Errand:
+        query = self.query(targets, with_std)
+        pieces = (self._piece(part).portable() for part in self._parts(query) if len(part))
+        return Errand(query, tuple(pieces), self.units)
+
+    def query(self, targets: Targets, with_std: bool) -> Query:
+        if isinstance(targets, Raster):
+            (west, south), length = self.frame.origin, self.frame.length
+            targets = Raster((targets.xs - west) / length, (targets.ys - south) / length, targets.wanted)
+        else:
+            targets = Scattered(self.frame.to_unit(targets.points))
+        return Query(targets, self.method.cover.low, self.method.cover.high, self.method.margin, with_std)
+
+    def _parts(self, query: Query) -> list[np.ndarray]:
+        """The patches that a query needs, in pieces of about equal work; at least one piece, if empty."""
+        if not query.targets.size:
+            return [np.empty(0, int)]
+        patches, pairs = query.inside.demand(self.method.cover)
+        load = np.cumsum(np.maximum(1 / self._piece_patches, pairs / _PIECE_PAIRS))
+        return np.split(patches, np.flatnonzero(np.diff(np.ceil(load))) + 1)
+
+    def _piece(self, patches: np.ndarray) -> Piece:
+        members, radii = self.method.stencils(patches)
+        return Piece(self.method.rule, self.backend, self.sites, members, self.method.cover.centres[patches], radii)
+
+
+def box_of(points: np.ndarray) -> np.ndarray:
+    """The least and greatest coordinates, as (2, m). By columns, which is ten times as fast as NumPy's ``axis=0``."""
+    return np.array([(column.min(), column.max()) for column in points.T]).T

@@ -1,0 +1,88 @@
+"""The points that each patch is fitted to, which reach beyond the ball in which its fit is used."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .sites import Sites, build_tree
+
+#: The nearest points. No fewer than a patch can hold, or the surface would miss some.
+NEAREST = 40
+#: Rings of points from ever sparser thinnings, so that a patch on one track or contour sees the next. Each is: its
+#: cells' level against the patch's, how many of its points are looked at, and how many new ones are taken.
+RINGS = ((2, 64, 16), (1, 44, 18), (0, 24, 10), (-1, 16, 4))
+
+
+@dataclass(frozen=True)
+class Stencils:
+    """The data of p patches, padded to n nodes each, nearest first.
+
+    Attributes
+    ----------
+    offsets : (p, n, m)
+        From the patch's centre; 0 for padding.
+    values, kinds : (p, n)
+        See `Sites`; 0 for padding.
+    """
+
+    offsets: np.ndarray
+    values: np.ndarray
+    kinds: np.ndarray
+
+    @classmethod
+    def gather(cls, sites: Sites, centres: np.ndarray, members: np.ndarray) -> Stencils:
+        """`members` (p, n) indexes the sites, with -1 for padding."""
+        present = members >= 0
+        offsets = (np.take(sites.points, members, axis=0) - centres[:, None]) * present[:, :, None]
+        return cls(offsets, sites.values[members] * present, sites.kinds[members] * present)
+
+    @property
+    def present(self) -> np.ndarray:
+        return self.kinds > 0
+
+
+def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and indices, as (p, count) or as many columns as there are points."""
+    count = min(count, tree.n)
+    distances, members = tree.query(centres, count)
+    return distances.reshape(-1, count), members.reshape(-1, count)
+
+
+class RingSearch:
+    """Nested thinnings of the sites, from which each patch takes its rings."""
+
+    def __init__(self, sites: Sites, levels: np.ndarray) -> None:
+        self._tree = sites.tree
+        self._thinned: dict[int, tuple[np.ndarray, cKDTree]] = {}
+        kept, tree = np.arange(len(sites.values)), sites.tree
+        steps = [step for step, _, _ in RINGS]
+        for level in range(levels.max() + max(steps), levels.min() + min(steps) - 1, -1):
+            fewer = sites.thin(kept, max(level, 0))
+            # A thinning that drops few points can use the last one's tree, which saves building and keeping its own.
+            if len(fewer) < 0.8 * len(kept):
+                kept, tree = fewer, build_tree(sites.points[fewer])
+            self._thinned[level] = kept, tree
+
+    def members(self, centres: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The stencils of the patches with these cell `levels`, as indices (p, n) with -1 for padding."""
+        distances, closest = nearest(self._tree, centres, NEAREST)
+        if self._tree.n <= NEAREST:
+            return closest
+        parts, reach = [closest], distances[:, -1].copy()
+        for step, looked_at, taken in RINGS:
+            ring = np.full((len(centres), taken), -1)
+            for level in np.unique(levels):
+                rows = np.flatnonzero(levels == level)
+                kept, tree = self._thinned[level + step]
+                distances, found = nearest(tree, centres[rows], looked_at)
+                # The thinnings are nested, so a point is already in the stencil if it is within its reach.
+                columns = (distances <= reach[rows, None]).sum(axis=1)[:, None] + np.arange(taken)
+                new = columns < found.shape[1]
+                columns = np.minimum(columns, found.shape[1] - 1)
+                ring[rows] = np.where(new, kept[np.take_along_axis(found, columns, axis=1)], -1)
+                reach[rows] = np.maximum(reach[rows], distances[np.arange(len(rows)), columns[:, -1]])
+            parts.append(ring)
+        return np.concatenate(parts, axis=1)

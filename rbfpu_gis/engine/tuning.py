@@ -1,0 +1,112 @@
+"""Choosing each patch's parameters: the mode of its posterior, under a prior learnt from the whole data set.
+
+Some ninety points say too little about five parameters, and the best of many candidates overfits. So a sample of the
+patches first settles what is usual here (empirical Bayes), and each patch departs from that as far as its data insist.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+import numpy as np
+
+from .feedback import Feedback
+from .likelihood import CORE, NOISE, POWER, SCALE, STRETCH, Batch, Quadratic
+
+#: How far a patch's parameters may be expected to lie from the data set's. More follows the terrain, and its chance.
+_SPREAD = np.array([0.4, 0.5, 0.5, 0.0, 0.7, 1e3])
+#: The spread of a parameter that is given.
+_FIXED = 1e-3
+#: The longest step of a patch, and of the prior, for which the quadratic model is trusted.
+_PATCH_STEP = np.array([0.7, 1.2, 1.2, 1.0, np.inf, 4.0])
+_PRIOR_STEP = np.array([0.4, 0.5, 0.5, 0.7, 1.5])
+#: Scoring steps for each patch, and for the prior. More gain under 0.1% in RMSE.
+_PATCH_STEPS, _PRIOR_STEPS = 2, 8
+#: From the linear kernel, which has creases, to just past the cubic, which overshoots.
+_POWERS = (1.0, 3.2)
+#: The logarithm of the largest axis ratio.
+_MOST_STRETCH = 2.2
+#: The range of the core, as a share of the points' spacing.
+_CORES = (0.05, 3.0)
+#: Real ground turns within a patch, so the likelihood overrates one direction. This much of the stretch is kept.
+_STRETCH_KEPT = 0.8
+#: The logarithm of the variance that stands for no noise.
+_NO_NOISE = -100.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent normal distributions for the six parameters."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def initial(cls, spacing: float, power: float | None, noise: float | None) -> Prior:
+        """A thin-plate spline. A `power` or a `noise` (standard error) that is given stays as it is."""
+        mean, spread = np.array([2.0, 0.0, 0.0, np.log(0.3 * spacing), _NO_NOISE, 0.0]), np.maximum(_SPREAD, _FIXED)
+        if power is not None:
+            mean[[POWER, CORE]], spread[POWER] = (power, np.log(_CORES[0] * spacing)), _FIXED
+        if noise is not None:
+            mean[NOISE], spread[NOISE] = 2 * np.log(noise) if noise else _NO_NOISE, _FIXED
+        return cls(mean, spread)
+
+    @property
+    def precision(self) -> np.ndarray:
+        return np.diag(self.spread**-2.0)
+
+    def start(self, batch: Batch) -> np.ndarray:
+        parameters = np.tile(self.mean, (len(batch.reach), 1))
+        parameters[:, SCALE] = np.maximum(batch.rough_scale(), self.mean[NOISE])
+        return parameters
+
+    def step(self, model: Quadratic) -> np.ndarray:
+        """One step of Fisher scoring towards the posterior's mode."""
+        mode = np.linalg.solve(model.information + self.precision, model.slope_at(self.mean)[:, :, None])[:, :, 0]
+        change = self.mean + mode - model.parameters
+        parameters = model.parameters + change / np.maximum(1, np.abs(change / _PATCH_STEP).max(axis=1))[:, None]
+        given = self.spread <= _FIXED
+        parameters[:, given] = self.mean[given]
+        parameters[:, POWER] = np.clip(parameters[:, POWER], *_POWERS)
+        parameters[:, STRETCH] /= np.maximum(1, np.hypot(*parameters[:, STRETCH].T) / _MOST_STRETCH)[:, None]
+        return parameters
+
+
+def tune(batch: Batch, prior: Prior, backend: ModuleType) -> np.ndarray:
+    """The parameters of each patch, as (p, 6)."""
+    parameters = prior.start(batch)
+    for _ in range(_PATCH_STEPS):
+        parameters = prior.step(batch.expand(parameters, backend))
+    parameters[:, STRETCH] *= _STRETCH_KEPT
+    return parameters
+
+
+def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType, feedback: Feedback) -> Prior:
+    """Move the prior's mean to where the sample `batch` is likeliest, with each patch's own departure integrated out."""
+    first, free = prior.mean, prior.spread[:SCALE] > _FIXED
+    free[CORE] = free[POWER]
+    parameters = prior.start(batch)
+    if free[NOISE]:
+        parameters[:, NOISE] = parameters[:, SCALE] - 6.0
+    # Patches of a small data set all hold the same points, and must not count as so many witnesses.
+    weight = min(1.0, 8.0 / len(parameters) + 0.25)
+    for step in range(_PRIOR_STEPS):
+        feedback.check()
+        model = batch.expand(parameters, backend)
+        mean = prior.mean.copy()
+        if step == 0 and free[NOISE]:
+            mean[NOISE] = np.median(model.parameters[:, NOISE])
+        kept = prior.precision @ np.linalg.inv(model.information + prior.precision)
+        slope = weight * np.einsum("pij,pj->i", kept, model.slope_at(mean))[:SCALE]
+        curvature = weight * (kept @ model.information).sum(axis=0)[:SCALE, :SCALE]
+        pull = np.diag([2.0, 4.0, 4.0, 0.3, 0.0])
+        slope += pull @ (first - mean)[:SCALE]
+        change = np.zeros(SCALE)
+        change[free] = np.linalg.solve((curvature + pull + 0.05 * np.eye(SCALE))[np.ix_(free, free)], slope[free])
+        mean[:SCALE] += change / max(1.0, np.abs(change / _PRIOR_STEP).max())
+        mean[POWER] = np.clip(mean[POWER], *_POWERS)
+        mean[CORE] = np.clip(mean[CORE], *np.log(np.multiply(_CORES, spacing)))
+        prior = replace(prior, mean=mean)
+        parameters = prior.step(model)
+    return prior
