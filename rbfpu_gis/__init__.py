@@ -16,17 +16,21 @@ if TYPE_CHECKING:
     from ._batch.outcome import BatchResult, Outcome
     from ._dem import make_dem
     from ._result import Dem
+    from ._validate import validate
     from .engine.model import RBFPU
+    from .terrain.validation import Validation
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "RBFPU": ".engine.model",
+    "make_dem": "._dem",
+    "Dem": "._result",
+    "batch": "._batch",
     "BatchResult": "._batch.outcome",
     "Outcome": "._batch.outcome",
-    "batch": "._batch",
-    "Dem": "._result",
-    "make_dem": "._dem",
+    "validate": "._validate",
+    "Validation": ".terrain.validation",
 }
 
 __all__ = [
@@ -41,8 +45,10 @@ __all__ = [
     "Outcome",
     "OutputError",
     "RbfpuError",
+    "Validation",
     "batch",
     "make_dem",
+    "validate",
 ]
 
 

@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -17,3 +19,59 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("RBFPU_DATA does not name the folder of real data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def repository():
+    return Path(__file__).parent.parent
+
+
+@pytest.fixture
+def rbfpu(capsys):
+    """Runs the command in this process, and gives its status and output."""
+    from rbfpu_gis.cli import main
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def read_raster():
+    """Gives a raster's cells as floats, with NaN for nodata."""
+    import rasterio
+
+    def read(path):
+        with rasterio.open(path) as raster:
+            return raster.read(1, masked=True).astype(float).filled(np.nan)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def write_survey():
+    """Writes 300 points of a gentle hill, 100 m a side from (501000, 5202000), as a table with a .prj."""
+    from pyproj import CRS
+
+    def write(path, lift=0.0):
+        xy = np.vstack([np.random.default_rng(3).uniform(0, 100, (296, 2)), [(0, 0), (0, 100), (100, 0), (100, 100)]])
+        z = 50 + lift + 8 * np.sin(xy[:, 0] / 35) * np.cos(xy[:, 1] / 45)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        table = np.column_stack([xy + np.array([501_000, 5_202_000]), z])
+        np.savetxt(path, table, "%.4f", ",", header="x,y,z", comments="")
+        path.with_suffix(".prj").write_text(CRS(32633).to_wkt())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def survey(tmp_path, write_survey):
+    """The table of `write_survey`, in a folder of its own."""
+    return write_survey(tmp_path / "field" / "survey.csv")

@@ -7,7 +7,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, count
+from itertools import chain, count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +111,7 @@ def _stem(source: Path) -> str:
 def _tell_apart(twins: Sequence[Path]) -> Iterator[str]:
     """north/a.shp and south/a.shp become north_a and south_a; a.shp and a.csv become a_shp and a_csv."""
     folders = [Path(os.path.abspath(source)).parent.parts[1:] for source in twins]  # noqa: PTH100 - keeps links' names
-    shared = len(os.path.commonprefix(folders))
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*folders, strict=False))))
     for source, folder in zip(twins, folders, strict=True):
         kind = [source.suffix.lstrip(".")] if folders.count(folder) > 1 else []
         yield "_".join([*folder[shared:], _stem(source), *kind])

@@ -14,11 +14,11 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import OptionError, RbfpuError
-from . import batch, dem
+from . import batch, dem, validate
 from .console import printable
 from .signals import exit_status, interruptible, was_interrupted
 
-COMMANDS = {"dem": dem, "batch": batch}
+COMMANDS = {"dem": dem, "validate": validate, "batch": batch}
 FAILED, WRONG_CALL = 1, 2
 #: The negative numbers that argparse would take for flags, such as -1.5e6 and -20.
 _NEGATIVE = re.compile(r"-(\d+\.|(\d+\.?\d*|\.\d+)[eE][-+]?\d+)")

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,16 +46,19 @@ class Band:
     def __init__(self, raster: Any) -> None:
         self._raster = raster
         self.count, self.least, self.greatest = 0, math.inf, -math.inf
+        self.checksums: dict[tuple[int, int], int] = {}
         self._mean = self._squares = 0.0
 
     def write(self, window: Window, values: np.ndarray) -> None:
-        """Write float32 with NaN for nodata, or uint8 with 0."""
+        """Write one of the grid's windows: float32 with NaN for nodata, or uint8 with 0."""
         if values.dtype != np.uint8:
             known = np.isfinite(values)
             self._count_in(values[known])
             values = np.where(known, values, np.float32(NODATA))
             if self.least < NODATA + NODATA_MARGIN:
                 values[known & (np.abs(values - NODATA) < NODATA_MARGIN)] = NODATA + NODATA_MARGIN
+        values = np.ascontiguousarray(values, self._raster.dtypes[0])
+        self.checksums[window.row, window.col] = zlib.crc32(values.data)
         with _failures(Path(self._raster.name)):
             self._raster.write(values, 1, window=_block(window))
 
@@ -130,7 +135,7 @@ def new_raster(
             with _failures(path):
                 raster.close()
     feedback.check()
-    _read_back(path, len(factors), threads, feedback)
+    _read_back(path, band.checksums, len(factors), threads, feedback)
 
 
 def read_window(raster: Any, window: Window) -> np.ndarray:
@@ -163,18 +168,21 @@ def _overview_factors(grid: Grid) -> list[int]:
     return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > OVERVIEWS_FROM else []
 
 
-def _read_back(path: Path, overviews: int, threads: int, feedback: Feedback) -> None:
-    """GDAL can lose tiles to a full disk without a word. DEFLATE has a checksum, so decoding each tile proves it."""
+def _read_back(
+    path: Path, checksums: Mapping[tuple[int, int], int], overviews: int, threads: int, feedback: Feedback
+) -> None:
+    """GDAL can lose tiles to a full disk without a word. Each must decode, and to the very cells that were written."""
+    lost = WriteFailed(path, "part of it did not reach the disk")
 
     def decode(share: int) -> None:
         for level in range(-1, overviews):
             with rasterio.Env(), rasterio.open(path, **({"overview_level": level} if level >= 0 else {})) as raster:
-                for index, (_, block) in enumerate(raster.block_windows(1)):
-                    if index % threads == share:
-                        feedback.check()
-                        raster.read(1, window=block)
+                for _, block in islice(raster.block_windows(1), share, None, threads):
+                    feedback.check()
+                    cells = raster.read(1, window=block)
+                    if level < 0 and zlib.crc32(cells) != checksums.get((block.row_off, block.col_off)):
+                        raise lost
 
-    lost = WriteFailed(path, "part of it did not reach the disk")
     if tags_if_whole(path) is None:
         raise lost
     try:
@@ -200,7 +208,13 @@ def _has_every_tile(raster: Any, level: int | None, file_size: int) -> bool:
 
 
 def _for_gdal(crs: CRS | None) -> Any:
-    return None if crs is None else rasterio.crs.CRS.from_wkt(crs.to_wkt())
+    if crs is None:
+        return None
+    if crs.is_compound:  # its WKT leaves out the codes of its parts, without which GeoTIFF loses the vertical datum
+        codes = [part.to_epsg(min_confidence=100) for part in crs.sub_crs_list]
+        if all(codes):
+            return rasterio.crs.CRS.from_user_input(f"EPSG:{'+'.join(map(str, codes))}")
+    return rasterio.crs.CRS.from_wkt(crs.to_wkt())
 
 
 def _block(window: Window) -> Block:

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -56,8 +60,6 @@ def _write(
     layer: str,
     feedback: Feedback,
 ) -> None:
-    import warnings
-
     import shapely
     from pyogrio import raw, read_info
     from pyogrio.errors import DataLayerError, DataSourceError
@@ -65,11 +67,11 @@ def _write(
     fields = [np.asarray(column) for column in columns.values()]
     fields = [field.astype(object) if field.dtype.kind == "U" else field for field in fields]
     try:
-        with warnings.catch_warnings():
+        with _plain_path(path) as target, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # the inputs had none, as the user was told
             for rows in chunks(count, CHUNK) or [slice(0, 0)]:
                 raw.write(
-                    str(path),
+                    target,
                     shapely.to_wkb(shapes(rows)),
                     [np.ascontiguousarray(field[rows]) for field in fields],
                     list(columns),
@@ -81,8 +83,19 @@ def _write(
                     dataset_options={"VERSION": GEOPACKAGE_VERSION},
                 )
                 feedback.report(rows.stop / max(count, 1))
-        written = read_info(str(path), layer=layer)["features"]
+            written = read_info(target, layer=layer)["features"]
     except (DataLayerError, DataSourceError) as error:
         raise WriteFailed(path, error) from None
     if written != count:  # GDAL does not report every failure to commit
         raise WriteFailed(path, f"only {written} of {count} features reached the disk")
+
+
+@contextmanager
+def _plain_path(path: Path) -> Iterator[str]:
+    """pyogrio takes "!" for the end of an archive's name, and would write elsewhere."""
+    if "!" not in str(path):
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield (target := str(Path(folder, "layer.gpkg")))
+        shutil.copyfile(target, path)

@@ -1,0 +1,62 @@
+"""The examples in the manual run as they are written, and the example data is what its generator writes."""
+
+import doctest
+import re
+import runpy
+import shlex
+import shutil
+
+import geopandas
+import numpy as np
+import pytest
+
+import rbfpu_gis
+
+PAGES = ["README.md", "docs/cli.md", "docs/scripting.md", "docs/batch.md"]
+BLOCK = re.compile(r"^```(python|sh|bash|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_examples_run_in_order(page, repository, tmp_path, monkeypatch, rbfpu):
+    """Of the shell's lines, those run that call rbfpu on the example data."""
+    shutil.copytree(repository / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names, count = {}, 0
+    for language, code in BLOCK.findall((repository / page).read_text(encoding="utf-8")):
+        if language == "python":
+            exec(compile(code, page, "exec"), names)
+            count += 1
+            continue
+        for line in re.findall(r"^(?:\$ )?(?:\S*/)?rbfpu (.*examples/.*)", code.replace("\\\n", " "), re.MULTILINE):
+            run = rbfpu(*shlex.split(line, comments=True))
+            assert run.status == 0, run.err
+            count += 1
+    assert count > 0
+    assert not {"strict.tif", "cancelled.tif"} & {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_example_in_the_docstring_holds():
+    (example,) = doctest.DocTestFinder().find(rbfpu_gis.make_dem)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted > 0 and result.failed == 0
+
+
+def test_links_between_pages_lead_somewhere(repository):
+    pages = [repository / "README.md", *repository.glob("docs/*.md"), *repository.glob("examples/*.md")]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text("utf-8"))]
+    assert links and [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_example_data_comes_from_its_generator_and_gives_its_landscape(repository, tmp_path):
+    examples = repository / "examples"
+    generator = runpy.run_path(examples / "make_example.py")
+    generator["main"](tmp_path)
+    for path in tmp_path.rglob("*.geojson"):
+        made, kept = geopandas.read_file(path), geopandas.read_file(examples / path.relative_to(tmp_path))
+        assert sorted(made["ELEV"]) == sorted(kept["ELEV"]) and made.length.sum() == pytest.approx(
+            kept.length.sum(), 1e-3
+        )
+    dem = rbfpu_gis.make_dem([examples / "contours.geojson", examples / "spot_heights.geojson"], resolution=10)
+    heights = dem.to_xarray()
+    errors = dem.array - generator["ground"](*np.meshgrid(heights.x, heights.y))
+    assert np.sqrt(np.nanmean(errors**2)) < generator["INTERVAL"] / 5
