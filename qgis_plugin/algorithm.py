@@ -99,10 +99,6 @@ class Algorithm(QgsProcessingAlgorithm):
         return with_enum_indexes(parameters, self.SETTINGS)
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
-        parameters = self.preprocessParameters(parameters)
-        is_valid, message = super().checkParameterValues(parameters, context)
-        if not is_valid:
-            return False, message
         try:
             self._checked_request(parameters, context)
         except QgsProcessingException as error:
@@ -111,7 +107,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         # Batch rows and the steps of a model come here without passing `checkParameterValues`.
-        self.request = self._checked_request(self.preprocessParameters(parameters), context)
+        self.request = self._checked_request(parameters, context)
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
@@ -126,8 +122,10 @@ class Algorithm(QgsProcessingAlgorithm):
             raise QgsProcessingException(in_dialog_terms(message)) from None
 
     def _checked_request(self, parameters: dict[str, Any], context: Any) -> Request:
-        if problem := library_problem():
-            raise QgsProcessingException(problem)
+        parameters = self.preprocessParameters(parameters)
+        is_valid, complaint = super().checkParameterValues(parameters, context)
+        if (problem := library_problem()) or not is_valid:
+            raise QgsProcessingException(problem or complaint)
         from .job import check_request
 
         try:

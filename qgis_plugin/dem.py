@@ -87,11 +87,11 @@ class Dem(Algorithm):
         from .layers import write_layer
 
         feedback = as_feedback(log)
-        paths = {name: path for name in ("OUTPUT", "UNCERTAINTY") if (path := destinations.stage(name))}
         job = Job(self.request, log, feedback.part(0, READ))
         plan = job.plan(feedback.part(READ, PLANNED))
         grid, tags = plan.grid, self._tags(job)
         log.setProgressText(f"Interpolating {grid.cols:,} x {grid.rows:,} cells of {grid.cell:g}")
+        paths = {name: path for name in TITLES if (path := destinations.stage(name))}
         with ExitStack() as stack:
             rasters = {
                 name: stack.enter_context(closing(GeoTiff(path, grid, job.crs, TITLES[name], tags)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import hashlib
 import os
 import re
 import shutil
@@ -84,6 +85,9 @@ class Destinations:
                 with suppress(OSError):
                     now.replace(before)
             raise
+        for path in (Path(final).resolve() for _, final in self._files.values()):
+            for folder in path.parent.glob(f"{_prefix(path)}*.partial"):  # also those of a QGIS that was killed
+                shutil.rmtree(folder, ignore_errors=True)
         return results | {name: final for name, (_, final) in self._files.items()}
 
 
@@ -125,8 +129,11 @@ def _wanted(algorithm: Any, parameters: dict[str, Any], context: Any) -> dict[st
         is_sink = definition.type() == "sink"
         if is_sink and (text == QgsProcessing.TEMPORARY_OUTPUT or _PROVIDER_PREFIX.match(text)):
             wanted[name] = text
-        else:
-            wanted[name] = Path(algorithm.parameterAsFileOutput(parameters, name, context))
+            continue
+        path = algorithm.parameterAsFileOutput(parameters, name, context)
+        if _PROVIDER_PREFIX.match(path):
+            raise OptionError(f"“{definition.description()}” must be the path of a file, not {path}.")
+        wanted[name] = Path(path if Path(path).suffix else f"{path}.{definition.defaultFileExtension()}")
     return wanted
 
 
@@ -171,10 +178,15 @@ def _is_table(destination: str, parts: dict[str, Any], source: str) -> bool:
     return (table.database(), table.schema(), table.table()) == (layer.database(), layer.schema(), layer.table())
 
 
+def _prefix(path: Path) -> str:
+    """Starts the names of the temporary folders of this one file, as on the command line."""
+    return f".rbfpu-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
+
+
 def _make_folder(path: Path) -> Path:
     """A folder beside `path`: a rename from it is atomic, and it catches every file of a shapefile."""
     try:
-        return Path(tempfile.mkdtemp(".partial", ".rbfpu-", path.parent))
+        return Path(tempfile.mkdtemp(".partial", _prefix(path), path.parent))
     except OSError as error:
         raise _cannot_write(path, error) from None
 

@@ -25,7 +25,7 @@ from .features import read_features
 from .placing import Located, Placing
 from .polygons import as_polygons, polygon_crs
 from .request import Like, Request, Source
-from .wording import in_dialog_terms
+from .wording import for_checkpoints, for_layer, in_dialog_terms
 
 #: Part of a cell by which the far edge may move when cells that are square but for rounding are taken as square.
 SQUARE_SLACK = 0.01
@@ -97,21 +97,23 @@ class Job:
         if own.checkpoints is None:
             return []
         depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
-        item = self._locate(
-            own.checkpoints, replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale), feedback
-        )
-        given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
-        is_local = self._request.local_grid and given is None
-        if self.crs is None and not is_local and (crs := given or item.crs) and crs.is_geographic:
-            raise InputError(
-                f"{item.reading.name} is in degrees, but the data states no CRS. Give it with --source-crs."
-            )
-        placing = Placing([item], self.crs, self._transforms)
+        read = replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale)
         try:
-            layers = placing.place(given, is_local, False)
+            item = self._locate(own.checkpoints, read, feedback)
+            given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
+            placing = Placing([item], self.crs, self._transforms)
+            layers = placing.place(given, self._request.local_grid and given is None, is_rescaled=False)
         except InputError as error:
-            raise InputError(str(error).replace("--source-crs", "--checkpoint-crs")) from None
-        report((notice for notice in placing.notices if notice.code != "no_crs"), self._log)
+            raise InputError(f"The checkpoints cannot be used. {for_checkpoints(str(error))}") from None
+        found = [notice for notice in placing.notices if notice.code != "no_crs"]
+        notices = [replace(notice, message=f"Checkpoints: {for_checkpoints(notice.message)}") for notice in found]
+        if self.crs is None and placing.target is not None:
+            message = (
+                f"The checkpoints in {layers[0].name} have a CRS and the inputs have none, so the inputs are "
+                "taken to be in the same. Give --source-crs if they are not."
+            )
+            notices.append(Notice("assumed_crs", message))
+        report(notices, self._log)
         return layers
 
     def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, Any, ReadOptions]:
@@ -131,7 +133,7 @@ class Job:
         is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
         with _as_field_of(source):
             reading = read_heights(replace(raw, unit=crs.vertical_unit if crs else None, cad=is_drawing), read)
-        notices = (replace(item, message=in_dialog_terms(item.message, source.role.field)) for item in reading.notices)
+        notices = (replace(item, message=for_layer(item.message, source.role.field)) for item in reading.notices)
         is_break = source.role.name == "BREAKLINES"
         layers = (replace(item, breaklines=is_break and item.offsets is not None) for item in reading.layers)
         return Located(replace(reading, layers=tuple(layers), notices=tuple(notices)), crs)
@@ -163,7 +165,7 @@ def _as_field_of(source: Source) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(in_dialog_terms(str(error), source.role.field)) from None
+        raise InputError(for_layer(str(error), source.role.field)) from None
 
 
 def _bounds(extent: Any) -> Bounds:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from typing import Any
 
 from qgis.core import (
@@ -11,6 +10,8 @@ from qgis.core import (
     QgsProcessingParameterCrs,
     QgsProcessingParameterFeatureSink,
 )
+
+from rbfpu_gis.options.surface import METHODS
 
 from .algorithm import SHARED_SETTINGS, Algorithm
 from .destinations import Destinations
@@ -83,7 +84,9 @@ class Validate(Algorithm):
         self.addParameter(described(residuals, "A point for each test, with its error."))
         for name, title in FIGURES.items():
             self.addOutput(QgsProcessingOutputNumber(name, title))
-        self.addOutput(QgsProcessingOutputString("SUMMARY", "All figures, and what was done, as JSON"))
+        self.addOutput(QgsProcessingOutputString("SCHEME", "What was tested against"))
+        for method in (*METHODS, "tin"):
+            self.addOutput(QgsProcessingOutputNumber(f"RMSE_{method.upper()}", f"RMSE of {method}, if compared"))
 
     def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
         from rbfpu_gis.terrain.validation import validate_plan
@@ -114,4 +117,5 @@ class Validate(Algorithm):
                 log.pushInfo(block)
         if "RESIDUALS" in destinations:
             write_layer(destinations, "RESIDUALS", result.residuals, job.crs, feedback.part(0.95, 1))
-        return {name: getattr(result, name.lower()) for name in FIGURES} | {"SUMMARY": json.dumps(result.summary)}
+        compared = {f"RMSE_{method.upper()}": score.rmse for method, score in result.comparison.items()}
+        return {name: getattr(result, name.lower()) for name in (*FIGURES, "SCHEME")} | compared

@@ -73,13 +73,24 @@ _FLAG = re.compile(rf"(?<![\w-])(?:{'|'.join(_PHRASES)}|--[a-z]+(?:-[a-z]+)*)(?!
 _KEYWORD = re.compile(r"^[a-z_]+(?= (?:must|sets|goes|says) )")
 
 
-def in_dialog_terms(message: str, z_field: str | None = None) -> str:
-    """Replace the command line's flags by the dialog's labels. `z_field` is the parameter that --z-field means."""
+def in_dialog_terms(message: str) -> str:
+    """Replace the command line's flags by the dialog's labels."""
 
     def label(match: re.Match[str]) -> str:
         name = match[0].lstrip("-").replace("-", "_").upper()
-        name = (z_field or name) if name == "Z_FIELD" else _RENAMED.get(name, name)
+        name = _RENAMED.get(name, name)
         flag = match[0] if match[0].startswith("--") else "--" + match[0].replace("_", "-")
         return _PHRASES.get(flag) or (f"“{LABELS[name]}”" if name in LABELS else match[0])
 
     return _FLAG.sub(label, _KEYWORD.sub(label, message))
+
+
+def for_layer(message: str, field: str | None) -> str:
+    """A message about one layer, with --z-field standing for that layer's parameter `field`."""
+    return re.sub(r"--z-field(?! Z\b)", f"“{LABELS[field or 'Z_FIELD']}”", message)
+
+
+def for_checkpoints(message: str) -> str:
+    """A message about the checkpoints, with the flags that apply to them."""
+    message = re.sub(r"--source-crs(?! local)", "--checkpoint-crs", message)
+    return re.sub(r"--(depth|z-scale)\b", r"--checkpoint-\1", message)
