@@ -36,6 +36,7 @@ class AutoMethod:
         sites: Sites,
         sides: np.ndarray,
         options: MethodOptions,
+        guide_error: float,
         backend: ModuleType,
         threads: int | None,
         feedback: Feedback,
@@ -52,7 +53,8 @@ class AutoMethod:
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
             prior = learn_prior(batch.take(tunable[_evenly(len(tunable), _SAMPLE)]), prior, spacing, backend, feedback)
-        self.rule = AutoRule(prior, power or _TRACED_POWER)
+        self.noise = float(np.exp(prior.mean[NOISE] / 2)) if len(tunable) else None
+        self.rule = AutoRule(prior, power or _TRACED_POWER, guide_error)
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's points, and its one radius (p, 1)."""
@@ -66,6 +68,7 @@ class AutoRule:
 
     prior: Prior
     traced_power: float
+    guide_error: float
 
     def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
         batch = Batch.of(stencils)
@@ -83,7 +86,7 @@ class AutoRule:
             "anisotropy": np.exp(np.hypot(across, diagonal)),
             "azimuth": np.degrees(-np.arctan2(diagonal, across) / 2) % 180,
         }
-        return PatchFits(centres, radii[:, 0], batch.fit(parameters, backend), columns)
+        return PatchFits(centres, radii[:, 0], batch.fit(parameters, self.guide_error, backend), columns)
 
 
 def _is_tunable(batch: Batch) -> np.ndarray:

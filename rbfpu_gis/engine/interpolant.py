@@ -85,7 +85,7 @@ class Errand:
 class Interpolant:
     """The cover and the rule for `points` (n, m) and `values` (n,) of these `kinds`, within the box `domain` (2, m).
 
-    `expected_targets` only helps to choose the backend.
+    `guide_error` is the standard error of each guide. `expected_targets` only helps to choose the backend.
     """
 
     def __init__(
@@ -95,6 +95,7 @@ class Interpolant:
         options: MethodOptions,
         *,
         kinds: np.ndarray | None = None,
+        guide_error: float = 0.0,
         domain: np.ndarray | None = None,
         expected_targets: int = 0,
         threads: int | None = None,
@@ -112,10 +113,17 @@ class Interpolant:
         self.method: AutoMethod | PaperMethod
         if options.method == "auto":
             backend = load_backend(self.backend)
-            self.method = AutoMethod(self.sites, self.frame.sides, options, backend, threads, feedback)
+            guide_error /= self.units.relief
+            self.method = AutoMethod(self.sites, self.frame.sides, options, guide_error, backend, threads, feedback)
         else:
             self.method = PaperMethod(self.sites, self.frame.sides, options, threads, feedback)
         feedback.report(1.0)
+
+    @property
+    def noise(self) -> float | None:
+        """The standard error that the measured values usually have, where the method has estimated it."""
+        noise = self.method.noise if isinstance(self.method, AutoMethod) else None
+        return None if noise is None else noise * self.units.relief
 
     def patches_in_domain(self) -> np.ndarray:
         return self.method.cover.touching(np.zeros_like(self.frame.sides), self.frame.sides)
@@ -135,28 +143,31 @@ class Interpolant:
             table[name] = table[name] * self.units.relief
         return table
 
-    def evaluate(self, many: Iterable[Targets], with_std: bool, feedback: Feedback = SILENT) -> Iterator[Values]:
-        """The values and standard errors at each set of targets in turn. The threads work on across the sets."""
+    def evaluate(
+        self, many: Iterable[Targets], with_std: bool, feedback: Feedback = SILENT, count: int = 1
+    ) -> Iterator[Values]:
+        """The values and standard errors at each of `count` sets of targets. The threads work on across the sets."""
 
-        def jobs() -> Iterator[tuple[Query, np.ndarray, bool]]:
+        def jobs() -> Iterator[tuple[Query, np.ndarray, float]]:
             for targets in many:
                 query = self.query(targets, with_std)
                 parts = self._parts(query)
-                yield from ((query, part, part is parts[-1]) for part in parts)
+                yield from ((query, part, done / len(parts)) for done, part in enumerate(parts, 1))
 
-        def work(job: tuple[Query, np.ndarray, bool]) -> tuple[Query, Share | None, bool]:
-            query, patches, last = job
+        def work(job: tuple[Query, np.ndarray, float]) -> tuple[Query, Share | None, float]:
+            query, patches, done = job
             feedback.check()
-            return query, self._piece(patches).share(query) if len(patches) else None, last
+            return query, self._piece(patches).share(query) if len(patches) else None, done
 
-        blend = None
-        for query, share, last in ordered_map(work, jobs(), self._threads):
+        blend, finished = None, 0
+        for query, share, done in ordered_map(work, jobs(), self._threads):
             blend = blend or Blend(query)
             if share is not None:
                 blend.add(share)
-            if last:
+            feedback.report(min(1.0, (finished + done) / count))
+            if done == 1:
                 yield self.units.restore(blend)
-                blend = None
+                blend, finished = None, finished + 1
 
     def errand(self, targets: Targets, with_std: bool) -> Errand:
         query = self.query(targets, with_std)

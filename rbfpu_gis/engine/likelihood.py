@@ -112,14 +112,14 @@ class Batch:
             rescaled, np.einsum("pij,pj->pi", chain, slope), chain @ information @ chain.transpose(0, 2, 1)
         )
 
-    def fit(self, parameters: np.ndarray, backend: ModuleType) -> LocalFits:
+    def fit(self, parameters: np.ndarray, guide_error: float, backend: ModuleType) -> LocalFits:
         kernel, stretch, nodes, _, noise = self._system(parameters)
         coefficients, noise = solve_steadily(backend, kernel, nodes, noise, self.residuals)
         trend = TREND_VARIANCE * np.column_stack([coefficients.sum(axis=1), (coefficients[:, None] @ nodes)[:, 0]])
         trend[:, 0] += self.planes[:, 0]
         trend[:, 1:] += np.linalg.solve(stretch, self.planes[:, 1:, None])[:, :, 0]
         variance = np.abs((coefficients * self.residuals).sum(axis=1)) / self._freedom(self.kinds > 0)
-        noise[self.kinds == GUIDE] = ABSENT
+        noise += (self.kinds == GUIDE) * guide_error**2 / (variance[:, None] + _LEAST_VARIANCE)
         return LocalFits(kernel, stretch / self.reach[:, None, None], nodes, noise, coefficients, trend, variance)
 
     def _freedom(self, counted: np.ndarray) -> np.ndarray:

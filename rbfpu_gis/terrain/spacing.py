@@ -1,0 +1,87 @@
+"""How far apart the data lie, and the cell size and the sampling that follow from it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.interpolant import box_of
+from ..engine.sites import BITS, Frame, z_order
+from .lines import Lines
+from .regions import Hull
+from .scan import Segments, scan_positions
+
+#: Cells between neighbouring points, and between neighbouring lines, at the default resolution.
+_CELLS_PER_POINT, _CELLS_PER_GAP = 2.0, 4.0
+#: A default grid has at least this many cells along its longer side.
+_LEAST_SIDE = 100
+#: It has no more cells within the hull than the larger of these: in all, and for each vertex.
+_MOST_CELLS, _MOST_CELLS_PER_VERTEX = 4e6, 16
+#: Nor more than this many times that in its whole extent, since empty cells cost little.
+EMPTY_ALLOWANCE = 25
+#: Points over which the area per point is measured: enough to see past twins, few enough to stay within a cluster.
+_RUN = 16
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """The usual distance between `points`, and the usual `gap` between lines; infinite where there are none."""
+
+    points: float
+    gap: float
+
+    @classmethod
+    def of(cls, points: np.ndarray, lines: Lines, hull: Hull) -> Spacing:
+        # A few spot heights among contours are not what the resolution should follow, however they cluster.
+        gap = _line_gap(lines, hull)
+        counted = not len(lines) or len(points) > lines.lengths.sum() / gap
+        return cls(_point_spacing(points) if counted else math.inf, gap)
+
+    @property
+    def least(self) -> float:
+        return min(self.points, self.gap)
+
+
+def cell_budget(vertices: int) -> float:
+    return max(_MOST_CELLS, _MOST_CELLS_PER_VERTEX * vertices)
+
+
+def default_cell(spacing: Spacing, hull: Hull, vertices: int) -> float:
+    """A round cell size that shows what the data hold."""
+    wanted = min(spacing.points / _CELLS_PER_POINT, spacing.gap / _CELLS_PER_GAP, hull.extent / _LEAST_SIDE)
+    area = max(hull.area, float(np.prod(hull.box[1] - hull.box[0])) / EMPTY_ALLOWANCE, hull.extent**2 / 1e4)
+    wanted = max(wanted, math.sqrt(area / cell_budget(vertices)))
+    decade = math.floor(math.log10(wanted))
+    sizes = [float(f"{digits}e{decade}") for digits in (1, 2, 2.5, 5, 10)]
+    return min(sizes, key=lambda size: abs(math.log(size / wanted)))
+
+
+def _point_spacing(points: np.ndarray) -> float:
+    """The Z-order curve preserves area, so the difference between two codes is the area that lies between them."""
+    if len(points) < 2:
+        return math.inf
+    frame = Frame.around(*box_of(points[:, :2]))
+    codes = np.sort(z_order(frame.to_unit(points[:, :2])))
+    codes = codes[np.diff(codes, prepend=-1) != 0]
+    run = min(_RUN, len(codes) - 1)
+    if not run:
+        return math.inf
+    return math.sqrt(np.median(codes[run:] - codes[:-run]) / run) * 2.0**-BITS * frame.length
+
+
+def _line_gap(lines: Lines, hull: Hull) -> float:
+    """From the chords that a few hundred scan lines cut between the lines."""
+    if not len(lines):
+        return math.inf
+    chords = []
+    for x, y in (lines.xyz.T[:2], lines.xyz.T[1::-1]):
+        # Between quantiles, so that a stray line does not draw the scan lines away.
+        positions = np.quantile(y[:: len(y) // 50_000 + 1], [0.01, 0.99], method="nearest")
+        positions = scan_positions(*positions, max(np.ptp(positions), 1e-9 * hull.extent) / 200)
+        crossings = Segments(x, y, lines.segments).cross(positions).in_order()
+        chords.append(np.diff(crossings.x)[np.diff(crossings.row) == 0])
+    lengths = np.concatenate(chords)
+    lengths = lengths[lengths > 1e-6 * hull.extent]
+    return min(float(np.median(lengths)) if len(lengths) else math.inf, hull.extent / 8)
