@@ -114,12 +114,18 @@ class Algorithm(QgsProcessingAlgorithm):
         try:
             with Destinations(self, parameters, context) as destinations:
                 self.results = self.work(destinations, feedback) | destinations.commit(feedback)
+            self._deferred = destinations.deferred
             return self.results
         except RbfpuError as error:
             raise QgsProcessingException(in_dialog_terms(str(error))) from None
         except MemoryError:
             message = "There is not enough memory. Use a part of the data, or fewer --threads."
             raise QgsProcessingException(in_dialog_terms(message)) from None
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        self.results |= {name: write(context) for name, write in self._deferred.items()}
+        self._deferred = {}
+        return self.results
 
     def _checked_request(self, parameters: dict[str, Any], context: Any) -> Request:
         parameters = self.preprocessParameters(parameters)

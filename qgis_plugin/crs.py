@@ -1,8 +1,13 @@
-"""Coordinate reference systems, through QGIS and GDAL: pyproj crashes in QGIS's worker threads."""
+"""Coordinate reference systems, through QGIS and GDAL: pyproj crashes in QGIS's worker threads.
+
+No QgsCoordinateReferenceSystem may be made on a worker thread either. QGIS 3.22 caches it with the thread's PROJ
+context, and once that thread ends, the CRS is left without a definition in the whole of QGIS.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,52 +20,55 @@ from rbfpu_gis.errors import InputError
 
 #: Vertices transformed at a time, and between two looks at Cancel.
 BLOCK = 50_000
+_ANY_AXIS_ORDER = ["IGNORE_DATA_AXIS_TO_SRS_AXIS_MAPPING=YES", "CRITERION=EQUIVALENT_EXCEPT_AXIS_ORDER_GEOGCRS"]
+_WKT2 = ["FORMAT=WKT2_2018"]
 
 #: Transforms the first two columns in place, making them infinite where that fails, and returns the array.
 Transform = Callable[[np.ndarray], np.ndarray]
 
 
 class Crs:
-    """What the placing of layers has to know of a CRS."""
+    """What the placing of layers has to know of a CRS. `qgis` is QGIS's own object, if the CRS came from there."""
 
-    def __init__(self, qgis: Any) -> None:
+    def __init__(self, definition: str, qgis: Any = None) -> None:
         self.qgis = qgis
-        self.wkt: str = qgis.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)
-        self._osr = osr.SpatialReference(self.wkt)
-        self.is_geographic = bool(self._osr.IsGeographic())
-        self.is_geocentric = bool(self._osr.IsGeocentric())
-        self.is_projected = bool(self._osr.IsProjected())
+        self.osr = osr.SpatialReference()
+        self.osr.SetFromUserInput(definition)
+        self.osr.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+        self.wkt: str = self.osr.ExportToWkt(_WKT2)
+        self.is_geographic = bool(self.osr.IsGeographic())
+        self.is_geocentric = bool(self.osr.IsGeocentric())
+        self.is_projected = bool(self.osr.IsProjected())
 
     @classmethod
     def stated(cls, qgis: Any) -> Crs | None:
         """None if `qgis` is no CRS, or only stands in for an unknown one."""
         if qgis is None or not qgis.isValid():
             return None
-        crs = cls(qgis)
-        return None if crs._osr.IsLocal() or crs._osr.GetName().lower().startswith("undefined") else crs
-
-    @classmethod
-    def named(cls, definition: str) -> Crs:
-        """From "EPSG:code" or a PROJ string."""
-        return cls(QgsCoordinateReferenceSystem(f"PROJ:{definition}" if definition.startswith("+") else definition))
+        crs = cls(qgis.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED), qgis)
+        return None if crs.osr.IsLocal() or crs.osr.GetName().lower().startswith("undefined") else crs
 
     def __str__(self) -> str:
-        code, name = self.qgis.authid(), self._osr.GetName()
-        if code and not code.startswith("USER"):
-            return f"{code}, {name}"
-        return self.qgis.toProj() if name == "unknown" else name
+        name, authority, code = self.osr.GetName(), self.osr.GetAuthorityName(None), self.osr.GetAuthorityCode(None)
+        if authority and code:
+            return f"{authority}:{code}, {name}"
+        return self.osr.ExportToProj4() if name == "unknown" else name
+
+    def as_qgis(self) -> Any:
+        """For the main thread only."""
+        return QgsCoordinateReferenceSystem.fromWkt(self.wkt) if self.qgis is None else self.qgis
 
     @cached_property
     def horizontal(self) -> Crs:
-        if self._osr.GetAxesCount() < 3:
+        if self.osr.GetAxesCount() < 3:
             return self
-        flat = self._osr.Clone()
+        flat = self.osr.Clone()
         flat.DemoteTo2D()
-        return Crs(QgsCoordinateReferenceSystem.fromWkt(flat.ExportToWkt(["FORMAT=WKT2_2018"])))
+        return Crs(flat.ExportToWkt(_WKT2), self.qgis)
 
     @property
     def area_of_use(self) -> tuple[float, float, float, float] | None:
-        area = self._osr.GetAreaOfUse() if self.is_projected else None
+        area = self.osr.GetAreaOfUse() if self.is_projected else None
         if area is None or area.west_lon_degree < -180:
             return None
         return area.west_lon_degree, area.south_lat_degree, area.east_lon_degree, area.north_lat_degree
@@ -71,11 +79,11 @@ class Crs:
 
     @property
     def map_unit(self) -> str | None:
-        return _unit(self.horizontal._osr.GetLinearUnitsName()) if self.is_projected else None
+        return _unit(self.horizontal.osr.GetLinearUnitsName()) if self.is_projected else None
 
     @property
     def vertical_unit(self) -> str | None:
-        return _unit(self._osr.GetAttrValue("VERT_CS|UNIT") or "") if self._osr.IsCompound() else None
+        return _unit(self.osr.GetAttrValue("VERT_CS|UNIT") or "") if self.osr.IsCompound() else None
 
 
 def _unit(name: str) -> str | None:
@@ -90,29 +98,46 @@ class Transforms:
 
     def between(self, source: Crs | None, target: Crs | None) -> Transform | None:
         """None if nothing is to be done. Heights are never transformed."""
-        if source is None or target is None or source.horizontal.qgis == target.horizontal.qgis:
+        if source is None or target is None or source.horizontal.osr.IsSame(target.horizontal.osr, _ANY_AXIS_ORDER):
             return None
-        how = QgsCoordinateTransform(source.horizontal.qgis, target.horizontal.qgis, self._context)
-        if not how.isValid():
-            raise InputError(f"There is no transformation from {source} to {target}. Check --source-crs and --crs.")
+        move = self._chosen_in_project(source, target) or _by_gdal(source, target)
 
         def transform(points: np.ndarray) -> np.ndarray:
             rows = np.flatnonzero(np.isfinite(points[:, :2]).all(axis=1))
             for start in range(0, len(rows), BLOCK):
                 block = rows[start : start + BLOCK]
-                points[block, :2] = self._moved(points[block, :2], how)
+                points[block, :2] = self._moved(points[block, :2], move)
             return points
 
         return transform
 
-    def _moved(self, xy: np.ndarray, how: Any) -> np.ndarray:
-        self._feedback.check()
-        line = QgsLineString(xy[:, 0].tolist(), xy[:, 1].tolist())
-        try:
+    def _chosen_in_project(self, source: Crs, target: Crs) -> Transform | None:
+        if source.qgis is None or target.qgis is None or not self._context.hasTransform(source.qgis, target.qgis):
+            return None
+        how = QgsCoordinateTransform(source.qgis, target.qgis, self._context)
+
+        def move(xy: np.ndarray) -> np.ndarray:
+            line = QgsLineString(xy[:, 0].tolist(), xy[:, 1].tolist())
             line.transform(how)
-        except QgsCsException:  # one vertex fails them all, so close in on it
+            return np.frombuffer(line.asWkb().data(), np.float64, offset=9).reshape(-1, 2)
+
+        return move
+
+    def _moved(self, xy: np.ndarray, move: Transform) -> np.ndarray:
+        self._feedback.check()
+        try:
+            moved = move(xy)
+        except (QgsCsException, RuntimeError):  # one vertex can fail them all, so close in on it
             if len(xy) == 1:
                 return np.full((1, 2), np.inf)
-            return np.concatenate([self._moved(half, how) for half in np.array_split(xy, 2)])
-        moved = np.frombuffer(line.asWkb().data(), np.float64, offset=9).reshape(-1, 2)
+            return np.concatenate([self._moved(half, move) for half in np.array_split(xy, 2)])
         return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, np.inf)
+
+
+def _by_gdal(source: Crs, target: Crs) -> Transform:
+    how = None
+    with suppress(RuntimeError):
+        how = osr.CreateCoordinateTransformation(source.horizontal.osr, target.horizontal.osr)
+    if how is None:
+        raise InputError(f"There is no transformation from {source} to {target}. Check --source-crs and --crs.")
+    return lambda xy: np.array(how.TransformPoints(xy.tolist()))[:, :2]

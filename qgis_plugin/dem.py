@@ -126,7 +126,7 @@ class Dem(Algorithm):
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
         for name, ramp in self.ramps.items():
             Ramp(*ramp).attach(self.results[name], context)
-        return self.results
+        return super().postProcessAlgorithm(context, feedback)
 
     def _tags(self, job: Any) -> dict[str, str]:
         """How the raster was made. Layers go by their names, since a source may hold a database's password."""

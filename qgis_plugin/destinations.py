@@ -43,8 +43,8 @@ class Destinations:
         self.algorithm, self.parameters, self.context = algorithm, parameters, context
         self._wanted = _wanted(algorithm, parameters, context)
         self._files: dict[str, tuple[Path, str]] = {}
-        #: Writers of the layers that are no files. They cannot be staged, and so wait until all else is done.
-        self.deferred: dict[str, Callable[[], str]] = {}
+        #: Writers of memory layers and database tables, for the main thread to call with its context at the very end.
+        self.deferred: dict[str, Callable[[Any], str]] = {}
 
     def __enter__(self) -> Destinations:
         return self
@@ -63,8 +63,12 @@ class Destinations:
         """The temporary path to write the output to; None if it is not wanted, or no file."""
         if not isinstance(self._wanted.get(name), Path):
             return None
-        # Only this call also has the layer loaded afterwards.
-        final = self.algorithm.parameterAsOutputLayer(self.parameters, name, self.context)
+        final, given = str(self._wanted[name]), self.parameters[name]
+        if isinstance(given, QgsProcessingOutputLayerDefinition):
+            given = QgsProcessingOutputLayerDefinition(given)
+            given.sink = QgsProperty.fromValue(final)
+            # This has the layer loaded afterwards, if the user asked for that.
+            final = self.algorithm.parameterAsOutputLayer({name: given}, name, self.context)
         path = Path(final).resolve()  # a link is written through, as any other program would
         staged = _make_folder(path) / "new" / path.name
         self._files[name] = staged, final
@@ -72,8 +76,7 @@ class Destinations:
         return staged
 
     def commit(self, log: Any) -> dict[str, str]:
-        """Put every output in its place, and return where each is."""
-        results = {name: write() for name, write in self.deferred.items()}
+        """Put every file in its place, and return where each is."""
         if log.isCanceled():
             raise Cancelled("The job was cancelled.")
         undo: list[tuple[Path, Path]] = []
@@ -88,7 +91,7 @@ class Destinations:
         for path in (Path(final).resolve() for _, final in self._files.values()):
             for folder in path.parent.glob(f"{_prefix(path)}*.partial"):  # also those of a QGIS that was killed
                 shutil.rmtree(folder, ignore_errors=True)
-        return results | {name: final for name, (_, final) in self._files.items()}
+        return {name: final for name, (_, final) in self._files.items()}
 
 
 def check_destinations(algorithm: Any, parameters: dict[str, Any], context: Any, request: Request) -> None:

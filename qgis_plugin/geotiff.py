@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import math
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,11 +36,11 @@ class GeoTiff:
         self.count, self.least, self.greatest = 0, math.inf, -math.inf
         side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF wants a multiple of 16
         options = [*CREATION, f"BLOCKXSIZE={side}", f"BLOCKYSIZE={side}"]
-        with self._failures():
+        with gdal_failures(self._path):
             self._raster = gdal.GetDriverByName("GTiff").Create(
                 str(path), grid.cols, grid.rows, 1, gdal.GDT_Float32, options
             )
-        with self._failures():
+        with gdal_failures(self._path):
             self._raster.SetGeoTransform(grid.geotransform)
             self._raster.SetMetadata(dict(tags))
             if crs is not None:
@@ -55,7 +56,7 @@ class GeoTiff:
         self.greatest = max(self.greatest, float(values.max(where=known, initial=-np.inf)))
         values = np.where(np.abs(values - NODATA) < NODATA_MARGIN, NODATA + NODATA_MARGIN, values)
         cells = np.where(known, values, NODATA).astype(np.float32).tobytes()
-        with self._failures():
+        with gdal_failures(self._path):
             self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, cells)
             self._raster.FlushCache()  # or tiles would pile up in the cache that the map shares
 
@@ -63,7 +64,7 @@ class GeoTiff:
         """Add the statistics and the overviews, close the file, and check that all of it reached the disk."""
         side = max(self._grid.cols, self._grid.rows)
         factors = [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1) if side > OVERVIEWS_FROM]
-        with self._failures(feedback):
+        with gdal_failures(self._path, feedback):
             if self.count:  # or QGIS would work them out on loading, and keep them in a file beside this one
                 self._raster.GetRasterBand(1).ComputeStatistics(False, _progress(feedback.part(0, 0.3)))
             if factors:
@@ -71,11 +72,11 @@ class GeoTiff:
             self._raster = None
         # GDAL can lose tiles to a full disk without a word. Decoding each proves it, as DEFLATE has a checksum.
         count = 0
-        with self._failures():
+        with gdal_failures(self._path):
             self._raster = gdal.Open(str(self._path))
         for window in self._grid.windows():
             feedback.report(0.8 + 0.2 * window.row / self._grid.rows)
-            with self._failures():
+            with gdal_failures(self._path):
                 cells = self._raster.ReadRaster(window.col, window.row, window.cols, window.rows)
             count += int(np.count_nonzero(np.frombuffer(cells, np.float32) != NODATA))
         if count != self.count or self._raster.GetRasterBand(1).GetOverviewCount() != len(factors):
@@ -83,23 +84,27 @@ class GeoTiff:
 
     def close(self) -> None:
         """Let go of the file, which Windows can neither rename nor remove while it is open."""
-        with suppress(OSError), self._failures():
+        with suppress(OSError), gdal_failures(self._path):
             self._raster = None
 
-    @contextmanager
-    def _failures(self, feedback: Feedback = SILENT) -> Iterator[None]:
-        """Whether GDAL raises its errors is a setting of the whole of QGIS, and not ours to change: take both ways."""
-        errors: list[str] = []
-        gdal.PushErrorHandler(lambda level, _, text: errors.append(text) if level >= gdal.CE_Failure else None)
-        try:
-            yield
-        except RuntimeError as error:
-            errors.append(str(error))
-        finally:
-            gdal.PopErrorHandler()
-        feedback.check()
-        if errors:
-            raise OSError(errno.EIO, errors[0].replace(str(self._path), "the file"), str(self._path))
+
+@contextmanager
+def gdal_failures(path: Path, feedback: Feedback = SILENT) -> Iterator[list[str]]:
+    """Gather GDAL's errors in writing `path`, and raise the first as an `OSError`.
+
+    Whether GDAL raises them itself is a setting of the whole of QGIS, and not ours to change, so both ways are taken.
+    """
+    errors: list[str] = []
+    gdal.PushErrorHandler(lambda level, _, text: errors.append(text) if level >= gdal.CE_Failure else None)
+    try:
+        yield errors
+    except RuntimeError as error:
+        errors.append(str(error))
+    finally:
+        gdal.PopErrorHandler()
+    feedback.check()
+    if errors:
+        raise OSError(errno.EIO, errors[0].replace(f"{path.parent}{os.sep}", ""), str(path))
 
 
 def _progress(feedback: Feedback) -> Any:

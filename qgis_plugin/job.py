@@ -8,8 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qgis.core import QgsCoordinateTransform, QgsCsException
-from rbfpu_gis.terrain.plan import DemPlan, plan_dem
 
 from rbfpu_gis.engine.feedback import Feedback
 from rbfpu_gis.errors import InputError, OptionError
@@ -19,6 +17,7 @@ from rbfpu_gis.terrain.grid import Bounds, Grid
 from rbfpu_gis.terrain.heights import RawLayer, lake_levels, read_heights, require_named_field
 from rbfpu_gis.terrain.heights.names import find_name
 from rbfpu_gis.terrain.notices import Notice
+from rbfpu_gis.terrain.plan import DemPlan, plan_dem
 
 from .crs import Crs, Transforms
 from .features import read_features
@@ -31,6 +30,8 @@ from .wording import for_checkpoints, for_layer, in_dialog_terms
 SQUARE_SLACK = 0.01
 #: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
 READING_SHARE = 0.8
+#: Points along each side of an extent that is reprojected, since its sides bend.
+EXTENT_STEPS = 21
 
 
 def check_request(request: Request) -> None:
@@ -84,7 +85,7 @@ class Job:
 
     def plan(self, feedback: Feedback) -> DemPlan:
         self._log.setProgressText("Checking the data and preparing the surface")
-        grid = self._request.like and _grid_of(self._request.like)
+        grid = _grid_of(self._request.like) if self._request.like else None
         plan = plan_dem(
             self.layers, self.options, lakes=self.lakes, boundary=self.boundary, grid=grid, feedback=feedback
         )
@@ -149,14 +150,16 @@ class Job:
         return as_polygons(raw, kinds, levels, self._transforms.between(crs, self.crs))
 
     def _extent(self) -> Bounds | None:
-        extent, crs = self._request.extent, self._request.extent_crs
-        if extent is not None and crs is not None and self.crs is not None:
-            how = QgsCoordinateTransform(crs, self.crs.horizontal.qgis, self._request.transform_context)
-            try:
-                extent = how.transformBoundingBox(extent)
-            except QgsCsException:
-                raise OptionError(f"--bounds lies outside {self.crs}. Give one that is nearer the data.") from None
-        return None if extent is None else _bounds(extent)
+        if self._request.extent is None:
+            return None
+        west, south, east, north = bounds = _bounds(self._request.extent)
+        if (transform := self._transforms.between(Crs.stated(self._request.extent_crs), self.crs)) is None:
+            return bounds
+        x, y = np.meshgrid(np.linspace(west, east, EXTENT_STEPS), np.linspace(south, north, EXTENT_STEPS))
+        x, y = transform(np.column_stack([x.ravel(), y.ravel()])).T
+        if not np.isfinite(x).all():
+            raise OptionError(f"--bounds lies outside {self.crs}. Give one that is nearer the data.")
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
 @contextmanager

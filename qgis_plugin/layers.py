@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import errno
 import math
-from collections.abc import Mapping
+import struct
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,95 +20,107 @@ from qgis.core import (
     QgsField,
     QgsFields,
     QgsGeometry,
-    QgsLineString,
-    QgsPoint,
-    QgsPolygon,
+    QgsProcessingException,
     QgsVectorFileWriter,
     QgsWkbTypes,
 )
-from qgis.PyQt import QtCore, sip
+from qgis.PyQt import QtCore
 
 from rbfpu_gis.engine.feedback import Feedback
 from rbfpu_gis.engine.parallel import chunks
-from rbfpu_gis.errors import OutputError
 
 from .crs import Crs
 from .destinations import Destinations
+from .geotiff import gdal_failures
 
 #: Sides of the polygon that stands for a circle. With 32 it is within half a percent of the radius.
 CIRCLE_SIDES = 32
-#: Features written between two looks at Cancel.
+#: Features made between two looks at Cancel.
 CHUNK = 2000
 
 _ANGLES = np.linspace(0, 2 * np.pi, CIRCLE_SIDES, endpoint=False)[np.r_[:CIRCLE_SIDES, 0]]
+_OUTLINE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+_LAYER_OPTIONS = {"ESRI Shapefile": ["ENCODING=UTF-8"]}
+
+Columns = Mapping[str, np.ndarray]
 
 
-def write_layer(
-    destinations: Destinations, name: str, columns: Mapping[str, np.ndarray], crs: Crs | None, feedback: Feedback
-) -> None:
+def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Crs | None, feedback: Feedback) -> None:
     """Write a feature for each row, at "x" and "y": a circle if there is a "radius", or else a point."""
-    fields = QgsFields()
-    for title, column in columns.items():
-        fields.append(_field(title, column.dtype.kind))
-    kind = QgsWkbTypes.Type.Polygon if "radius" in columns else QgsWkbTypes.Type.Point
-    system = crs.qgis if crs else QgsCoordinateReferenceSystem()
     if path := destinations.stage(name):
-        _write_file(path, name.lower(), (fields, kind, system), destinations.context, columns, feedback)
+        _write_file(path, name.lower(), columns, crs, feedback)
         return
+    features = []
+    for wkb, values in _rows(columns, feedback):
+        feature, geometry = QgsFeature(), QgsGeometry()
+        geometry.fromWkb(wkb)
+        feature.setGeometry(geometry)
+        feature.setAttributes(values)
+        features.append(feature)
+    algorithm, parameters = destinations.algorithm, destinations.parameters
 
-    def write() -> str:
-        algorithm, parameters, context = destinations.algorithm, destinations.parameters, destinations.context
+    def write(context: Any) -> str:
+        fields = QgsFields()
+        for title, column in columns.items():
+            fields.append(_field(title, column.dtype.kind))
+        kind = QgsWkbTypes.Type.Polygon if "radius" in columns else QgsWkbTypes.Type.Point
+        system = crs.as_qgis() if crs else QgsCoordinateReferenceSystem()
         sink, identifier = algorithm.parameterAsSink(parameters, name, context, fields, kind, system)
-        if sink is None or not _fill(sink, columns, feedback):
-            raise OutputError(algorithm.invalidSinkError(parameters, name))
+        if sink is None or not sink.addFeatures(features, QgsFeatureSink.Flag.FastInsert) or not sink.flushBuffer():
+            raise QgsProcessingException(algorithm.invalidSinkError(parameters, name))
         return identifier
 
     destinations.deferred[name] = write
 
 
-def _write_file(
-    path: Path, title: str, schema: tuple, context: Any, columns: Mapping[str, np.ndarray], feedback: Feedback
-) -> None:
-    options = QgsVectorFileWriter.SaveVectorOptions()
-    options.driverName = driver = QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip("."))
-    options.layerName, options.fileEncoding = title if driver == "GPKG" else "", "UTF-8"
-    options.layerOptions = QgsVectorFileWriter.defaultLayerOptions(driver)
-    writer = QgsVectorFileWriter.create(str(path), *schema, context.transformContext(), options)
+def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedback: Feedback) -> None:
+    """Through GDAL, since QGIS's writer needs a CRS of QGIS's, which this thread may not make."""
+    driver = QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip("."))
+    kind = ogr.wkbPolygon if "radius" in columns else ogr.wkbPoint
+    dataset = layer = feature = None
     try:
-        is_whole = writer.hasError() == QgsVectorFileWriter.WriterError.NoError and _fill(writer, columns, feedback)
-        reason = writer.errorMessage()
+        with gdal_failures(path):
+            dataset = ogr.GetDriverByName(driver).CreateDataSource(str(path))
+            if dataset is not None:
+                layer = dataset.CreateLayer(title, crs and crs.osr, kind, _LAYER_OPTIONS.get(driver, []))
+        if layer is None:
+            raise OSError(errno.EIO, f"{driver} takes no such layer", str(path))
+        with gdal_failures(path) as errors:
+            for name, column in columns.items():
+                kinds = {"f": ogr.OFTReal, **dict.fromkeys("iub", ogr.OFTInteger64)}
+                layer.CreateField(ogr.FieldDefn(name, kinds.get(column.dtype.kind, ogr.OFTString)))
+            layer.StartTransaction()
+            for wkb, values in _rows(columns, feedback):
+                if errors:
+                    break
+                feature = ogr.Feature(layer.GetLayerDefn())
+                feature.SetGeometry(ogr.CreateGeometryFromWkb(wkb))
+                for index, value in enumerate(values):
+                    feature.SetField2(index, int(value) if isinstance(value, bool) else value)
+                layer.CreateFeature(feature)
+            layer.CommitTransaction()
+            feature = layer = dataset = None
+            dataset = ogr.Open(str(path))  # not every driver reports a failure on closing
+            if dataset is None or sum(item.GetFeatureCount() for item in dataset) != len(columns["x"]):
+                errors.append("not all features reached the disk")
     finally:
-        sip.delete(writer)  # the only way to close it, even while a traceback holds this frame
-    if is_whole and driver == "GPKG":  # a failure to commit is reported nowhere
-        written = ogr.Open(str(path))
-        is_whole = bool(written and written.GetLayerCount()) and written[0].GetFeatureCount() == len(columns["x"])
-        del written
-    if not is_whole:
-        raise OSError(errno.EIO, reason or "not all features reached the disk", str(path))
+        with suppress(OSError), gdal_failures(path):
+            feature = layer = dataset = None  # or a traceback would keep the file open
 
 
-def _fill(sink: Any, columns: Mapping[str, np.ndarray], feedback: Feedback) -> bool:
+def _rows(columns: Columns, feedback: Feedback) -> Iterator[tuple[bytes, list[Any]]]:
+    """Each feature's geometry as well-known binary, and its values with None for NaN."""
     total = len(columns["x"])
     for rows in chunks(total, CHUNK):
         feedback.report(rows.start / total)
-        features = []
-        for values in zip(*(column[rows].tolist() for column in columns.values()), strict=True):
-            feature = QgsFeature()
-            feature.setGeometry(QgsGeometry(_shape(dict(zip(columns, values, strict=True)))))
-            feature.setAttributes([None if isinstance(item, float) and math.isnan(item) else item for item in values])
-            features.append(feature)
-        if not sink.addFeatures(features, QgsFeatureSink.Flag.FastInsert):
-            return False
-    return sink.flushBuffer()
-
-
-def _shape(row: dict[str, Any]) -> Any:
-    if "radius" not in row:
-        return QgsPoint(row["x"], row["y"])
-    x, y = row["x"] + row["radius"] * np.cos(_ANGLES), row["y"] + row["radius"] * np.sin(_ANGLES)
-    circle = QgsPolygon()
-    circle.setExteriorRing(QgsLineString(x.tolist(), y.tolist()))
-    return circle
+        head, shapes = struct.pack("<BI", 1, 1), np.column_stack([columns["x"][rows], columns["y"][rows]])
+        if "radius" in columns:
+            head = struct.pack("<BIII", 1, 3, 1, len(_OUTLINE))
+            shapes = shapes[:, None] + columns["radius"][rows, None, None] * _OUTLINE
+        for shape, *values in zip(
+            shapes.astype("<f8"), *(item[rows].tolist() for item in columns.values()), strict=True
+        ):
+            yield head + shape.tobytes(), [None if isinstance(v, float) and math.isnan(v) else v for v in values]
 
 
 def _field(name: str, kind: str) -> QgsField:

@@ -136,7 +136,7 @@ class Placing:
                     self._remark_on_mercator(item)
                 return item.crs.horizontal if is_rescaled else item.crs
         definition = self._local_projection(self.inputs)
-        crs = Crs.named(definition)
+        crs = Crs(definition)
         message = f"The inputs are in degrees, so the DEM is made in {crs}. Give --crs for another."
         if is_wide := not definition.startswith("EPSG"):
             message += " They span much of a continent: if they are really lengths, give --source-crs local."
@@ -177,7 +177,7 @@ class Placing:
 
 
 def _wgs84() -> Crs:
-    return Crs.named("EPSG:4326")
+    return Crs("EPSG:4326")
 
 
 def _drop_lost_fixes(item: Located) -> None:

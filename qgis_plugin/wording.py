@@ -93,4 +93,4 @@ def for_layer(message: str, field: str | None) -> str:
 def for_checkpoints(message: str) -> str:
     """A message about the checkpoints, with the flags that apply to them."""
     message = re.sub(r"--source-crs(?! local)", "--checkpoint-crs", message)
-    return re.sub(r"--(depth|z-scale)\b", r"--checkpoint-\1", message)
+    return message.replace("--depth", "--checkpoint-depth").replace("--z-scale", "--checkpoint-z-scale")
