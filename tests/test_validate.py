@@ -37,19 +37,18 @@ def as_json(capsys, *words):
 
 @pytest.mark.parametrize("options", [{}, {"depth": True, "z_scale": 0.3048}, {"method": "fixed"}])
 def test_checkpoints_give_the_errors_of_the_written_raster(options):
-    checks = survey(120, 1, -30, 430)
-    make_dem("survey.csv", "dem.tif", resolution=0.5, **options)
+    checks = np.vstack([survey(100, 1, 30, 370), survey(20, 2, 410, 450)])
+    make_dem("survey.csv", "dem.tif", resolution=1, **options)
     with pytest.warns(DataWarning, match="no height at"):
-        result = validate("survey.csv", checkpoints=checks, resolution=0.5, **options)
+        result = validate("survey.csv", checkpoints=checks, resolution=1, **options)
     rows = result.residuals
     with rasterio.open("dem.tif") as raster:
-        col, row = ~raster.transform * (rows["x"], rows["y"])
+        col, row = rows["x"] - raster.bounds.left, raster.bounds.top - rows["y"]
         cells = raster.read(1, masked=True).filled(np.nan)
     dem = map_coordinates(cells, [row - 0.5, col - 0.5], order=1, cval=np.nan)
     error = dem - checks[np.argsort(checks[:, 0]), 2] * (-0.3048 if "depth" in options else 1)
     known = np.isfinite(error)
-    assert result.count + result.outside == 120
-    assert 0 <= result.count - known.sum() <= 2  # within a cell of the edge, the raster cannot be interpolated
+    assert (result.count, result.outside) == (known.sum(), (~known).sum()) == (100, 20)
     assert rows["error"][known] == pytest.approx(error[known], abs=0.01)
     assert result.rmse == pytest.approx(np.sqrt(np.mean(error[known] ** 2)), rel=0.02)
     assert result.bias == pytest.approx(np.mean(error[known]), abs=0.02)

@@ -49,12 +49,13 @@ class Score:
     p95: float
     coverage: float | None
 
-    def figure(self, name: str) -> str:
-        """One figure as text; all to the decimal place that gives the RMSE three digits."""
+    def figure(self, name: str, like: Score | None = None) -> str:
+        """One figure as text, to the decimal place that gives the RMSE, or that of `like`, three digits."""
         value = getattr(self, name)
         if name == "coverage":
             return "n/a" if value is None else f"{value:.1%}"
-        decimals = min(6, max(0, 2 - math.floor(math.log10(self.rmse)))) if self.rmse > 0 else 2
+        rmse = (like or self).rmse
+        decimals = min(6, max(0, 2 - math.floor(math.log10(rmse)))) if rmse > 0 else 2
         return f"{round(value, decimals) + 0.0:{'+' if name == 'bias' else ''}.{decimals}f}"
 
 
@@ -131,8 +132,14 @@ class Validation(Score):
         blocks = [self.description, "\n".join(f"  {label:<21}{value}" for label, value in rows)]
         if self.comparison:
             table = [["Method", "RMSE", "MAE", "Maximum", "Bias", "95th", "Map held"]]
-            table += [[method, *map(item.figure, (*FIGURES, "coverage"))] for method, item in self.comparison.items()]
+            table += comparison_rows(self)
             lines = ["  " + row[0].ljust(7) + "".join(f" {cell:>9}" for cell in row[1:]) for row in table]
             count = next(iter(self.comparison.values())).count
             blocks.append("\n".join([f"On the {count:,} points that every method could predict:", *lines]))
         return "\n\n".join([*blocks, self.reading])
+
+
+def comparison_rows(result: Validation) -> list[list[str]]:
+    """For each method compared: its name, its `FIGURES` and its coverage, as text."""
+    names = (*FIGURES, "coverage")
+    return [[method, *(item.figure(name, result) for name in names)] for method, item in result.comparison.items()]

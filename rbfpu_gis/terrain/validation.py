@@ -36,7 +36,7 @@ __all__ = ["Score", "Validation", "ValidationOptions", "validate_plan"]
 #: Held-out points that one fold predicts, at most. More would cost time and hardly move the figures.
 MAX_TESTS = 10_000
 #: Folds are fitted until this many points are tested, so large data needs few fits. Levels always get both folds.
-ENOUGH_TESTS = 5_000
+ENOUGH_TESTS = 3_000
 #: With fewer errors than this, the RMSE is uncertain by more than about a sixth.
 FEW_TESTS = 20
 #: A checkpoint within this share of a cell of an input point is that point.
@@ -91,7 +91,7 @@ def validate_plan(
         description = f"The DEM from all the data was compared with the checkpoints in {names}."
         notices = _checkpoint_notices(columns, layers, plan.grid)
     else:
-        holdout = choose_holdout(layers, options, settings)
+        holdout = choose_holdout(_without_dropped(layers, plan.notices), options, settings)
         # A held-out point is farther from the rest than the real DEM's cells are, and must not be blanked for it.
         trial.options = replace(options, grid=replace(options.grid, max_distance=None))
         columns, is_sample = _cross_validate(trial, holdout, settings.seed, feedback)
@@ -167,6 +167,22 @@ class _Trial:
             plan = plan_dem(layers, options, lakes=self.lakes, boundary=self.boundary, grid=self.grid, feedback=step)
         z, sigma = plan.heights(xy, with_std=True, feedback=feedback.part(0.3, 1))
         return z, np.nan if sigma is None else sigma
+
+
+def _without_dropped(layers: Sequence[Features], notices: Sequence[Notice]) -> Sequence[Features]:
+    """The layers less the blunders that the plan left out: the DEM is not to be blamed for missing those."""
+    labels = [
+        place.label for notice in notices if "as --drop-blunders asks" in notice.message for place in notice.places
+    ]
+    if not labels:
+        return layers
+    named = [label.rpartition(" ") for label in labels]
+    return [
+        layer.select(
+            ~np.isin(layer.ids, [int(id_) for name, _, id_ in named if name == f"{layer.name} {layer.id_label}"])
+        )
+        for layer in layers
+    ]
 
 
 def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedback) -> tuple[_Columns, bool]:

@@ -67,6 +67,15 @@ def test_the_figures_do_not_depend_on_the_order_of_the_points():
     assert run([points(xy)]).rmse == pytest.approx(run([points(xy[::-1])]).rmse, rel=1e-6)
 
 
+def test_a_blunder_counts_unless_it_is_dropped_from_the_dem():
+    survey = points(np.vstack([scattered(200), [[250, 250]]]))
+    survey.xyz[-1, 2] -= 300
+    assert run([survey]).max_error == pytest.approx(300, abs=5)
+    result = run([survey], drop_blunders=True)
+    assert result.max_error < 10
+    assert 201 not in result.residuals["source_id"]
+
+
 def test_max_distance_does_not_spare_the_hard_points():
     survey = [points(scattered(200))]
     assert run(survey, max_distance=10).count == run(survey).count

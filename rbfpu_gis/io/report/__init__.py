@@ -16,7 +16,7 @@ from ...engine.feedback import SILENT, Feedback
 from ...terrain.features import Features
 from ...terrain.notices import Notice
 from ...terrain.plan import DemPlan
-from ...terrain.scores import FIGURES, Validation
+from ...terrain.scores import FIGURES, Validation, comparison_rows
 from .. import crs as systems
 from . import figures
 from .markup import Markup, facts, join, table, tag
@@ -30,6 +30,18 @@ MAX_LISTED = 50
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 #: The end of a name such as "map.gpkg (contours)".
 _LAYER_OF_FILE = re.compile(r" \([^()]*\)$")
+_TESTED = {
+    "checkpoints": "checkpoints",
+    "levels": "points on held-out contours",
+    "lines": "points on held-out lines",
+    "blocks": "points in held-out blocks",
+    "points": "held-out points",
+}
+#: The settings that only one method reads, and that would puzzle the reader of another's report.
+_ONLY_FOR = {
+    "shape": "fixed",
+    **dict.fromkeys(("radius_factor", "radius_count", "shape_count", "shape_range"), "bloocv"),
+}
 _UNITS = {"metre": "m", "meter": "m", "foot": "ft", "US survey foot": "US ft"}
 
 
@@ -53,7 +65,7 @@ class Report:
 
 def render(report: Report, feedback: Feedback = SILENT) -> str:
     """The page's HTML."""
-    view = figures.preview(report.plan, feedback.part(0, 0.8))
+    view = figures.preview(report.plan, report.layers, feedback.part(0, 0.8))
     unit = "" if report.crs is None else report.crs.axis_info[0].unit_name
     unit = _UNITS.get(unit, unit)
     warnings = [notice for notice in report.notices if notice.warning]
@@ -93,15 +105,15 @@ def _header(report: Report, warnings: int) -> Markup:
             tag("div", tag("span", label), tag("b", result.figure(name)))
             for name, label in {**FIGURES, "coverage": "Error map held"}.items()
         )
-        source = "checkpoints" if result.scheme == "checkpoints" else f"test points, with {result.scheme} held out"
         outside = f" ({result.outside:,} more lie outside the DEM)" if result.outside else ""
-        note = f"At {result.count:,} {source}{outside}. Errors are the DEM minus the measured height, in its unit."
+        note = f"At {result.count:,} {_TESTED[result.scheme]}{outside}."
+        note += " Errors are the DEM minus the measured height, in its unit."
         items += [tag("div", *tiles, class_="tiles"), tag("p", note, class_="aside")]
     return tag("header", *items)
 
 
 def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
-    grid, known = report.plan.grid, view.z[np.isfinite(view.z)]
+    grid, known = report.plan.grid, view.z[np.isfinite(view.z) & view.is_whole]
     west, south, east, north = grid.bounds
     about = "" if view.grid == grid else "about "
     rows: list[tuple[str, object]] = [
@@ -110,10 +122,10 @@ def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
         ("West to east", f"{west:.10g} to {east:.10g}"),
         ("South to north", f"{south:.10g} to {north:.10g}"),
         ("Heights", f"{about}{known.min():.5g} to {known.max():.5g}" if known.size else None),
-        ("Cells with a height", f"{about}{known.size / view.z.size:.0%}"),
+        ("Cells with a height", f"{about}{known.size / view.z.size:.0%}" if view.is_whole else None),
     ]
     for name, value in report.plan.summary.items():
-        if isinstance(value, str | int | float) and value != 0:
+        if isinstance(value, str | int | float) and value != 0 and name != "backend":
             text = f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if type(value) is int else value
             rows.append((name.replace("_", " ").capitalize(), text))
     return _section("The model", facts(rows))
@@ -129,10 +141,7 @@ def _accuracy(result: Validation, view: figures.Preview, unit: str) -> Markup:
     pictures = tag("div", figures.histogram(result, view), figures.residual_map(view, result, unit), class_="pair")
     items = [tag("div", tag("p", result.description, " ", result.reading), tag("p", held), class_="together"), pictures]
     if result.comparison:
-        rows = [
-            [tag("b", method) if method == result.method else method, *map(item.figure, (*FIGURES, "coverage"))]
-            for method, item in result.comparison.items()
-        ]
+        rows = [[tag("b", name) if name == result.method else name, *rest] for name, *rest in comparison_rows(result)]
         count = next(iter(result.comparison.values())).count
         note = tag(
             "p", f"On the {count:,} points that every method could predict; tin is a linear TIN.", class_="aside"
@@ -204,12 +213,16 @@ def _inputs(layers: Sequence[Features]) -> Markup:
 def _settings(report: Report) -> Markup:
     def text(value: Any) -> object:
         if isinstance(value, list | tuple):
-            return ", ".join(map(str, value)) or None
-        return ("yes" if value else "no") if isinstance(value, bool) else value
+            return ", ".join(str(text(item)) for item in value) or None
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return str(value).removesuffix(".0") if isinstance(value, float) else value
 
+    methods = {None, report.plan.summary["method"], *(report.validation.comparison if report.validation else ())}
+    settings = {name: value for name, value in report.settings.items() if _ONLY_FOR.get(name) in methods}
     return _section(
         "Settings",
-        facts((name.replace("_", "-"), text(value)) for name, value in report.settings.items()),
+        facts((name.replace("_", "-"), text(value)) for name, value in settings.items()),
         tag("div", tag("h3", "To reproduce this run"), tag("pre", report.command), class_="together"),
     )
 

@@ -12,6 +12,7 @@ from ...engine.feedback import Feedback
 from ...terrain.features import Features
 from ...terrain.grid import Grid
 from ...terrain.hillshade import hillshade
+from ...terrain.holdout.layout import without_strays
 from ...terrain.notices import Notice
 from ...terrain.plan import DemPlan
 from ...terrain.scores import Validation
@@ -27,6 +28,8 @@ FULL, HALF = (840, 640), (410, 400)
 MAX_POINTS, MAX_ERRORS, MAX_PATCHES = 15_000, 6_000, 1_200
 #: Places of one warning that are marked on the map and listed.
 MAX_MARKS = 25
+#: Data that spans less than this share of the DEM gets the maps to itself.
+SPECK = 0.3
 #: The relief is shaded as if the steepest tenth of it were at least this steep, or flat ground would show nothing.
 SHADED_SLOPE = 0.35
 
@@ -35,15 +38,16 @@ _LINE_COLOUR, _POINT_COLOUR = "#4a2c12", "#16202a"
 
 @dataclass(frozen=True)
 class Preview:
-    """The DEM's heights and standard errors, on its own grid or a coarser one."""
+    """The DEM's heights and standard errors, on its own grid or a coarser one, of all of it or of the surveyed part."""
 
     grid: Grid
     z: np.ndarray
     sigma: np.ndarray
+    is_whole: bool
 
 
-def preview(plan: DemPlan, feedback: Feedback) -> Preview:
-    grid = plan.grid
+def preview(plan: DemPlan, layers: Sequence[Features], feedback: Feedback) -> Preview:
+    grid = part = _surveyed_part(plan.grid, layers)
     if (longer := max(grid.cols, grid.rows)) > PREVIEW_SIDE:
         grid = Grid.within(grid.bounds, grid.cell * longer / PREVIEW_SIDE)
     z, sigma = np.full((2, grid.rows, grid.cols), np.nan, np.float32)
@@ -51,13 +55,25 @@ def preview(plan: DemPlan, feedback: Feedback) -> Preview:
         z[tile.window.slices] = tile.z
         if tile.sigma is not None:
             sigma[tile.window.slices] = tile.sigma
-    return Preview(grid, z, sigma)
+    return Preview(grid, z, sigma, part == plan.grid)
+
+
+def _surveyed_part(grid: Grid, layers: Sequence[Features]) -> Grid:
+    """`grid`, or its cells around the data where strays or wide bounds would shrink that to a speck."""
+    xy = without_strays(np.concatenate([layer.xyz[:, :2] for layer in layers]))
+    cells = (xy - (grid.west, grid.north)) / (grid.cell, -grid.cell)
+    margin = 0.1 * np.ptp(cells, axis=0).max() + 1
+    corners = np.clip([cells.min(axis=0) - margin, cells.max(axis=0) + margin], 0, (grid.cols, grid.rows)).astype(int)
+    (col, row), (cols, rows) = corners[0].tolist(), (corners[1] - corners[0]).tolist()
+    if min(cols, rows) < 1 or max(cols, rows) > SPECK * max(grid.cols, grid.rows):
+        return grid
+    return Grid(grid.west + col * grid.cell, grid.north - row * grid.cell, grid.cell, cols, rows)
 
 
 def relief_map(view: Preview, layers: Sequence[Features], warnings: Sequence[Notice], unit: str) -> Markup:
     """Shaded relief with the inputs over it, and the places of the `warnings` by their numbers."""
     frame, known = Frame(view.grid.bounds, *FULL, unit), view.z[np.isfinite(view.z)]
-    low, high = (known.min(), known.max()) if known.size else (0, 1)
+    low, high = np.percentile(known, (0.5, 99.9)) if known.size else (0, 1)  # one blunder must not use up the colours
     ramp = Ramp.over(WATER if high <= -0.05 * low and low < 0 else LAND, low, high)
     rgba, stretch = ramp.rgba(view.z), _exaggeration(view)
     shade = hillshade(view.z * stretch, view.grid.cell)[..., None] / 255
@@ -76,6 +92,7 @@ def relief_map(view: Preview, layers: Sequence[Features], warnings: Sequence[Not
         f" Input {' and '.join(inputs)}." if inputs else None,
         " Red numbers mark the places of the warnings." if marks else None,
         " Grid north is up.",
+        None if view.is_whole else " The maps show only the part of the DEM that holds the bulk of the data.",
     ]
     return _figure(frame, "Shaded relief", caption, drawings, ramp, "Height")
 
@@ -86,8 +103,8 @@ def error_map(view: Preview, unit: str) -> Markup:
         return tag("p", "This DEM has no error map.")
     frame, ramp = Frame(view.grid.bounds, *HALF, unit), Ramp.over(WARM, 0, np.percentile(known, 99))
     caption = (
-        "The standard error that the method expects of each cell. The ground should lie within twice that of the DEM "
-        f"19 times in 20. Median {_short(np.median(known))}, largest {_short(known.max())}."
+        "The standard error that the method expects of each cell: an estimate, not a measurement. "
+        f"Median {_short(np.median(known))}, largest {_short(known.max())}."
     )
     drawings = [frame.image(view.grid, ramp.rgba(view.sigma))]
     return _figure(frame, "Error map", [caption], drawings, ramp, "Standard error")
@@ -95,7 +112,7 @@ def error_map(view: Preview, unit: str) -> Markup:
 
 def patch_map(plan: DemPlan, view: Preview, unit: str, feedback: Feedback) -> Markup:
     """The patches as circles; if there are too many to tell apart, those of a part of the DEM."""
-    grid, total = plan.grid, plan.summary.get("patches") or 0
+    grid, total = view.grid, plan.summary.get("patches") or 0
     rows, cols = np.nonzero(np.isfinite(view.z))
     is_part = total > MAX_PATCHES and len(rows) > 0
     if is_part:
@@ -103,7 +120,7 @@ def patch_map(plan: DemPlan, view: Preview, unit: str, feedback: Feedback) -> Ma
         x, y = (axis[index[middle]] for axis, index in zip(view.grid.axes(), (cols, rows), strict=True))
         half = view.grid.cell * math.sqrt(len(rows) * MAX_PATCHES / total / 2) / 2
         grid = Grid.within((x - half, y - half, x + half, y + half), half / 100)
-    frame, patches = Frame(grid.bounds, *HALF, unit), plan.on(grid).patches(feedback)
+    frame, patches = Frame(grid.bounds, *HALF, unit), plan.patches(feedback)
     centres = np.column_stack([patches["x"], patches["y"]])
     shown = frame.sample(centres, 2 * MAX_PATCHES)
     shown = shown[np.argsort(-patches["radius"][shown], kind="stable")]

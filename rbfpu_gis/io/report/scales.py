@@ -60,7 +60,7 @@ class Ramp:
             tag("text", title, x=x, y=y - 5),
             tag("image", href=bar, x=x, y=y, width=width, height=9, preserveAspectRatio="none"),
         ]
-        for value, label in ticks(self.low, self.high, width / 36):
+        for value, label in ticks(self.low, self.high, width / 44):
             at = x + width * (value - self.low) / (self.high - self.low)
             items.append(tag("path", d=f"M{at:.1f} {y + 9:.1f}v3", class_="axis"))
             items.append(tag("text", label, x=at, y=y + 23, text_anchor="middle"))

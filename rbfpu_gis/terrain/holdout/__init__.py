@@ -17,7 +17,7 @@ from .levels import level_folds
 from .lines import densified, line_lengths, line_of_vertex, spaced, without_vertices
 
 #: More folds leave the data nearer to its true density, and take as many more fits.
-FOLDS = 10
+FOLDS = 5
 #: With fewer levels, one of the two maps would have a single height.
 MIN_LEVELS = 4
 #: Lines are cut at the edges of blocks to within this share of a block's side.
@@ -25,12 +25,12 @@ CUT_PRECISION = 1 / 8
 #: Vertices that cutting may add, however small the blocks.
 MAX_ADDED = 2_000_000
 
-_KINDS = {"contours": "contours", "lines": "breaklines", "points": "points"}
+_KINDS = {"contours": "The contours", "lines": "The breaklines", "points": "The other points"}
 _READING = {
     "levels": "The test has half the contours, so the DEM from all of them is usually better than these figures. "
     "Errors that the contours themselves carry do not show.",
-    "lines": "Each gap is twice as wide as in the real DEM, and is tested along its middle, so the DEM from all the "
-    "lines is usually better than these figures.",
+    "lines": "Each gap is at least twice as wide as in the real DEM, and is tested along its middle, so the DEM "
+    "from all the lines is usually better than these figures.",
     "blocks": "The figures describe ground that is up to half a block from the data. Nearer to it the DEM is better, "
     "and in wider gaps worse. They include the noise of the held-out heights.",
     "points": "The figures describe ground that is as near to the data as one point is to the next; in wider gaps "
@@ -94,8 +94,9 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
     split = {"levels": _by_levels, "lines": _by_lines, "blocks": _by_blocks, "points": _by_points}[scheme]
     features, labels, description = split(parts, layout, settings)
     tested = {part.kind for part, label in zip(parts, labels, strict=True) if (label >= 0).any()}
-    if others := sorted({part.kind for part in parts} - tested):
-        description += f" The {' and '.join(_KINDS[kind] for kind in others)} stayed in every fit."
+    for kind in sorted({part.kind for part in parts} - tested):
+        count = sum(len(part.features.ids) for part in parts if part.kind == kind)
+        description += f" {_KINDS[kind]} ({count:,}) stayed in every fit."
     return Holdout(scheme, description, _READING[scheme], features, labels, _cautions(scheme, tested, layout))
 
 
@@ -107,7 +108,7 @@ def _suited(parts: Sequence[Part], layout: Layout) -> str:
         return "blocks" if layout.on_tracks else "points"
     lengths = np.concatenate([line_lengths(layer) for layer in main])
     # A track that is stored as many short lines would be predicted from its own continuation.
-    return "lines" if len(lengths) >= FOLDS and np.median(lengths) > 2 * layout.gap else "blocks"
+    return "lines" if len(lengths) >= 2 * FOLDS and np.median(lengths) > 2 * layout.gap else "blocks"
 
 
 _Split = tuple[list[Features], list[np.ndarray], str]
@@ -138,7 +139,7 @@ def _by_lines(parts: Sequence[Part], layout: Layout, settings: ValidationOptions
         chosen = [part.kind == "lines" for part in parts]
     if not any(chosen):
         raise InputError("--holdout lines needs lines, and the data is all points. For tracks use --holdout blocks.")
-    description = "Whole lines were held out, a tenth of them at a time, and predicted from the rest."
+    description = "Whole lines were held out, a fifth of them at a time, and predicted from the rest."
     return [part.features for part in parts], _dealt(parts, chosen, keys), description
 
 
@@ -148,7 +149,7 @@ def _by_points(parts: Sequence[Part], layout: Layout, settings: ValidationOption
     # By position alone, so that a repeated point never predicts itself.
     labels = _dealt(parts, chosen, lambda layer: shuffle_keys(layer.xyz[:, :2], settings.seed))
     what = "points" if has_points else "vertices"
-    description = f"Single {what} were held out, a tenth of them at a time, and predicted from the rest."
+    description = f"Single {what} were held out, a fifth of them at a time, and predicted from the rest."
     return [part.features for part in parts], labels, description
 
 
@@ -162,7 +163,7 @@ def _by_blocks(parts: Sequence[Part], layout: Layout, settings: ValidationOption
     labels = [(np.floor((f.xyz[:, :2] - corner) / side + shift) @ (1, 3) % FOLDS).astype(int) for f in layers]
     reason = "" if settings.block_size else ", about as wide as the gaps in the data,"
     description = (
-        f"Square blocks of side {side:g}{reason} were held out, a tenth of them at a time, and predicted from the rest."
+        f"Square blocks of side {side:g}{reason} were held out, a fifth of them at a time, and predicted from the rest."
     )
     return layers, labels, description
 

@@ -16,8 +16,12 @@ from .lines import densified, line_lengths, line_of_vertex
 PROBES = 2000
 #: Lines are measured through about this many samples besides their vertices.
 LINE_SAMPLES = 50_000
-#: The share of the data on each side that is left out of the surveyed area, so that strays do not stretch it.
-STRAY_SHARE = 0.005
+#: Strays lie farther from the box around all but this share of the data, on each side, than that box is long.
+STRAY_SHARE = 0.05
+#: Five neighbours are in a row when they spread less than this across, for their spread along ...
+IN_A_ROW = 0.2
+#: ... and the data is tracks, however they cross, if this share of it is in rows; about 0.04 if scattered.
+TRACK_SHARE = 0.2
 #: Data is bunched once the ground lies this many times farther from it than a point from the next; 1 if scattered.
 BUNCHED = 2.0
 #: Neighbours line up when they spread less than this across, for their spread along; about 0.7 if scattered.
@@ -106,10 +110,16 @@ def measure_layout(parts: Sequence[Part], max_distance: float | None = None) -> 
     return Layout(main, gap, _on_tracks(trees[main], reach))
 
 
+def without_strays(xy: np.ndarray) -> np.ndarray:
+    low, high = np.quantile(xy, (STRAY_SHARE, 1 - STRAY_SHARE), axis=0)
+    margin = (high - low).max() or np.inf
+    return xy[((xy >= low - margin) & (xy <= high + margin)).all(axis=1)]
+
+
 def _probes(sites: np.ndarray) -> tuple[np.ndarray, float]:
     """Random places in the convex hull of the bulk of `sites`, and the length of its longer side."""
-    low, high = (np.quantile(sites, share, axis=0, method="nearest") for share in (STRAY_SHARE, 1 - STRAY_SHARE))
-    bulk, size = sites[((sites >= low) & (sites <= high)).all(axis=1)], float((high - low).max())
+    bulk = without_strays(sites)
+    low, size = bulk.min(axis=0), float(np.ptp(bulk, axis=0).max())
     try:
         corners = bulk[ConvexHull(bulk - low).vertices]
     except (QhullError, ValueError):
@@ -126,14 +136,16 @@ def _on_tracks(tree: cKDTree, reach: float) -> bool:
     if tree.n < 33:
         return False
     distances, neighbours = tree.query(tree.data[:: max(1, tree.n // PROBES)], 33)
-    nearest = np.median(distances[:, 1])
-    if reach < BUNCHED * nearest:
-        return False
-    # A river's bend also leaves wide gaps between dense points, but there the points' neighbours lie all round.
-    for count in (9, 33):  # the wider view sees the track through the jitter of its fixes
+
+    def widths(count: int) -> np.ndarray:
         around = tree.data[neighbours[:, :count]]
-        around -= around.mean(axis=1, keepdims=True)
-        along, across = np.linalg.svd(around, compute_uv=False).T
-        if np.median(across / along) < LINED_UP:
-            return True
-    return bool(nearest < REPEATED * np.median(distances[:, 8]))
+        along, across = np.linalg.svd(around - around.mean(axis=1, keepdims=True), compute_uv=False).T
+        return across / along
+
+    if np.mean(widths(5) < IN_A_ROW) > TRACK_SHARE:
+        return True
+    # Wider views see a track through the jitter of its fixes. A river's bend also leaves wide gaps between dense
+    # points, but there a point's neighbours lie all round it.
+    nearest = np.median(distances[:, 1])
+    is_lined_up = min(np.median(widths(9)), np.median(widths(33))) < LINED_UP
+    return bool(reach >= BUNCHED * nearest and (is_lined_up or nearest < REPEATED * np.median(distances[:, 8])))

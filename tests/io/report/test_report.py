@@ -58,6 +58,11 @@ def test_text_from_files_stays_text():
     assert page.text.count(MARKUP) > 10
 
 
+def test_data_in_a_corner_of_the_dem_gets_the_maps_to_itself():
+    assert "only the part" in page_of(bounds=(0, 0, 9000, 9000), resolution=10)[0].text
+    assert "only the part" not in page_of(resolution=10)[0].text
+
+
 def test_a_huge_grid_and_a_flood_of_warnings_make_a_small_page():
     notices = [Notice("many", "Wrong.", (Place("row", 1, 1),) * 200, 10**6)] * 500
     page, _ = page_of(notices=notices, resolution=0.01)

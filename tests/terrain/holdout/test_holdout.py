@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -5,7 +6,8 @@ import pytest
 from scipy.spatial import cKDTree
 
 from rbfpu_gis import InputError
-from rbfpu_gis.options import Options
+from rbfpu_gis.io.inputs import read_inputs
+from rbfpu_gis.options import Options, ReadOptions
 from rbfpu_gis.options.validation import ValidationOptions
 from rbfpu_gis.terrain.features import Features
 from rbfpu_gis.terrain.holdout import choose_holdout
@@ -36,6 +38,12 @@ def tracks(jitter=0.1):
     return np.column_stack([x.ravel(), y.ravel()]) + np.random.default_rng(1).normal(0, jitter, (x.size, 2))
 
 
+def crossing_tracks():
+    start, heading = scattered(60), np.random.default_rng(2).uniform(0, np.pi, 60)
+    xy = start + np.arange(-1400, 1400, 7.0)[:, None, None] * np.column_stack([np.cos(heading), np.sin(heading)])
+    return xy[((xy > 0) & (xy < 1000)).all(axis=2)]
+
+
 def bend():
     along, across = np.random.default_rng(1).uniform((0, 480), (np.pi, 520), (4000, 2)).T
     return np.column_stack([across * np.cos(along), across * np.sin(along)])
@@ -61,6 +69,7 @@ CASES = {
     "strays": (lambda: [points(np.vstack([scattered(), [[9e4, 9e4], [9e4, 8e4]]]))], "points"),
     "survey with a breakline": (lambda: [points(scattered()), sloping(tracks()[2000:2500], 1)], "points"),
     "tracks": (lambda: [points(tracks())], "blocks"),
+    "crossing tracks": (lambda: [points(crossing_tracks())], "blocks"),
     "jittery tracks": (lambda: [points(tracks(2.5))], "blocks"),
     "stations shot twice": (lambda: [points(np.vstack([scattered(), scattered() + 0.02]))], "blocks"),
     "tracks as lines": (lambda: [sloping(tracks(), 20)], "lines"),
@@ -103,7 +112,7 @@ def test_each_fold_of_a_contour_map_is_a_map_of_twice_the_interval():
     assert held_levels(holdout) == [[0, 20, 40, 60, 80, 100], [10, 30, 50, 70, 90]]
     spots, contours = next(holdout.folds()).kept
     assert (len(spots.ids), contours.ids.tolist()) == (20, [1, 3, 5, 7, 9])
-    assert "The points stayed in every fit" in holdout.description
+    assert "The other points (20) stayed in every fit" in holdout.description
 
 
 def test_index_contours_in_a_layer_of_their_own_alternate_with_the_rest():
@@ -127,11 +136,30 @@ def test_blocks_put_the_tests_as_far_from_the_data_as_the_cells_are():
     assert np.median(distances) == pytest.approx(50 / 4, rel=0.25)
 
 
+def test_strays_do_not_widen_the_blocks():
+    layer = points(np.vstack([tracks(), scattered(200) + 50_000]))
+    assert re.search(r"side (4|5)\d,", choose([layer]).description)
+
+
 def test_blocks_cut_lines_that_cross_them_without_a_vertex():
     layer = lines([np.array([[0, y, 0], [1000, y, 9.0]]) for y in range(0, 1000, 50)])
     fold = next(choose([layer], block_size=100).folds())
     assert len(fold.kept[0].ids) > len(layer.ids)
-    assert len(fold.tests[0].ids) == pytest.approx(20 * 81 / 10, rel=0.2)
+    assert len(fold.tests[0].ids) == pytest.approx(20 * 81 / 5, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("path", "reading", "scheme"),
+    [
+        ("points/baja_shiptracks.xyz", {"source_crs": 4326}, "blocks"),
+        ("points/lake227_sonar_yxz.csv", {"source_crs": 4326}, "blocks"),
+        ("points/park_pnezd_ft.asc", {"columns": "pnezd"}, "points"),
+        ("lidar/forest_topography.laz", {}, "points"),
+        ("glacier/vol87.dat", {}, "levels"),
+    ],
+)
+def test_the_scheme_suits_real_files(real_data, path, reading, scheme):
+    assert choose(read_inputs(real_data / path, ReadOptions(**reading)).layers).scheme == scheme
 
 
 def test_a_repeated_point_is_held_out_with_its_twin():
