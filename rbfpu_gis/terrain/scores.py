@@ -86,6 +86,9 @@ class Validation(Score):
         mean and 95th percentile, and the share that lay within 1.96 standard errors of the error map.
     outside
         Test points where the DEM has no height. They are in `residuals`, but not in the figures.
+    area_rmse
+        Where single points were held out, the RMSE with each error weighted by the ground that is nearest to its
+        point; otherwise None. For an uneven survey it is the better guide to the DEM as a whole.
     method
         The method that the figures are for.
     scheme
@@ -104,6 +107,7 @@ class Validation(Score):
     """
 
     outside: int
+    area_rmse: float | None
     method: str
     scheme: str
     description: str
@@ -116,8 +120,8 @@ class Validation(Score):
     @property
     def summary(self) -> dict[str, Any]:
         """The figures and the words that go with them, ready for JSON."""
-        names = ("method", "scheme", "description", "reading", "outside", *(item.name for item in fields(Score)))
-        summary = {name: getattr(self, name) for name in names}
+        names = ("method", "scheme", "description", "reading", *(item.name for item in fields(Score)))
+        summary = {name: getattr(self, name) for name in (*names, "area_rmse", "outside")}
         if self.comparison:
             summary["comparison"] = {method: asdict(item) for method, item in self.comparison.items()}
         return summary
@@ -127,6 +131,8 @@ class Validation(Score):
         rows = [("Method", self.method), ("Points tested", f"{self.count:,}{outside}")]
         rows += [(label, self.figure(name)) for name, label in FIGURES.items()]
         rows[-2] = (rows[-2][0], f"{rows[-2][1]} (DEM minus measured)")
+        if self.area_rmse is not None:
+            rows.insert(3, ("RMSE by area", self.figure("area_rmse")))
         if self.coverage is not None:
             rows.append(("Error map held", f"{self.figure('coverage')} (within 1.96 sigma; ideally 95%)"))
         blocks = [self.description, "\n".join(f"  {label:<21}{value}" for label, value in rows)]

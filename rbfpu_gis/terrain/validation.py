@@ -25,7 +25,7 @@ from ..options.validation import ValidationOptions
 from .features import Features, Polygon
 from .grid import Grid
 from .holdout import FOLDS, Holdout, choose_holdout
-from .holdout.layout import shuffle_keys
+from .holdout.layout import ground_shares, shuffle_keys
 from .notices import MAX_PLACES, Notice, Place
 from .plan import DemPlan, plan_dem
 from .scores import Score, Validation, score
@@ -93,7 +93,7 @@ def validate_plan(
     else:
         holdout = choose_holdout(_without_dropped(layers, plan.notices), options, settings)
         # A held-out point is farther from the rest than the real DEM's cells are, and must not be blanked for it.
-        trial.options = replace(options, grid=replace(options.grid, max_distance=None))
+        trial = replace(trial, options=replace(options, grid=replace(options.grid, max_distance=None)), held_out=True)
         columns, is_sample = _cross_validate(trial, holdout, settings.seed, feedback)
         scheme, reading, notices = holdout.scheme, holdout.reading, list(holdout.notices)
         description = holdout.description + (" A random sample of the data was tested." if is_sample else "")
@@ -109,10 +109,15 @@ def validate_plan(
     residuals |= {"dem": columns[f"dem_{own}"], "error": columns[f"dem_{own}"] - columns["z"]}
     residuals["sigma"] = columns[f"sigma_{own}"]
     residuals |= {f"error_{method}": columns[f"dem_{method}"] - columns["z"] for method in comparison}
+    area_rmse = None
+    if scheme == "points":
+        shares = ground_shares(np.column_stack([columns["x"], columns["y"]])[inside], options.grid.max_distance)
+        area_rmse = float(np.sqrt(shares @ residuals["error"][inside] ** 2))
     feedback.report(1.0)
     return Validation(
         **asdict(figures),
         outside=int((~inside).sum()),
+        area_rmse=area_rmse,
         method=own,
         scheme=scheme,
         description=description,
@@ -132,6 +137,7 @@ class _Trial:
     lakes: Sequence[Polygon]
     boundary: Sequence[Polygon]
     methods: list[str]
+    held_out: bool = False
     failures: dict[str, str] = field(default_factory=dict)
 
     def run(
@@ -166,7 +172,9 @@ class _Trial:
             step = feedback.part(0, 0.3)
             plan = plan_dem(layers, options, lakes=self.lakes, boundary=self.boundary, grid=self.grid, feedback=step)
         z, sigma = plan.heights(xy, with_std=True, feedback=feedback.part(0.3, 1))
-        return z, np.nan if sigma is None else sigma
+        # The error map is about the ground, and a held-out height misses the ground by the data's own noise.
+        noise = (plan.summary.get("noise") or 0.0) if self.held_out else 0.0
+        return z, np.nan if sigma is None else np.hypot(sigma, noise)
 
 
 def _without_dropped(layers: Sequence[Features], notices: Sequence[Notice]) -> Sequence[Features]:

@@ -42,6 +42,17 @@ def test_held_out_points_show_the_noise_that_a_fit_to_them_would_hide():
     assert np.array_equal(survey.xyz[rows["source_id"] - 1], np.column_stack([rows["x"], rows["y"], rows["z"]]))
 
 
+def test_the_noise_of_held_out_points_is_not_counted_against_the_error_map():
+    assert run([points(scattered(600), noise=1.0)]).coverage == pytest.approx(0.95, abs=0.05)
+
+
+def test_the_rmse_by_area_is_not_flattered_by_a_dense_cluster():
+    sparse = scattered(150)
+    alone, uneven = run([points(sparse)]), run([points(np.vstack([sparse, scattered(900, 1, 200, 260)]))])
+    assert uneven.rmse < 0.6 * alone.rmse
+    assert uneven.area_rmse == pytest.approx(alone.area_rmse, rel=0.35)
+
+
 def test_blocks_tell_the_truth_about_tracks_where_points_flatter():
     x, y = np.meshgrid(np.arange(0, 501, 4.0), np.arange(0, 501, 50.0))
     survey = [points(np.column_stack([x.ravel(), y.ravel()]))]

@@ -101,9 +101,10 @@ def _header(report: Report, warnings: int) -> Markup:
     link = tag("a", f"{warnings or 'no'} warning{'s' * (warnings != 1)}", href="#warnings")
     items = [tag("h1", report.title), tag("p", f"Elevation model report · {datetime.date.today()} · ", link)]
     if result := report.validation:
+        by_area = {} if result.area_rmse is None else {"area_rmse": "RMSE by area"}
         tiles = (
             tag("div", tag("span", label), tag("b", result.figure(name)))
-            for name, label in {**FIGURES, "coverage": "Error map held"}.items()
+            for name, label in {"rmse": "RMSE", **by_area, **FIGURES, "coverage": "Error map held"}.items()
         )
         outside = f" ({result.outside:,} more lie outside the DEM)" if result.outside else ""
         note = f"At {result.count:,} {_TESTED[result.scheme]}{outside}."

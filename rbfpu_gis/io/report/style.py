@@ -14,7 +14,7 @@ header p, footer, figcaption, dt, th, .aside, .tiles span { color: #535e69 }
 header p { margin: .2rem 0 1rem }
 footer { margin-top: 2rem; font-size: .85rem }
 .tiles { display: flex; flex-wrap: wrap; gap: 8px; margin: 1rem 0 .4rem }
-.tiles div { flex: 1 1 auto; padding: .5rem .7rem; background: #f1f4f6; border-radius: 4px }
+.tiles div { flex: 1 1 auto; padding: .5rem .6rem; background: #f1f4f6; border-radius: 4px }
 .tiles b { display: block; font-size: 1.35rem }
 .tiles span, figcaption, .aside { font-size: .88rem }
 .pair { display: grid; grid-template-columns: 1fr 1fr; gap: 20px }

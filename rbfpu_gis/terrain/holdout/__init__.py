@@ -33,8 +33,9 @@ _READING = {
     "from all the lines is usually better than these figures.",
     "blocks": "The figures describe ground that is up to half a block from the data. Nearer to it the DEM is better, "
     "and in wider gaps worse. They include the noise of the held-out heights.",
-    "points": "The figures describe ground that is as near to the data as one point is to the next; in wider gaps "
-    "the DEM is worse. They include the noise of the held-out heights.",
+    "points": "The figures count each point once, so they speak mostly of where the points are dense. The RMSE by "
+    "area weights each by the ground around it, and is the better guide to the whole DEM. All the figures "
+    "include the noise of the held-out heights.",
 }
 
 

@@ -116,19 +116,27 @@ def without_strays(xy: np.ndarray) -> np.ndarray:
     return xy[((xy >= low - margin) & (xy <= high + margin)).all(axis=1)]
 
 
-def _probes(sites: np.ndarray) -> tuple[np.ndarray, float]:
+def ground_shares(xy: np.ndarray, max_distance: float | None = None) -> np.ndarray:
+    """The share of the surveyed ground that is nearer to each point than to the others."""
+    distances, nearest = cKDTree(xy).query(_probes(xy, 25 * PROBES)[0])
+    if max_distance is not None and (near := distances <= max_distance).any():
+        nearest = nearest[near]
+    return np.bincount(nearest, minlength=len(xy)) / len(nearest)
+
+
+def _probes(sites: np.ndarray, count: int = PROBES) -> tuple[np.ndarray, float]:
     """Random places in the convex hull of the bulk of `sites`, and the length of its longer side."""
     bulk = without_strays(sites)
     low, size = bulk.min(axis=0), float(np.ptp(bulk, axis=0).max())
     try:
         corners = bulk[ConvexHull(bulk - low).vertices]
     except (QhullError, ValueError):
-        return sites[:PROBES], size
+        return sites[:count], size
     left, right = corners[1:-1] - corners[0], corners[2:] - corners[0]
     areas = np.abs(left[:, 0] * right[:, 1] - left[:, 1] * right[:, 0])
     random = np.random.default_rng(0)
-    triangle = random.choice(len(areas), PROBES, p=areas / areas.sum())
-    weights = random.dirichlet(np.ones(3), PROBES)
+    triangle = random.choice(len(areas), count, p=areas / areas.sum())
+    weights = random.dirichlet(np.ones(3), count)
     return corners[0] + weights[:, :1] * left[triangle] + weights[:, 1:2] * right[triangle], size
 
 

@@ -152,7 +152,9 @@ def test_blocks_cut_lines_that_cross_them_without_a_vertex():
     ("path", "reading", "scheme"),
     [
         ("points/baja_shiptracks.xyz", {"source_crs": 4326}, "blocks"),
-        ("points/lake227_sonar_yxz.csv", {"source_crs": 4326}, "blocks"),
+        # These tracks are so close that the ground is nearer to a sounding than one sounding is to the next.
+        ("points/lake227_sonar_yxz.csv", {"source_crs": 4326}, "points"),
+        ("points/estuary_sonar_semicolon.csv", {"source_crs": 4326, "columns": "xyz"}, "blocks"),
         ("points/park_pnezd_ft.asc", {"columns": "pnezd"}, "points"),
         ("lidar/forest_topography.laz", {}, "points"),
         ("glacier/vol87.dat", {}, "levels"),
