@@ -13,7 +13,7 @@ from .cover import quadtree_cover
 from .feedback import Feedback
 from .likelihood import CORE, NOISE, POWER, STRETCH, Batch
 from .local import PatchFits
-from .sites import MEASURED, Sites
+from .sites import MEASURED, SKETCHED, Errors, Sites
 from .stencil import NEAREST, RingSearch, Stencils
 from .tuning import Prior, learn_prior, tune
 
@@ -24,6 +24,8 @@ _SAMPLE = 96
 _MEASURED_SHARE = 0.6
 #: The kernel of the other patches: its power, and its core as a share of the patch's unit of length.
 _TRACED_POWER, _TRACED_CORE = 1.5, 0.02
+#: The logarithm of their axis ratio on a plane slope, and how fast it fades as the ground departs from a plane.
+_FALL_STRETCH, _FALL_DOUBT = 0.7, 40.0
 
 
 class AutoMethod:
@@ -36,7 +38,7 @@ class AutoMethod:
         sites: Sites,
         sides: np.ndarray,
         options: MethodOptions,
-        guide_error: float,
+        errors: Errors,
         backend: ModuleType,
         threads: int | None,
         feedback: Feedback,
@@ -49,12 +51,12 @@ class AutoMethod:
         prior = Prior.initial(spacing, power, options.smoothing)
         within = cover.touching(np.zeros_like(sides), sides, reach=0.5)
         sample = within[_evenly(len(within), 8 * _SAMPLE)]
-        batch = Batch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]))
+        batch = Batch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]), errors)
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
             prior = learn_prior(batch.take(tunable[_evenly(len(tunable), _SAMPLE)]), prior, spacing, backend, feedback)
         self.noise = float(np.exp(prior.mean[NOISE] / 2)) if len(tunable) else None
-        self.rule = AutoRule(prior, power or _TRACED_POWER, guide_error)
+        self.rule = AutoRule(prior, power or _TRACED_POWER, errors)
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's points, and its one radius (p, 1)."""
@@ -68,12 +70,12 @@ class AutoRule:
 
     prior: Prior
     traced_power: float
-    guide_error: float
+    errors: Errors
 
     def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
-        batch = Batch.of(stencils)
+        batch = Batch.of(stencils, self.errors)
         parameters = self.prior.start(batch)
-        parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, 0.0
+        parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, _along_fall_line(batch)
         parameters[:, CORE] = np.log(_TRACED_CORE * batch.unit * batch.reach)
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
@@ -86,12 +88,21 @@ class AutoRule:
             "anisotropy": np.exp(np.hypot(across, diagonal)),
             "azimuth": np.degrees(-np.arctan2(diagonal, across) / 2) % 180,
         }
-        return PatchFits(centres, radii[:, 0], batch.fit(parameters, self.guide_error, backend), columns)
+        return PatchFits(centres, radii[:, 0], batch.fit(parameters, self.errors, backend), columns)
+
+
+def _along_fall_line(batch: Batch) -> np.ndarray:
+    """The STRETCH of patches on contours: gullies and spurs run down a slope, as far as it has one direction."""
+    if batch.nodes.shape[2] != 2:
+        return np.zeros((len(batch.nodes), 2))
+    east, north = batch.planes[:, 1:].T
+    sketched = batch.share_of(batch.kinds >= SKETCHED)
+    size = _FALL_STRETCH * sketched / (east**2 + north**2 + _FALL_DOUBT * batch.residuals.var(axis=1) + 1e-30)
+    return -size[:, None] * np.column_stack([east**2 - north**2, 2 * east * north])
 
 
 def _is_tunable(batch: Batch) -> np.ndarray:
-    measured = (batch.kinds == MEASURED).sum(axis=1)
-    return measured >= _MEASURED_SHARE * (batch.kinds > 0).sum(axis=1)
+    return batch.share_of(batch.kinds == MEASURED) >= _MEASURED_SHARE
 
 
 def _spacing(sites: Sites) -> float:

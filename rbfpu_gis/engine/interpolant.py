@@ -15,7 +15,7 @@ from .feedback import SILENT, Feedback
 from .local import PatchFits
 from .paper import PaperMethod, PaperRule
 from .parallel import chunks, ordered_map
-from .sites import Frame, Sites
+from .sites import EXACT, Errors, Frame, Sites
 from .stencil import Stencils
 from .targets import Raster, Scattered, Targets
 
@@ -85,7 +85,7 @@ class Errand:
 class Interpolant:
     """The cover and the rule for `points` (n, m) and `values` (n,) of these `kinds`, within the box `domain` (2, m).
 
-    `guide_error` is the standard error of each guide. `expected_targets` only helps to choose the backend.
+    `expected_targets` only helps to choose the backend.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Interpolant:
         options: MethodOptions,
         *,
         kinds: np.ndarray | None = None,
-        guide_error: float = 0.0,
+        errors: Errors = EXACT,
         domain: np.ndarray | None = None,
         expected_targets: int = 0,
         threads: int | None = None,
@@ -113,8 +113,8 @@ class Interpolant:
         self.method: AutoMethod | PaperMethod
         if options.method == "auto":
             backend = load_backend(self.backend)
-            guide_error /= self.units.relief
-            self.method = AutoMethod(self.sites, self.frame.sides, options, guide_error, backend, threads, feedback)
+            errors = errors.divided(self.units.relief)
+            self.method = AutoMethod(self.sites, self.frame.sides, options, errors, backend, threads, feedback)
         else:
             self.method = PaperMethod(self.sites, self.frame.sides, options, threads, feedback)
         feedback.report(1.0)

@@ -14,7 +14,7 @@ import numpy as np
 from .backend.plain import ABSENT
 from .kernels import TREND_VARIANCE, Kernel
 from .local import LocalFits, solve_steadily
-from .sites import GUIDE, MEASURED
+from .sites import GUIDE, MEASURED, SKETCHED, Errors
 from .stencil import Stencils
 
 #: The kernel's power; the logarithm of the ellipse's axis ratio, as a vector at twice its angle; and the logarithms of
@@ -51,7 +51,8 @@ class Batch:
     reach, unit : (p,)
         The stencil's radius, and the patch's unit of length as a share of it.
     nodes : (p, n, m)
-    kinds, residuals : (p, n)
+    kinds, residuals, stated : (p, n)
+        The last is the variance of the nodes that are not MEASURED.
     planes : (p, m + 1)
     """
 
@@ -60,10 +61,11 @@ class Batch:
     nodes: np.ndarray
     kinds: np.ndarray
     residuals: np.ndarray
+    stated: np.ndarray
     planes: np.ndarray
 
     @classmethod
-    def of(cls, stencils: Stencils) -> Batch:
+    def of(cls, stencils: Stencils, errors: Errors) -> Batch:
         distances = np.sqrt(np.einsum("pni,pni->pn", stencils.offsets, stencils.offsets))
         reach = distances.max(axis=1) + 1e-12
         nodes, present = stencils.offsets / reach[:, None, None], stencils.present[:, :, None]
@@ -76,10 +78,15 @@ class Batch:
         slopes = np.linalg.solve(moments, centred.transpose(0, 2, 1) @ values)
         planes = np.concatenate([mean - middle @ slopes, slopes], axis=1)[:, :, 0]
         unit = (distances[:, : _UNIT_NODE + 1].max(axis=1) + 1e-12) / reach
-        return cls(reach, unit, nodes, stencils.kinds, (values - centred @ slopes)[:, :, 0], planes)
+        residuals = (values - centred @ slopes)[:, :, 0]
+        return cls(reach, unit, nodes, stencils.kinds, residuals, errors.in_fit(stencils.kinds) ** 2, planes)
 
     def take(self, patches: np.ndarray) -> Batch:
         return Batch(*(array[patches] for array in vars(self).values()))
+
+    def share_of(self, nodes: np.ndarray) -> np.ndarray:
+        """The share of each patch's nodes for which `nodes` (p, n) is true."""
+        return nodes.sum(axis=1) / (self.kinds > 0).sum(axis=1)
 
     def rough_scale(self) -> np.ndarray:
         """A first guess at the SCALE."""
@@ -112,26 +119,38 @@ class Batch:
             rescaled, np.einsum("pij,pj->pi", chain, slope), chain @ information @ chain.transpose(0, 2, 1)
         )
 
-    def fit(self, parameters: np.ndarray, guide_error: float, backend: ModuleType) -> LocalFits:
+    def fit(self, parameters: np.ndarray, errors: Errors, backend: ModuleType) -> LocalFits:
         kernel, stretch, nodes, _, noise = self._system(parameters)
         coefficients, noise = solve_steadily(backend, kernel, nodes, noise, self.residuals)
         trend = TREND_VARIANCE * np.column_stack([coefficients.sum(axis=1), (coefficients[:, None] @ nodes)[:, 0]])
         trend[:, 0] += self.planes[:, 0]
         trend[:, 1:] += np.linalg.solve(stretch, self.planes[:, 1:, None])[:, :, 0]
         variance = np.abs((coefficients * self.residuals).sum(axis=1)) / self._freedom(self.kinds > 0)
-        noise += (self.kinds == GUIDE) * guide_error**2 / (variance[:, None] + _LEAST_VARIANCE)
+        if errors.hidden:
+            # Points along a line show little of what lies between the lines, so that is added to what they do show.
+            share = self.share_of(self.kinds >= SKETCHED)
+            variance += share * errors.hidden**2 / self.unit ** parameters[:, POWER]
+            noise += (self.kinds == GUIDE) * errors.guide**2 / (variance[:, None] + _LEAST_VARIANCE)
+            variance *= errors.factor ** (2 * share)
         return LocalFits(kernel, stretch / self.reach[:, None, None], nodes, noise, coefficients, trend, variance)
 
     def _freedom(self, counted: np.ndarray) -> np.ndarray:
         return np.maximum(1, counted.sum(axis=1) - self.nodes.shape[2] - 1)
 
     def _system(self, parameters: np.ndarray) -> tuple[Kernel, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel, the stretch, the stretched nodes, and the measurements' part of the diagonal and all of it."""
         kernel = Kernel.power(parameters[:, POWER], np.exp(parameters[:, CORE]) / self.reach)
         stretch = _stretch(parameters[:, STRETCH], self.nodes.shape[2])
-        nugget = (np.exp(_log_nugget(parameters)) * self.unit ** parameters[:, POWER])[:, None] * (
-            self.kinds == MEASURED
+        signal = (self.unit ** parameters[:, POWER])[:, None]
+        nugget = np.exp(_log_nugget(parameters))[:, None] * signal * (self.kinds == MEASURED)
+        stated = np.minimum(self.stated * np.exp(-parameters[:, SCALE, None]), np.exp(MOST_NUGGET)) * signal
+        return (
+            kernel,
+            stretch,
+            self.nodes @ stretch,
+            nugget,
+            np.where(self.kinds > 0, nugget + stated + _JITTER, ABSENT),
         )
-        return kernel, stretch, self.nodes @ stretch, nugget, np.where(self.kinds > 0, nugget + _JITTER, ABSENT)
 
     def _chain_rule(self, parameters: np.ndarray, kernel: Kernel) -> np.ndarray:
         """How each parameter (rows) moves the matrix along the backend's six directions (columns)."""

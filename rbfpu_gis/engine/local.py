@@ -7,9 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-from .backend.plain import between
-from .kernels import Kernel, radial
-from .parallel import chunks
+from .kernels import Kernel
 
 
 @dataclass(frozen=True)
@@ -48,20 +46,8 @@ class LocalFits:
 
     def error_variance(self, backend: ModuleType, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The kriging variance of the noise-free surface at the same places."""
-        out = np.empty(offsets.shape[1])
-        trend = self.kernel.trend_variance
-        own = radial(self.kernel.code, np.zeros(len(self.nodes)), self.kernel.excess, self.kernel.rounding)
-        for group in chunks(len(self.nodes), 16):
-            whites = backend.whiten(self.kernel.take(group), self.nodes[group], self.noise[group])
-            for patch, white in enumerate(map(np.ascontiguousarray, whites), group.start):
-                for start in range(starts[patch], starts[patch + 1], 1024):
-                    part = slice(start, min(start + 1024, starts[patch + 1]))
-                    at = self.transforms[patch].T @ offsets[:, part]
-                    links = between(self.kernel, patch, self.nodes[patch], at) + trend * (1 + self.nodes[patch] @ at)
-                    links = white @ links
-                    prior = own[patch] + trend * (1 + np.einsum("ik,ik->k", at, at))
-                    out[part] = self.variance[patch] * (prior - np.einsum("ik,ik->k", links, links))
-        return np.maximum(out, 0.0)
+        shares = backend.variance(self.kernel, self.transforms, self.nodes, self.noise, starts, offsets)
+        return np.fmax(shares, 0.0) * np.repeat(self.variance, np.diff(starts))
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class PaperMethod:
     ) -> None:
         self._tree = sites.tree
         cover = lattice_cover(sites.tree, sides, MAX_POINTS // 2, threads, feedback)
-        self.margin = 2 * float(cover.radii.max())
+        self.margin = float(cover.radii.max()) / 2
         # The paper's density rule: a patch grows until it holds what its ball would hold of evenly spread points.
         spread_over = sides[sides > cover.radii.max()]
         dimensions = len(spread_over)
@@ -58,7 +58,7 @@ class PaperMethod:
                 self._radii[part] = np.linspace(grown, largest, options.radius_count, axis=1)
         self.cover = replace(cover, radii=self._radii[:, -1])
         noise = (options.smoothing or 0.0) / (float(sites.values.std()) or 1.0)
-        self.rule = PaperRule(options, noise**2)
+        self.rule = PaperRule(options, noise**2, np.array([cover.low - self.margin, cover.high + self.margin]))
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's points out to its largest radius, and its candidate radii (p, P)."""
@@ -69,10 +69,14 @@ class PaperMethod:
 
 @dataclass(frozen=True)
 class PaperRule:
-    """How a patch is fitted, with no polynomial term. `nugget` is the smoothing's share of the values' variance."""
+    """How a patch is fitted, with no polynomial term.
+
+    `nugget` is the smoothing's share of the values' variance, and `box` (2, m) holds all that is ever evaluated.
+    """
 
     options: MethodOptions
     nugget: float
+    box: np.ndarray
 
     def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
         name, count = self.options.kernel or "matern_c2", len(centres)
@@ -94,8 +98,14 @@ class PaperRule:
         used = np.arange(size.max()) < size[:, None]
         nodes = stencils.offsets[:, : size.max()] * shape[:, None, None]
         values, noise = values[:, : size.max()] * used, np.where(used, noise[:, : size.max()], ABSENT)
-        fits, error = self._tamed(Kernel.shaped(name, count), shape, radius, nodes, noise, values, backend)
-        error = np.where(np.isnan(error), errors[patch, by_shape, by_radius], error)
+        probes = (
+            np.clip(centres[:, None] + radius[:, None, None] * _probes(centres.shape[1]), *self.box) - centres[:, None]
+        )
+        fits, damped = _tamed(Kernel.shaped(name, count), shape, probes, nodes, noise, values, backend)
+        error = errors[patch, by_shape, by_radius]
+        if len(damped):
+            system = nodes[damped], fits.noise[damped], values[damped]
+            error[damped] = backend.nested_errors(name, *system, np.ones(1), size[damped, None])[:, 0, 0]
         return PatchFits(centres, radius, fits, {"points": size, "shape": shape, "error": error})
 
     def _shapes(self) -> np.ndarray:
@@ -104,42 +114,38 @@ class PaperRule:
         low, high = self.options.shape_range
         return np.linspace(high, low, self.options.shape_count)
 
-    def _tamed(
-        self,
-        kernel: Kernel,
-        shape: np.ndarray,
-        radius: np.ndarray,
-        nodes: np.ndarray,
-        noise: np.ndarray,
-        values: np.ndarray,
-        backend: ModuleType,
-    ) -> tuple[LocalFits, np.ndarray]:
-        """Solve, with as little noise added as makes each fit sane, and give the new error where some was."""
-        count, _, dimensions = nodes.shape
-        used, given = noise < ABSENT, noise
-        transforms = shape[:, None, None] * np.eye(dimensions)
-        trend = np.zeros((count, dimensions + 1))
-        coefficients, noise = solve_steadily(backend, kernel, nodes, noise, values)
-        fits = LocalFits(kernel, transforms, nodes, noise, coefficients, trend, np.empty(count))
-        low, high = np.where(used, values, np.inf).min(axis=1), np.where(used, values, -np.inf).max(axis=1)
-        allowed = (high - low) * (0.5 + _WILD_LOCAL) + _WILD_OVERALL
-        probes, wild = _probes(dimensions), np.arange(count)
-        for jitter in 10.0 ** np.arange(-13, -1):
-            offsets = (probes[:, None, :] * radius[wild, None]).reshape(dimensions, -1)
-            probed = fits.take(wild).evaluate(backend, np.arange(len(wild) + 1) * probes.shape[1], offsets)
-            astray = np.abs(probed.reshape(len(wild), -1) - (low + high)[wild, None] / 2).max(axis=1)
-            wild = wild[~(astray <= allowed[wild]) & (np.abs(coefficients[wild]).max(axis=1) > 10)]
-            if not len(wild):
-                break
-            coefficients[wild], noise[wild] = solve_steadily(
-                backend, kernel.take(wild), nodes[wild], noise[wild] + jitter, values[wild]
-            )
-        fits.variance[:] = np.abs((coefficients * values).sum(axis=1)) / used.sum(axis=1)
-        error, damped = np.full(count, np.nan), np.flatnonzero((noise != given).any(axis=1))
-        if len(damped):
-            diagonal = (backend.whiten(kernel.take(damped), nodes[damped], noise[damped]) ** 2).sum(axis=1)
-            error[damped] = (np.abs(coefficients[damped]) / diagonal * used[damped]).max(axis=1)
-        return fits, error
+
+def _tamed(
+    kernel: Kernel,
+    shape: np.ndarray,
+    probes: np.ndarray,
+    nodes: np.ndarray,
+    noise: np.ndarray,
+    values: np.ndarray,
+    backend: ModuleType,
+) -> tuple[LocalFits, np.ndarray]:
+    """Solve, with as little noise added as makes each fit sane at its `probes`; and where any was."""
+    count, _, dimensions = nodes.shape
+    used, given = noise < ABSENT, noise
+    transforms = shape[:, None, None] * np.eye(dimensions)
+    trend = np.zeros((count, dimensions + 1))
+    coefficients, noise = solve_steadily(backend, kernel, nodes, noise, values)
+    fits = LocalFits(kernel, transforms, nodes, noise, coefficients, trend, np.empty(count))
+    low, high = np.where(used, values, np.inf).min(axis=1), np.where(used, values, -np.inf).max(axis=1)
+    allowed = (high - low) * (0.5 + _WILD_LOCAL) + _WILD_OVERALL
+    wild = np.arange(count)
+    for jitter in 10.0 ** np.arange(-13, -1):
+        offsets = probes[wild].reshape(-1, dimensions).T
+        probed = fits.take(wild).evaluate(backend, np.arange(len(wild) + 1) * probes.shape[1], offsets)
+        astray = np.abs(probed.reshape(len(wild), -1) - (low + high)[wild, None] / 2).max(axis=1)
+        wild = wild[~(astray <= allowed[wild]) & (np.abs(coefficients[wild]).max(axis=1) > 10)]
+        if not len(wild):
+            break
+        coefficients[wild], noise[wild] = solve_steadily(
+            backend, kernel.take(wild), nodes[wild], noise[wild] + jitter, values[wild]
+        )
+    fits.variance[:] = np.abs((coefficients * values).sum(axis=1)) / used.sum(axis=1)
+    return fits, np.flatnonzero((noise != given).any(axis=1))
 
 
 def _groups(sizes: np.ndarray) -> list[np.ndarray]:
@@ -148,6 +154,6 @@ def _groups(sizes: np.ndarray) -> list[np.ndarray]:
 
 
 def _probes(dimensions: int) -> np.ndarray:
-    """Fixed places (m, 48) in the part of the unit ball where a patch's weight counts."""
+    """Fixed places (48, m) in the part of the unit ball where a patch's weight counts."""
     directions = np.random.default_rng(0).normal(size=(dimensions, 48))
-    return directions / np.linalg.norm(directions, axis=0) * 0.9 * np.linspace(0, 1, 48) ** (1 / dimensions)
+    return (directions / np.linalg.norm(directions, axis=0) * 0.9 * np.linspace(0, 1, 48) ** (1 / dimensions)).T

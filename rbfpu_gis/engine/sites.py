@@ -12,9 +12,39 @@ from scipy.spatial import cKDTree
 #: break a tie between neighbours another way. Points that snap together are one point.
 BITS = 28
 
-#: What a value is. A TRACED one was sampled from a line, so it is exact and tells little of the surface's roughness.
-#: A MEASURED one may have noise. A GUIDE is a guess that steers the surface and does nothing to make it more certain.
-TRACED, MEASURED, GUIDE = 1, 2, 3
+#: What a value is. TRACED and SKETCHED ones were sampled from lines, exactly and roughly, and tell little of the
+#: surface's roughness. A MEASURED one has noise that can be estimated. A GUIDE is a guess that steers the surface, and
+#: does less to make it certain. Where two share a position the lesser number holds.
+TRACED, MEASURED, SKETCHED, GUIDE = 1, 2, 3, 4
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What is known of the errors that the values themselves do not show.
+
+    Attributes
+    ----------
+    traced, sketched
+        The standard errors of those values. Guides are fitted as closely as SKETCHED ones.
+    guide, hidden, factor
+        For the error map only: a guide's standard error, the relief that may hide between SKETCHED lines, and a
+        factor on the standard error there.
+    """
+
+    traced: float = 0.0
+    sketched: float = 0.0
+    guide: float = 0.0
+    hidden: float = 0.0
+    factor: float = 1.0
+
+    def divided(self, unit: float) -> Errors:
+        return Errors(self.traced / unit, self.sketched / unit, self.guide / unit, self.hidden / unit, self.factor)
+
+    def in_fit(self, kinds: np.ndarray) -> np.ndarray:
+        return np.array([0.0, self.traced, 0.0, self.sketched, self.sketched])[kinds]
+
+
+EXACT = Errors()
 
 
 @dataclass(frozen=True)
@@ -46,7 +76,7 @@ class Sites:
     points : (n, m)
     values : (n,)
     kinds : (n,)
-        TRACED, MEASURED or GUIDE.
+        What each value is.
     codes : (n,)
         The Z-order keys.
     """

@@ -21,8 +21,11 @@ _FIXED = 1e-3
 #: The longest step of a patch, and of the prior, for which the quadratic model is trusted.
 _PATCH_STEP = np.array([0.7, 1.2, 1.2, 1.0, np.inf, 4.0])
 _PRIOR_STEP = np.array([0.4, 0.5, 0.5, 0.7, 1.5])
-#: Scoring steps for each patch, and for the prior. More gain under 0.1% in RMSE.
-_PATCH_STEPS, _PRIOR_STEPS = 2, 8
+#: Scoring steps for a patch, which stops once a step is within _SETTLED; and for the prior.
+_LEAST_STEPS, _MOST_STEPS, _PRIOR_STEPS = 1, 6, 8
+_SETTLED = np.array([0.25, 0.3, 0.3, np.inf, 0.7, np.inf])
+#: The degrees of freedom of the noise's tail.
+_NOISE_TAIL = 4.0
 #: From the linear kernel, which has creases, to just past the cubic, which overshoots.
 _POWERS = (1.0, 3.2)
 #: The logarithm of the largest axis ratio.
@@ -52,9 +55,12 @@ class Prior:
             mean[NOISE], spread[NOISE] = 2 * np.log(noise) if noise else _NO_NOISE, _FIXED
         return cls(mean, spread)
 
-    @property
-    def precision(self) -> np.ndarray:
-        return np.diag(self.spread**-2.0)
+    def precision(self, parameters: np.ndarray) -> np.ndarray:
+        """As (p, 6, 6). Above its mean the noise has Student's tail, since one bad track can outdo all the rest."""
+        variances = np.tile(self.spread**2, (len(parameters), 1))
+        if self.spread[NOISE] > _FIXED:
+            variances[:, NOISE] += np.maximum(0, parameters[:, NOISE] - self.mean[NOISE]) ** 2 / _NOISE_TAIL
+        return np.eye(6) / variances[:, None]
 
     def start(self, batch: Batch) -> np.ndarray:
         parameters = np.tile(self.mean, (len(batch.reach), 1))
@@ -63,7 +69,8 @@ class Prior:
 
     def step(self, model: Quadratic) -> np.ndarray:
         """One step of Fisher scoring towards the posterior's mode."""
-        mode = np.linalg.solve(model.information + self.precision, model.slope_at(self.mean)[:, :, None])[:, :, 0]
+        precision = self.precision(model.parameters)
+        mode = np.linalg.solve(model.information + precision, model.slope_at(self.mean)[:, :, None])[:, :, 0]
         change = self.mean + mode - model.parameters
         parameters = model.parameters + change / np.maximum(1, np.abs(change / _PATCH_STEP).max(axis=1))[:, None]
         given = self.spread <= _FIXED
@@ -75,9 +82,14 @@ class Prior:
 
 def tune(batch: Batch, prior: Prior, backend: ModuleType) -> np.ndarray:
     """The parameters of each patch, as (p, 6)."""
-    parameters = prior.start(batch)
-    for _ in range(_PATCH_STEPS):
-        parameters = prior.step(batch.expand(parameters, backend))
+    parameters, moving = prior.start(batch), np.arange(len(batch.reach))
+    for step in range(1, _MOST_STEPS + 1):
+        model = batch.take(moving).expand(parameters[moving], backend)
+        parameters[moving] = stepped = prior.step(model)
+        if step >= _LEAST_STEPS:
+            moving = moving[(np.abs(stepped - model.parameters) > _SETTLED).any(axis=1)]
+        if not len(moving):
+            break
     parameters[:, STRETCH] *= _STRETCH_KEPT
     return parameters
 
@@ -97,7 +109,8 @@ def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType,
         mean = prior.mean.copy()
         if step == 0 and free[NOISE]:
             mean[NOISE] = np.median(model.parameters[:, NOISE])
-        kept = prior.precision @ np.linalg.inv(model.information + prior.precision)
+        precision = prior.precision(model.parameters)
+        kept = precision @ np.linalg.inv(model.information + precision)
         slope = weight * np.einsum("pij,pj->i", kept, model.slope_at(mean))[:SCALE]
         curvature = weight * (kept @ model.information).sum(axis=0)[:SCALE, :SCALE]
         pull = np.diag([2.0, 4.0, 4.0, 0.3, 0.0])

@@ -1,12 +1,13 @@
 """Contours say more than their vertices do: the ground between two of them lies between their levels.
 
 That is used twice. Guides, placed between the contours, steer a smooth surface to where the ground is expected given
-its band. Then each cell that still leaves its band is brought back.
+its band. Then, where contours close a region, each cell that still leaves its band is brought back.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,21 +16,24 @@ from .lines import Lines
 from .regions import Hull
 from .sides import Chords, Scanner, find_sides, sightings
 
+#: In sample spacings: a shorter chord has no room for a guide, and one of twice the second gets more than one.
+_SHORTEST_CHORD, _LONG_CHORD = 1.5, 4.0
 #: A band that other data contradict is widened to hold them, and by this share of the interval more.
 _ROOM = 0.1
-#: As shares of the band's width: how far a cell may stay outside it, so that the surface bends back without a crease;
-#: and how far outside a cell must be for the band to be doubted instead, wholly so at twice that.
-_GIVE, _DOUBT = 0.01, 0.35
+#: The share of its band by which a cell may stay outside, so that the surface bends back without a crease.
+_GIVE = 0.03
+#: A face borders a closed region if no more than this share of its chords are in doubt. Only there are cells brought
+#: back: elsewhere the band changes from one scan line to the next, and so would the height.
+_LEAKS = 0.005
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Bands along the rows of a tile, run-length coded, with the `trust` that each has."""
+    """Bands along the rows of a tile, run-length coded; NaN where the region is not closed."""
 
     counts: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    trust: np.ndarray
 
     def numbers(self, rows: int) -> np.ndarray:
         return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts).reshape(rows, -1)
@@ -46,14 +50,12 @@ class TileBands:
         """Bring the heights `z` (rows, cols) back into their bands, in place."""
         by_row, by_col = self.across.numbers(z.shape[0])[::-1], self.along.numbers(z.shape[1]).T[::-1]
         cells = np.nonzero((z < self.across.low[by_row]) | (z > self.across.high[by_row]))
-        by_row, by_col = by_row[cells], by_col[cells]
-        low = np.minimum(self.across.low[by_row], self.along.low[by_col])
-        high = np.maximum(self.across.high[by_row], self.along.high[by_col])
-        sure = (self.across.trust[by_row] + self.along.trust[by_col] > 0) & (low < high)
-        cells, low, high = (cells[0][sure], cells[1][sure]), low[sure], high[sure]
-        excess = (z[cells] - np.clip(z[cells], low, high)) / (high - low)
-        belief = np.clip(2 - np.abs(excess) / _DOUBT, 0, 1)
-        z[cells] -= (excess - _GIVE * np.tanh(excess / _GIVE)) * (high - low) * belief**2 * (3 - 2 * belief)
+        low = np.minimum(self.across.low[by_row[cells]], self.along.low[by_col[cells]])
+        high = np.maximum(self.across.high[by_row[cells]], self.along.high[by_col[cells]])
+        known = low < high
+        cells, low, high = (cells[0][known], cells[1][known]), low[known], high[known]
+        edge, give = np.clip(z[cells], low, high), _GIVE * (high - low)
+        z[cells] = edge + give * np.tanh((z[cells] - edge) / give)
 
 
 class Bands:
@@ -63,7 +65,8 @@ class Bands:
         self._scanner, self._spacing = Scanner(contours, hull, spacing), spacing
         self._surveys = [self._scanner.survey(axis) for axis in (0, 1)]
         self.sightings = sightings([chords for _, chords in self._surveys])
-        self.sides = find_sides(contours.levels, *self.sightings)
+        self.levels = contours.levels
+        self.sides = find_sides(self.levels, *self.sightings)
 
     def doubt(self, lines: np.ndarray) -> None:
         """Drop the bands on both sides of these lines."""
@@ -73,30 +76,35 @@ class Bands:
     def admit(self, xyz: np.ndarray) -> None:
         """Widen the bands around spot heights and breaklines that lie outside them."""
         low, high, room = self.sides.low, self.sides.high, _ROOM * self.sides.interval
-        for axis, (positions, chords) in enumerate(self._surveys):
-            span = float(np.ptp(chords.ends)) * 2
-            keys = chords.row + (chords.ends[0] - chords.ends.min()) / span
-            above = np.searchsorted(positions, xyz[:, 1 - axis])
-            for row in (np.maximum(above - 1, 0), np.minimum(above, len(positions) - 1)):
-                found = np.searchsorted(keys, row + (xyz[:, axis] - chords.ends.min()) / span) - 1
-                faces = chords.faces[:, np.maximum(found, np.searchsorted(chords.row, row))].ravel()
+        for axis, (_, chords) in enumerate(self._surveys):
+            for found in self._beside(xyz, axis):
+                faces = chords.faces[:, found].ravel()
                 faces, z = faces[faces >= 0], np.tile(xyz[:, 2], 2)[faces >= 0]
                 under, over = z < low[faces], z > high[faces]
                 np.minimum.at(low, faces[under], z[under] - room)
                 np.maximum.at(high, faces[over], z[over] + room)
 
     def candidates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Places (k, 2) for guides, with their bands: the middle of each sure chord, and more along a long one."""
+        """Places (k, 2) for guides, at the middle of each chord and along long ones, and their bands: NaN if unsure."""
+        seen = [self.sides.band(chords) for _, chords in self._surveys]
         found = []
         for axis, (positions, chords) in enumerate(self._surveys):
-            low, high = self.sides.band(chords)
-            length = chords.ends[1] - chords.ends[0]
-            sure = np.flatnonzero((chords.trust.min(axis=0) >= 0) & (low < high) & (length > MIN_CHORD * self._spacing))
-            halvings = np.maximum(0, np.log2(length[sure] / (MORE * self._spacing))).astype(int)
-            chord, step = np.repeat(sure, 2 * halvings + 1), ranges(-halvings, 2 * halvings + 1)
+            length, own, other = chords.ends[1] - chords.ends[0], seen[axis], seen[1 - axis]
+            long = np.flatnonzero((chords.faces.max(axis=0) >= 0) & (length > _SHORTEST_CHORD * self._spacing))
+            halvings = np.maximum(0, np.log2(length[long] / (_LONG_CHORD * self._spacing))).astype(int)
+            chord, step = np.repeat(long, 2 * halvings + 1), ranges(-halvings, 2 * halvings + 1)
             share = 0.5 + np.sign(step) * (0.5 - 0.5 ** (np.abs(step) + 1))
             place = [chords.ends[0, chord] + share * length[chord], positions[chords.row[chord]]]
-            found.append((np.column_stack(place[:: 1 - 2 * axis]), low[chord], high[chord]))
+            xy, low, high = np.column_stack(place[:: 1 - 2 * axis]), own.low[chord], own.high[chord]
+            # A chord across it must bear the band out, or at least see nothing.
+            borne_out = np.zeros(len(chord), bool)
+            for across in self._beside(xy, 1 - axis):
+                overlap = (other.low[across] < high) & (other.high[across] > low) & other.agreed[across]
+                borne_out |= (overlap | (other.low[across] >= other.high[across])) & (
+                    own.trust[chord] + other.trust[across] > 0
+                )
+            sure = borne_out & own.agreed[chord] & (low < high)
+            found.append((xy, np.where(sure, low, np.nan), high))
         xy, low, high = map(np.concatenate, zip(*found, strict=True))
         return xy, low, high
 
@@ -105,6 +113,18 @@ class Bands:
         ys = ys[::-1]
         return TileBands(self._runs(self._scanner.chords(ys, 0), xs), self._runs(self._scanner.chords(xs, 1), ys))
 
+    def _beside(self, places: np.ndarray, axis: int) -> list[np.ndarray]:
+        """The chords of the survey along `axis` that pass each place, on the scan lines before and after it."""
+        positions, chords = self._surveys[axis]
+        start, span = chords.ends.min(), 2 * float(np.ptp(chords.ends))
+        keys, along = chords.row + (chords.ends[0] - start) / span, (places[:, axis] - start) / span
+        after, heads = (
+            np.searchsorted(positions, places[:, 1 - axis]),
+            np.searchsorted(chords.row, np.arange(len(positions))),
+        )
+        rows = np.maximum(after - 1, 0), np.minimum(after, len(positions) - 1)
+        return [np.maximum(np.searchsorted(keys, row + along) - 1, heads[row]) for row in rows]
+
     def _runs(self, chords: Chords, cells: np.ndarray) -> Runs:
         """The first and last chord of each row also take the cells beyond the hull."""
         last = np.diff(chords.row, append=-1) != 0
@@ -112,7 +132,13 @@ class Bands:
         counts = np.diff(stops, prepend=0)
         used = np.flatnonzero(counts)
         chords = Chords(chords.row[used], chords.ends[:, used], chords.faces[:, used], chords.trust[:, used])
-        return Runs(counts[used], *self.sides.band(chords), chords.trust.sum(axis=0))
+        seen, closed = self.sides.band(chords), self._closed[chords.faces].all(axis=0)
+        return Runs(counts[used], np.where(closed, seen.low, np.nan), np.where(closed, seen.high, np.nan))
 
-
-MIN_CHORD, MORE = 1.5, 4.0
+    @cached_property
+    def _closed(self) -> np.ndarray:
+        """For each face, and then for the hull."""
+        faces = np.concatenate([chords.faces for _, chords in self._surveys], axis=1) % len(self.sides.low)
+        sound = np.concatenate([self.sides.band(c).agreed & (c.trust.min(axis=0) >= 0) for _, c in self._surveys])
+        total, leaks = (np.bincount(some.ravel(), minlength=len(self.sides.low)) for some in (faces, faces[:, ~sound]))
+        return np.append(leaks[:-1] <= _LEAKS * total[:-1], True)

@@ -12,23 +12,37 @@ from .bands import TileBands
 from .grid import Tile, Window
 from .lakes import Lake
 
-#: Heights may leave the data's range freely by this share of it, and level off over as much again. A plane then
-#: reaches the corners of its extent, while a slope that is extrapolated for miles does not run away.
-_HEADROOM = 0.25
+#: When extrapolating, heights may leave the data's range by this share of it. A plane then reaches the corners of its
+#: extent, while a slope that is followed for miles does not run away.
+_FAR_ROOM = 0.25
+#: Otherwise by this over the root of the number of samples, which is about how much of a summit they can miss.
+_NEAR_ROOM = 1.0
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The data's range of heights."""
+    """Heights are free from `low` to `high`, and level off within `give` beyond."""
 
     low: float
     high: float
+    give: float
+
+    @classmethod
+    def around(cls, z: np.ndarray, levels: np.ndarray, extrapolate: bool) -> Limits:
+        """For samples at heights `z`, among which are contours at `levels` (ascending), or none."""
+        low, high = float(z.min()), float(z.max())
+        room = (high - low) * (_FAR_ROOM if extrapolate else min(_FAR_ROOM, _NEAR_ROOM / len(z) ** 0.5))
+        if len(levels) > 1:
+            # Beyond the last contour the ground may go on for one more step.
+            steps = np.diff(levels)
+            below, above = (np.clip(step, np.median(steps), 2 * np.median(steps)) for step in steps[[0, -1]])
+            low, high = min(low, levels[0] - below + 2 * room), max(high, levels[-1] + above - 2 * room)
+        return cls(low - room, high + room, room)
 
     def apply(self, z: np.ndarray) -> None:
-        room = _HEADROOM * (self.high - self.low)
-        beyond = (z < self.low - room) | (z > self.high + room)
-        edge = np.clip(z[beyond], self.low - room, self.high + room)
-        z[beyond] = edge + room * np.tanh((z[beyond] - edge) / room) if room else edge
+        beyond = (z < self.low) | (z > self.high)
+        edge = np.clip(z[beyond], self.low, self.high)
+        z[beyond] = edge + self.give * np.tanh((z[beyond] - edge) / self.give) if self.give else edge
 
 
 @dataclass(frozen=True)

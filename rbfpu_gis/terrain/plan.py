@@ -123,14 +123,14 @@ def plan_dem(
         spacing = Spacing.of(data.points, data.lines, hull)
         chosen, remarks = (grid, []) if grid else _choose_grid(data, hull, spacing, far, options.grid, boundary)
         step = feedback.part(0.05 if not findings else 0.5, 1.0 if last else 0.5)
-        surface = build_surface(data, hull, spacing, chosen.cell, chosen.rows * chosen.cols, options, lakes, step)
+        surface = build_surface(data, hull, spacing, chosen, options, lakes, step)
         wrong = [finding for finding in surface.findings if len(finding.origins)]
         if last or not wrong:
             break
         data = data.without(np.concatenate([finding.origins for finding in wrong]))
         findings += [finding.dropped() for finding in wrong]
     notices += [finding.notice for finding in (*findings, *far, *surface.findings)] + remarks
-    limits = Limits(float(surface.samples[:, 2].min()), float(surface.samples[:, 2].max()))
+    limits = Limits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
     mask = Mask(surface, chosen.cell, boundary, options)
     feedback.report(1.0)
     return DemPlan(chosen, tuple(notices), _summary(data, surface, spacing, options), surface, mask, limits)

@@ -86,9 +86,20 @@ class Scanner:
 
 
 @dataclass(frozen=True)
-class Sides:
-    """For each face of each line, the band from `low` to `high` of the ground there: NaN where it is in doubt.
+class Seen:
+    """For each chord: the smallest band that holds those at its ends, whether they overlap, and its ends' trust."""
 
+    low: np.ndarray
+    high: np.ndarray
+    agreed: np.ndarray
+    trust: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sides:
+    """For each face of each line, the band from `low` to `high` of the ground there.
+
+    Where a line's uphill side is in doubt its bands hold its own level alone, and where its height is, they are NaN.
     Both have one more entry at the end, for face -1, that widens no band. `interval` is the map's usual one.
     """
 
@@ -96,9 +107,10 @@ class Sides:
     high: np.ndarray
     interval: float
 
-    def band(self, chords: Chords) -> tuple[np.ndarray, np.ndarray]:
-        """The smallest band that holds those of both ends."""
-        return self.low[chords.faces].min(axis=0), self.high[chords.faces].max(axis=0)
+    def band(self, chords: Chords) -> Seen:
+        lows, highs = self.low[chords.faces], self.high[chords.faces]
+        agreed = (lows.max(axis=0) < highs.min(axis=0)) | (lows >= highs).any(axis=0)
+        return Seen(lows.min(axis=0), highs.max(axis=0), agreed, chords.trust.sum(axis=0))
 
 
 def sightings(surveys: list[Chords]) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +133,7 @@ def find_sides(levels: np.ndarray, face: np.ndarray, seen: np.ndarray) -> Sides:
     behind = np.nan_to_num(step[np.arange(len(step)) ^ 1], nan=interval)
     step = np.where(np.isnan(step), np.maximum(listed, behind), step)
     own = np.repeat(levels, 2)
-    other = own + np.where(uphill == 0, np.nan, uphill * step)
+    other = own + uphill * step
     return Sides(np.append(np.minimum(own, other), np.inf), np.append(np.maximum(own, other), -np.inf), interval)
 
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..engine.feedback import Feedback
 from ..engine.interpolant import Interpolant
-from ..engine.sites import GUIDE, MEASURED, TRACED
-from ..options import Options
+from ..engine.sites import EXACT, GUIDE, MEASURED, SKETCHED, TRACED
+from ..options import MethodOptions, Options
 from .bands import Bands
 from .dataset import Dataset, stack
 from .features import Polygon
-from .guides import place_guides
+from .grid import Grid
+from .guides import contour_errors, place_guides
 from .lakes import Lake, level_lakes, on_dry_land
 from .lines import Lines
 from .regions import Hull
@@ -24,13 +25,15 @@ from .spacing import Spacing
 from .thinning import thin
 
 #: Samples along a line for each gap between lines. More follow it better, at a cost in proportion.
-_SAMPLES_PER_GAP = 3.0
+_SAMPLES_PER_GAP = 4.0
 #: Lines are sampled no more finely than this many cells, unless their own vertices are.
 _FINEST_CELLS = 1.0
 #: Where lines come close, samples come up to this many times closer.
 _REFINEMENT = 3.0
 #: Vertices that bend a line by less than this share of the sample spacing are dropped.
 _TOLERANCE = 0.05
+#: Contours whose stated error is over this share of the interval bound no band.
+_VAGUE = 0.1
 #: A breakline keeps its heights to this share of the data's relief.
 _HEIGHT_TOLERANCE = 1e-4
 
@@ -55,64 +58,57 @@ def build_surface(
     data: Dataset,
     hull: Hull,
     spacing: Spacing,
-    cell: float,
-    cells: int,
+    grid: Grid,
     options: Options,
     polygons: Sequence[Polygon],
     feedback: Feedback,
 ) -> Surface:
-    """The surface for a grid of about so many `cells` of this size. `polygons` are the lakes."""
-    method, threads = options.method, options.run.threads
+    """The surface for cells of the `grid`'s size, wherever they lie. `polygons` are the lakes."""
+    method, threads, cell = options.method, options.run.threads, grid.cell
     step = max(min(spacing.least, hull.extent / 8) / _SAMPLES_PER_GAP, min(_FINEST_CELLS * cell, hull.extent / 24))
     lines, findings = _sample_lines(data, hull, step, cell, threads, feedback)
     contours = lines.take(np.arange(len(data.contours)))
-    points = data.points if method.smoothing == 0 else thin(data.points, spacing.points, cell)
-    if method.smoothing and len(points) < len(data.points):
-        method = replace(method, smoothing=method.smoothing * (len(points) / len(data.points)) ** 0.5)
     feedback.report(0.1)
-
-    def fit(parts: dict[int, np.ndarray], part: Feedback, guide_error: float = 0.0) -> Interpolant:
-        xyz = stack(list(parts.values()))
-        kinds = np.repeat(np.array(list(parts), np.int8), [len(rows) for rows in parts.values()])
-        return Interpolant(
-            xyz[:, :2],
-            xyz[:, 2],
-            method,
-            kinds=kinds,
-            guide_error=guide_error,
-            expected_targets=cells,
-            threads=threads,
-            feedback=part,
-        )
-
-    samples = {MEASURED: points, TRACED: lines.xyz}
-    interpolant = fit(samples, feedback.part(0.1, 0.3))
     bands = Bands(contours, hull, step) if len(contours) else None
-    feedback.report(0.35)
+    interval = 0.0 if bands is None else bands.sides.interval
     if bands is not None:
         findings += misfit_contours(contours, bands, data.origins)
+    errors = EXACT if bands is None else contour_errors(bands)
+    if method.smoothing is not None:
+        errors = replace(errors, traced=method.smoothing, sketched=method.smoothing)
+    points = data.points if method.smoothing == 0 else thin(data.points, spacing.points, cell)
+    averaged = len(points) < len(data.points)
+    if method.smoothing and averaged:
+        method = replace(method, smoothing=method.smoothing * (len(points) / len(data.points)) ** 0.5)
+    feedback.report(0.2)
+
+    def fit(samples: dict[int, np.ndarray], method: MethodOptions, part: Feedback) -> Interpolant:
+        xyz = stack(list(samples.values()))
+        kinds = np.repeat(np.array(list(samples), np.int8), [len(rows) for rows in samples.values()])
+        work = {"expected_targets": grid.rows * grid.cols, "threads": threads, "feedback": part}
+        return Interpolant(xyz[:, :2], xyz[:, 2], method, kinds=kinds, errors=errors, **work)
+
+    samples = {MEASURED: points, SKETCHED: contours.xyz, TRACED: lines.xyz[len(contours.xyz) :]}
+    if method.method != "auto" or errors.sketched > _VAGUE * interval:
+        bands = None
+    # The fit from which guides are taken does best with the thin-plate kernel, whose overshoot the bands then remove.
+    first = method if bands is None else replace(method, kernel="thin_plate")
+    interpolant = fit(samples, first, feedback.part(0.2, 0.4))
     if len(interpolant.sites.values) < len(points) + len(lines.xyz) - lines.closed.sum():
         findings += conflicts(data)
-    interval = 0.0 if bands is None else bands.sides.interval
-    findings += blunders(data, interpolant, cell if len(points) < len(data.points) else 0.0, interval, feedback)
+    findings += blunders(data, interpolant, cell if averaged else 0.0, interval, feedback)
 
-    lakes: list[Lake] = []
-    others = [points, lines.xyz[len(contours.xyz) :]]
-    if polygons:
-        lakes = level_lakes(polygons, step, interpolant)
-        shores = np.concatenate([lake.shore for lake in lakes])
+    lakes = level_lakes(polygons, step, interpolant) if polygons else []
+    if lakes:
         samples = {kind: xyz[on_dry_land(xyz, polygons, lakes, step)] for kind, xyz in samples.items()}
-        samples[TRACED] = np.concatenate([samples[TRACED], shores])
-        others.append(shores)
-        interpolant = fit(samples, feedback.part(0.35, 0.45))
-    if method.method != "auto" or method.smoothing:
-        bands = None
+        samples[TRACED] = stack([samples[TRACED], *(lake.shore for lake in lakes)])
+        interpolant = fit(samples, first, feedback.part(0.4, 0.5))
     if bands is not None:
-        bands.admit(stack(others))
-        guides = place_guides(bands, interpolant, step, threads, feedback.part(0.45, 0.85))
-        if polygons:
+        bands.admit(stack([samples[MEASURED], samples[TRACED]]))
+        guides = place_guides(contours, bands, interpolant, step, threads, feedback.part(0.5, 0.9))
+        if lakes:
             guides = guides[on_dry_land(guides, polygons, lakes, step)]
-        interpolant = fit({**samples, GUIDE: guides}, feedback.part(0.85, 1.0), interval)
+        interpolant = fit({**samples, GUIDE: guides}, method, feedback.part(0.9, 1.0))
     return Surface(interpolant, hull, stack(list(samples.values())), lines, bands, lakes, findings)
 
 

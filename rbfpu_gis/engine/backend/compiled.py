@@ -24,8 +24,8 @@ def _compile(function: Callable[..., None]) -> Any:
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-_solve, _whiten, _evaluate, _likelihood, _nested_errors = map(
-    _compile, (loops.solve, loops.whiten, loops.evaluate, loops.likelihood, loops.nested_errors)
+_solve, _variance, _evaluate, _likelihood, _nested_errors = map(
+    _compile, (loops.solve, loops.variance, loops.evaluate, loops.likelihood, loops.nested_errors)
 )
 
 
@@ -65,18 +65,15 @@ def _matrix(noise: np.ndarray) -> np.ndarray:
     return workspace(n * (n + 1))
 
 
+def _with_room(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and an array for the results, both long enough for the last vector to run over."""
+    return np.pad(np.ascontiguousarray(offsets), ((0, 0), (0, LANES))), np.empty(offsets.shape[1] + LANES)
+
+
 def solve(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray) -> np.ndarray:
     out = _to_lanes(_even(values))
     _solve(kernel.code, kernel.trend_variance, *_system(kernel, nodes, noise), out, _matrix(noise))
     return _from_lanes(out, len(nodes))[:, : nodes.shape[1]]
-
-
-def whiten(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    system = _system(kernel, nodes, noise)
-    groups, n = system[2].shape[:2]
-    out = np.zeros((groups, n, n + 1, LANES))
-    _whiten(kernel.code, kernel.trend_variance, *system, out, _matrix(noise))
-    return _from_lanes(out, len(nodes))[:, : nodes.shape[1], : nodes.shape[1]].transpose(0, 2, 1)
 
 
 def evaluate(
@@ -88,12 +85,26 @@ def evaluate(
     starts: np.ndarray,
     offsets: np.ndarray,
 ) -> np.ndarray:
-    count = offsets.shape[1]
-    padded, out = np.zeros((2, count + LANES)), np.empty(count + LANES)
-    padded[:, :count] = offsets
+    padded, out = _with_room(offsets)
     parameters = np.column_stack([kernel.excess, kernel.rounding, transforms.reshape(-1, 4), trend])
     _evaluate(kernel.code, parameters, *map(np.ascontiguousarray, (nodes, coefficients, starts)), padded, out)
-    return out[:count]
+    return out[:-LANES]
+
+
+def variance(
+    kernel: Kernel,
+    transforms: np.ndarray,
+    nodes: np.ndarray,
+    noise: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    system, nodes = _system(kernel, nodes, noise), np.ascontiguousarray(_even(nodes))
+    parameters, n = np.column_stack([kernel.excess, kernel.rounding, transforms.reshape(-1, 4)]), nodes.shape[1]
+    padded, out = _with_room(offsets)
+    work = (_matrix(noise), np.empty((n, n)), workspace(n))
+    _variance(kernel.code, kernel.trend_variance, system, parameters, nodes, starts, padded, out, work)
+    return out[:-LANES]
 
 
 def likelihood(

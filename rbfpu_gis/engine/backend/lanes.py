@@ -82,6 +82,24 @@ def forward(factor: Any, n: int, x: Any, at: int) -> None:
 
 
 @inner
+def forward_shared(factor: Any, n: int, x: Any) -> Any:
+    """As `forward`, but with one plain (n, n) factor for all lanes. Returns the solution's squared length."""
+    total = spread(0.0)
+    for i in range(0, n, 2):
+        s0, s1, t0, t1 = load(x, i), load(x, i + 1), spread(0.0), spread(0.0)
+        for k in range(0, i, 2):
+            even, odd = load(x, k), load(x, k + 1)
+            s0, t0 = s0 - even * factor[i, k], t0 - odd * factor[i, k + 1]
+            s1, t1 = s1 - even * factor[i + 1, k], t1 - odd * factor[i + 1, k + 1]
+        first = (s0 + t0) * factor[i, i]
+        second = (s1 + t1 - first * factor[i + 1, i]) * factor[i + 1, i + 1]
+        store(x, i, first)
+        store(x, i + 1, second)
+        total += first * first + second * second
+    return total
+
+
+@inner
 def backward(factor: Any, n: int, x: Any, at: int) -> None:
     """Solve ``L' x = b`` in place."""
     for i in range(n - 1, -1, -1):

@@ -11,7 +11,8 @@ import numpy as np
 
 from .. import kernels
 from ..kernels import power_terms, radial
-from .lanes import backward, cholesky, dot, forward, inlined, inner, invert, square
+from .lanes import backward, cholesky, dot, forward, forward_shared, inlined, inner, invert, square
+from .plain import ROUNDING
 from .simd import LANES, load, spread, store
 
 for _function in (radial, power_terms, kernels.power_value, kernels.wendland_c2):
@@ -42,13 +43,6 @@ def solve(code: int, trend: float, kernel: Any, nodes: Any, noise: Any, values: 
         backward(matrix, n, values[group], 0)
 
 
-def whiten(code: int, trend: float, kernel: Any, nodes: Any, noise: Any, out: Any, matrix: Any) -> None:
-    """Write the transposed inverse factors to `out`."""
-    for group in range(len(noise)):
-        _factorise(code, trend, kernel[group], nodes[group], noise[group], matrix)
-        invert(matrix, noise.shape[1], out[group])
-
-
 def evaluate(code: int, parameters: Any, nodes: Any, coefficients: Any, starts: Any, offsets: Any, out: Any) -> None:
     """Here the arrays have one entry per patch, and the lanes run over its `offsets`, which are (2, k + LANES)."""
     for patch in range(len(nodes)):
@@ -63,6 +57,32 @@ def evaluate(code: int, parameters: Any, nodes: Any, coefficients: Any, starts: 
                 dx, dy = x - nodes[patch, j, 0], y - nodes[patch, j, 1]
                 total += radial(code, dx * dx + dy * dy, excess, rounding) * coefficients[patch, j]
             store(out[start:], 0, total + x * own[7] + y * own[8] + own[6])
+
+
+def variance(
+    code: int, trend: float, system: Any, parameters: Any, nodes: Any, starts: Any, offsets: Any, out: Any, work: Any
+) -> None:
+    """The `system` is factorised across patches, and then each patch's factor is solved across its targets."""
+    matrix, factor, links = work
+    n = nodes.shape[1]
+    for patch in range(len(nodes)):
+        group, lane = divmod(patch, LANES)
+        if lane == 0:
+            _factorise(code, trend, system[0][group], system[1][group], system[2][group], matrix)
+        for i in range(n):
+            for j in range(i + 1):
+                factor[i, j] = matrix[(i * (n + 1) + j) * LANES + lane]
+        own = parameters[patch]
+        excess, rounding = spread(own[0]), spread(own[1])
+        for start in range(starts[patch], starts[patch + 1], LANES):
+            dx, dy = load(offsets[0, start:], 0), load(offsets[1, start:], 0)
+            x, y = dx * own[2] + dy * own[4], dx * own[3] + dy * own[5]
+            for j in range(n):
+                dx, dy = x - nodes[patch, j, 0], y - nodes[patch, j, 1]
+                prior = trend * (1.0 + x * nodes[patch, j, 0] + y * nodes[patch, j, 1])
+                store(links, j, radial(code, dx * dx + dy * dy, excess, rounding) + prior)
+            total = radial(code, spread(0.0), excess, rounding) + trend * (1.0 + x * x + y * y)
+            store(out[start:], 0, total - forward_shared(factor, n, links))
 
 
 @inner
@@ -167,6 +187,6 @@ def nested_errors(code: int, kernel: Any, nodes: Any, noise: Any, values: Any, s
                         coefficient += entry * load(whitened, k)
                         diagonal += entry * entry
                     done = sizes[group, choice]
-                    error = coefficient / diagonal
+                    error = coefficient * (1.0 / diagonal + ROUNDING)
                     # A NaN must win, and as the second argument it does; it then fills the rest of the block.
                     store(out[group], choice, np.maximum(load(out[group], choice), error * error))

@@ -15,6 +15,8 @@ from ..kernels import Kernel, power_terms, radial
 NAME = "numpy"
 #: The noise of a node that only pads its patch to the length of the others.
 ABSENT = 1e100
+#: What summing an expansion loses, as a share of a coefficient.
+ROUNDING = 2e-15
 #: Matrix entries handled at a time: enough to hide the interpreter, few enough to stay in the cache.
 _BLOCK = 60_000
 #: Triangles up to this order go to LAPACK's general inverse, as NumPy has no triangular one.
@@ -29,12 +31,6 @@ def solve(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarr
         for patch, factor in enumerate(_cholesky(_matrices(kernel.take(part), nodes[part], noise[part])), part.start):
             out[patch] = lapack.dpotrs(factor.T, values[patch])[0] if np.isfinite(factor[n - 1, n - 1]) else np.nan
     return out
-
-
-def whiten(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The inverses W of the Cholesky factors, as (p, n, n): ``A^-1 = W' W``."""
-    parts = (_invert(_cholesky(_matrices(kernel.take(part), nodes[part], noise[part]))) for part in _blocks(nodes))
-    return np.concatenate(list(parts))
 
 
 def evaluate(
@@ -53,8 +49,31 @@ def evaluate(
         for start in range(starts[patch], starts[patch + 1], step):
             part = slice(start, min(start + step, starts[patch + 1]))
             at = transforms[patch].T @ offsets[:, part]
-            out[part] = coefficients[patch] @ between(kernel, patch, nodes[patch], at) + trend[patch, 1:] @ at
+            out[part] = coefficients[patch] @ _between(kernel, patch, nodes[patch], at) + trend[patch, 1:] @ at
     return out + np.repeat(trend[:, 0], np.diff(starts))
+
+
+def variance(
+    kernel: Kernel,
+    transforms: np.ndarray,
+    nodes: np.ndarray,
+    noise: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    """The kriging variance ``k(x, x) - k' A^-1 k`` at the same places as `evaluate`; k includes the trend's prior."""
+    out, trend = np.empty(offsets.shape[1]), kernel.trend_variance
+    own = radial(kernel.code, np.zeros(len(nodes)), kernel.excess, kernel.rounding)
+    step = max(1, _BLOCK // nodes.shape[1])
+    for block in _blocks(nodes):
+        whites = _invert(_cholesky(_matrices(kernel.take(block), nodes[block], noise[block])))
+        for patch, white in enumerate(whites, block.start):
+            for start in range(starts[patch], starts[patch + 1], step):
+                part = slice(start, min(start + step, starts[patch + 1]))
+                at = transforms[patch].T @ offsets[:, part]
+                links = white @ (_between(kernel, patch, nodes[patch], at) + trend * (1 + nodes[patch] @ at))
+                out[part] = own[patch] + trend * (1 + (at * at).sum(axis=0)) - np.einsum("ik,ik->k", links, links)
+    return out
 
 
 def likelihood(
@@ -102,7 +121,8 @@ def nested_errors(
     """The largest leave-one-out error, as (p, Q, P), for Q `shapes` and the first `sizes` (p, P, ascending) nodes.
 
     Rippa's formula gives the error at node i as ``c[i] / A^-1[i, i]``. A leading block of A has the leading block of
-    W as its own, so that one factorisation serves every size.
+    W as its own, so that one factorisation serves every size. The rounding error is added, since a matrix
+    that is singular to working precision can show any error by chance.
     """
     out = np.empty((len(nodes), len(shapes), sizes.shape[1]))
     kernel = Kernel.shaped(name, len(shapes))
@@ -118,12 +138,12 @@ def nested_errors(
         inside = np.arange(n) < counts[:, None]
         coefficients = (inside * (white @ values[patch, :n])[:, None, :]) @ white
         diagonal = inside.astype(float) @ (white * white)
-        errors = np.abs(coefficients) / np.where(diagonal > 0, diagonal, np.inf)
+        errors = np.abs(coefficients) * (1 / np.where(diagonal > 0, diagonal, np.inf) + ROUNDING)
         out[patch] = np.where(counts <= valid[:, None], errors.max(axis=2), np.nan)
     return out
 
 
-def between(kernel: Kernel, patch: int, nodes: np.ndarray, at: np.ndarray) -> np.ndarray:
+def _between(kernel: Kernel, patch: int, nodes: np.ndarray, at: np.ndarray) -> np.ndarray:
     """One patch's kernel between its `nodes` (n, m) and the targets `at` (m, k), as (n, k)."""
     squared = sum((nodes[:, axis, None] - at[axis]) ** 2 for axis in range(len(at)))
     return radial(kernel.code, squared, kernel.excess[patch], kernel.rounding[patch])
