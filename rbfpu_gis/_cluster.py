@@ -7,7 +7,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -24,8 +24,12 @@ CONNECT_TIMEOUT = 10.0
 NO_WORKER_NOTICE, NO_WORKER_TIMEOUT = 5.0, 600.0
 #: Tasks in flight per worker thread: one to run and one on its way. More only holds more data on the scheduler.
 TASKS_PER_THREAD = 2
-#: Seconds between looks at `cancel`, and between counts of the workers, which come and go.
-CANCEL_INTERVAL, COUNT_INTERVAL = 0.25, 2.0
+#: Seconds between looks at the tasks (Dask's own `wait` needs a default client), and between counts of the workers.
+POLL_INTERVAL, COUNT_INTERVAL = 0.01, 2.0
+
+
+class ClusterError(RbfpuError):
+    """The cluster cannot do any work, so a batch need not try its other inputs."""
 
 
 class Cluster:
@@ -47,8 +51,7 @@ class Cluster:
         A task's data travels inside it, not by ``scatter``, so the scheduler can hand it to another worker when one
         dies. `on_death` gives the result of a task that killed every worker that it was given to.
         """
-        from distributed import KilledWorker, wait
-        from distributed import TimeoutError as DaskTimeout
+        from distributed import KilledWorker
 
         tasks = iter(tasks)
         pending: dict[Any, Callable[[], Result]] = {}
@@ -63,9 +66,10 @@ class Cluster:
                         pending[self._submit(task)] = task
                 if not pending:
                     return
-                with self._losses(), suppress(DaskTimeout):
-                    wait(list(pending), timeout=CANCEL_INTERVAL, return_when="FIRST_COMPLETED")
-                for future in [future for future in pending if future.done()]:
+                finished = [future for future in pending if future.done()]
+                if not finished:
+                    time.sleep(POLL_INTERVAL)
+                for future in finished:
                     task = pending.pop(future)
                     try:
                         with self._losses():
@@ -96,7 +100,7 @@ class Cluster:
         if self._threads:
             self._staffed_at, self._has_told = now, False
         elif now - self._staffed_at > NO_WORKER_TIMEOUT:
-            raise RbfpuError(
+            raise ClusterError(
                 f"The scheduler at {self._address} has had no worker for {NO_WORKER_TIMEOUT:g} s. "
                 f"Start some with: dask worker {self._address}"
             )
@@ -114,7 +118,7 @@ class Cluster:
         except Exception as error:
             if not isinstance(error, (OSError, CancelledError)) and self._client.status == "running":
                 raise
-            raise RbfpuError(
+            raise ClusterError(
                 f"The connection to the scheduler at {self._address} was lost. Restart it, and run the job again."
             ) from None
 
@@ -136,18 +140,17 @@ def connect(scheduler: Any) -> Iterator[Cluster | None]:
         yield Cluster(scheduler)
         return
     address = getattr(scheduler, "scheduler_address", scheduler)
-    wrong = OptionError(f"--scheduler must be an address such as tcp://HOST:8786, or a Dask Client, not {scheduler!r}.")
-    if not isinstance(address, str) or ":" not in address:
-        raise wrong
+    if not _is_address(address):
+        raise OptionError(f"--scheduler must be an address such as tcp://HOST:8786, or a Client, not {scheduler!r}.")
     try:
+        if isinstance(scheduler, str):
+            _knock(address)
         client = Client(scheduler, timeout=CONNECT_TIMEOUT, set_as_default=False)
-    except (OSError, DaskTimeout):
-        raise RbfpuError(
+    except Exception as error:  # whatever else listens there can fail the handshake in any way
+        raise ClusterError(
             f"No Dask scheduler answered at {address} within {CONNECT_TIMEOUT:g} s. Check the address and the port, "
             "or start one with: dask scheduler"
-        ) from None
-    except ValueError:
-        raise wrong from None
+        ) from error
     try:
         yield Cluster(client)
     finally:
@@ -155,7 +158,34 @@ def connect(scheduler: Any) -> Iterator[Cluster | None]:
             client.close(timeout=CONNECT_TIMEOUT)
 
 
+def _is_address(value: Any) -> bool:
+    from distributed.comm import get_address_host
+
+    try:
+        return isinstance(value, str) and ":" in value and bool(get_address_host(value))
+    except ValueError:
+        return False
+
+
+def _knock(address: str) -> None:
+    """A Client waits for ever on a port that accepts and then says nothing, as Dask's own dashboard does."""
+    import asyncio
+
+    from distributed import Security, rpc
+
+    async def ask() -> None:
+        async with rpc(address, connection_args=Security().get_connection_args("client")) as scheduler:
+            answer = await asyncio.wait_for(scheduler.identity(), CONNECT_TIMEOUT)
+        if answer["type"] == "Worker":
+            raise ConnectionError(f"{address} is a worker")
+
+    with ThreadPoolExecutor(1) as pool:  # the caller's thread may have an event loop already, as a notebook's does
+        pool.submit(asyncio.run, ask()).result()
+
+
 def _call(version: str, task: bytes) -> Any:
     if version != __version__:
-        raise RbfpuError(f"A worker has rbfpu-gis {__version__}, and this machine {version}. Install the same on all.")
+        raise ClusterError(
+            f"A worker has rbfpu-gis {__version__}, and this machine {version}. Install the same on all."
+        )
     return pickle.loads(task)()

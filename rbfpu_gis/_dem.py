@@ -113,6 +113,7 @@ def run_dem(
         figures = draw_rasters(job, plan, options, paths | arrays, tags, cluster, feedback.part(PLANNED, drawn))
         figures |= write_layers(job, plan, options, paths, command, feedback.part(drawn, 1))
         feedback.report(1.0)
+        feedback.check()  # the last chance to keep the earlier files
     results: dict[str, Any] = {flag: as_path(path) for flag, path in files.items()} | arrays
     summary = _summarise(sources, files, job, plan, options, figures) | {"command": command}
     summary["seconds"] = round(time.perf_counter() - started, 3)

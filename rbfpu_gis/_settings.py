@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import shlex
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import Field, fields
 from typing import Any
 
 from . import __version__
@@ -23,7 +23,7 @@ FILE_OPTIONS = ("like", "boundary", "lakes")
 def settings_of(options: Options) -> dict[str, Any]:
     """Every option that bears on the heights, by keyword, in JSON's types."""
     groups = (options.read, options.terrain, options.grid, options.method)
-    return {item.name: plain(getattr(group, item.name)) for group in groups for item in fields(group)}
+    return {item.name: _value(group, item) for group in groups for item in fields(group)}
 
 
 def tags_for(sources: Sequence[Any], options: Options) -> dict[str, str]:
@@ -43,7 +43,7 @@ def command_for(words: Sequence[Any], options: Options) -> str:
     line = ["rbfpu", *(_word(word) for word in words)]
     for group in (options.read, options.terrain, options.grid, options.method, options.output):
         for item in fields(group):
-            value, flag = plain(getattr(group, item.name)), flag_of(item.name)
+            value, flag = _value(group, item), flag_of(item.name)
             if value == plain(item.default) or (value is True and item.metadata.get("action") != "store_true"):
                 continue
             if value is True:
@@ -55,6 +55,12 @@ def command_for(words: Sequence[Any], options: Options) -> str:
             else:
                 line += [flag, ",".join(map(_word, value)) if isinstance(value, list) else _word(value)]
     return shlex.join(line)
+
+
+def _value(group: Any, item: Field[Any]) -> Any:
+    """As the command line would give it, so that ``resolution=2`` and ``--resolution 2`` are one setting."""
+    value = plain(getattr(group, item.name))
+    return float(value) if item.metadata.get("type") is float and isinstance(value, int) else value
 
 
 def _word(value: Any) -> str:

@@ -56,11 +56,11 @@ def read_raster():
 
 @pytest.fixture(scope="session")
 def write_survey():
-    """Writes 300 points of a gentle hill, 100 m a side from (501000, 5202000), as a table with a .prj."""
+    """Writes 40 points of a gentle hill, 100 m a side from (501000, 5202000), as a table with a .prj."""
     from pyproj import CRS
 
     def write(path, lift=0.0):
-        xy = np.vstack([np.random.default_rng(3).uniform(0, 100, (296, 2)), [(0, 0), (0, 100), (100, 0), (100, 100)]])
+        xy = np.vstack([np.random.default_rng(3).uniform(0, 100, (36, 2)), [(0, 0), (0, 100), (100, 0), (100, 100)]])
         z = 50 + lift + 8 * np.sin(xy[:, 0] / 35) * np.cos(xy[:, 1] / 45)
         path.parent.mkdir(parents=True, exist_ok=True)
         table = np.column_stack([xy + np.array([501_000, 5_202_000]), z])

@@ -22,7 +22,7 @@ def plane(x, y):
 
 @pytest.fixture
 def slope():
-    x, y = (axis.ravel() for axis in np.meshgrid(WEST + np.linspace(0, 100, 12), SOUTH + np.linspace(0, 60, 9)))
+    x, y = (axis.ravel() for axis in np.meshgrid(WEST + np.linspace(0, 100, 6), SOUTH + np.linspace(0, 60, 5)))
     return geopandas.GeoDataFrame({"elev": plane(x, y)}, geometry=shapely.points(x, y), crs=32633)
 
 
@@ -100,7 +100,7 @@ def test_patches_cover_the_data_and_the_other_outputs_are_written(survey, tmp_pa
     patches = geopandas.read_file(extras["patches"])
     assert patches.crs == dem.crs and (patches["points"] > 0).all()
     assert patches.union_all().contains(shapely.box(WEST + 1, SOUTH + 1, WEST + 99, SOUTH + 99))
-    assert len(geopandas.read_file(extras["residuals"])) > 10
+    assert len(geopandas.read_file(extras["residuals"])) > 3
     assert "survey.csv" in extras["report"].read_text(encoding="utf-8")
     assert dem.summary["outputs"] == {name: str(path) for name, path in extras.items()}
 

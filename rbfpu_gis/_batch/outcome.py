@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from .._cluster import ClusterError
 from .._messages import log
 from ..engine.feedback import Feedback
 from ..errors import Cancelled, RbfpuError
@@ -80,8 +81,8 @@ class BatchResult:
 
 
 def failure(source: Path, error: Exception, feedback: Feedback) -> Outcome:
-    """The row for an input that raised `error`. Whatever went wrong, only a wish to stop ends the whole batch."""
-    if isinstance(error, Cancelled):
+    """The row for an input that raised `error`. Only a wish to stop, or a lost cluster, ends the whole batch."""
+    if isinstance(error, (Cancelled, ClusterError)):
         raise error
     feedback.check()
     if isinstance(error, RbfpuError):

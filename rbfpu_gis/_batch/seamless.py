@@ -15,7 +15,7 @@ from .._job import Job, everything_read, load_job
 from .._messages import Listener
 from .._settings import SOFTWARE, command_for, tags_for
 from ..engine.feedback import SILENT, Feedback
-from ..errors import Cancelled, InputError, RbfpuError
+from ..errors import InputError, RbfpuError
 from ..io.staging import staged
 from ..io.vrt import write_vrt
 from ..options import Options
@@ -137,8 +137,6 @@ class Mosaic:
                 write_layers(job, plan, self.options, paths, command, feedback.part(PLANNED, start))
             extents = [self._extent_in(job.crs, survey, feedback) for survey in surveys]
         except RbfpuError as error:
-            if isinstance(error, Cancelled):
-                raise
             yield from (failure(surveys[index].sheet.source, error, feedback) for index in due)
             return
         grids = sheet_grids(plan.grid, extents, fill=self.options.grid.extrapolate)

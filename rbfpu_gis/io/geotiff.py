@@ -37,6 +37,7 @@ CACHE = 64 * 2**20
 DEFLATE_LEVEL = 1
 #: Uncompressed bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.
 BIGTIFF_FROM = 3 * 10**9
+_LOST = "part of it did not reach the disk"
 _GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
 
@@ -44,7 +45,7 @@ class Band:
     """The one band of a raster that is being written, and its running statistics."""
 
     def __init__(self, raster: Any) -> None:
-        self._raster = raster
+        self._raster, self._cells = raster, raster.width * raster.height
         self.count, self.least, self.greatest = 0, math.inf, -math.inf
         self.checksums: dict[tuple[int, int], int] = {}
         self._mean = self._squares = 0.0
@@ -69,7 +70,7 @@ class Band:
             "MAXIMUM": self.greatest,
             "MEAN": self._mean,
             "STDDEV": math.sqrt(self._squares / max(self.count, 1)),
-            "VALID_PERCENT": 100 * self.count / (self._raster.width * self._raster.height),
+            "VALID_PERCENT": 100 * self.count / self._cells,
         }
         return {f"STATISTICS_{name}": value for name, value in figures.items()} if self.count else {}
 
@@ -135,6 +136,8 @@ def new_raster(
             with _failures(path):
                 raster.close()
     feedback.check()
+    if not {*tags, *band.statistics()} <= (tags_if_whole(path) or {}).keys():
+        raise WriteFailed(path, _LOST)
     _read_back(path, band.checksums, len(factors), threads, feedback)
 
 
@@ -157,7 +160,10 @@ def tags_if_whole(path: Path) -> dict[str, str] | None:
         with open_raster(path, driver="GTiff") as raster:
             size, levels = path.stat().st_size, (None, *range(len(raster.overviews(1))))
             is_whole = all(_has_every_tile(raster, level, size) for level in levels)
-            return raster.tags() | raster.tags(1) if is_whole else None
+            tags = raster.tags() | raster.tags(1)
+            # GDAL opens a file whose last tags are cut off. In ours, the very last is the nodata value.
+            is_cut = raster.nodata is None and tags.get("TIFFTAG_SOFTWARE", "").startswith("rbfpu")
+            return tags if is_whole and not is_cut else None
     except (*_GDAL_ERRORS, OSError, UnicodeError):
         return None
 
@@ -172,7 +178,7 @@ def _read_back(
     path: Path, checksums: Mapping[tuple[int, int], int], overviews: int, threads: int, feedback: Feedback
 ) -> None:
     """GDAL can lose tiles to a full disk without a word. Each must decode, and to the very cells that were written."""
-    lost = WriteFailed(path, "part of it did not reach the disk")
+    lost = WriteFailed(path, _LOST)
 
     def decode(share: int) -> None:
         for level in range(-1, overviews):
@@ -183,8 +189,6 @@ def _read_back(
                     if level < 0 and zlib.crc32(cells) != checksums.get((block.row_off, block.col_off)):
                         raise lost
 
-    if tags_if_whole(path) is None:
-        raise lost
     try:
         with _environment():
             list(ordered_map(decode, range(threads), threads))

@@ -83,11 +83,12 @@ def _write(
                     dataset_options={"VERSION": GEOPACKAGE_VERSION},
                 )
                 feedback.report(rows.stop / max(count, 1))
-            written = read_info(target, layer=layer)["features"]
+            written = read_info(target, layer=layer)
     except (DataLayerError, DataSourceError) as error:
         raise WriteFailed(path, error) from None
-    if written != count:  # GDAL does not report every failure to commit
-        raise WriteFailed(path, f"only {written} of {count} features reached the disk")
+    # GDAL does not report every failure to commit, nor one to build the index on closing.
+    if written["features"] != count or not written["capabilities"]["fast_spatial_filter"]:
+        raise WriteFailed(path, "part of it did not reach the disk")
 
 
 @contextmanager

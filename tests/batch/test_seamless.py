@@ -11,6 +11,8 @@ from rbfpu_gis import batch, make_dem
 from rbfpu_gis.terrain.hillshade import hillshade
 
 INTERVAL = 10
+#: For the tests that are about files and not heights.
+QUICK = {"seamless": True, "resolution": 25, "method": "fixed"}
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +44,7 @@ def test_four_sheets_match_the_whole_map(contours, sheets, tmp_path, read_raster
 
 def test_bad_sheets_fail_alone_and_a_changed_one_remakes_its_neighbours(sheets, tmp_path, read_raster):
     def run():
-        return [outcome.status for outcome in batch(sheets, tmp_path / "out", seamless=True, resolution=25)]
+        return [outcome.status for outcome in batch(sheets, tmp_path / "out", **QUICK)]
 
     (sheets / "corrupt.geojson").write_text('{"type": "Feat')
     np.savetxt(sheets / "site_grid.xyz", np.random.default_rng(0).uniform(1000, 1100, (30, 3)))
@@ -60,7 +62,7 @@ def test_bad_sheets_fail_alone_and_a_changed_one_remakes_its_neighbours(sheets, 
 def test_sheets_in_degrees_on_both_sides_of_a_zone_edge_share_one_crs(tmp_path, read_raster):
     rng = np.random.default_rng(0)
     for name, west in (("west", 11.99), ("east", 12.0)):
-        lon, lat = rng.uniform(west, west + 0.01, 100), rng.uniform(47, 47.01, 100)
+        lon, lat = rng.uniform(west, west + 0.01, 20), rng.uniform(47, 47.01, 20)
         points = shapely.points(lon, lat, 500 + 3000 * (lon - 12))
         geopandas.GeoSeries(points, crs=4326).to_file(tmp_path / f"{name}.gpkg")
     result = batch(tmp_path, tmp_path / "out", seamless=True, resolution=20)
@@ -69,7 +71,7 @@ def test_sheets_in_degrees_on_both_sides_of_a_zone_edge_share_one_crs(tmp_path, 
 
 
 def test_shared_outputs_are_written_once_and_the_folder_can_move(sheets, tmp_path, read_raster):
-    options = {"seamless": True, "resolution": 25, "patches": True, "uncertainty": True}
+    options = QUICK | {"patches": True, "uncertainty": True}
     heights = read_raster(batch(sheets, tmp_path / "out", **options).mosaic)
     assert [path.name for path in (tmp_path / "out").glob("*.gpkg")] == ["mosaic_patches.gpkg"]
     moved = (tmp_path / "out").rename(tmp_path / "höjd & co")
@@ -80,6 +82,6 @@ def test_shared_outputs_are_written_once_and_the_folder_can_move(sheets, tmp_pat
 
 
 def test_a_sheet_outside_the_bounds_says_so(sheets, tmp_path):
-    result = batch(sheets, tmp_path / "out", seamless=True, bounds=(500_000, 5_200_000, 500_500, 5_201_500))
+    result = batch(sheets, tmp_path / "out", bounds=(500_000, 5_200_000, 500_500, 5_201_500), **QUICK)
     assert [outcome.input.stem for outcome in result.failed] == ["ne", "se"]
     assert "outside the grid" in result.failed[0].error

@@ -132,7 +132,7 @@ Band.write = lambda *arguments: (write(*arguments), signal.raise_signal(signal.{
 @posix_only
 @pytest.mark.parametrize(
     ("flag", "name", "room"),
-    [("-o", "a.tif", 0.05), ("-o", "a.tif", 0.6), ("-o", "a.tif", 0.999), ("--patches", "a.gpkg", 0.8)],
+    [*(("-o", "a.tif", room) for room in (0.05, 0.6, 0.99, 0.9999)), *(("--patches", "a.gpkg", r) for r in (0.5, 0.9))],
 )
 def test_a_disk_that_fills_leaves_the_earlier_file(rbfpu, survey, tmp_path, flag, name, room):
     words = ["dem", survey, "-o", tmp_path / "a.tif", flag, tmp_path / name, "--resolution", 1, "--overwrite"]
