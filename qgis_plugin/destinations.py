@@ -210,7 +210,8 @@ def _put_in_place(staged: Path, path: Path, undo: list[tuple[Path, Path]]) -> No
 
 
 def _cannot_write(path: object, error: OSError) -> OutputError:
-    cure = "Check the free space on its disk."
+    is_raster = str(path).lower().endswith(GEOTIFF_SUFFIXES)
+    cure = "Check the free space on its disk." if is_raster else "Check the free space on its disk, or try a .gpkg."
     if isinstance(error, (PermissionError, FileNotFoundError)) or error.errno == errno.EROFS:
         cure = "Choose a folder that you may write to, and remove the file from the project if it is loaded."
     return OutputError(f"{path} cannot be written: {str(error.strerror or error).rstrip('.')}. {cure}")

@@ -87,8 +87,7 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
             raise OSError(errno.EIO, f"{driver} takes no such layer", str(path))
         with gdal_failures(path) as errors:
             for name, column in columns.items():
-                kinds = {"f": ogr.OFTReal, **dict.fromkeys("iub", ogr.OFTInteger64)}
-                layer.CreateField(ogr.FieldDefn(name, kinds.get(column.dtype.kind, ogr.OFTString)))
+                layer.CreateField(ogr.FieldDefn(name, _ogr_type(column)))
             layer.StartTransaction()
             for wkb, values in _rows(columns, feedback):
                 if errors:
@@ -96,7 +95,8 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
                 feature = ogr.Feature(layer.GetLayerDefn())
                 feature.SetGeometry(ogr.CreateGeometryFromWkb(wkb))
                 for index, value in enumerate(values):
-                    feature.SetField2(index, int(value) if isinstance(value, bool) else value)
+                    if value is not None:
+                        feature.SetField(index, int(value) if isinstance(value, bool) else value)
                 layer.CreateFeature(feature)
             layer.CommitTransaction()
             feature = layer = dataset = None
@@ -121,6 +121,12 @@ def _rows(columns: Columns, feedback: Feedback) -> Iterator[tuple[bytes, list[An
             shapes.astype("<f8"), *(item[rows].tolist() for item in columns.values()), strict=True
         ):
             yield head + shape.tobytes(), [None if isinstance(v, float) and math.isnan(v) else v for v in values]
+
+
+def _ogr_type(column: np.ndarray) -> int:
+    if column.dtype.kind in "iub":  # not every format has long integers
+        return ogr.OFTInteger if np.array_equal(column, column.astype(np.int32)) else ogr.OFTInteger64
+    return ogr.OFTReal if column.dtype.kind == "f" else ogr.OFTString
 
 
 def _field(name: str, kind: str) -> QgsField:
