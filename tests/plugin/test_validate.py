@@ -1,0 +1,54 @@
+"""rbfpu:validate gives the figures of the Python function."""
+
+import geopandas as gpd
+import numpy as np
+import pytest
+
+import rbfpu_gis
+
+pytestmark = pytest.mark.filterwarnings("ignore::rbfpu_gis.DataWarning")
+FIGURES = ("rmse", "mae", "max_error", "bias", "p95", "coverage", "count")
+
+
+def assert_same_figures(run, expected):
+    assert run.ok, run
+    for name in FIGURES:
+        assert run.results[name.upper()] == pytest.approx(getattr(expected, name), abs=1e-4)
+    assert expected.scheme == run.results.SCHEME
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("contours", {}), ("degrees", {"holdout": "blocks", "block_size": 60, "seed": 3})]
+)
+def test_held_out_data(qgis, site, name, options):
+    run = qgis.run("validate", INPUT=getattr(site, name), **{key.upper(): value for key, value in options.items()})
+    expected = rbfpu_gis.validate(getattr(site, name), **options)
+    assert_same_figures(run, expected)
+    assert any(expected.description[:40] in text for text in run.info)
+
+
+def test_checkpoints_comparison_and_residuals(qgis, site, tmp_path):
+    path = tmp_path / "residuals.gpkg"
+    run = qgis.run("validate", INPUT=site.points, CHECKPOINTS=site.checks, COMPARE=True, RESIDUALS=path)
+    assert_same_figures(run, rbfpu_gis.validate(site.points, checkpoints=site.checks))
+    assert {"RMSE_BLOOCV", "RMSE_FIXED"} < run.results.keys()
+    assert run.results.RMSE_AUTO < run.results.RMSE_TIN
+    residuals = gpd.read_file(path)
+    assert (len(residuals), residuals.crs, set(residuals.source)) == (40, "EPSG:32633", {"checks"})
+    np.testing.assert_allclose(residuals.z, site.hill(residuals.geometry.x, residuals.geometry.y), atol=1e-5)
+    assert np.sqrt((residuals.error**2).mean()) == pytest.approx(run.results.RMSE)
+
+
+def test_checkpoints_in_feet_and_without_crs(qgis, site, save):
+    checks = site.frames["checks"]
+    path = save(checks.assign(RL=checks.RL / 0.3048).set_crs(None, allow_override=True), "checks.shp")
+    parameters = {"INPUT": site.points, "CHECKPOINTS": path}
+    assert "“CRS of the checkpoints”" in qgis.run("validate", **parameters).errors[0]
+    parameters["CHECKPOINT_CRS"] = "EPSG:4326"
+    assert any("“Height scale of the checkpoints”" in text for text in qgis.run("validate", **parameters).warnings)
+    run = qgis.run("validate", **parameters, CHECKPOINT_Z_SCALE=0.3048)
+    assert_same_figures(run, rbfpu_gis.validate(site.points, checkpoints=site.checks))
+
+
+def test_checkpoints_exclude_holding_out(qgis, site):
+    assert "“Hold out”" in qgis.run("validate", INPUT=site.points, CHECKPOINTS=site.checks, HOLDOUT="points").refused

@@ -1,0 +1,113 @@
+"""The zip, against the plugin repository's rules. These tests need no QGIS."""
+
+import ast
+import configparser
+import json
+import re
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path, PurePosixPath
+
+import pytest
+
+import rbfpu_gis
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def files(plugin_zip):
+    with zipfile.ZipFile(plugin_zip) as archive:
+        return {PurePosixPath(name): archive.read(name) for name in archive.namelist()}
+
+
+@pytest.fixture(scope="module")
+def unpacked(plugin_zip, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unpacked")
+    with zipfile.ZipFile(plugin_zip) as archive:
+        archive.extractall(folder)
+    return folder
+
+
+def test_holds_one_folder_of_sources(plugin_zip, files):
+    assert plugin_zip.stat().st_size < 25 * 10**6
+    assert {path.parts[0] for path in files} == {"rbfpu"}
+    assert {path.name for path in files if path.suffix != ".py"} == {"metadata.txt", "LICENSE", "icon.png"}
+    assert not [path for path in files if any(part.startswith(".") for part in path.parts)]
+    shared = {path.parts[2] for path in files if path.parts[1] == "rbfpu_gis"}
+    assert shared == {"__init__.py", "errors.py", "options", "terrain", "engine"}
+    assert {path.name for path in files if "backend" in path.parts} == {"__init__.py", "plain.py"}
+
+
+def test_metadata(files):
+    parser = configparser.ConfigParser()
+    parser.read_string(files[PurePosixPath("rbfpu/metadata.txt")].decode())
+    metadata = parser["general"]
+    assert all(metadata[name] for name in ("name", "description", "about", "author", "email", "repository", "tracker"))
+    assert metadata["version"] == rbfpu_gis.__version__
+    assert (metadata["qgisMinimumVersion"], metadata["qgisMaximumVersion"]) == ("3.22", "4.99")
+    assert metadata["hasProcessingProvider"] == "yes"
+    assert PurePosixPath("rbfpu", metadata["icon"]) in files
+    steps = (ROOT / "docs" / "releasing.md").read_text(encoding="utf-8")
+    assert [value for value in metadata.values() if "example.org" in value and value not in steps] == []
+
+
+def test_builds_the_same_bytes_again(plugin_zip, tmp_path):
+    assert runpy.run_path(ROOT / "tools" / "build_plugin.py")["build"](tmp_path).read_bytes() == plugin_zip.read_bytes()
+    with zipfile.ZipFile(plugin_zip) as archive:
+        assert len({entry.date_time for entry in archive.infolist()}) == 1
+
+
+def test_bandit_finds_nothing(unpacked):
+    command = [sys.executable, "-m", "bandit", "--quiet", "--ignore-nosec", "--format", "json", "--recursive", unpacked]
+    report = json.loads(subprocess.run(command, capture_output=True, text=True).stdout)
+    assert report["metrics"]["_totals"]["loc"] > 1000
+    assert report["errors"] == []
+    assert [(item["filename"], item["line_number"], item["issue_text"]) for item in report["results"]] == []
+
+
+def test_imports_only_what_qgis_has(files):
+    imported = set()
+    for node in (node for path in files if path.suffix == ".py" for node in ast.walk(ast.parse(files[path]))):
+        if isinstance(node, ast.Import):
+            imported |= {alias.name.split(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            imported.add(node.module.split(".")[0])
+    assert imported - sys.stdlib_module_names - {"threadpoolctl"} == {"numpy", "scipy", "qgis", "osgeo"}
+    assert not imported & {"pickle", "subprocess", "multiprocessing"}
+
+
+def test_engine_leaves_an_installed_numba_and_rbfpu_gis_alone(unpacked):
+    pytest.importorskip("numba")
+    code = (
+        "import sys, numpy as np; from rbfpu.rbfpu_gis import RBFPU; xy = np.random.default_rng(0).random((200, 2));"
+        "print(RBFPU().fit(xy, xy @ [2, 4]).predict([[0.5, 0.5]])[0], *{'numba', 'rbfpu_gis'} & set(sys.modules))"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], cwd=unpacked, capture_output=True, text=True, check=True)
+    height, *loaded = printed.stdout.split()
+    assert (float(height), loaded) == (pytest.approx(3), [])
+
+
+def test_every_flag_in_a_message_has_words_for_the_dialog(files):
+    in_dialog_terms = runpy.run_path(ROOT / "qgis_plugin" / "wording.py")["in_dialog_terms"]
+    trees = [ast.parse(files[path]) for path in files if path.suffix == ".py" and path.name != "reading.py"]
+    docstrings = {node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    constants = {node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)} - docstrings
+    flags = {flag for node in constants for flag in re.findall(r"--[a-z][a-z-]+", str(node.value))}
+    assert "--resolution" in flags
+    assert [flag for flag in flags if "--" in in_dialog_terms(flag)] == []
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("Give a --resolution of 2, or smaller --bounds.", "Give a “Cell size” of 2, or smaller “Extent”."),
+        ("Give --z-field Zed or --z-field Z.", "Give “Height field” Zed or “Take heights from the geometry's Z”."),
+        ("radius_factor must be at least 1.", "“Radius factor h” must be at least 1."),
+        ("lake--depth: 3 skipped.", "lake--depth: 3 skipped."),
+    ],
+)
+def test_wording(message, shown):
+    assert runpy.run_path(ROOT / "qgis_plugin" / "wording.py")["in_dialog_terms"](message) == shown
