@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -95,6 +96,10 @@ class Request:
             if keywords.get(name) is not None:
                 raise OptionError(f"{name} is an option of make_dem, not of validate.")
         settings, checks = take(ValidationOptions), take(CheckpointOptions)
+        own = [*vars(settings), *vars(checks)]
+        for name in sorted(keywords):
+            if close := difflib.get_close_matches(name, own, n=1, cutoff=0.8):
+                raise OptionError(f"There is no option {name}. Did you mean {close[0]}?")
         return cls(Options.from_keywords(**keywords), settings, checks)
 
     def record(self) -> dict[str, Any]:

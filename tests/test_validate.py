@@ -76,7 +76,8 @@ def test_the_command_prints_the_figures_and_how_to_read_them(capsys):
 )
 def test_the_reports_command_reproduces_the_run(capsys, flags):
     first = as_json(capsys, "validate", "survey.csv", *flags.split(), "--report", "my report.html")
-    command = unescape(re.search("<pre>(.*)</pre>", Path("my report.html").read_text(encoding="utf-8"))[1])
+    shown = re.search("<pre>(.*)</pre>", Path("my report.html").read_text(encoding="utf-8"))[1]
+    command = unescape(re.sub("<.*?>", "", shown))
     again = as_json(capsys, *shlex.split(command)[1:], "--overwrite")
     assert {**again, "seconds": 0} == {**first, "seconds": 0}
 
@@ -118,11 +119,12 @@ def test_cancelling_leaves_nothing(tmp_path):
         {"checkpoints": []},
         {"checkpoints": "checks.csv", "checkpoint_z_scale": 0},
         {"seed": -1},
+        {"hold_out": "points"},
         {"hillshade": "a.tif"},
     ],
 )
 def test_a_wrong_call_is_refused(options):
-    with pytest.raises(OptionError, match=list(options)[-1]):
+    with pytest.raises(OptionError, match=list(options)[-1].replace("hold_out", "mean holdout")):
         validate("survey.csv", **options)
 
 

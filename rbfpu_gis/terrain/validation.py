@@ -79,7 +79,7 @@ def validate_plan(
         If no point can be tested: the checkpoints all lie outside the DEM, or there is too little data to spare any.
     """
     settings = settings or ValidationOptions()
-    own = options.method.method
+    own, layers = options.method.method, _without_dropped(layers, plan.notices)
     methods = [own, *(name for name in (*METHODS, "tin") if name != own and settings.compare)]
     trial = _Trial(options, plan.grid, lakes, boundary, methods)
     if checkpoints:
@@ -91,7 +91,7 @@ def validate_plan(
         description = f"The DEM from all the data was compared with the checkpoints in {names}."
         notices = _checkpoint_notices(columns, layers, plan.grid)
     else:
-        holdout = choose_holdout(_without_dropped(layers, plan.notices), options, settings)
+        holdout = choose_holdout(layers, options, settings)
         # A held-out point is farther from the rest than the real DEM's cells are, and must not be blanked for it.
         trial = replace(trial, options=replace(options, grid=replace(options.grid, max_distance=None)), held_out=True)
         columns, is_sample = _cross_validate(trial, holdout, settings.seed, feedback)
@@ -100,9 +100,7 @@ def validate_plan(
     inside = np.isfinite(columns[f"dem_{own}"])
     figures = _score(columns, own, inside)
     if figures.count < FEW_TESTS:
-        message = (
-            f"Only {figures.count} points could be tested, so the figures are rough; {FEW_TESTS} is a usual least."
-        )
+        message = f"The figures are rough: they rest on fewer than {FEW_TESTS} points, here {figures.count}."
         notices.append(Notice("few_tests", message, count=figures.count))
     comparison = _compare(columns, trial, notices) if settings.compare else {}
     residuals = {name: columns[name] for name in ("x", "y", "source", "source_id", "z")}
@@ -178,7 +176,7 @@ class _Trial:
 
 
 def _without_dropped(layers: Sequence[Features], notices: Sequence[Notice]) -> Sequence[Features]:
-    """The layers less the blunders that the plan left out: the DEM is not to be blamed for missing those."""
+    """The layers less the blunders that the plan left out: no method is given those, or blamed for missing them."""
     labels = [
         place.label for notice in notices if "as --drop-blunders asks" in notice.message for place in notice.places
     ]
@@ -210,7 +208,7 @@ def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedba
         step, done = feedback.part(done, min(1.0, done + share)), min(1.0, done + share)
         try:
             if not fold.kept:
-                raise InputError("Nothing is left.")
+                raise InputError("All of it went at once, as it does in a large --block-size.")
             results.append(trial.run(fold.kept, tests, step))
         except InputError as error:
             raise InputError(

@@ -14,8 +14,17 @@ def hills(x, y):
     return 100 + 20 * np.sin(x / 90) * np.cos(y / 70) + 0.02 * x
 
 
-def points(xy, name="survey", noise=0.0):
-    z = hills(*xy.T) + np.random.default_rng(5).normal(0, noise, len(xy))
+def rough(x, y):
+    """Ground with detail at every scale and in every direction, as real ground has."""
+    random = np.random.default_rng(3)
+    length = np.geomspace(5, 600, 200)
+    heading, phase = random.uniform(0, 2 * np.pi, (2, 200))
+    along = np.outer(x, np.cos(heading)) + np.outer(y, np.sin(heading))
+    return np.sin(2 * np.pi * along / length + phase) @ length / 100
+
+
+def points(xy, name="survey", noise=0.0, ground=hills):
+    z = ground(*xy.T) + np.random.default_rng(5).normal(0, noise, len(xy))
     return Features(name, np.column_stack([xy, z]), 1 + np.arange(len(xy)), id_label="row")
 
 
@@ -48,18 +57,19 @@ def test_the_noise_of_held_out_points_is_not_counted_against_the_error_map():
 
 def test_the_rmse_by_area_is_not_flattered_by_a_dense_cluster():
     sparse = scattered(150)
-    alone, uneven = run([points(sparse)]), run([points(np.vstack([sparse, scattered(900, 1, 200, 260)]))])
-    assert uneven.rmse < 0.6 * alone.rmse
-    assert uneven.area_rmse == pytest.approx(alone.area_rmse, rel=0.35)
+    survey = [points(np.vstack([sparse, scattered(900, 1, 200, 260)]), ground=rough)]
+    truth, result = run(survey, checkpoints=[points(scattered(400, 2), ground=rough)]).rmse, run(survey)
+    assert result.rmse < 0.6 * truth
+    assert result.area_rmse == pytest.approx(truth, rel=0.35)
 
 
 def test_blocks_tell_the_truth_about_tracks_where_points_flatter():
     x, y = np.meshgrid(np.arange(0, 501, 4.0), np.arange(0, 501, 50.0))
-    survey = [points(np.column_stack([x.ravel(), y.ravel()]))]
-    truth = run(survey, checkpoints=[points(scattered(400, 1))]).rmse
+    survey = [points(np.column_stack([x.ravel(), y.ravel()]), ground=rough)]
+    truth = run(survey, checkpoints=[points(scattered(400, 1), ground=rough)]).rmse
     blocks, single = run(survey), run(survey, ValidationOptions(holdout="points"))
     assert blocks.scheme == "blocks"
-    assert single.rmse < truth / 5 < blocks.rmse < truth * 5
+    assert single.rmse < truth / 3 < truth / 1.5 < blocks.rmse < truth * 1.5
 
 
 def test_contours_are_predicted_from_the_levels_on_either_side():
@@ -85,6 +95,13 @@ def test_a_blunder_counts_unless_it_is_dropped_from_the_dem():
     result = run([survey], drop_blunders=True)
     assert result.max_error < 10
     assert 201 not in result.residuals["source_id"]
+
+
+def test_a_dropped_blunder_is_kept_from_the_tin_too():
+    survey = points(np.vstack([scattered(200), [[250, 250]]]))
+    survey.xyz[-1, 2] -= 300
+    result = run([survey], ValidationOptions(compare=True), [points(scattered(5, 1, 245, 255))], drop_blunders=True)
+    assert result.comparison["tin"].max_error < 5
 
 
 def test_max_distance_does_not_spare_the_hard_points():

@@ -171,8 +171,9 @@ def _error_table(result: Validation, cell: float) -> Markup:
         for row in order
     )
     title = "The features with the largest errors" if result.count > ALL_ERRORS else "Every error, the largest first"
+    whole = "together" if len(order) <= LARGEST_ERRORS else None
     head = ["Layer", "Feature or row", "x", "y", "Measured", "DEM", "Error"]
-    return tag("div", tag("h3", title), table(head, rows, numbers=range(1, 7)), class_="together")
+    return tag("div", tag("h3", title), table(head, rows, numbers=range(1, 7)), class_=whole)
 
 
 def _notices(warnings: Sequence[Notice], remarks: Sequence[Notice], cell: float) -> Markup:
@@ -219,12 +220,14 @@ def _settings(report: Report) -> Markup:
             return "yes" if value else "no"
         return str(value).removesuffix(".0") if isinstance(value, float) else value
 
+    # A line break after a flag's first hyphen would be miscopied from paper.
+    words = (tag("span", word) if word.startswith("--") else word for word in re.split("( )", report.command))
     methods = {None, report.plan.summary["method"], *(report.validation.comparison if report.validation else ())}
     settings = {name: value for name, value in report.settings.items() if _ONLY_FOR.get(name) in methods}
     return _section(
         "Settings",
         facts((name.replace("_", "-"), text(value)) for name, value in settings.items()),
-        tag("div", tag("h3", "To reproduce this run"), tag("pre", report.command), class_="together"),
+        tag("div", tag("h3", "To reproduce this run"), tag("pre", *words), class_="together"),
     )
 
 

@@ -86,7 +86,7 @@ def relief_map(view: Preview, layers: Sequence[Features], warnings: Sequence[Not
     drawings = frame.image(view.grid, rgba), lines, frame.dots(points[shown], diameter, _POINT_COLOUR), marks
     inputs = ["lines in brown"] if lines else []
     if len(shown):
-        inputs.append("points in black" + (f" ({len(shown):,} of them)" if len(shown) == MAX_POINTS else ""))
+        inputs.append("points in black" + (f" (a sample of {len(shown):,})" if len(shown) == MAX_POINTS else ""))
     caption = [
         "Lit from the north-west" + (f", with heights exaggerated {stretch:g} times." if stretch > 1 else "."),
         f" Input {' and '.join(inputs)}." if inputs else None,

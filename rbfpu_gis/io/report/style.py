@@ -19,7 +19,7 @@ footer { margin-top: 2rem; font-size: .85rem }
 .tiles span, figcaption, .aside { font-size: .88rem }
 .pair { display: grid; grid-template-columns: 1fr 1fr; gap: 20px }
 figure { margin: 1rem 0; min-width: 0 }
-figure > svg { display: block; width: 100% }
+figure > svg { display: block; width: 100%; overflow: visible }
 figcaption b { color: #1c242c }
 svg text { font-size: 11px; fill: #414b55 }
 .ground { fill: #f1f4f6 }
@@ -43,13 +43,14 @@ ol, ul { padding-left: 1.6rem }
 li { margin: .5rem 0; white-space: pre-line }
 ol > li::marker { color: #c4161c; font-weight: 700 }
 pre { white-space: pre-wrap; padding: .7rem; background: #f1f4f6; border-radius: 4px; font-size: .88rem }
+pre span { display: inline-block }
 @media screen and (max-width: 640px) { .pair, dl { grid-template-columns: 1fr } }
 @page { margin: 15mm }
 @media print {
   html { font-size: 11.5px }
   body { max-width: none; padding: 0 }
   a { text-decoration: none }
-  h2, h3, .aside.lead { break-after: avoid }
+  h2, h3 { break-after: avoid }
   figure, .pair, .tiles, tr, dl, pre, .together { break-inside: avoid }
 }
 """

@@ -22,6 +22,8 @@ FOLDS = 5
 MIN_LEVELS = 4
 #: Lines are cut at the edges of blocks to within this share of a block's side.
 CUT_PRECISION = 1 / 8
+#: Blocks narrower than this share of the gaps in the data are warned of.
+SMALL_BLOCK = 0.25
 #: Vertices that cutting may add, however small the blocks.
 MAX_ADDED = 2_000_000
 
@@ -98,7 +100,7 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
     for kind in sorted({part.kind for part in parts} - tested):
         count = sum(len(part.features.ids) for part in parts if part.kind == kind)
         description += f" {_KINDS[kind]} ({count:,}) stayed in every fit."
-    return Holdout(scheme, description, _READING[scheme], features, labels, _cautions(scheme, tested, layout))
+    return Holdout(scheme, description, _READING[scheme], features, labels, _cautions(scheme, tested, layout, settings))
 
 
 def _suited(parts: Sequence[Part], layout: Layout) -> str:
@@ -181,7 +183,10 @@ def _never(layer: Features) -> np.ndarray:
     return np.full(len(layer.xyz), -1)
 
 
-def _cautions(scheme: str, tested: set[str], layout: Layout) -> tuple[Notice, ...]:
+def _cautions(scheme: str, tested: set[str], layout: Layout, settings: ValidationOptions) -> tuple[Notice, ...]:
+    if settings.block_size is not None and settings.block_size < SMALL_BLOCK * layout.gap:
+        message = f"The gaps in the data are about {layout.gap:.2g} wide, so blocks this small flatter the DEM."
+        return (Notice("flattering_holdout", message),)
     if scheme == "points" and ("points" not in tested or (layout.main == "points" and layout.on_tracks)):
         message = (
             "A single point of a contour or track is predicted from its neighbours along the line, so these figures "

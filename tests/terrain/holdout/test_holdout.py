@@ -141,6 +141,10 @@ def test_strays_do_not_widen_the_blocks():
     assert re.search(r"side (4|5)\d,", choose([layer]).description)
 
 
+def test_blocks_much_smaller_than_the_gaps_are_warned_of():
+    assert [len(choose([points(tracks())], block_size=size).notices) for size in (5, 40)] == [1, 0]
+
+
 def test_blocks_cut_lines_that_cross_them_without_a_vertex():
     layer = lines([np.array([[0, y, 0], [1000, y, 9.0]]) for y in range(0, 1000, 50)])
     fold = next(choose([layer], block_size=100).folds())
