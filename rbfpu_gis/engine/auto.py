@@ -11,9 +11,10 @@ from ..options import MethodOptions
 from ..options.surface import POWER_KERNELS
 from .cover import quadtree_cover
 from .feedback import Feedback
+from .kernels import biweight
 from .likelihood import CORE, NOISE, POWER, STRETCH, Batch
 from .local import PatchFits
-from .sites import MEASURED, SKETCHED, Errors, Sites
+from .sites import MEASURED, SKETCHED, SUSPECT, Errors, Sites
 from .stencil import NEAREST, RingSearch, Stencils
 from .tuning import Prior, learn_prior, tune
 
@@ -22,6 +23,8 @@ _SAMPLE = 96
 #: A patch is tuned if at least this share of its stencil was measured. Traced lines are smooth along their length
 #: whatever lies between them, and would pass for a smooth, strongly directional surface.
 _MEASURED_SHARE = 0.6
+#: A tuned patch's standard error takes its parameters for known, and falls short of the true error by this factor.
+_TUNED_ERROR = 1.15
 #: The kernel of the other patches: its power, and its core as a share of the patch's unit of length.
 _TRACED_POWER, _TRACED_CORE = 1.5, 0.02
 #: The logarithm of their axis ratio on a plane slope, and how fast it fades as the ground departs from a plane.
@@ -73,10 +76,14 @@ class AutoRule:
     errors: Errors
 
     def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
+        if (suspect := stencils.kinds == SUSPECT).any():
+            stencils = stencils.without(suspect & (np.linalg.norm(stencils.offsets, axis=2) >= radii))
         batch = Batch.of(stencils, self.errors)
         parameters = self.prior.start(batch)
         parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, _along_fall_line(batch)
         parameters[:, CORE] = np.log(_TRACED_CORE * batch.unit * batch.reach)
+        # The linear kernel makes a spike a cone, where a smoother one would ring around it.
+        parameters[(batch.kinds == SUSPECT).any(axis=1), POWER] = POWER_KERNELS["linear"]
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
             parameters[tunable] = tune(batch.take(tunable), self.prior, backend)
@@ -88,7 +95,9 @@ class AutoRule:
             "anisotropy": np.exp(np.hypot(across, diagonal)),
             "azimuth": np.degrees(-np.arctan2(diagonal, across) / 2) % 180,
         }
-        return PatchFits(centres, radii[:, 0], batch.fit(parameters, self.errors, backend), columns)
+        fits = batch.fit(parameters, self.errors, backend)
+        fits.variance[tunable] *= _TUNED_ERROR**2
+        return PatchFits(centres, radii[:, 0], biweight, fits, columns)
 
 
 def _along_fall_line(batch: Batch) -> np.ndarray:
@@ -102,7 +111,7 @@ def _along_fall_line(batch: Batch) -> np.ndarray:
 
 
 def _is_tunable(batch: Batch) -> np.ndarray:
-    return batch.share_of(batch.kinds == MEASURED) >= _MEASURED_SHARE
+    return (batch.share_of(batch.kinds == MEASURED) >= _MEASURED_SHARE) & (batch.kinds != SUSPECT).all(axis=1)
 
 
 def _spacing(sites: Sites) -> float:

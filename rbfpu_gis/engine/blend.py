@@ -1,4 +1,4 @@
-"""The partition of unity: Shepard's average of the local fits, with Wendland C2 weights."""
+"""The partition of unity: Shepard's average of the local fits."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from types import ModuleType
 
 import numpy as np
 
-from .kernels import wendland_c2
 from .local import PatchFits
 from .targets import Targets
 
@@ -49,7 +48,7 @@ def share_of(patches: PatchFits, query: Query, backend: ModuleType) -> Share:
     starts, numbers, offsets = query.inside.pairs(patches.centres, patches.radii)
     if not len(numbers):
         return Share(0, np.zeros((3 if query.with_std else 2, 0)))
-    weights = wendland_c2(np.sqrt(np.einsum("ik,ik->k", offsets, offsets)) / np.repeat(patches.radii, np.diff(starts)))
+    weights = patches.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(patches.radii**-2.0, np.diff(starts)))
     if query.followed is not None:
         offsets = offsets + (query.followed.coordinates(numbers) - query.inside.coordinates(numbers))
     terms = [weights, weights * patches.fits.evaluate(backend, starts, offsets)]

@@ -15,6 +15,8 @@ from .sites import BITS
 
 #: A quadtree patch's radius over its cell's half-diagonal. More blends more patches into each cell, and costs as much.
 OVERLAP = 1.25
+#: A patch is in a void if its nearest point is over this share of its radius away.
+_VOID = 0.3
 #: The quadtree's root is this many domains wide, so that ever larger patches carry the surface beyond the data.
 _ROOT = 8.0
 #: The least overlap of the paper's lattice, whose own radius leaves gaps with few patches or many dimensions.
@@ -52,7 +54,18 @@ def quadtree_cover(tree: cKDTree, capacity: int, threads: int | None, feedback: 
     half = np.full(tree.m, _ROOT / 4)
     centres = _children(np.zeros((1, tree.m)), half)
     radius = OVERLAP * float(np.linalg.norm(half))
-    return Cover(*_split(tree, centres, half, radius, capacity, threads, feedback), -2 * half, 2 * half)
+    centres, radii, depths = _split(tree, centres, half, radius, capacity, threads, feedback)
+
+    def widen(part: slice) -> None:
+        """Fits that extrapolate disagree, so patches in a void blend over up to twice the radius, if there is room."""
+        feedback.check()
+        nearest = tree.query(centres[part])[0] / radii[part]
+        void = part.start + np.flatnonzero(nearest > _VOID)
+        wanted = radii[void] * (1 + np.minimum(1, (nearest[nearest > _VOID] - _VOID) / (1 - _VOID)))
+        radii[void] = np.maximum(radii[void], np.minimum(wanted, tree.query(centres[void], [capacity + 1])[0][:, 0]))
+
+    list(ordered_map(widen, chunks(len(radii), 8192), threads))
+    return Cover(centres, radii, depths, -2 * half, 2 * half)
 
 
 def lattice_cover(tree: cKDTree, sides: np.ndarray, capacity: int, threads: int | None, feedback: Feedback) -> Cover:

@@ -15,7 +15,7 @@ from .feedback import SILENT, Feedback
 from .local import PatchFits
 from .paper import PaperMethod, PaperRule
 from .parallel import chunks, ordered_map
-from .sites import EXACT, Errors, Frame, Sites
+from .sites import BITS, EXACT, SUSPECT, Errors, Frame, Sites, snap
 from .stencil import Stencils
 from .targets import Raster, Scattered, Targets
 
@@ -124,6 +124,11 @@ class Interpolant:
         """The standard error that the measured values usually have, where the method has estimated it."""
         noise = self.method.noise if isinstance(self.method, AutoMethod) else None
         return None if noise is None else noise * self.units.relief
+
+    def distrust(self, points: np.ndarray) -> None:
+        """Mark the data at these positions as SUSPECT."""
+        distances, found = self.sites.tree.query(snap(self.frame.to_unit(points)))
+        self.sites.kinds[found[distances < 2.0 ** (2 - BITS)]] = SUSPECT
 
     def patches_in_domain(self) -> np.ndarray:
         return self.method.cover.touching(np.zeros_like(self.frame.sides), self.frame.sides)

@@ -69,10 +69,20 @@ def radial(code: int, squared: Any, excess: Any, rounding: Any) -> Any:
 
 
 def wendland_c2(r: Any) -> Any:
-    """Also the partition of unity's weight, before it is normalised."""
     rest = np.maximum(1.0 - r, 0.0)
     rest = rest * rest
     return rest * rest * (1.0 + 4.0 * r)
+
+
+def wendland_weight(squared: np.ndarray) -> np.ndarray:
+    """The paper's weight for blending, at `squared` distances over the patch's radius."""
+    return wendland_c2(np.sqrt(squared))
+
+
+def biweight(squared: np.ndarray) -> np.ndarray:
+    """A weight that hands over from patch to patch across twice the width, which averages more and hides seams."""
+    rest = np.maximum(1.0 - squared, 0.0)
+    return rest * rest
 
 
 def power_value(q: Any, excess: Any) -> Any:

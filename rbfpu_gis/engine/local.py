@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -52,10 +53,11 @@ class LocalFits:
 
 @dataclass(frozen=True)
 class PatchFits:
-    """Fitted patches: their supports, their approximants, and `columns` of what a user may want to see of each."""
+    """Fitted patches: their supports and weight, their approximants, and `columns` of what each chose."""
 
     centres: np.ndarray
     radii: np.ndarray
+    weight: Callable[[np.ndarray], np.ndarray]
     fits: LocalFits
     columns: dict[str, np.ndarray]
 

@@ -16,7 +16,7 @@ from ..options import MethodOptions
 from .backend.plain import ABSENT
 from .cover import lattice_cover
 from .feedback import Feedback
-from .kernels import Kernel
+from .kernels import Kernel, wendland_weight
 from .local import LocalFits, PatchFits, solve_steadily
 from .parallel import chunks
 from .sites import BITS, Sites
@@ -106,7 +106,7 @@ class PaperRule:
         if len(damped):
             system = nodes[damped], fits.noise[damped], values[damped]
             error[damped] = backend.nested_errors(name, *system, np.ones(1), size[damped, None])[:, 0, 0]
-        return PatchFits(centres, radius, fits, {"points": size, "shape": shape, "error": error})
+        return PatchFits(centres, radius, wendland_weight, fits, {"points": size, "shape": shape, "error": error})
 
     def _shapes(self) -> np.ndarray:
         if self.options.method == "fixed":

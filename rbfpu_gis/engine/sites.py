@@ -14,8 +14,9 @@ BITS = 28
 
 #: What a value is. TRACED and SKETCHED ones were sampled from lines, exactly and roughly, and tell little of the
 #: surface's roughness. A MEASURED one has noise that can be estimated. A GUIDE is a guess that steers the surface, and
-#: does less to make it certain. Where two share a position the lesser number holds.
-TRACED, MEASURED, SKETCHED, GUIDE = 1, 2, 3, 4
+#: does less to make it certain. A SUSPECT one is fitted, but kept from bending the surface far around it. Where two
+#: share a position the lesser number holds.
+SUSPECT, TRACED, MEASURED, SKETCHED, GUIDE = 1, 2, 3, 4, 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Errors:
         return Errors(self.traced / unit, self.sketched / unit, self.guide / unit, self.hidden / unit, self.factor)
 
     def in_fit(self, kinds: np.ndarray) -> np.ndarray:
-        return np.array([0.0, self.traced, 0.0, self.sketched, self.sketched])[kinds]
+        return np.array([0.0, self.traced, self.traced, 0.0, self.sketched, self.sketched])[kinds]
 
 
 EXACT = Errors()

@@ -43,6 +43,10 @@ class Stencils:
     def present(self) -> np.ndarray:
         return self.kinds > 0
 
+    def without(self, nodes: np.ndarray) -> Stencils:
+        """With the nodes for which `nodes` (p, n) is true turned into padding."""
+        return Stencils(self.offsets * ~nodes[:, :, None], self.values * ~nodes, self.kinds * ~nodes)
+
 
 def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Distances and indices, as (p, count) or as many columns as there are points."""

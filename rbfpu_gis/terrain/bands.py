@@ -68,6 +68,11 @@ class Bands:
         self.levels = contours.levels
         self.sides = find_sides(self.levels, *self.sightings)
 
+    def blind_chords(self) -> np.ndarray:
+        """For each face, how many of its chords gave no sighting."""
+        faces = np.concatenate([c.faces[:, (c.trust <= 0).any(axis=0)].ravel() for _, c in self._surveys])
+        return np.bincount(faces[faces >= 0], minlength=2 * len(self.levels))
+
     def doubt(self, lines: np.ndarray) -> None:
         """Drop the bands on both sides of these lines."""
         for limits in (self.sides.low, self.sides.high):

@@ -33,7 +33,7 @@ _STRIP = 200_000
 _CONTOUR_ERROR = 0.025
 #: For the error map, which these fit to the true errors on six kinds of terrain: the relief that hides between contours
 #: as a share of the interval, and a factor with the power of the ground's roughness that it grows by.
-_HIDDEN, _FACTOR, _ROUGHNESS_POWER = 0.2, 1.25, 0.46
+_HIDDEN, _FACTOR, _ROUGHNESS_POWER = 0.2, 1.2, 0.46
 
 
 def contour_errors(bands: Bands) -> Errors:

@@ -82,11 +82,15 @@ def build_surface(
         method = replace(method, smoothing=method.smoothing * (len(points) / len(data.points)) ** 0.5)
     feedback.report(0.2)
 
+    suspects = np.empty((0, 2))
+
     def fit(samples: dict[int, np.ndarray], method: MethodOptions, part: Feedback) -> Interpolant:
         xyz = stack(list(samples.values()))
         kinds = np.repeat(np.array(list(samples), np.int8), [len(rows) for rows in samples.values()])
         work = {"expected_targets": grid.rows * grid.cols, "threads": threads, "feedback": part}
-        return Interpolant(xyz[:, :2], xyz[:, 2], method, kinds=kinds, errors=errors, **work)
+        fitted = Interpolant(xyz[:, :2], xyz[:, 2], method, kinds=kinds, errors=errors, **work)
+        fitted.distrust(suspects)
+        return fitted
 
     samples = {MEASURED: points, SKETCHED: contours.xyz, TRACED: lines.xyz[len(contours.xyz) :]}
     if method.method != "auto" or errors.sketched > _VAGUE * interval:
@@ -96,7 +100,9 @@ def build_surface(
     interpolant = fit(samples, first, feedback.part(0.2, 0.4))
     if len(interpolant.sites.values) < len(points) + len(lines.xyz) - lines.closed.sum():
         findings += conflicts(data)
-    findings += blunders(data, interpolant, cell if averaged else 0.0, interval, feedback)
+    named, suspects = blunders(data, interpolant, cell if averaged else 0.0, interval, feedback)
+    findings += named
+    interpolant.distrust(suspects)
 
     lakes = level_lakes(polygons, step, interpolant) if polygons else []
     if lakes:

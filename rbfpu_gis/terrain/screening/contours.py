@@ -54,7 +54,8 @@ def misfit_contours(contours: Lines, bands: Bands, origins: Origins) -> list[Fin
     beside = quantile_by(face, levels[seen >> 1], 2 * len(levels), 0.5)
     agreeing = levels[seen >> 1] == beside[face]
     support, total = (np.bincount(faces, minlength=len(beside)) for faces in (face[agreeing], face))
-    beside[(support < _LEAST_SIGHTINGS) | (support < _LEAST_SHARE * total)] = np.nan
+    # What a line sees across unmapped ground is outnumbered by the chords that end there, on the hull or in doubt.
+    beside[(support < _LEAST_SIGHTINGS) | (support < _LEAST_SHARE * (total + bands.blind_chords()))] = np.nan
     rise = (beside.reshape(-1, 2) - levels[:, None]) / interval
     near, far = np.fmin(*np.abs(rise).T), np.fmax(*np.abs(rise).T)
     # Ground cannot fall on both sides of a contour; nor is a level skipped just where another is repeated.

@@ -69,12 +69,15 @@ def conflicts(data: Dataset) -> list[Finding]:
     return [Finding("conflict", message, places, len(worst))]
 
 
-def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, feedback: Feedback) -> list[Finding]:
-    """Points far above or below all their neighbours. The `fit`'s sites are means over squares of side `averaged`."""
+def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, feedback: Feedback) -> tuple[list[Finding], np.ndarray]:
+    """Points far above or below all their neighbours, and the positions (k, 2) of the sites that hold them.
+
+    The `fit`'s sites are means over squares of side `averaged`, unless that is zero.
+    """
     sites = fit.sites
     judged = np.flatnonzero(sites.kinds == MEASURED)
     if not len(judged) or len(sites.values) <= _NEIGHBOURS:
-        return []
+        return [], np.empty((0, 2))
     low, high = np.quantile(sites.values, [0.02, 0.98], method="nearest")
     least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.relief, 1e-9)
     if len(judged) > _MOST_JUDGED:
@@ -86,11 +89,12 @@ def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, 
         expected, wrong = _judge(sites, judged[part], least)
         found.append((judged[part][wrong], expected[wrong]))
     if not any(len(wrong) for wrong, _ in found):
-        return []
+        return [], np.empty((0, 2))
     wrong, expected = map(np.concatenate, zip(*found, strict=True))
+    positions = fit.frame.from_unit(sites.points[wrong])
     rows, expected = _worst_points(
         data.points,
-        fit.frame.from_unit(sites.points[wrong]),
+        positions,
         expected * fit.units.relief + fit.units.datum,
         max(1.5 * averaged, 1e-7 * fit.frame.length),
     )
@@ -100,7 +104,8 @@ def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, 
     ]
     message = f"{counted(len(rows), 'point is a likely blunder', 'points are likely blunders')}."
     origins = data.point_origins[rows]
-    return [Finding("blunder", message, data.origins.places(origins, data.points[rows], details), len(rows), origins)]
+    places = data.origins.places(origins, data.points[rows], details)
+    return [Finding("blunder", message, places, len(rows), origins)], positions
 
 
 def _standing_out(values: np.ndarray, least: float) -> np.ndarray:
