@@ -21,7 +21,6 @@ from qgis.PyQt.QtGui import QIcon
 
 from rbfpu_gis.errors import RbfpuError
 
-from .blas import single_blas_thread
 from .destinations import Destinations, check_destinations
 from .needs import library_problem
 from .parameters import Role, Setting, described, number, option_default, option_help, settings, with_enum_indexes
@@ -113,7 +112,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         try:
-            with single_blas_thread(), Destinations(self, parameters, context) as destinations:
+            with Destinations(self, parameters, context) as destinations:
                 self.results = self.work(destinations, feedback) | destinations.commit(feedback)
             self._deferred = destinations.deferred
             return self.results

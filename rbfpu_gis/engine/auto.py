@@ -9,6 +9,7 @@ import numpy as np
 
 from ..options import MethodOptions
 from ..options.surface import POWER_KERNELS
+from .blas import single_blas_thread
 from .cover import quadtree_cover
 from .feedback import Feedback
 from .kernels import biweight
@@ -57,7 +58,9 @@ class AutoMethod:
         batch = Batch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]), errors)
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
-            prior = learn_prior(batch.take(tunable[_evenly(len(tunable), _SAMPLE)]), prior, spacing, backend, feedback)
+            batch = batch.take(tunable[_evenly(len(tunable), _SAMPLE)])
+            with single_blas_thread():
+                prior = learn_prior(batch, prior, spacing, backend, feedback)
         self.noise = float(np.exp(prior.mean[NOISE] / 2)) if len(tunable) else None
         self.rule = AutoRule(prior, power or _TRACED_POWER, errors)
 

@@ -25,7 +25,7 @@ _PIECE_PATCHES = {"auto": 256, "bloocv": 32, "fixed": 128}
 _PIECE_PAIRS = 200_000
 #: NumPy's seconds for each point and each target, roughly: they only choose the backend.
 _POINT_SECONDS = {"auto": 1.5e-4, "bloocv": 1e-3, "fixed": 1e-4}
-_TARGET_SECONDS = 4e-6
+_START_SECONDS, _TARGET_SECONDS = 0.4, 4e-6
 
 Values = tuple[np.ndarray, np.ndarray | None]
 
@@ -104,7 +104,7 @@ class Interpolant:
         self.frame = Frame.around(*(box_of(points) if domain is None else domain))
         self.units = Units(float(values.min()), float(np.ptp(values)) or 1.0)
         self._threads, self._piece_patches = threads, _PIECE_PATCHES[options.method]
-        seconds = len(values) * _POINT_SECONDS[options.method] + expected_targets * _TARGET_SECONDS
+        seconds = _START_SECONDS + len(values) * _POINT_SECONDS[options.method] + expected_targets * _TARGET_SECONDS
         self.backend = choose_backend(points.shape[1], seconds)
         self.sites = Sites.merge(self.frame.to_unit(points), (values - self.units.datum) / self.units.relief, kinds)
         feedback.report(0.3)

@@ -6,8 +6,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
+
+from .blas import single_blas_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,7 +24,7 @@ def thread_count(wanted: int | None) -> int:
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None) -> Iterator[Result]:
     """Map lazily and in order, with few enough results waiting that memory stays bounded."""
     threads = thread_count(threads)
-    with _single_blas_thread():
+    with single_blas_thread():
         if threads == 1:
             yield from map(function, items)
             return
@@ -42,12 +43,3 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
 
 def chunks(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
-def _single_blas_thread() -> AbstractContextManager[object]:
-    """Keep BLAS's threads from fighting ours. QGIS may lack threadpoolctl, but few of our products are big enough."""
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
-        return nullcontext()
-    return threadpool_limits(1, user_api="blas")

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .feedback import Feedback
 from .likelihood import CORE, NOISE, POWER, SCALE, STRETCH, Batch, Quadratic
@@ -23,7 +24,7 @@ _PATCH_STEP = np.array([0.7, 1.2, 1.2, 1.0, np.inf, 4.0])
 _PRIOR_STEP = np.array([0.4, 0.5, 0.5, 0.7, 1.5])
 #: Scoring steps for a patch, which stops once a step is within _SETTLED; and for the prior.
 _LEAST_STEPS, _MOST_STEPS, _PRIOR_STEPS = 1, 6, 8
-_SETTLED = np.array([0.25, 0.3, 0.3, np.inf, 0.7, np.inf])
+_SETTLED = 6.0
 #: The degrees of freedom of the noise's tail.
 _NOISE_TAIL = 4.0
 #: From the linear kernel, which has creases, to just past the cubic, which overshoots.
@@ -70,8 +71,9 @@ class Prior:
     def step(self, model: Quadratic) -> np.ndarray:
         """One step of Fisher scoring towards the posterior's mode."""
         precision = self.precision(model.parameters)
-        mode = np.linalg.solve(model.information + precision, model.slope_at(self.mean)[:, :, None])[:, :, 0]
-        change = self.mean + mode - model.parameters
+        covariance = np.linalg.inv(model.information + precision)
+        mode = self.mean + np.einsum("pij,pj->pi", covariance, model.slope_at(self.mean))
+        change = _held(mode, covariance, POWER, _POWERS) - model.parameters
         parameters = model.parameters + change / np.maximum(1, np.abs(change / _PATCH_STEP).max(axis=1))[:, None]
         given = self.spread <= _FIXED
         parameters[:, given] = self.mean[given]
@@ -87,7 +89,8 @@ def tune(batch: Batch, prior: Prior, backend: ModuleType) -> np.ndarray:
         model = batch.take(moving).expand(parameters[moving], backend)
         parameters[moving] = stepped = prior.step(model)
         if step >= _LEAST_STEPS:
-            moving = moving[(np.abs(stepped - model.parameters) > _SETTLED).any(axis=1)]
+            change = stepped - model.parameters
+            moving = moving[np.einsum("pi,pij,pj->p", change, model.information, change) > _SETTLED]
         if not len(moving):
             break
     parameters[:, STRETCH] *= _STRETCH_KEPT
@@ -115,11 +118,20 @@ def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType,
         curvature = weight * (kept @ model.information).sum(axis=0)[:SCALE, :SCALE]
         pull = np.diag([2.0, 4.0, 4.0, 0.3, 0.0])
         slope += pull @ (first - mean)[:SCALE]
-        change = np.zeros(SCALE)
-        change[free] = np.linalg.solve((curvature + pull + 0.05 * np.eye(SCALE))[np.ix_(free, free)], slope[free])
+        covariance = np.linalg.inv(curvature + pull + np.diag(np.where(free, 0.05, 1e12)))[None]
+        best = mean[:SCALE] + covariance @ slope
+        if free[POWER]:
+            cores = np.log(np.multiply(_CORES, spacing))
+            best = _held(_held(best, covariance, CORE, cores), covariance, POWER, _POWERS)
+            best[:, CORE] = np.clip(best[:, CORE], *cores)
+        change = (best[0] - mean[:SCALE]) * free
         mean[:SCALE] += change / max(1.0, np.abs(change / _PRIOR_STEP).max())
-        mean[POWER] = np.clip(mean[POWER], *_POWERS)
-        mean[CORE] = np.clip(mean[CORE], *np.log(np.multiply(_CORES, spacing)))
         prior = replace(prior, mean=mean)
         parameters = prior.step(model)
     return prior
+
+
+def _held(mode: np.ndarray, covariance: np.ndarray, which: int, limits: ArrayLike) -> np.ndarray:
+    """The modes (p, k) of normal distributions once one variable is held within `limits`, and the others follow."""
+    excess = mode[:, which] - np.clip(mode[:, which], *np.asarray(limits))
+    return mode - covariance[:, which] * (excess / covariance[:, which, which])[:, None]

@@ -27,14 +27,22 @@ from .screening import Finding, strays
 from .spacing import EMPTY_ALLOWANCE, Spacing, cell_budget, default_cell
 from .surface import Surface, build_surface
 
+_KEPT = "Kept; --drop-blunders leaves such data out."
+_DROPPED = "Left out, as --drop-blunders asks."
+_STILL_KEPT = "Kept, since that shows only once other blunders are left out."
+
 
 @dataclass(frozen=True)
 class DemPlan:
-    """The `grid`, the `notices` on the data, a `summary` for scripts, and the surface behind them."""
+    """The `grid`, the `notices` on the data, a `summary` for scripts, and the surface behind them.
+
+    `dropped` has the label, as in a `Place`, of each feature that --drop-blunders left out.
+    """
 
     grid: Grid
     notices: tuple[Notice, ...]
     summary: dict[str, Any]
+    dropped: frozenset[str]
     _surface: Surface
     _mask: Mask
     _limits: Limits
@@ -90,6 +98,12 @@ class DemPlan:
         x, y = table.pop("centre").T
         return {"x": x, "y": y, **table}
 
+    def circles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same patches' centres (p, 2) and radii, without fitting them; for bloocv, the largest radii it tries."""
+        interpolant = self._surface.interpolant
+        cover, frame, inside = interpolant.method.cover, interpolant.frame, interpolant.patches_in_domain()
+        return frame.from_unit(cover.centres[inside]), cover.radii[inside] * frame.length
+
     def _prepare(self, window: Window) -> tuple[Raster, Finish]:
         xs, ys = self.grid.axes(window)
         wanted, surface = self._mask.cells(xs, ys), self._surface
@@ -113,27 +127,27 @@ def plan_dem(
     """
     data, notices = sort_features(layers, options.terrain.contours)
     feedback.report(0.05)
-    findings: list[Finding] = []
-    # With --drop-blunders, whatever a pass finds is left out of the next. Strays go first, as they distort the rest.
-    for last in (False, True) if options.terrain.drop_blunders else (True,):
-        far = strays(data)
-        if far and options.terrain.drop_blunders:
-            data, findings, far = data.without(far[0].origins), [*findings, far[0].dropped()], []
+    drop, far = options.terrain.drop_blunders, strays(data)
+    dropped = far if drop else []
+    if dropped:
+        data, far = data.without(dropped[0].origins), []
+    # What a first fit finds wrong is left out of a second.
+    for start, stop in ((0.05, 0.5), (0.5, 1.0)) if drop else ((0.05, 1.0),):
         hull = _hull(data, options.grid)
         spacing = Spacing.of(data.points, data.lines, hull)
         chosen, remarks = (grid, []) if grid else _choose_grid(data, hull, spacing, far, options.grid, boundary)
-        step = feedback.part(0.05 if not findings else 0.5, 1.0 if last else 0.5)
-        surface = build_surface(data, hull, spacing, chosen, options, lakes, step)
+        surface = build_surface(data, hull, spacing, chosen, options, lakes, feedback.part(start, stop))
         wrong = [finding for finding in surface.findings if len(finding.origins)]
-        if last or not wrong:
+        if stop == 1.0 or not wrong:
             break
-        data = data.without(np.concatenate([finding.origins for finding in wrong]))
-        findings += [finding.dropped() for finding in wrong]
-    notices += [finding.notice for finding in (*findings, *far, *surface.findings)] + remarks
+        data, dropped = data.without(np.concatenate([finding.origins for finding in wrong])), dropped + wrong
+    notices += [finding.notice(_DROPPED) for finding in dropped]
+    notices += [finding.notice(_STILL_KEPT if drop else _KEPT) for finding in (*far, *surface.findings)] + remarks
+    labels = frozenset(data.origins.label(origin) for finding in dropped for origin in finding.origins)
     limits = Limits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
     mask = Mask(surface, chosen.cell, boundary, options)
     feedback.report(1.0)
-    return DemPlan(chosen, tuple(notices), _summary(data, surface, spacing, options), surface, mask, limits)
+    return DemPlan(chosen, tuple(notices), _summary(data, surface, spacing, options), labels, surface, mask, limits)
 
 
 def _hull(data: Dataset, options: GridOptions) -> Hull:

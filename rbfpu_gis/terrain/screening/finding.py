@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,13 +19,11 @@ class Finding:
     count: int
     origins: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
-    @property
-    def notice(self) -> Notice:
-        cure = " Kept; --drop-blunders leaves such data out." if len(self.origins) else ""
-        return Notice(self.code, self.message + cure, self.places, self.count)
-
-    def dropped(self) -> Finding:
-        return replace(self, message=f"{self.message} Left out, as --drop-blunders asks.", origins=np.empty(0, int))
+    def notice(self, fate: str) -> Notice:
+        """`fate` says what became of the features, and is added where any can be left out."""
+        return Notice(
+            self.code, f"{self.message} {fate}" if len(self.origins) else self.message, self.places, self.count
+        )
 
 
 def counted(count: int, one: str, many: str) -> str:

@@ -21,7 +21,9 @@ _CONFLICT = 0.002
 _NEIGHBOURS, _DISTRUSTED = 14, 2
 #: It misses that plane by this many times their scatter, and by this share of the relief or this many contour
 #: intervals. Less would name real pits, boulders and kerbs.
-_BLUNDER_SCATTERS, _BLUNDER_RELIEF, _BLUNDER_INTERVALS = 12.0, 0.04, 2.5
+_BLUNDER_SCATTERS, _BLUNDER_RELIEF, _BLUNDER_INTERVALS = 16.0, 0.06, 2.5
+#: One that misses by this share of the relief is no real feature, and is kept from bending the surface around it.
+_GROSS = 0.5
 #: In larger data sets only the points that stand out most from their neighbours in Z-order are judged in full.
 _MOST_JUDGED = 30_000
 
@@ -69,8 +71,10 @@ def conflicts(data: Dataset) -> list[Finding]:
     return [Finding("conflict", message, places, len(worst))]
 
 
-def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, feedback: Feedback) -> tuple[list[Finding], np.ndarray]:
-    """Points far above or below all their neighbours, and the positions (k, 2) of the sites that hold them.
+def blunders(
+    data: Dataset, fit: Interpolant, averaged: float, interval: float, feedback: Feedback
+) -> tuple[list[Finding], np.ndarray]:
+    """Points far above or below all their neighbours, and the positions (k, 2) of the gross ones.
 
     The `fit`'s sites are means over squares of side `averaged`, unless that is zero.
     """
@@ -91,6 +95,7 @@ def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, 
     if not any(len(wrong) for wrong, _ in found):
         return [], np.empty((0, 2))
     wrong, expected = map(np.concatenate, zip(*found, strict=True))
+    gross = np.abs(sites.values[wrong] - expected) > _GROSS * (high - low)
     positions = fit.frame.from_unit(sites.points[wrong])
     rows, expected = _worst_points(
         data.points,
@@ -105,7 +110,7 @@ def blunders(data: Dataset, fit: Interpolant, averaged: float, interval: float, 
     message = f"{counted(len(rows), 'point is a likely blunder', 'points are likely blunders')}."
     origins = data.point_origins[rows]
     places = data.origins.places(origins, data.points[rows], details)
-    return [Finding("blunder", message, places, len(rows), origins)], positions
+    return [Finding("blunder", message, places, len(rows), origins)], positions[gross]
 
 
 def _standing_out(values: np.ndarray, least: float) -> np.ndarray:
@@ -140,7 +145,7 @@ def _judge(sites: Sites, judged: np.ndarray, least: float) -> tuple[np.ndarray, 
     wrong = np.abs(miss) > np.maximum(least, _BLUNDER_SCATTERS * scatter * np.sqrt(1 + inverse[:, 0, 0])) * apart
     # On the edge of a cliff or a ditch, the nearest neighbours include one at a like height.
     like = np.abs(sites.values[found[:, :6]] - sites.values[judged, None]).min(axis=1)
-    return expected, wrong & (like > np.abs(miss) / 3)
+    return expected, wrong & (like > np.abs(miss) / 2)
 
 
 def _worst_points(
