@@ -80,7 +80,7 @@ def run_batch(
     flags = ["--output", *_switches(options)]
     _check_systems(options)
     sources = find_sources(inputs, _exclusions(folder, options))
-    sheets, ledger = name_sheets(sources, folder, flags), Ledger(folder, sources, options)
+    sheets, ledger = name_sheets(sources, folder, flags, seamless), Ledger(folder, sources, options)
     table = folder / TABLE_NAME
     ledger.require_replaceable([table])
     with connect(options.run.scheduler) as cluster:

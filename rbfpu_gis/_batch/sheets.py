@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -59,13 +60,13 @@ def find_sources(inputs: Any, is_excluded: Callable[[Path], bool]) -> list[Path]
     return sources
 
 
-def name_sheets(sources: Sequence[Path], folder: Path, flags: Collection[str]) -> list[Sheet]:
+def name_sheets(sources: Sequence[Path], folder: Path, flags: Collection[str], seamless: bool) -> list[Sheet]:
     """Name each input's outputs after it, adding its folders or its type where names would clash."""
     twins = defaultdict(list)
     for source in sources:
         twins[_stem(source).casefold()].append(source)
     wishes = {source: name for group in twins.values() for source, name in zip(group, _tell_apart(group), strict=True)}
-    taken = {f"{MOSAIC}{ending}" for flag, ending in ENDINGS.items() if flag != "--output"}
+    taken = set(_file_names(MOSAIC) if seamless else ())
     sheets = {}
     for source in sorted(sources, key=real):  # so that the order of the inputs does not change the names
         candidates = chain([wishes[source]], (f"{wishes[source]}_{number}" for number in count(2)))
@@ -114,7 +115,8 @@ def _tell_apart(twins: Sequence[Path]) -> Iterator[str]:
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*folders, strict=False))))
     for source, folder in zip(twins, folders, strict=True):
         kind = [source.suffix.lstrip(".")] if folders.count(folder) > 1 else []
-        yield "_".join([*folder[shared:], _stem(source), *kind])
+        name = "_".join([*folder[shared:], _stem(source), *kind])
+        yield re.sub("[\ud800-\udfff]", "_", name)  # bytes of a legacy code page, under which GDAL cannot write
 
 
 def _file_names(name: str) -> list[str]:

@@ -123,6 +123,8 @@ def _check(destinations: Mapping[str, Path], inputs: list[Path], overwrite: bool
             kind, suffixes = _FORMATS.get(flag, ("", (path.suffix.lower(),)))
             if path.suffix.lower() not in suffixes:
                 raise OptionError(f"{flag} writes {kind}, so its name must end in {suffixes[0]}, unlike {path}.")
+            if any("\ud800" <= letter <= "\udfff" for letter in str(path.absolute())):
+                raise OutputError(f"The path of {flag} has bytes that are not UTF-8, which GDAL needs. Give another.")
             if not path.parent.is_dir():
                 raise OutputError(f"The folder {path.parent} does not exist. Create it, or change {flag}.")
             _require_vacant(path, overwrite)

@@ -176,3 +176,9 @@ def test_a_wrong_call_fails_as_a_whole_and_makes_no_folder(maps, out):
     with pytest.raises(OptionError, match="make_dem"):
         batch([np.ones((3, 3))], out)
     assert not out.exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems keep names in Unicode")
+def test_an_input_named_in_a_legacy_code_page(tmp_path, out, write_survey):
+    write_survey(tmp_path / "h\udcf6jd.csv")
+    assert batch(tmp_path, out).outcomes[0].output == out / "h_jd.tif" and rows(out)[0]["status"] == "done"

@@ -107,8 +107,9 @@ def test_a_link_is_written_through(tmp_path):
         ("a.asc", r"must end in \.tif"),
         ("a" * 300 + ".tif", "another name"),
         ("a\0.tif", "must be the path"),
+        ("h\udcf6jd.tif", "not UTF-8"),
     ],
-    ids=["no folder", "a folder", "another format", "too long", "not a name"],
+    ids=["no folder", "a folder", "another format", "too long", "not a name", "a legacy code page"],
 )
 def test_a_bad_path_is_refused_before_the_work(tmp_path, name, message):
     (tmp_path / "folder.tif").mkdir()
