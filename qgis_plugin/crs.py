@@ -6,7 +6,6 @@ context, and once that thread ends, the CRS is left without a definition in the 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -17,18 +16,16 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsC
 
 from rbfpu_gis.engine.feedback import Feedback
 from rbfpu_gis.errors import InputError
+from rbfpu_gis.terrain.systems import WGS84, Transform, length_unit, no_transformation
 
 #: Vertices transformed at a time, and between two looks at Cancel.
 BLOCK = 50_000
 _ANY_AXIS_ORDER = ["IGNORE_DATA_AXIS_TO_SRS_AXIS_MAPPING=YES", "CRITERION=EQUIVALENT_EXCEPT_AXIS_ORDER_GEOGCRS"]
 _WKT2 = ["FORMAT=WKT2_2018"]
 
-#: Transforms the first two columns in place, making them infinite where that fails, and returns the array.
-Transform = Callable[[np.ndarray], np.ndarray]
-
 
 class Crs:
-    """What the placing of layers has to know of a CRS. `qgis` is QGIS's own object, if the CRS came from there."""
+    """A `Crs` for `terrain.systems`. `qgis` is QGIS's own object, if the CRS came from there."""
 
     def __init__(self, definition: str, qgis: Any = None) -> None:
         self.qgis = qgis
@@ -67,6 +64,10 @@ class Crs:
         return Crs(flat.ExportToWkt(_WKT2), self.qgis)
 
     @property
+    def geographic(self) -> Crs:
+        return Crs(WGS84)
+
+    @property
     def area_of_use(self) -> tuple[float, float, float, float] | None:
         area = self.osr.GetAreaOfUse() if self.is_projected else None
         if area is None or area.west_lon_degree < -180:
@@ -79,15 +80,11 @@ class Crs:
 
     @property
     def map_unit(self) -> str | None:
-        return _unit(self.horizontal.osr.GetLinearUnitsName()) if self.is_projected else None
+        return length_unit(self.horizontal.osr.GetLinearUnitsName()) if self.is_projected else None
 
     @property
     def vertical_unit(self) -> str | None:
-        return _unit(self.osr.GetAttrValue("VERT_CS|UNIT") or "") if self.osr.IsCompound() else None
-
-
-def _unit(name: str) -> str | None:
-    return "ft" if "foot" in name.lower() else "m" if name.lower() in ("metre", "meter") else None
+        return length_unit(self.osr.GetAttrValue("VERT_CS|UNIT") or "") if self.osr.IsCompound() else None
 
 
 class Transforms:
@@ -95,6 +92,9 @@ class Transforms:
 
     def __init__(self, context: Any, feedback: Feedback) -> None:
         self._context, self._feedback = context, feedback
+
+    def named(self, definition: str) -> Crs:
+        return Crs(definition)
 
     def between(self, source: Crs | None, target: Crs | None) -> Transform | None:
         """None if nothing is to be done. Heights are never transformed."""
@@ -139,5 +139,5 @@ def _by_gdal(source: Crs, target: Crs) -> Transform:
     with suppress(RuntimeError):
         how = osr.CreateCoordinateTransformation(source.horizontal.osr, target.horizontal.osr)
     if how is None:
-        raise InputError(f"There is no transformation from {source} to {target}. Check --source-crs and --crs.")
+        raise InputError(no_transformation(source, target))
     return lambda xy: np.array(how.TransformPoints(xy.tolist()))[:, :2]

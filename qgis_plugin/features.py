@@ -15,12 +15,10 @@ from qgis.core import QgsFeatureRequest, QgsProcessingFeatureSource, QgsWkbTypes
 from rbfpu_gis.engine.feedback import Feedback
 from rbfpu_gis.errors import InputError
 from rbfpu_gis.terrain.heights import RawLayer
+from rbfpu_gis.terrain.polygons import HOLE, OPEN, OUTLINE
 
 #: Features between two looks at Cancel. Few enough for long contours from a slow database.
 REPORT_EVERY = 100
-
-#: What a part is: a point or a line, the outline of a polygon, or a hole in the outline before it.
-OPEN, OUTLINE, HOLE = range(3)
 
 _POINT, _LINE, _POLYGON, _TRIANGLE = 1, 2, 3, 17
 _OLD_Z_FLAG = 0x80000000

@@ -14,15 +14,15 @@ from rbfpu_gis.errors import InputError, OptionError
 from rbfpu_gis.options import ReadOptions
 from rbfpu_gis.terrain.features import Features, Polygon
 from rbfpu_gis.terrain.grid import Bounds, Grid
-from rbfpu_gis.terrain.heights import RawLayer, lake_levels, read_heights, require_named_field
+from rbfpu_gis.terrain.heights import RawLayer, read_heights, require_named_field
 from rbfpu_gis.terrain.heights.names import find_name
 from rbfpu_gis.terrain.notices import Notice
+from rbfpu_gis.terrain.placing import Located, Placing
 from rbfpu_gis.terrain.plan import DemPlan, plan_dem
+from rbfpu_gis.terrain.polygons import PolygonPlacing, Shapes
 
 from .crs import Crs, Transforms
 from .features import read_features
-from .placing import Located, Placing
-from .polygons import as_polygons, polygon_crs
 from .request import Like, Request, Source
 from .wording import for_checkpoints, for_layer, in_dialog_terms
 
@@ -128,7 +128,7 @@ class Job:
         raw, kinds = read_features(source.features, names, feedback)
         return raw, kinds, replace(read, z_field=(wanted,) if wanted else ())
 
-    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> Located:
+    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> Located[Crs]:
         raw, _, read = self._read(source, read, feedback)
         crs = Crs.stated(source.features.sourceCrs())
         is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
@@ -143,11 +143,10 @@ class Job:
         if (source := self._request.sources.get(name)) is None:
             return ()
         raw, kinds, read = self._read(source, self._request.options.read, feedback)
+        shapes = Shapes(raw, kinds, Crs.stated(source.features.sourceCrs()))
+        placing = PolygonPlacing(self.crs, self._transforms, self._source_crs, self._request.local_grid)
         with _as_field_of(source):
-            levels = lake_levels(raw, read) if source.role.field and len(raw.xyz) else None
-        stated = Crs.stated(source.features.sourceCrs())
-        crs = polygon_crs(raw, stated, self._source_crs, self.crs, self._request.local_grid)
-        return as_polygons(raw, kinds, levels, self._transforms.between(crs, self.crs))
+            return placing.place(raw.name, [shapes], read if source.role.field else None)
 
     def _extent(self) -> Bounds | None:
         if self._request.extent is None:

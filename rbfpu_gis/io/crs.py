@@ -6,16 +6,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ..errors import InputError, OptionError
+from ..terrain.systems import length_unit
 
 if TYPE_CHECKING:
-    from pyproj import CRS, Transformer
-
-WGS84 = "EPSG:4326"
-#: Vertices transformed at a time, which bounds the memory for pyproj's copies.
-BLOCK = 1_000_000
+    from pyproj import CRS
 
 
 def parse_crs(value: Any, flag: str) -> CRS:
@@ -66,48 +61,6 @@ def describe(crs: CRS) -> str:
     return crs.srs if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
 
 
-def horizontal(crs: CRS) -> CRS:
-    return crs.to_2d() if len(crs.axis_info) > 2 else crs
-
-
-def map_unit(crs: CRS | None) -> str | None:
-    """The unit of a projected CRS's coordinates: "m" or "ft"."""
-    return _unit(crs.axis_info[0].unit_name) if crs is not None and crs.is_projected else None
-
-
 def vertical_unit(crs: CRS | None) -> str | None:
     """The unit of heights that a compound CRS states: "m" or "ft"."""
-    return _unit(crs.axis_info[-1].unit_name) if crs is not None and crs.is_compound else None
-
-
-def _unit(name: str) -> str | None:
-    return "ft" if "foot" in name.lower() else "m" if name.lower() in ("metre", "meter") else None
-
-
-def transformer(source: CRS | None, target: CRS | str | None) -> Transformer | None:
-    """What takes x and y from `source` to `target`; None if nothing is to be done. Heights are never transformed."""
-    if source is None or target is None:
-        return None
-    from pyproj import CRS, Transformer
-    from pyproj.exceptions import ProjError
-
-    source, target = horizontal(source), horizontal(CRS.from_user_input(target))
-    if source.equals(target, ignore_axis_order=True):
-        return None
-    try:
-        return Transformer.from_crs(source, target, always_xy=True)
-    except ProjError:
-        raise InputError(
-            f"There is no transformation from {describe(source)} to {describe(target)}. Check --source-crs and --crs."
-        ) from None
-
-
-def transform_in_place(points: np.ndarray, how: Transformer | None) -> np.ndarray:
-    """Transform the first two columns of `points`, which become infinite where that fails, and return `points`."""
-    if how is not None:
-        for start in range(0, len(points), BLOCK):
-            block = points[start : start + BLOCK]
-            # pyproj takes an array of one element for a scalar, which NumPy no longer converts.
-            x, y = (block[0, 0], block[0, 1]) if len(block) == 1 else (block[:, 0], block[:, 1])
-            block[:, 0], block[:, 1] = how.transform(x, y)
-    return points
+    return length_unit(crs.axis_info[-1].unit_name) if crs is not None and crs.is_compound else None

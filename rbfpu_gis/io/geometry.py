@@ -8,6 +8,8 @@ import struct
 import numpy as np
 import shapely
 
+from ..terrain.polygons import HOLE, OPEN, OUTLINE
+
 _MISSING, _POINT, _POLYGON, _FIRST_MULTI, _MULTI_POLYGON = -1, 0, 3, 4, 6
 #: Types in well-known binary, to which Z adds 1000.
 _WKB_POLYGON, _WKB_MULTI_POLYGON, _WKB_MESHES = 3, 6, (15, 16)
@@ -70,14 +72,15 @@ def simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return parts[present], owners[present]
 
 
-def polygon_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `simple_parts`, but only polygons; closed lines count as polygons, since CAD has no others."""
+def lines_and_rings(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `simple_parts`, but with each polygon's rings in its place, and the kind of each part."""
     parts, owners = simple_parts(geometries)
-    closed = shapely.is_closed(parts) & (shapely.get_num_points(parts) > 3)
-    for index in np.flatnonzero(closed):
-        parts[index] = shapely.Polygon(parts[index].coords)
-    wanted = shapely.get_type_id(parts) == _POLYGON
-    return parts[wanted], owners[wanted]
+    rings, index = shapely.get_rings(parts, return_index=True)
+    others = np.flatnonzero(shapely.get_type_id(parts) != _POLYGON)
+    kinds = np.concatenate([np.where(np.diff(index, prepend=-1), OUTLINE, HOLE), np.full(len(others), OPEN)])
+    index = np.concatenate([index, others])
+    order = np.argsort(index, kind="stable")
+    return np.concatenate([rings, parts[others]])[order], owners[index[order]], kinds[order]
 
 
 def flatten(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:

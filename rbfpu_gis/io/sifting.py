@@ -10,11 +10,12 @@ from ..terrain.heights import NoHeights, Reading, read_heights
 from ..terrain.heights.names import find_name, is_height_name
 from ..terrain.heights.source import listed
 from ..terrain.notices import Notice
-from .placing import Located
+from ..terrain.placing import Located
+from .placing import ProjCrs
 from .source_layer import SourceLayer
 
 
-def sift(layers: list[SourceLayer], options: ReadOptions) -> list[Located]:
+def sift(layers: list[SourceLayer], options: ReadOptions) -> list[Located[ProjCrs]]:
     """Give heights to the layers of one input, and pass over, with a warning, those of several that have none.
 
     Polygons, and layers whose only number is not named as a height, are taken along only if their heights come from
@@ -41,7 +42,7 @@ def sift(layers: list[SourceLayer], options: ReadOptions) -> list[Located]:
     located = []
     for layer, reading in read:
         reading = replace(reading, notices=(*notices, *layer.notices, *reading.notices))
-        located.append(Located(reading, layer.crs, layer.lon_lat))
+        located.append(Located(reading, ProjCrs.of(layer.crs), layer.lon_lat))
         notices = ()
     return located
 

@@ -1,4 +1,4 @@
-"""Where on Earth the data is, as far as plain coordinates tell. The callers do the transforming.
+"""Where on Earth the data is, as far as plain coordinates tell. `placing` does the transforming.
 
 For each layer, in its own coordinates and in this order: `drop_lost_fixes`; then `check_geographic`,
 `check_projected` or `check_unreferenced`, as its CRS is in degrees, projected or missing. Data in degrees is then

@@ -1,23 +1,19 @@
-"""Settle each layer's CRS and the DEM's, and bring the layers into the latter.
-
-The counterpart of rbfpu_gis/io/placing.py, which needs pyproj. The judgements on coordinates are those of
-`geography`; tests/plugin holds the two to the same DEMs and the same messages.
-"""
+"""Settle each layer's CRS and the DEM's, and bring the layers into the latter."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Generic
 
 import numpy as np
 
-from rbfpu_gis.errors import InputError
-from rbfpu_gis.terrain import geography
-from rbfpu_gis.terrain.features import Features
-from rbfpu_gis.terrain.heights import Reading, unit_notices
-from rbfpu_gis.terrain.notices import Notice
-
-from .crs import Crs, Transform, Transforms
+from ..errors import InputError
+from . import geography
+from .features import Features
+from .heights import Reading, unit_notices
+from .notices import Notice
+from .systems import WGS84, C, Systems, Transform
 
 #: A Mercator map is remarked on once its lengths are this many times those on the ground.
 MERCATOR_STRETCH = 1.05
@@ -26,26 +22,43 @@ NEIGHBOUR_EXTENTS = 2.0
 
 
 @dataclass
-class Located:
-    """A layer with heights, and the CRS that it states or is taken to have."""
+class Located(Generic[C]):
+    """A layer with heights, and the CRS that it states or is taken to have.
+
+    `lon_lat` says that its columns are named longitude and latitude.
+    """
 
     reading: Reading
-    crs: Crs | None
+    crs: C | None
+    lon_lat: bool = False
 
 
 @dataclass
-class Placing:
-    """One group of layers on its way into `target`, the DEM's CRS, which `place` chooses if it is None."""
+class Placing(Generic[C]):
+    """One group of layers on its way into `target`, the DEM's CRS, which `place` chooses if it is None.
 
-    inputs: Sequence[Located]
-    target: Crs | None
-    transforms: Transforms
+    `place` also leaves each of the `inputs` with the CRS that it was taken to have.
+    """
+
+    inputs: Sequence[Located[C]]
+    target: C | None
+    systems: Systems[C]
     notices: list[Notice] = field(default_factory=list)
 
-    def place(self, source_crs: Crs | None, is_local: bool, is_rescaled: bool) -> list[Features]:
-        """`is_rescaled` says that the heights are scaled or turned over, so that no vertical CRS holds for them."""
+    def place(self, source_crs: C | None, is_local: bool, is_rescaled: bool) -> list[Features]:
+        """The layers in the DEM's CRS. The places of the `notices` are in it too.
+
+        `is_local` says that the coordinates are plain lengths, with no place on Earth. `is_rescaled` says that the
+        heights are scaled or turned over, so that no vertical CRS holds for them.
+        """
         for item in self.inputs:
             _drop_lost_fixes(item)
+        if source_crs is None:
+            covers_lon_lat = is_local
+        else:  # a projected CRS is meant for the other layers, if there are any
+            covers_lon_lat = not source_crs.is_projected or all(item.lon_lat for item in self.inputs)
+        if not covers_lon_lat:
+            self._assume_wgs84()
         if source_crs is not None or is_local:
             self._assign(source_crs)
         for item in self.inputs:
@@ -58,34 +71,41 @@ class Placing:
         self.notices += unit_notices([item.reading for item in self.inputs], map_units)
         return [features for item in self.inputs for features in self._project(item)]
 
-    def _sample(self, item: Located, into: Crs | None = None) -> np.ndarray:
+    def _sample(self, item: Located[C], into: C | None = None) -> np.ndarray:
         points = geography.sample(item.reading.layers)
-        if transform := self.transforms.between(item.crs, into):
+        if transform := self.systems.between(item.crs, into):
             transform(points)
         return points[np.isfinite(points).all(axis=1)]
 
-    def _assign(self, given: Crs | None) -> None:
+    def _assume_wgs84(self) -> None:
+        for item in self.inputs:
+            if item.crs is None and item.lon_lat:
+                item.crs, name = self.systems.named(WGS84), item.reading.name
+                message = f"{name}: longitude and latitude are taken as WGS 84. Give --source-crs for another datum."
+                self.notices.append(Notice("assumed_crs", message, warning=False))
+
+    def _assign(self, given: C | None) -> None:
         """The user's CRS goes to the layers that need one; only if none does, it overrules what they state."""
+        flag = "--source-crs local" if given is None else "--source-crs"
         needy = [item for item in self.inputs if item.crs is None or self._is_contradicted(item)]
         for item in self.inputs:
             if any(item is other for other in needy):
                 item.crs = given
                 continue
-            if given is None or self.transforms.between(item.crs, given):
-                outcome = "it keeps that, and --source-crs goes to the others" if needy else "--source-crs overrules it"
+            if given is None or self.systems.between(item.crs, given):
+                outcome = f"it keeps that, and {flag} goes to the others" if needy else f"{flag} overrules it"
                 message = f"{item.reading.name} states its CRS ({item.crs}); {outcome}."
-                message = message.replace("--source-crs", "--source-crs local") if given is None else message
                 self.notices.append(Notice("source_crs", message, warning=not needy))
             item.crs = item.crs if needy else given
 
-    def _is_contradicted(self, item: Located) -> bool:
+    def _is_contradicted(self, item: Located[C]) -> bool:
         try:
             self._check(item)
         except InputError:
             return True
         return False
 
-    def _check(self, item: Located) -> list[Notice]:
+    def _check(self, item: Located[C]) -> list[Notice]:
         name, points, crs = item.reading.name, self._sample(item), item.crs
         if crs is None:
             return geography.check_unreferenced(name, points)
@@ -95,7 +115,7 @@ class Placing:
             geography.check_geographic(name, points, str(crs))
             return []
         centre = None
-        if crs.area_of_use and (transform := self.transforms.between(crs, _wgs84())):
+        if crs.area_of_use and (transform := self.systems.between(crs, crs.geographic)):
             centre = transform(np.median(points, axis=0, keepdims=True))[0, :2].tolist()
         return geography.check_projected(name, points, str(crs), centre, crs.area_of_use)
 
@@ -118,7 +138,7 @@ class Placing:
             message = f"{name} states no CRS, and is taken to be in {item.crs}. Give --source-crs if it is not."
             self.notices.append(Notice("assumed_crs", message, warning=bool(known)))
 
-    def _lies_among(self, item: Located, known: Sequence[Located], crs: Crs) -> bool:
+    def _lies_among(self, item: Located[C], known: Sequence[Located[C]], crs: C) -> bool:
         others = np.concatenate([self._sample(other, crs) for other in known])[:, :2]
         if not len(others):
             return False
@@ -126,7 +146,7 @@ class Placing:
         gap = np.maximum(low - other_high, other_low - high).max()
         return bool(gap <= NEIGHBOUR_EXTENTS * ((high - low).max() + (other_high - other_low).max()))
 
-    def _choose_target(self, is_rescaled: bool) -> Crs | None:
+    def _choose_target(self, is_rescaled: bool) -> C | None:
         """The first projected CRS among the inputs, or a local projection if all are in degrees."""
         for item in self.inputs:
             if item.crs is None:
@@ -136,20 +156,21 @@ class Placing:
                     self._remark_on_mercator(item)
                 return item.crs.horizontal if is_rescaled else item.crs
         definition = self._local_projection(self.inputs)
-        crs = Crs(definition)
+        crs = self.systems.named(definition)
         message = f"The inputs are in degrees, so the DEM is made in {crs}. Give --crs for another."
         if is_wide := not definition.startswith("EPSG"):
             message += " They span much of a continent: if they are really lengths, give --source-crs local."
         self.notices.append(Notice("projection", message, warning=is_wide))
         return crs
 
-    def _local_projection(self, inputs: Sequence[Located]) -> str:
-        points = np.concatenate([self._sample(item, _wgs84()) for item in inputs])
+    def _local_projection(self, inputs: Sequence[Located[C]]) -> str:
+        points = np.concatenate([self._sample(item, self.systems.named(WGS84)) for item in inputs])
         lon, lat, _ = points[geography.in_degree_range(points)].T
         return geography.local_projection(lon, lat)
 
-    def _remark_on_mercator(self, item: Located) -> None:
-        stretch = 1 / np.cos(np.radians(np.median(self._sample(item, _wgs84())[:, 1])))
+    def _remark_on_mercator(self, item: Located[C]) -> None:
+        latitude = np.median(self._sample(item, self.systems.named(WGS84))[:, 1])
+        stretch = 1 / np.cos(np.radians(latitude))
         if stretch > MERCATOR_STRETCH:
             message = (
                 f"{item.reading.name} is in Web Mercator, whose metres are {stretch:.2f} times those on the ground "
@@ -158,8 +179,8 @@ class Placing:
             )
             self.notices.append(Notice("web_mercator", message))
 
-    def _project(self, item: Located) -> list[Features]:
-        transform = self.transforms.between(item.crs, self.target)
+    def _project(self, item: Located[C]) -> list[Features]:
+        transform = self.systems.between(item.crs, self.target)
         self.notices += [_moved(notice, transform) for notice in item.reading.notices]
         if transform is None:
             return list(item.reading.layers)
@@ -167,7 +188,7 @@ class Placing:
         for features in item.reading.layers:
             if item.crs is not None and item.crs.is_geographic:
                 features.xyz[~geography.in_degree_range(features.xyz), :2] = np.inf  # PROJ would wrap some of them
-            placed = np.isfinite(transform(features.xyz)[:, 0])
+            placed = np.isfinite(transform(features.xyz)[:, :2]).all(axis=1)
             if placed.mean() < 0.5:
                 raise InputError(f"{features.name} lies outside {self.target}. Check --source-crs and --crs.")
             kept, dropped = geography.drop_unplaced(features, placed)
@@ -176,12 +197,8 @@ class Placing:
         return layers
 
 
-def _wgs84() -> Crs:
-    return Crs("EPSG:4326")
-
-
-def _drop_lost_fixes(item: Located) -> None:
-    is_geographic = item.crs is not None and item.crs.is_geographic
+def _drop_lost_fixes(item: Located[C]) -> None:
+    is_geographic = item.lon_lat or (item.crs is not None and item.crs.is_geographic)
     kept, found = zip(*(geography.drop_lost_fixes(layer, is_geographic) for layer in item.reading.layers), strict=True)
     item.reading = replace(item.reading, layers=kept, notices=sum(map(tuple, found), item.reading.notices))
 
