@@ -134,9 +134,9 @@ def _probes(sites: np.ndarray, count: int = PROBES) -> tuple[np.ndarray, float]:
         return sites[:count], size
     left, right = corners[1:-1] - corners[0], corners[2:] - corners[0]
     areas = np.abs(left[:, 0] * right[:, 1] - left[:, 1] * right[:, 0])
-    random = np.random.default_rng(0)
-    triangle = random.choice(len(areas), count, p=areas / areas.sum())
-    weights = random.dirichlet(np.ones(3), count)
+    generator = np.random.default_rng(0)
+    triangle = generator.choice(len(areas), count, p=areas / areas.sum())
+    weights = generator.dirichlet(np.ones(3), count)
     return corners[0] + weights[:, :1] * left[triangle] + weights[:, 1:2] * right[triangle], size
 
 
