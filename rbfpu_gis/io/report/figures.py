@@ -110,7 +110,7 @@ def error_map(view: Preview, unit: str) -> Markup:
     return _figure(frame, "Error map", [caption], drawings, ramp, "Standard error")
 
 
-def patch_map(plan: DemPlan, view: Preview, unit: str, feedback: Feedback) -> Markup:
+def patch_map(plan: DemPlan, view: Preview, unit: str) -> Markup:
     """The patches as circles; if there are too many to tell apart, those of a part of the DEM."""
     grid, total = view.grid, plan.summary.get("patches") or 0
     rows, cols = np.nonzero(np.isfinite(view.z))
@@ -120,11 +120,10 @@ def patch_map(plan: DemPlan, view: Preview, unit: str, feedback: Feedback) -> Ma
         x, y = (axis[index[middle]] for axis, index in zip(view.grid.axes(), (cols, rows), strict=True))
         half = view.grid.cell * math.sqrt(len(rows) * MAX_PATCHES / total / 2) / 2
         grid = Grid.within((x - half, y - half, x + half, y + half), half / 100)
-    frame, patches = Frame(grid.bounds, *HALF, unit), plan.patches(feedback)
-    centres = np.column_stack([patches["x"], patches["y"]])
+    frame, (centres, radii) = Frame(grid.bounds, *HALF, unit), plan.circles()
     shown = frame.sample(centres, 2 * MAX_PATCHES)
-    shown = shown[np.argsort(-patches["radius"][shown], kind="stable")]
-    radii = patches["radius"][shown]
+    shown = shown[np.argsort(-radii[shown], kind="stable")]
+    radii = radii[shown]
     ramp = Ramp.over(COOL[::-1][:-1], 0, np.percentile(radii, 98) if len(radii) else 1)
     circles = (
         tag("circle", cx=x, cy=y, r=radius * frame.scale, stroke=ramp.colour(radius))
@@ -132,6 +131,7 @@ def patch_map(plan: DemPlan, view: Preview, unit: str, feedback: Feedback) -> Ma
     )
     caption = [
         "The surface is a blend of small fits, one in each circle. Large circles mean sparse data.",
+        " Each is the largest that bloocv tries there." if plan.summary["method"] == "bloocv" else None,
         f" Shown is a part of the DEM, with {len(shown):,} of its {total:,} patches." if is_part else None,
     ]
     legend = f"Radius ({unit})" if unit else "Radius"
