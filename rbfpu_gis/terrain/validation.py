@@ -79,7 +79,7 @@ def validate_plan(
         If no point can be tested: the checkpoints all lie outside the DEM, or there is too little data to spare any.
     """
     settings = settings or ValidationOptions()
-    own, layers = options.method.method, _without_dropped(layers, plan.notices)
+    own, layers = options.method.method, _without_dropped(layers, plan.dropped)
     methods = [own, *(name for name in (*METHODS, "tin") if name != own and settings.compare)]
     trial = _Trial(options, plan.grid, lakes, boundary, methods)
     if checkpoints:
@@ -175,11 +175,8 @@ class _Trial:
         return z, np.nan if sigma is None else np.hypot(sigma, noise)
 
 
-def _without_dropped(layers: Sequence[Features], notices: Sequence[Notice]) -> Sequence[Features]:
+def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequence[Features]:
     """The layers less the blunders that the plan left out: no method is given those, or blamed for missing them."""
-    labels = [
-        place.label for notice in notices if "as --drop-blunders asks" in notice.message for place in notice.places
-    ]
     if not labels:
         return layers
     named = [label.rpartition(" ") for label in labels]
