@@ -43,6 +43,7 @@ class RowParser:
         self.most_cells = width if layout.separator in (",", SPACES) and ends_in_number else None
         leading = next((at for at in range(max(self.used), width) if not layout.numeric[at]), width)
         self.least_cells = leading if layout.separator == SPACES else 0
+        self._looks_plain = _plain_start(layout.separator, self.used).match
 
     def parse(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
         """The values in the lines of `text`, NaN where unreadable, and each row's line number, counted from `first`."""
@@ -59,14 +60,18 @@ class RowParser:
             return self._cell_by_cell(lines, numbers)
         if (values := self._at_once(lines, text)) is not None:
             return values, numbers
-        filled = np.flatnonzero([bool(line.strip()) for line in lines])
+        filled = np.array([bool(line.strip()) for line in lines])
+        plain = np.array([self._looks_plain(line) is not None for line in lines])
+        # Kept apart, or gaps all through a table would spoil every piece.
+        groups = np.flatnonzero(plain), np.flatnonzero(filled & ~plain)
         parts, odd = [], []
-        for piece in np.split(filled, range(PIECE, len(filled), PIECE)):
-            some = [lines[at] for at in piece]
+        for piece in (group[start : start + PIECE] for group in groups for start in range(0, len(group), PIECE)):
+            some = [lines[at] for at in piece.tolist()]
             if (values := self._at_once(some, "\n".join(some))) is not None:
                 parts.append((values, numbers[piece]))
             else:
                 odd += piece.tolist()
+        odd.sort()
         parts.append(self._cell_by_cell([lines[at] for at in odd], numbers[odd]))
         values, numbers = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         order = np.argsort(numbers, kind="stable")
@@ -174,6 +179,17 @@ class RowParser:
         for axis, column_values in zip("xyz", values.T, strict=False):
             fields.setdefault(axis, column_values)
         return matching(where, fields, len(rows), self.name)
+
+
+def _plain_start(separator: str, used: list[int]) -> re.Pattern[str]:
+    """Matches a line whose `used` cells seem to be plain numbers. It only sorts the lines, and so may be wrong."""
+    marks, digits = r" \t" if separator == SPACES else re.escape(separator), r"\d." if separator == "," else r"\d.,"
+    if separator == SPACES:
+        start, gap, number, other = f"[{marks}]*", f"[{marks}]+", rf"-?\d[{digits}]*", f"[^{marks}]+"
+    else:
+        start, gap, number, other = "", marks, rf" *-?\d[{digits}]*", f"[^{marks}]*"
+    cells = gap.join(number if at in used else other for at in range(max(used) + 1))
+    return re.compile(f"{start}{cells}(?![^{marks}])")
 
 
 def _telling(cells: list[str]) -> list[str]:

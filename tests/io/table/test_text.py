@@ -6,6 +6,7 @@ import pytest
 from rbfpu_gis.errors import InputError
 from rbfpu_gis.io.inputs import read_inputs
 from rbfpu_gis.io.table import text
+from rbfpu_gis.io.table.rows import RowParser
 from rbfpu_gis.options import ReadOptions
 
 POINTS = [[1000.5, 2000.25, 10.5], [1010.5, 2005.25, 11.5], [1020.5, 2015.25, -12.5]]
@@ -179,3 +180,17 @@ def test_a_scanners_pts(read):
 def test_a_column_of_wkt(read):
     (layer,) = read('WKT,elev\n"LINESTRING (0 0, 500 5)",10\n"LINESTRING (0 9, 500 15)",20\n', "lines.csv").layers
     assert layer.xyz[:, 2].tolist() == [10, 10, 20, 20]
+
+
+@pytest.mark.parametrize(
+    ("row", "gap"),
+    [("{},{},{}", "{},{},"), (" {}\t{}  {}", "{} {} NA"), ("{}; {}; {};oak", "{};{};-;elm")],
+)
+def test_gaps_all_through_a_table_leave_the_other_rows_to_numpy(read, monkeypatch, row, gap):
+    xyz, slow, original = np.random.default_rng(0).uniform(100, 900, (1000, 3)).round(2), [], RowParser._cell_by_cell
+    monkeypatch.setattr(RowParser, "_cell_by_cell", lambda *given: slow.extend(given[2]) or original(*given))
+    is_gap = np.arange(1, 1001) % 20 == 0
+    (layer,) = read("".join((gap if odd else row).format(*p) + "\n" for p, odd in zip(xyz, is_gap, strict=True))).layers
+    assert layer.xyz.tolist() == xyz[~is_gap].tolist()
+    assert layer.ids.tolist() == (np.flatnonzero(~is_gap) + 1).tolist()
+    assert slow == list(range(20, 1001, 20))
