@@ -16,6 +16,7 @@ from ..terrain.heights.names import find_name
 from ..terrain.heights.source import listed
 from ..terrain.notices import Notice
 from .crs import stated_crs, vertical_unit
+from .files import sidecar
 from .gdal import Table, open_dataset
 from .geometry import all_polygons, flatten, from_wkb, points_from_wkb
 from .source_layer import SourceLayer, wanted_titles
@@ -29,6 +30,7 @@ _ANNOTATION = re.compile(r"AcDb(?:M?Text|Attribute|Dimension|M?Leader|Hatch)")
 def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the layers that --layer names, or else all that have geometry."""
     is_drawing = path.suffix.lower() == ".dxf"
+    is_guess = path.suffix.lower() == ".shp" and options.encoding is None and sidecar(path, ".cpg") is None
     layers, unfiltered, matches = [], [], 0
     with open_dataset(path, name, options.encoding) as dataset:
         titles = wanted_titles(dataset.titles(), options.layer, name)
@@ -52,9 +54,9 @@ def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback)
                 table = _drawn_features(table, name, options, notices)
             matches += 0 if title in unfiltered else len(table.ids)
             if len(table.ids):
-                layers.append(
-                    replace(_as_layer(table, label, is_drawing, options), notices=tuple(notices), titles=known_as)
-                )
+                layer = _as_layer(table, label, is_drawing, options)
+                raw = replace(layer.raw, guessed_encoding=is_guess)
+                layers.append(replace(layer, raw=raw, notices=tuple(notices), titles=known_as))
     return layers if matches else []
 
 

@@ -67,6 +67,17 @@ def test_field_names_without_a_code_page_file(tmp_path, encoding, options):
     assert levels(read(tmp_path / "a.shp")) == levels(read(tmp_path / "a.shp", z_field="수치", **options))
 
 
+def test_a_name_that_may_be_garbled_comes_with_the_cure(tmp_path):
+    def note(field, keep_cpg=False, **options):
+        contours(field).to_file(tmp_path / "a.shp", encoding="cp949")
+        if not keep_cpg:
+            (tmp_path / "a.cpg").unlink()
+        return next(n.message for n in read(tmp_path / "a.shp", **options).notices if n.code == "height_source")
+
+    assert "--encoding" in note("수치")
+    assert "--encoding" not in note("수치", encoding="cp949") + note("수치", keep_cpg=True) + note("ELEV")
+
+
 def test_a_zipped_shapefile(tmp_path):
     contours().to_file(tmp_path / "a.shp")
     with zipfile.ZipFile(tmp_path / "download.zip", "w") as archive:

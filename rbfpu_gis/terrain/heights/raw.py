@@ -35,6 +35,8 @@ class RawLayer:
         The vertical unit that the layer's CRS states, "m" or "ft", if it states one.
     cad
         The layer is a CAD drawing, where an entity that was drawn without a height lies at Z = 0.
+    guessed_encoding
+        Nothing says how the fields' names are encoded, as in a shapefile without a .cpg.
     """
 
     name: str
@@ -47,6 +49,7 @@ class RawLayer:
     z_name: str | None = None
     unit: str | None = None
     cad: bool = False
+    guessed_encoding: bool = False
 
     def per_vertex(self, values: np.ndarray) -> np.ndarray:
         """Spread a value per feature over the feature's vertices."""

@@ -76,6 +76,7 @@ def choose_source(
         raise NoHeights(
             f"{raw.name} has no heights: {flat}, and no field looks like one. "
             + (f"Its fields are: {listed(raw.fields)}. Name the right one with --z-field." if raw.fields else no_fields)
+            + _encoding_hint(raw, raw.fields)
         )
     columns = (_numbers(raw, name, decimal) for name in candidates)
     first = next(columns)
@@ -83,11 +84,19 @@ def choose_source(
         raise (InputError if named else NoHeights)(
             f"{raw.name} has several fields that may hold the heights: {listed(candidates)}. "
             f"Name the right one with --z-field. All its fields are: {listed(raw.fields)}."
+            + _encoding_hint(raw, raw.fields)
         )
     reason = "" if named else ", the only one that can hold them"
     lacking = f" has no field {' or '.join(z_field)}" if z_field else ""
     message = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
+    message += _encoding_hint(raw, candidates[:1])
     return candidates[0], [Notice("height_source", message, warning=bool(z_field) and not named)]
+
+
+def _encoding_hint(raw: RawLayer, names: Iterable[str]) -> str:
+    """The end of a message that spells out these field `names`."""
+    is_doubtful = raw.guessed_encoding and not all(name.isascii() for name in names)
+    return " If a name looks garbled, give --encoding." if is_doubtful else ""
 
 
 def _z_or_field(
