@@ -14,7 +14,7 @@ from ..options.reading import ReadOptions
 from ..terrain.features import Features
 from ..terrain.notices import Notice
 from ..terrain.placing import Located, Placing
-from ..terrain.systems import Transform, length_unit, no_transformation
+from ..terrain.systems import WGS84, Transform, length_unit, no_transformation
 from .crs import describe, is_local, parse_crs
 
 if TYPE_CHECKING:
@@ -69,8 +69,11 @@ class ProjCrs:
 
     @property
     def geographic(self) -> ProjCrs:
-        """On its own datum, which spares the search for a datum shift."""
-        return ProjCrs(self.proj.geodetic_crs or self.proj)
+        """On its own datum, which spares the search for a datum shift, unless that counts from Ferro or Paris."""
+        own = self.proj.geodetic_crs
+        if own is None or (own.prime_meridian is not None and own.prime_meridian.longitude):
+            return ProjSystems().named(WGS84)
+        return ProjCrs(own)
 
 
 class ProjSystems:

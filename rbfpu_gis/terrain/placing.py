@@ -188,7 +188,8 @@ class Placing(Generic[C]):
         for features in item.reading.layers:
             if item.crs is not None and item.crs.is_geographic:
                 features.xyz[~geography.in_degree_range(features.xyz), :2] = np.inf  # PROJ would wrap some of them
-            placed = np.isfinite(transform(features.xyz)[:, :2]).all(axis=1)
+            x, y, _ = transform(features.xyz).T
+            placed = np.isfinite(x) & np.isfinite(y)
             if placed.mean() < 0.5:
                 raise InputError(f"{features.name} lies outside {self.target}. Check --source-crs and --crs.")
             kept, dropped = geography.drop_unplaced(features, placed)

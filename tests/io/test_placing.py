@@ -94,3 +94,8 @@ def test_a_prj_file_places_a_table(tmp_path):
     (tmp_path / "a.prj").write_text(pyproj.CRS(32633).to_wkt("WKT1_ESRI"))
     assert read_inputs(tmp_path / "a.xyz", ReadOptions()).crs.to_epsg() == 32633
     assert read_inputs(UTM, ReadOptions(source_crs=tmp_path / "a.prj")).crs.to_epsg() == 32633
+
+
+def test_a_crs_that_counts_from_ferro_is_within_its_area():
+    x, y = pyproj.Transformer.from_crs(4326, 31251, always_xy=True).transform(10.5, 47.2)
+    assert codes(read_inputs(UTM - (5e5 - x, 5e6 - y, 0), ReadOptions(source_crs="EPSG:31251"))) == []

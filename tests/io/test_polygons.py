@@ -42,3 +42,11 @@ def test_water_level(fields, z, options, expected):
 def test_a_boundary_in_degrees_needs_data_with_a_crs():
     with pytest.raises(InputError, match="--source-crs"):
         read_polygons(geopandas.GeoSeries([LAKE], crs=32633).to_crs(4326), None, ReadOptions())
+
+
+def test_the_parts_of_a_multipolygon_keep_their_own_levels():
+    parts = shapely.MultiPolygon([shapely.force_3d(LAKE, 7), shapely.force_3d(shapely.box(0, 0, 9, 9), 12)])
+    lakes = read_polygons(
+        geopandas.GeoSeries([None, shapely.Point(0, 0), parts]), None, ReadOptions(), with_heights=True
+    )
+    assert [(len(lake.rings), lake.height) for lake in lakes] == [(2, 7), (1, 12)]
