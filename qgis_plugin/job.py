@@ -12,6 +12,7 @@ import numpy as np
 from rbfpu_gis.engine.feedback import Feedback
 from rbfpu_gis.errors import InputError, OptionError
 from rbfpu_gis.options import ReadOptions
+from rbfpu_gis.terrain.checkpoints import reading_notices, refusal
 from rbfpu_gis.terrain.features import Features, Polygon
 from rbfpu_gis.terrain.grid import Bounds, Grid
 from rbfpu_gis.terrain.heights import RawLayer, read_heights, require_named_field
@@ -105,16 +106,9 @@ class Job:
             placing = Placing([item], self.crs, self._transforms)
             layers = placing.place(given, self._request.local_grid and given is None, is_rescaled=False)
         except InputError as error:
-            raise InputError(f"The checkpoints cannot be used. {for_checkpoints(str(error))}") from None
-        found = [notice for notice in placing.notices if notice.code != "no_crs"]
-        notices = [replace(notice, message=f"Checkpoints: {for_checkpoints(notice.message)}") for notice in found]
-        if self.crs is None and placing.target is not None:
-            message = (
-                f"The checkpoints in {layers[0].name} have a CRS and the inputs have none, so the inputs are "
-                "taken to be in the same. Give --source-crs if they are not."
-            )
-            notices.append(Notice("assumed_crs", message))
-        report(notices, self._log)
+            raise InputError(refusal(error, for_checkpoints)) from None
+        alone_has_crs = self.crs is None and placing.target is not None
+        report(reading_notices(layers[0].name, placing.notices, for_checkpoints, alone_has_crs), self._log)
         return layers
 
     def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, Any, ReadOptions]:

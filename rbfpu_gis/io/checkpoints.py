@@ -14,6 +14,7 @@ from ..errors import InputError, OptionError
 from ..options import flag_of
 from ..options.reading import ReadOptions
 from ..options.validation import CheckpointOptions
+from ..terrain.checkpoints import reading_notices, refusal
 from ..terrain.features import Features
 from ..terrain.grid import Bounds
 from ..terrain.notices import Notice
@@ -63,17 +64,10 @@ def read_checkpoints(
         try:
             found = _read(source, options, own, crs, near, feedback)
         except (InputError, OptionError) as error:
-            raise type(error)(f"The checkpoints cannot be used. {_reworded(str(error))}") from None
+            raise type(error)(refusal(error, _reworded)) from None
         layers += found.layers
-        notices += [
-            replace(n, message=f"Checkpoints: {_reworded(n.message)}") for n in found.notices if n.code != "no_crs"
-        ]
-        if crs is None and found.crs is not None:
-            message = (
-                f"The checkpoints in {found.layers[0].name} have a CRS and the inputs have none, so the inputs are "
-                "taken to be in the same. Give --source-crs if they are not."
-            )
-            notices.append(Notice("assumed_crs", message))
+        alone_has_crs = crs is None and found.crs is not None
+        notices += reading_notices(found.layers[0].name, found.notices, _reworded, alone_has_crs)
     return layers, notices
 
 
