@@ -177,9 +177,9 @@ def test_a_crs_that_a_run_chose_still_works_once_its_thread_has_ended(qgis, site
     assert easting == pytest.approx(500_000)
 
 
-def test_openblas_has_one_thread_during_a_run_and_its_own_number_after(qgis, site):
+def test_openblas_has_one_thread_while_the_engine_computes_and_its_own_number_after(qgis, site):
     code = """
-        from rbfpu.blas import _openblas
+        from rbfpu.rbfpu_gis.engine.blas import _openblas
         if blas := _openblas():
             blas.openblas_set_num_threads(2)
             log, during = Log(), set()
