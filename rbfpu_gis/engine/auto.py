@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 
 import numpy as np
@@ -16,7 +16,7 @@ from .kernels import biweight
 from .likelihood import CORE, NOISE, POWER, STRETCH, Batch
 from .local import PatchFits
 from .sites import MEASURED, SKETCHED, SUSPECT, Errors, Sites
-from .stencil import NEAREST, RingSearch, Stencils
+from .stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils
 from .tuning import Prior, learn_prior, tune
 
 #: Patches from which the prior is learnt. More cost every job time, and change it little.
@@ -47,7 +47,9 @@ class AutoMethod:
         threads: int | None,
         feedback: Feedback,
     ) -> None:
-        self.cover = cover = quadtree_cover(sites.tree, NEAREST, threads, feedback)
+        cover = quadtree_cover(sites.tree, NEAREST, threads, feedback)
+        # Among contours it is the guides that bridge the voids.
+        self.cover = cover = replace(cover, in_void=cover.in_void & (not errors.hidden))
         self._rings = RingSearch(sites, cover.levels(np.arange(len(cover.radii))))
         feedback.check()
         power = POWER_KERNELS.get(options.kernel or "")
@@ -66,8 +68,15 @@ class AutoMethod:
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's points, and its one radius (p, 1)."""
-        members = self._rings.members(self.cover.centres[patches], self.cover.levels(patches))
-        return members, self.cover.radii[patches, None]
+        cover, parts = self.cover, []
+        for rings, rows in ((RINGS, ~cover.in_void[patches]), (VOID_RINGS, cover.in_void[patches])):
+            if rows.any():
+                some = patches[rows]
+                parts.append((rows, self._rings.members(cover.centres[some], cover.levels(some), rings)))
+        members = np.full((len(patches), parts[-1][1].shape[1]), -1)
+        for rows, found in parts:
+            members[rows, : found.shape[1]] = found
+        return members, cover.radii[patches, None]
 
 
 @dataclass(frozen=True)

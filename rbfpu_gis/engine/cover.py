@@ -27,12 +27,14 @@ _LATTICE_OVERLAP = 1.05
 class Cover:
     """Balls with `centres` (p, m) and `radii` (p,) that cover the box from `low` to `high`.
 
-    Each ball surrounds a cell that was halved `depths` (p,) times.
+    Each ball surrounds a cell that was halved `depths` (p,) times. Those that are `in_void` (p,) have no point near
+    their centre.
     """
 
     centres: np.ndarray
     radii: np.ndarray
     depths: np.ndarray
+    in_void: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
@@ -55,17 +57,19 @@ def quadtree_cover(tree: cKDTree, capacity: int, threads: int | None, feedback: 
     centres = _children(np.zeros((1, tree.m)), half)
     radius = OVERLAP * float(np.linalg.norm(half))
     centres, radii, depths = _split(tree, centres, half, radius, capacity, threads, feedback)
+    in_void = np.zeros(len(radii), bool)
 
     def widen(part: slice) -> None:
         """Fits that extrapolate disagree, so patches in a void blend over up to twice the radius, if there is room."""
         feedback.check()
         nearest = tree.query(centres[part])[0] / radii[part]
         void = part.start + np.flatnonzero(nearest > _VOID)
+        in_void[void] = True
         wanted = radii[void] * (1 + np.minimum(1, (nearest[nearest > _VOID] - _VOID) / (1 - _VOID)))
         radii[void] = np.maximum(radii[void], np.minimum(wanted, tree.query(centres[void], [capacity + 1])[0][:, 0]))
 
     list(ordered_map(widen, chunks(len(radii), 8192), threads))
-    return Cover(centres, radii, depths, -2 * half, 2 * half)
+    return Cover(centres, radii, depths, in_void, -2 * half, 2 * half)
 
 
 def lattice_cover(tree: cKDTree, sides: np.ndarray, capacity: int, threads: int | None, feedback: Feedback) -> Cover:
@@ -79,7 +83,8 @@ def lattice_cover(tree: cKDTree, sides: np.ndarray, capacity: int, threads: int 
     centres = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, tree.m)
     half = sides / np.maximum(1, counts - 1) / 2
     radius = max(float(np.max(sides / counts)), _LATTICE_OVERLAP * float(np.linalg.norm(half)), 2.0**-BITS)
-    return Cover(*_split(tree, centres, half, radius, capacity, threads, feedback), np.zeros(tree.m), sides)
+    centres, radii, depths = _split(tree, centres, half, radius, capacity, threads, feedback)
+    return Cover(centres, radii, depths, np.zeros(len(radii), bool), np.zeros(tree.m), sides)
 
 
 def _lattice_step(sides: np.ndarray, count: int) -> float:
@@ -107,7 +112,7 @@ def _split(
     threads: int | None,
     feedback: Feedback,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    leaves = []
+    leaves: list[tuple[np.ndarray, ...]] = []
     while len(centres):
         full = _counts(tree, centres, radius, threads, feedback) > capacity
         full &= radius > 2.0**-BITS

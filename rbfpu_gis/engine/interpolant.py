@@ -21,7 +21,7 @@ from .targets import Raster, Scattered, Targets
 
 #: A piece of work is at most so many patches, or about so many patch-target pairs. Larger pieces spend less time in
 #: the interpreter; smaller ones stay in the cache and let a job stop sooner.
-_PIECE_PATCHES = {"auto": 256, "bloocv": 32, "fixed": 128}
+_PIECE_PATCHES = {"auto": 384, "bloocv": 32, "fixed": 128}
 _PIECE_PAIRS = 200_000
 #: NumPy's seconds for each point and each target, roughly: they only choose the backend.
 _POINT_SECONDS = {"auto": 1.5e-4, "bloocv": 1e-3, "fixed": 1e-4}
@@ -192,8 +192,12 @@ class Interpolant:
         if not query.targets.size:
             return [np.empty(0, int)]
         patches, pairs = query.inside.demand(self.method.cover)
-        load = np.cumsum(np.maximum(1 / self._piece_patches, pairs / _PIECE_PAIRS))
-        return np.split(patches, np.flatnonzero(np.diff(np.ceil(load))) + 1)
+        parts = []
+        # Patches in voids have longer stencils, to which the others would be padded.
+        for alike in (in_void := self.method.cover.in_void[patches], ~in_void):
+            load = np.cumsum(np.maximum(1 / self._piece_patches, pairs[alike] / _PIECE_PAIRS))
+            parts += np.split(patches[alike], np.flatnonzero(np.diff(np.ceil(load))) + 1)
+        return [part for part in parts if len(part)] or parts[:1]
 
     def _piece(self, patches: np.ndarray) -> Piece:
         members, radii = self.method.stencils(patches)

@@ -23,7 +23,7 @@ _LEAST_ROUNDING = 1e-40
 class Kernel(NamedTuple):
     """The kernel of each of p patches, on coordinates that already include its shape and anisotropy.
 
-    `excess` and `rounding` are (p,) and matter to POWER alone: see `power_terms`.
+    `excess` and `rounding` are (p,) and matter to POWER alone: see `power_value`.
     """
 
     code: int
@@ -51,7 +51,8 @@ class Kernel(NamedTuple):
 def radial(code: int, squared: Any, excess: Any, rounding: Any) -> Any:
     """The kernel at `squared` distances."""
     if code == POWER:
-        return power_value(squared + rounding, excess)
+        q = squared + rounding
+        return power_value(q, raise_excess(np.log(q), excess), excess)
     if code == IMQ:
         return 1.0 / np.sqrt(1.0 + squared)
     if code == GAUSSIAN:
@@ -85,17 +86,20 @@ def biweight(squared: np.ndarray) -> np.ndarray:
     return rest * rest
 
 
-def power_value(q: Any, excess: Any) -> Any:
-    """``(r ** (2 + excess) - r ** 2) / excess`` at ``q = r ** 2``.
+def raise_excess(log_q: Any, excess: Any) -> Any:
+    """``r ** excess``, from the logarithm of ``q = r ** 2``."""
+    return np.exp(log_q * (0.5 * excess))
+
+
+def power_value(q: Any, raised: Any, excess: Any) -> Any:
+    """``(r ** (2 + excess) - r ** 2) / excess``.
 
     A linear trend absorbs the ``r ** 2``. With it the family runs smoothly from -r through r ** 2 log r to r ** 3.
     """
-    return (np.exp(np.log(q) * (0.5 * excess)) - 1.0) * q * (1.0 / excess)
+    return (raised - 1.0) * q * (1.0 / excess)
 
 
-def power_terms(q: Any, excess: Any) -> tuple[Any, Any, Any]:
-    """`power_value`, and its derivatives by `excess` and by `q`."""
-    log_r = 0.5 * np.log(q)
-    raised = np.exp(log_r * excess)
+def power_slopes(q: Any, log_q: Any, raised: Any, excess: Any) -> tuple[Any, Any]:
+    """The derivatives of `power_value` by `excess` and by `q`."""
     ratio = (raised - 1.0) * (1.0 / excess)
-    return q * ratio, (log_r * raised - ratio) * q * (1.0 / excess), ratio + 0.5 * raised
+    return (0.5 * log_q * raised - ratio) * q * (1.0 / excess), ratio + 0.5 * raised

@@ -13,7 +13,11 @@ from .sites import Sites, build_tree
 NEAREST = 40
 #: Rings of points from ever sparser thinnings, so that a patch on one track or contour sees the next. Each is: its
 #: cells' level against the patch's, how many of its points are looked at, and how many new ones are taken.
-RINGS = ((2, 64, 16), (1, 44, 18), (0, 24, 10), (-1, 16, 4))
+RINGS = ((1, 32, 10), (0, 20, 10), (-1, 12, 4))
+#: In a void the nearest points are all on one side, and errors are largest, so twice the work pays.
+VOID_RINGS = ((2, 64, 16), (1, 44, 18), (0, 24, 10), (-1, 16, 4))
+
+Rings = tuple[tuple[int, int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class RingSearch:
         self._tree = sites.tree
         self._thinned: dict[int, tuple[np.ndarray, cKDTree]] = {}
         kept, tree = np.arange(len(sites.values)), sites.tree
-        steps = [step for step, _, _ in RINGS]
+        steps = [step for step, _, _ in RINGS + VOID_RINGS]
         for level in range(levels.max() + max(steps), levels.min() + min(steps) - 1, -1):
             fewer = sites.thin(kept, max(level, 0))
             # A thinning that drops few points can use the last one's tree, which saves building and keeping its own.
@@ -70,23 +74,25 @@ class RingSearch:
                 kept, tree = fewer, build_tree(sites.points[fewer])
             self._thinned[level] = kept, tree
 
-    def members(self, centres: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def members(self, centres: np.ndarray, levels: np.ndarray, rings: Rings) -> np.ndarray:
         """The stencils of the patches with these cell `levels`, as indices (p, n) with -1 for padding."""
         distances, closest = nearest(self._tree, centres, NEAREST)
         if self._tree.n <= NEAREST:
             return closest
-        parts, reach = [closest], distances[:, -1].copy()
-        for step, looked_at, taken in RINGS:
-            ring = np.full((len(centres), taken), -1)
-            for level in np.unique(levels):
-                rows = np.flatnonzero(levels == level)
+        parts, reach = [closest], distances[:, -1]
+        by_level = [(level, np.flatnonzero(levels == level)) for level in np.unique(levels)]
+        for step, looked_at, taken in rings:
+            distances, found = (
+                np.zeros((len(centres), looked_at + taken)),
+                np.full((len(centres), looked_at + taken), -1),
+            )
+            for level, rows in by_level:
                 kept, tree = self._thinned[level + step]
-                distances, found = nearest(tree, centres[rows], looked_at)
-                # The thinnings are nested, so a point is already in the stencil if it is within its reach.
-                columns = (distances <= reach[rows, None]).sum(axis=1)[:, None] + np.arange(taken)
-                new = columns < found.shape[1]
-                columns = np.minimum(columns, found.shape[1] - 1)
-                ring[rows] = np.where(new, kept[np.take_along_axis(found, columns, axis=1)], -1)
-                reach[rows] = np.maximum(reach[rows], distances[np.arange(len(rows)), columns[:, -1]])
-            parts.append(ring)
+                near, numbers = nearest(tree, centres[rows], looked_at)
+                distances[rows, : near.shape[1]], found[rows, : near.shape[1]] = near, kept[numbers]
+            # The thinnings are nested, so a point is already in the stencil if it is within its reach.
+            old = ((distances <= reach[:, None]) & (found >= 0)).sum(axis=1)
+            new = np.arange(len(centres))[:, None], old[:, None] + np.arange(taken)
+            parts.append(found[new])
+            reach = np.maximum(reach, distances[new].max(axis=1))
         return np.concatenate(parts, axis=1)

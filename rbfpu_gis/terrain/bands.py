@@ -7,7 +7,7 @@ its band. Then, where contours close a region, each cell that still leaves its b
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _GIVE = 0.03
 #: A face borders a closed region if no more than this share of its chords are in doubt. Only there are cells brought
 #: back: elsewhere the band changes from one scan line to the next, and so would the height.
 _LEAKS = 0.005
+#: Strips of scan lines kept for the next tiles: enough for a raster 15,000 cells wide, beyond which they are redone.
+_STRIPS = 32
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class Bands:
         self._surveys = [self._scanner.survey(axis) for axis in (0, 1)]
         self.sightings = sightings([chords for _, chords in self._surveys])
         self.levels = contours.levels
+        # Scan lines run across the whole map, so a row or a column of tiles shares them.
+        self._strip = lru_cache(_STRIPS)(partial(_strip, self._scanner))
         self.sides = find_sides(self.levels, *self.sightings)
 
     def blind_chords(self) -> np.ndarray:
@@ -116,7 +120,7 @@ class Bands:
     def on_tile(self, xs: np.ndarray, ys: np.ndarray) -> TileBands:
         """For cells at `xs`, ascending, and `ys`, descending."""
         ys = ys[::-1]
-        return TileBands(self._runs(self._scanner.chords(ys, 0), xs), self._runs(self._scanner.chords(xs, 1), ys))
+        return TileBands(self._runs(self._strip(ys.tobytes(), 0), xs), self._runs(self._strip(xs.tobytes(), 1), ys))
 
     def _beside(self, places: np.ndarray, axis: int) -> list[np.ndarray]:
         """The chords of the survey along `axis` that pass each place, on the scan lines before and after it."""
@@ -147,3 +151,7 @@ class Bands:
         sound = np.concatenate([self.sides.band(c).agreed & (c.trust.min(axis=0) >= 0) for _, c in self._surveys])
         total, leaks = (np.bincount(some.ravel(), minlength=len(self.sides.low)) for some in (faces, faces[:, ~sound]))
         return np.append(leaks[:-1] <= _LEAKS * total[:-1], True)
+
+
+def _strip(scanner: Scanner, positions: bytes, axis: int) -> Chords:
+    return scanner.chords(np.frombuffer(positions), axis)

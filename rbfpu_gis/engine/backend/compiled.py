@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from . import loops, plain
 from .lanes import workspace
 from .simd import LANES
 
-NAME = "numba"
+_scratch = threading.local()
 
 
 def _compile(function: Callable[..., None]) -> Any:
@@ -37,8 +38,9 @@ def is_cached() -> bool:
 
 def _to_lanes(array: np.ndarray) -> np.ndarray:
     """(p, ...) to a new (groups, ..., LANES); spare lanes repeat the last patch."""
-    rows = np.minimum(np.arange(-(-len(array) // LANES) * LANES), len(array) - 1)
-    return np.moveaxis(array[rows].reshape(-1, LANES, *array.shape[1:]), 1, -1).copy()
+    if spare := -len(array) % LANES:
+        array = np.concatenate([array, *[array[-1:]] * spare])
+    return array.reshape(-1, LANES, *array.shape[1:]).transpose(0, *range(2, array.ndim + 1), 1).copy()
 
 
 def _from_lanes(array: np.ndarray, count: int) -> np.ndarray:
@@ -60,9 +62,12 @@ def _system(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> tuple[np.nd
     )
 
 
-def _matrix(noise: np.ndarray) -> np.ndarray:
-    n = max(6, noise.shape[1] + 1)
-    return workspace(n * (n + 1))
+def _work(nodes: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Room for `count` matrices. Each thread keeps its own, as new memory is slow to touch."""
+    n = max(6, nodes.shape[1] + 1)
+    if getattr(_scratch, "order", 0) < n:
+        _scratch.order, _scratch.arrays = n, tuple(workspace(n * (n + 1)) for _ in range(5))
+    return _scratch.arrays[:count]
 
 
 def _with_room(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +77,7 @@ def _with_room(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def solve(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray) -> np.ndarray:
     out = _to_lanes(_even(values))
-    _solve(kernel.code, kernel.trend_variance, *_system(kernel, nodes, noise), out, _matrix(noise))
+    _solve(kernel.code, kernel.trend_variance, *_system(kernel, nodes, noise), out, _work(nodes, 2))
     return _from_lanes(out, len(nodes))[:, : nodes.shape[1]]
 
 
@@ -87,7 +92,14 @@ def evaluate(
 ) -> np.ndarray:
     padded, out = _with_room(offsets)
     parameters = np.column_stack([kernel.excess, kernel.rounding, transforms.reshape(-1, 4), trend])
-    _evaluate(kernel.code, parameters, *map(np.ascontiguousarray, (nodes, coefficients, starts)), padded, out)
+    _evaluate(
+        kernel.code,
+        parameters,
+        *map(np.ascontiguousarray, (nodes, coefficients, starts)),
+        padded,
+        out,
+        *_work(nodes, 1),
+    )
     return out[:-LANES]
 
 
@@ -100,10 +112,9 @@ def variance(
     offsets: np.ndarray,
 ) -> np.ndarray:
     system, nodes = _system(kernel, nodes, noise), np.ascontiguousarray(_even(nodes))
-    parameters, n = np.column_stack([kernel.excess, kernel.rounding, transforms.reshape(-1, 4)]), nodes.shape[1]
+    parameters = np.column_stack([kernel.excess, kernel.rounding, transforms.reshape(-1, 4)])
     padded, out = _with_room(offsets)
-    work = (_matrix(noise), np.empty((n, n)), workspace(n))
-    _variance(kernel.code, kernel.trend_variance, system, parameters, nodes, starts, padded, out, work)
+    _variance(kernel.code, kernel.trend_variance, system, parameters, nodes, starts, padded, out, _work(nodes, 4))
     return out[:-LANES]
 
 
@@ -111,9 +122,9 @@ def likelihood(
     kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, nugget: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     system = _system(kernel, nodes, noise)
-    groups, n = system[2].shape[:2]
+    groups = len(system[2])
     traces, gram = np.empty((groups, 5, LANES)), np.empty((groups, 6, 6, LANES))
-    work = (_matrix(noise), _matrix(noise), _matrix(noise), workspace(6 * n))
+    work = _work(nodes, 5)
     _likelihood(kernel.trend_variance, *system, _to_lanes(_even(nugget)), _to_lanes(_even(values)), traces, gram, work)
     return _from_lanes(traces, len(nodes)), _from_lanes(gram, len(nodes))
 
@@ -129,12 +140,12 @@ def nested_errors(
     out = np.zeros((*sizes.shape, LANES))
     _nested_errors(
         Kernel.shaped(name, 0).code,
-        np.ones((len(out), 2, LANES)),
+        np.zeros((len(out), 2, LANES)),
         np.ascontiguousarray(scaled),
         np.repeat(noise[:, :, None], LANES, axis=2),
         values,
         sizes,
         out,
-        (_matrix(noise), _matrix(noise), workspace(n)),
+        _work(nodes, 4),
     )
     return np.sqrt(_from_lanes(out, out.size).reshape(count, -1, sizes.shape[1])[:, : len(shapes)])

@@ -47,6 +47,19 @@ def _dot_2x2(a: Any, row_a: int, b: Any, row_b: int, stride: int, start: int, st
     return s00, s01, s10, s11
 
 
+@inlined
+def _eliminate(x: Any, upper: int, factor: Any, j: int, stride: int) -> None:
+    """Forward substitution for entries j and j + 1 of two rows of `x`."""
+    s00, s01, s10, s11 = _dot_2x2(x, upper, factor, j * stride, stride, 0, j)
+    lower, corner = upper + stride, j * stride + j
+    first, link, second = load(factor, corner), load(factor, corner + stride), load(factor, corner + stride + 1)
+    x00, x10 = (load(x, upper + j) - s00) * first, (load(x, lower + j) - s10) * first
+    store(x, upper + j, x00)
+    store(x, lower + j, x10)
+    store(x, upper + j + 1, (load(x, upper + j + 1) - s01 - x00 * link) * second)
+    store(x, lower + j + 1, (load(x, lower + j + 1) - s11 - x10 * link) * second)
+
+
 @inner
 def cholesky(a: Any, n: int) -> None:
     """Overwrite the lower triangle with its factor L, but with the reciprocals of the diagonal.
@@ -57,14 +70,7 @@ def cholesky(a: Any, n: int) -> None:
     for i in range(0, n, 2):
         upper, lower = i * stride, (i + 1) * stride
         for j in range(0, i, 2):
-            s00, s01, s10, s11 = _dot_2x2(a, upper, a, j * stride, stride, 0, j)
-            corner = j * stride + j
-            first, link, second = load(a, corner), load(a, corner + stride), load(a, corner + stride + 1)
-            l00, l10 = (load(a, upper + j) - s00) * first, (load(a, lower + j) - s10) * first
-            store(a, upper + j, l00)
-            store(a, lower + j, l10)
-            store(a, upper + j + 1, (load(a, upper + j + 1) - s01 - l00 * link) * second)
-            store(a, lower + j + 1, (load(a, lower + j + 1) - s11 - l10 * link) * second)
+            _eliminate(a, upper, a, j, stride)
         s00, s01, s10, s11 = _dot_2x2(a, upper, a, upper, stride, 0, i)
         first = 1.0 / np.sqrt(load(a, upper + i) - s00)
         link = (load(a, lower + i) - s10) * first
@@ -82,17 +88,24 @@ def forward(factor: Any, n: int, x: Any, at: int) -> None:
 
 
 @inner
+def forward_pair(factor: Any, n: int, x: Any, at: int) -> None:
+    """As `forward`, for two right-hand sides that lie a row apart."""
+    for j in range(0, n, 2):
+        _eliminate(x, at, factor, j, n + 1)
+
+
+@inner
 def forward_shared(factor: Any, n: int, x: Any) -> Any:
-    """As `forward`, but with one plain (n, n) factor for all lanes. Returns the solution's squared length."""
+    """As `forward`, but with one plain factor, n wide, for all lanes. Returns the solution's squared length."""
     total = spread(0.0)
     for i in range(0, n, 2):
         s0, s1, t0, t1 = load(x, i), load(x, i + 1), spread(0.0), spread(0.0)
         for k in range(0, i, 2):
             even, odd = load(x, k), load(x, k + 1)
-            s0, t0 = s0 - even * factor[i, k], t0 - odd * factor[i, k + 1]
-            s1, t1 = s1 - even * factor[i + 1, k], t1 - odd * factor[i + 1, k + 1]
-        first = (s0 + t0) * factor[i, i]
-        second = (s1 + t1 - first * factor[i + 1, i]) * factor[i + 1, i + 1]
+            s0, t0 = s0 - even * factor[i * n + k], t0 - odd * factor[i * n + k + 1]
+            s1, t1 = s1 - even * factor[(i + 1) * n + k], t1 - odd * factor[(i + 1) * n + k + 1]
+        first = (s0 + t0) * factor[i * n + i]
+        second = (s1 + t1 - first * factor[(i + 1) * n + i]) * factor[(i + 1) * (n + 1)]
         store(x, i, first)
         store(x, i + 1, second)
         total += first * first + second * second
@@ -134,14 +147,14 @@ def invert(factor: Any, n: int, out: Any) -> None:
 
 
 @inner
-def square(upper: Any, n: int, out: Any) -> None:
-    """Write ``U U'``, the inverse of the matrix, to the lower triangle of `out`."""
+def square(upper: Any, n: int) -> None:
+    """Write ``U U'``, the inverse of the matrix, over the lower triangle and the diagonal of U."""
     stride = n + 1
     for i in range(0, n, 2):
         row = i * stride
         for j in range(0, i + 1, 2):
             s00, s01, s10, s11 = _dot_2x2(upper, row, upper, j * stride, stride, i, n)
-            store(out, row + j, s00)
-            store(out, row + j + 1, s01)
-            store(out, row + stride + j, s10)
-            store(out, row + stride + j + 1, s11)
+            store(upper, row + j, s00)
+            store(upper, row + j + 1, s01)
+            store(upper, row + stride + j, s10)
+            store(upper, row + stride + j + 1, s11)

@@ -10,9 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from ..kernels import Kernel, power_terms, radial
+from ..kernels import Kernel, power_slopes, power_value, radial, raise_excess
 
-NAME = "numpy"
 #: The noise of a node that only pads its patch to the length of the others.
 ABSENT = 1e100
 #: What summing an expansion loses, as a share of a coefficient.
@@ -95,9 +94,10 @@ def likelihood(
     for part in _blocks(nodes):
         gaps = [axis[:, :, None] - axis[:, None, :] for axis in nodes[part].transpose(2, 0, 1)]
         squares = [gap * gap for gap in gaps]
-        matrix, by_power, by_q = power_terms(
-            sum(squares) + kernel.rounding[part, None, None], kernel.excess[part, None, None]
-        )
+        q, excess = sum(squares, kernel.rounding[part, None, None]), kernel.excess[part, None, None]
+        log_q = np.log(q)
+        raised = raise_excess(log_q, excess)
+        matrix, (by_power, by_q) = power_value(q, raised, excess), power_slopes(q, log_q, raised, excess)
         white = _invert(_cholesky(_complete(matrix, kernel, nodes[part], noise[part])))
         inverse = white.transpose(0, 2, 1) @ white
         alpha = white.transpose(0, 2, 1) @ (white @ values[part, :, None])
