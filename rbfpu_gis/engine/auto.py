@@ -15,7 +15,8 @@ from .feedback import Feedback
 from .kernels import biweight
 from .likelihood import CORE, NOISE, POWER, STRETCH, Batch
 from .local import PatchFits
-from .sites import MEASURED, SKETCHED, SUSPECT, Errors, Sites
+from .parallel import together
+from .sites import MEASURED, SKETCHED, SUSPECT, TRACED, Errors, Sites
 from .stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils
 from .tuning import Prior, learn_prior, tune
 
@@ -28,6 +29,8 @@ _MEASURED_SHARE = 0.6
 _TUNED_ERROR = 1.15
 #: The kernel of the other patches: its power, and its core as a share of the patch's unit of length.
 _TRACED_POWER, _TRACED_CORE = 1.5, 0.02
+#: Their power where they hold breaklines, at which the ground has a crease.
+_CREASE_POWER = 1.1
 #: The logarithm of their axis ratio on a plane slope, and how fast it fades as the ground departs from a plane.
 _FALL_STRETCH, _FALL_DOUBT = 0.7, 40.0
 
@@ -47,10 +50,11 @@ class AutoMethod:
         threads: int | None,
         feedback: Feedback,
     ) -> None:
-        cover = quadtree_cover(sites.tree, NEAREST, threads, feedback)
+        cover, self._rings = together(
+            threads, lambda: quadtree_cover(sites.tree, NEAREST, threads, feedback), lambda: RingSearch(sites)
+        )
         # Among contours it is the guides that bridge the voids.
-        self.cover = cover = replace(cover, in_void=cover.in_void & (not errors.hidden))
-        self._rings = RingSearch(sites, cover.levels(np.arange(len(cover.radii))))
+        self.cover = cover = replace(cover, in_void=cover.in_void & (not errors.guide))
         feedback.check()
         power = POWER_KERNELS.get(options.kernel or "")
         spacing = _spacing(sites)
@@ -93,6 +97,10 @@ class AutoRule:
         batch = Batch.of(stencils, self.errors)
         parameters = self.prior.start(batch)
         parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, _along_fall_line(batch)
+        if self.prior.frees(POWER):
+            parameters[:, POWER] += (_CREASE_POWER - _TRACED_POWER) * np.minimum(
+                1, 2.5 * batch.share_of(batch.kinds == TRACED)
+            )
         parameters[:, CORE] = np.log(_TRACED_CORE * batch.unit * batch.reach)
         # The linear kernel makes a spike a cone, where a smoother one would ring around it.
         parameters[(batch.kinds == SUSPECT).any(axis=1), POWER] = POWER_KERNELS["linear"]

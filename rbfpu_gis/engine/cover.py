@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .feedback import Feedback
-from .parallel import chunks, ordered_map
+from .parallel import chunks, in_chunks, ordered_map
 from .sites import BITS
 
 #: A quadtree patch's radius over its cell's half-diagonal. More blends more patches into each cell, and costs as much.
@@ -128,5 +128,4 @@ def _counts(tree: cKDTree, centres: np.ndarray, radius: float, threads: int | No
         feedback.check()
         return tree.query_ball_point(centres[part], radius, return_length=True)
 
-    parts = chunks(len(centres), 2048)
-    return np.concatenate(list(ordered_map(count, parts, threads)) if len(parts) > 1 else [count(parts[0])])
+    return in_chunks(count, len(centres), 2048, threads)

@@ -14,7 +14,7 @@ from .blend import Blend, Query, Share, share_of
 from .feedback import SILENT, Feedback
 from .local import PatchFits
 from .paper import PaperMethod, PaperRule
-from .parallel import chunks, ordered_map
+from .parallel import chunks, ordered_map, together
 from .sites import BITS, EXACT, SUSPECT, Errors, Frame, Sites, snap
 from .stencil import Stencils
 from .targets import Raster, Scattered, Targets
@@ -105,8 +105,11 @@ class Interpolant:
         self.units = Units(float(values.min()), float(np.ptp(values)) or 1.0)
         self._threads, self._piece_patches = threads, _PIECE_PATCHES[options.method]
         seconds = _START_SECONDS + len(values) * _POINT_SECONDS[options.method] + expected_targets * _TARGET_SECONDS
-        self.backend = choose_backend(points.shape[1], seconds)
-        self.sites = Sites.merge(self.frame.to_unit(points), (values - self.units.datum) / self.units.relief, kinds)
+        self.backend, self.sites = together(
+            threads,
+            lambda: choose_backend(points.shape[1], seconds),
+            lambda: Sites.merge(self.frame.to_unit(points), (values - self.units.datum) / self.units.relief, kinds),
+        )
         feedback.report(0.3)
         if options.smoothing:
             options = replace(options, smoothing=options.smoothing / self.units.relief)

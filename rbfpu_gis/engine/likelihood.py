@@ -24,6 +24,8 @@ POWER, STRETCH, CORE, NOISE, SCALE = 0, slice(1, 3), 3, 4, 5
 LEAST_NUGGET, MOST_NUGGET = -30.0, 6.0
 #: Always on the diagonal: a few roundings of the matrix's largest entries.
 _JITTER = 1e-14 * TREND_VARIANCE
+#: More for the likelihood, whose slope would otherwise follow the rounding, and so differ between machines.
+_TUNING_JITTER = 1e-8
 #: A floor for variances, since values in the unit range that lie on a plane leave only rounding.
 _LEAST_VARIANCE = 1e-26
 #: The node whose distance is a patch's unit of length: about the lag that its predictions rest on.
@@ -99,7 +101,7 @@ class Batch:
         second derivatives and is never indefinite.
         """
         kernel, _, nodes, nugget, noise = self._system(parameters)
-        traces, gram = backend.likelihood(kernel, nodes, noise, nugget, self.residuals)
+        traces, gram = backend.likelihood(kernel, nodes, noise + _TUNING_JITTER, nugget, self.residuals)
         failed = ~(np.isfinite(gram).all(axis=(1, 2)) & np.isfinite(traces).all(axis=1))
         traces[failed], gram[failed] = 0.0, 0.0
         freedom = self._freedom(self.kinds > 0)
@@ -126,7 +128,9 @@ class Batch:
         trend[:, 0] += self.planes[:, 0]
         trend[:, 1:] += np.linalg.solve(stretch, self.planes[:, 1:, None])[:, :, 0]
         variance = np.abs((coefficients * self.residuals).sum(axis=1)) / self._freedom(self.kinds > 0)
-        if errors.hidden:
+        if not errors.guide:
+            noise[self.kinds == GUIDE] = ABSENT
+        else:
             # Points along a line show little of what lies between the lines, so that is added to what they do show.
             share = self.share_of(self.kinds >= SKETCHED)
             variance += share * errors.hidden**2 / self.unit ** parameters[:, POWER]

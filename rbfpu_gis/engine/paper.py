@@ -13,7 +13,7 @@ from types import ModuleType
 import numpy as np
 
 from ..options import MethodOptions
-from .backend.plain import ABSENT
+from .backend.plain import ABSENT, LARGEST_COEFFICIENT
 from .cover import lattice_cover
 from .feedback import Feedback
 from .kernels import Kernel, wendland_weight
@@ -27,6 +27,8 @@ MAX_POINTS = 150
 #: A fit is wild where it leaves its data's range by more than this many times that range, plus _WILD_OVERALL of the
 #: whole data's. Less would also damp honest extrapolation from a few points at the domain's edge.
 _WILD_LOCAL, _WILD_OVERALL = 1.0, 0.25
+#: Coefficients below this do not come from ill-conditioning, so damping would not help.
+_HARMLESS = 10.0
 #: Patches solved together. They are sorted by size, so smaller groups pad less.
 _GROUP = 16
 
@@ -138,7 +140,8 @@ def _tamed(
         offsets = probes[wild].reshape(-1, dimensions).T
         probed = fits.take(wild).evaluate(backend, np.arange(len(wild) + 1) * probes.shape[1], offsets)
         astray = np.abs(probed.reshape(len(wild), -1) - (low + high)[wild, None] / 2).max(axis=1)
-        wild = wild[~(astray <= allowed[wild]) & (np.abs(coefficients[wild]).max(axis=1) > 10)]
+        largest = np.abs(coefficients[wild]).max(axis=1)
+        wild = wild[(largest > LARGEST_COEFFICIENT) | ((astray > allowed[wild]) & (largest > _HARMLESS))]
         if not len(wild):
             break
         coefficients[wild], noise[wild] = solve_steadily(

@@ -6,7 +6,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from .blas import single_blas_thread
 
@@ -39,6 +41,17 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def together(threads: int | None, *calls: Callable[[], Any]) -> list[Any]:
+    """The results of independent calls."""
+    return list(ordered_map(lambda call: call(), calls, threads))
+
+
+def in_chunks(function: Callable[[slice], np.ndarray], count: int, size: int, threads: int | None) -> np.ndarray:
+    """The results of `function` for runs of `size` out of `count` rows, one after the other."""
+    parts = chunks(count, size) or [slice(0, 0)]
+    return np.concatenate(list(ordered_map(function, parts, threads if len(parts) > 1 else 1)))
 
 
 def chunks(count: int, size: int) -> list[slice]:

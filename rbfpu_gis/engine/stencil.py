@@ -16,6 +16,8 @@ NEAREST = 40
 RINGS = ((1, 32, 10), (0, 20, 10), (-1, 12, 4))
 #: In a void the nearest points are all on one side, and errors are largest, so twice the work pays.
 VOID_RINGS = ((2, 64, 16), (1, 44, 18), (0, 24, 10), (-1, 16, 4))
+#: Finer thinnings, which keep over this share of the sites, are not worth a tree: all the sites stand in for them.
+_WORTH_THINNING = 0.8
 
 Rings = tuple[tuple[int, int, int], ...]
 
@@ -62,22 +64,25 @@ def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray,
 class RingSearch:
     """Nested thinnings of the sites, from which each patch takes its rings."""
 
-    def __init__(self, sites: Sites, levels: np.ndarray) -> None:
-        self._tree = sites.tree
-        self._thinned: dict[int, tuple[np.ndarray, cKDTree]] = {}
-        kept, tree = np.arange(len(sites.values)), sites.tree
-        steps = [step for step, _, _ in RINGS + VOID_RINGS]
-        for level in range(levels.max() + max(steps), levels.min() + min(steps) - 1, -1):
-            fewer = sites.thin(kept, max(level, 0))
-            # A thinning that drops few points can use the last one's tree, which saves building and keeping its own.
-            if len(fewer) < 0.8 * len(kept):
-                kept, tree = fewer, build_tree(sites.points[fewer])
-            self._thinned[level] = kept, tree
+    def __init__(self, sites: Sites) -> None:
+        self._sites = sites
+        self._thinned: list[tuple[np.ndarray, cKDTree]] = []
+        kept = np.arange(len(sites.values))
+        for level in range(sites.crowded_level(_WORTH_THINNING), -1, -1):
+            kept = sites.thin(kept, level)
+            self._thinned.insert(0, (kept, build_tree(np.take(sites.points, kept, axis=0))))
+
+    def _nearest(self, level: int, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if level >= len(self._thinned):
+            return nearest(self._sites.tree, centres, count)
+        kept, tree = self._thinned[max(level, 0)]
+        distances, found = nearest(tree, centres, count)
+        return distances, kept[found]
 
     def members(self, centres: np.ndarray, levels: np.ndarray, rings: Rings) -> np.ndarray:
         """The stencils of the patches with these cell `levels`, as indices (p, n) with -1 for padding."""
-        distances, closest = nearest(self._tree, centres, NEAREST)
-        if self._tree.n <= NEAREST:
+        distances, closest = nearest(self._sites.tree, centres, NEAREST)
+        if self._sites.tree.n <= NEAREST:
             return closest
         parts, reach = [closest], distances[:, -1]
         by_level = [(level, np.flatnonzero(levels == level)) for level in np.unique(levels)]
@@ -87,9 +92,8 @@ class RingSearch:
                 np.full((len(centres), looked_at + taken), -1),
             )
             for level, rows in by_level:
-                kept, tree = self._thinned[level + step]
-                near, numbers = nearest(tree, centres[rows], looked_at)
-                distances[rows, : near.shape[1]], found[rows, : near.shape[1]] = near, kept[numbers]
+                near, numbers = self._nearest(level + step, centres[rows], looked_at)
+                distances[rows, : near.shape[1]], found[rows, : near.shape[1]] = near, numbers
             # The thinnings are nested, so a point is already in the stencil if it is within its reach.
             old = ((distances <= reach[:, None]) & (found >= 0)).sum(axis=1)
             new = np.arange(len(centres))[:, None], old[:, None] + np.arange(taken)

@@ -1,6 +1,6 @@
 """Choosing each patch's parameters: the mode of its posterior, under a prior learnt from the whole data set.
 
-Some ninety points say too little about five parameters, and the best of many candidates overfits. So a sample of the
+Some sixty points say too little about five parameters, and the best of many candidates overfits. So a sample of the
 patches first settles what is usual here (empirical Bayes), and each patch departs from that as far as its data insist.
 """
 
@@ -22,13 +22,20 @@ _FIXED = 1e-3
 #: The longest step of a patch, and of the prior, for which the quadratic model is trusted.
 _PATCH_STEP = np.array([0.7, 1.2, 1.2, 1.0, np.inf, 4.0])
 _PRIOR_STEP = np.array([0.4, 0.5, 0.5, 0.7, 1.5])
-#: Scoring steps for a patch, which stops once a step is within _SETTLED; and for the prior.
-_LEAST_STEPS, _MOST_STEPS, _PRIOR_STEPS = 1, 6, 8
+#: Scoring steps for a patch and for the prior. A patch stops once a step gains under half _SETTLED in log-likelihood.
+_MOST_STEPS, _PRIOR_STEPS = 6, 8
 _SETTLED = 6.0
 #: The degrees of freedom of the noise's tail.
 _NOISE_TAIL = 4.0
+#: The precision with which the prior's mean keeps to a thin-plate spline, which matters only with few points.
+_PULL = np.diag([2.0, 4.0, 4.0, 0.3, 0.0])
+#: What one patch's evidence counts for, since its points serve other patches too.
+_WITNESS = 0.3
 #: From the linear kernel, which has creases, to just past the cubic, which overshoots.
 _POWERS = (1.0, 3.2)
+#: A smooth kernel runs away beyond the data. As a patch's nearest point goes from the first of these shares of its unit
+#: of length to the second, the greatest power falls to _REMOTE_POWER.
+_REMOTE, _REMOTE_POWER = (0.5, 0.9), 1.8
 #: The logarithm of the largest axis ratio.
 _MOST_STRETCH = 2.2
 #: The range of the core, as a share of the points' spacing.
@@ -56,10 +63,13 @@ class Prior:
             mean[NOISE], spread[NOISE] = 2 * np.log(noise) if noise else _NO_NOISE, _FIXED
         return cls(mean, spread)
 
+    def frees(self, parameter: int) -> bool:
+        return bool(self.spread[parameter] > _FIXED)
+
     def precision(self, parameters: np.ndarray) -> np.ndarray:
         """As (p, 6, 6). Above its mean the noise has Student's tail, since one bad track can outdo all the rest."""
         variances = np.tile(self.spread**2, (len(parameters), 1))
-        if self.spread[NOISE] > _FIXED:
+        if self.frees(NOISE):
             variances[:, NOISE] += np.maximum(0, parameters[:, NOISE] - self.mean[NOISE]) ** 2 / _NOISE_TAIL
         return np.eye(6) / variances[:, None]
 
@@ -85,27 +95,28 @@ class Prior:
 def tune(batch: Batch, prior: Prior, backend: ModuleType) -> np.ndarray:
     """The parameters of each patch, as (p, 6)."""
     parameters, moving = prior.start(batch), np.arange(len(batch.reach))
-    for step in range(1, _MOST_STEPS + 1):
+    for _ in range(_MOST_STEPS):
         model = batch.take(moving).expand(parameters[moving], backend)
         parameters[moving] = stepped = prior.step(model)
-        if step >= _LEAST_STEPS:
-            change = stepped - model.parameters
-            moving = moving[np.einsum("pi,pij,pj->p", change, model.information, change) > _SETTLED]
+        change = stepped - model.parameters
+        moving = moving[np.einsum("pi,pij,pj->p", change, model.information, change) > _SETTLED]
         if not len(moving):
             break
     parameters[:, STRETCH] *= _STRETCH_KEPT
+    if prior.frees(POWER):
+        remoteness = np.linalg.norm(batch.nodes[:, 0], axis=1) / batch.unit
+        most = np.interp(remoteness, _REMOTE, (_POWERS[1], _REMOTE_POWER))
+        parameters[:, POWER] = np.minimum(parameters[:, POWER], most)
     return parameters
 
 
 def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType, feedback: Feedback) -> Prior:
-    """Move the prior's mean to where the sample `batch` is likeliest, with each patch's own departure integrated out."""
+    """Move the prior's mean to where the sample `batch` is likeliest, with each patch's departure integrated out."""
     first, free = prior.mean, prior.spread[:SCALE] > _FIXED
     free[CORE] = free[POWER]
     parameters = prior.start(batch)
     if free[NOISE]:
         parameters[:, NOISE] = parameters[:, SCALE] - 6.0
-    # Patches of a small data set all hold the same points, and must not count as so many witnesses.
-    weight = min(1.0, 8.0 / len(parameters) + 0.25)
     for step in range(_PRIOR_STEPS):
         feedback.check()
         model = batch.expand(parameters, backend)
@@ -114,11 +125,10 @@ def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType,
             mean[NOISE] = np.median(model.parameters[:, NOISE])
         precision = prior.precision(model.parameters)
         kept = precision @ np.linalg.inv(model.information + precision)
-        slope = weight * np.einsum("pij,pj->i", kept, model.slope_at(mean))[:SCALE]
-        curvature = weight * (kept @ model.information).sum(axis=0)[:SCALE, :SCALE]
-        pull = np.diag([2.0, 4.0, 4.0, 0.3, 0.0])
-        slope += pull @ (first - mean)[:SCALE]
-        covariance = np.linalg.inv(curvature + pull + np.diag(np.where(free, 0.05, 1e12)))[None]
+        slope = _WITNESS * np.einsum("pij,pj->i", kept, model.slope_at(mean))[:SCALE]
+        curvature = _WITNESS * (kept @ model.information).sum(axis=0)[:SCALE, :SCALE]
+        slope += _PULL @ (first - mean)[:SCALE]
+        covariance = np.linalg.inv(curvature + _PULL + np.diag(np.where(free, 0.05, 1e12)))[None]
         best = mean[:SCALE] + covariance @ slope
         if free[POWER]:
             cores = np.log(np.multiply(_CORES, spacing))

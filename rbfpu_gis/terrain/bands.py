@@ -11,10 +11,11 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from ..engine.parallel import ordered_map
 from ..engine.targets import ranges
 from .lines import Lines
 from .regions import Hull
-from .sides import Chords, Scanner, find_sides, sightings
+from .sides import Chords, Scanner, Seen, find_sides, sightings
 
 #: In sample spacings: a shorter chord has no room for a guide, and one of twice the second gets more than one.
 _SHORTEST_CHORD, _LONG_CHORD = 1.5, 4.0
@@ -63,11 +64,11 @@ class TileBands:
 class Bands:
     """The bands of a contour map whose lines have a vertex about every `spacing`."""
 
-    def __init__(self, contours: Lines, hull: Hull, spacing: float) -> None:
-        self._scanner, self._spacing = Scanner(contours, hull, spacing), spacing
-        self._surveys = [self._scanner.survey(axis) for axis in (0, 1)]
+    def __init__(self, contours: Lines, hull: Hull, spacing: float, threads: int | None = None) -> None:
+        self._scanner, self._spacing, self._threads = Scanner(contours, hull, spacing), spacing, threads
+        self._surveys = list(ordered_map(self._scanner.survey, (0, 1), threads))
         self.sightings = sightings([chords for _, chords in self._surveys])
-        self.levels = contours.levels
+        self.levels, self.loose_ends = contours.levels, self._scanner.loose_ends
         # Scan lines run across the whole map, so a row or a column of tiles shares them.
         self._strip = lru_cache(_STRIPS)(partial(_strip, self._scanner))
         self.sides = find_sides(self.levels, *self.sightings)
@@ -96,26 +97,26 @@ class Bands:
     def candidates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Places (k, 2) for guides, at the middle of each chord and along long ones, and their bands: NaN if unsure."""
         seen = [self.sides.band(chords) for _, chords in self._surveys]
-        found = []
-        for axis, (positions, chords) in enumerate(self._surveys):
-            length, own, other = chords.ends[1] - chords.ends[0], seen[axis], seen[1 - axis]
-            long = np.flatnonzero((chords.faces.max(axis=0) >= 0) & (length > _SHORTEST_CHORD * self._spacing))
-            halvings = np.maximum(0, np.log2(length[long] / (_LONG_CHORD * self._spacing))).astype(int)
-            chord, step = np.repeat(long, 2 * halvings + 1), ranges(-halvings, 2 * halvings + 1)
-            share = 0.5 + np.sign(step) * (0.5 - 0.5 ** (np.abs(step) + 1))
-            place = [chords.ends[0, chord] + share * length[chord], positions[chords.row[chord]]]
-            xy, low, high = np.column_stack(place[:: 1 - 2 * axis]), own.low[chord], own.high[chord]
-            # A chord across it must bear the band out, or at least see nothing.
-            borne_out = np.zeros(len(chord), bool)
-            for across in self._beside(xy, 1 - axis):
-                overlap = (other.low[across] < high) & (other.high[across] > low) & other.agreed[across]
-                borne_out |= (overlap | (other.low[across] >= other.high[across])) & (
-                    own.trust[chord] + other.trust[across] > 0
-                )
-            sure = borne_out & own.agreed[chord] & (low < high)
-            found.append((xy, np.where(sure, low, np.nan), high))
+        found = ordered_map(lambda axis: self._along_chords(axis, seen[axis], seen[1 - axis]), (0, 1), self._threads)
         xy, low, high = map(np.concatenate, zip(*found, strict=True))
         return xy, low, high
+
+    def _along_chords(self, axis: int, own: Seen, other: Seen) -> tuple[np.ndarray, ...]:
+        positions, chords = self._surveys[axis]
+        length = chords.ends[1] - chords.ends[0]
+        long = np.flatnonzero((chords.faces.max(axis=0) >= 0) & (length > _SHORTEST_CHORD * self._spacing))
+        halvings = np.maximum(0, np.log2(length[long] / (_LONG_CHORD * self._spacing))).astype(int)
+        chord, step = np.repeat(long, 2 * halvings + 1), ranges(-halvings, 2 * halvings + 1)
+        share = 0.5 + np.sign(step) * (0.5 - 0.5 ** (np.abs(step) + 1))
+        place = [chords.ends[0, chord] + share * length[chord], positions[chords.row[chord]]]
+        xy, low, high = np.column_stack(place[:: 1 - 2 * axis]), own.low[chord], own.high[chord]
+        # A chord across it must bear the band out, or at least see nothing.
+        borne_out = np.zeros(len(chord), bool)
+        for across in self._beside(xy, 1 - axis):
+            overlap = (other.low[across] < high) & (other.high[across] > low) & other.agreed[across]
+            blank = other.low[across] >= other.high[across]
+            borne_out |= (overlap | blank) & (own.trust[chord] + other.trust[across] > 0)
+        return xy, np.where(borne_out & own.agreed[chord] & (low < high), low, np.nan), high
 
     def on_tile(self, xs: np.ndarray, ys: np.ndarray) -> TileBands:
         """For cells at `xs`, ascending, and `ys`, descending."""
@@ -137,12 +138,13 @@ class Bands:
     def _runs(self, chords: Chords, cells: np.ndarray) -> Runs:
         """The first and last chord of each row also take the cells beyond the hull."""
         last = np.diff(chords.row, append=-1) != 0
-        stops = np.where(last, len(cells), np.searchsorted(cells, chords.ends[1])) + chords.row * len(cells)
-        counts = np.diff(stops, prepend=0)
-        used = np.flatnonzero(counts)
-        chords = Chords(chords.row[used], chords.ends[:, used], chords.faces[:, used], chords.trust[:, used])
+        used = np.flatnonzero((last | (chords.ends[1] > cells[0])) & (np.roll(last, 1) | (chords.ends[0] <= cells[-1])))
+        row = chords.row[used]
+        stops = np.where(np.diff(row, append=-1) != 0, len(cells), np.searchsorted(cells, chords.ends[1, used]))
+        counts = np.diff(stops + row * len(cells), prepend=0)
+        chords = Chords(row, *(np.take(pair, used, axis=1) for pair in (chords.ends, chords.faces, chords.trust)))
         seen, closed = self.sides.band(chords), self._closed[chords.faces].all(axis=0)
-        return Runs(counts[used], np.where(closed, seen.low, np.nan), np.where(closed, seen.high, np.nan))
+        return Runs(counts, np.where(closed, seen.low, np.nan), np.where(closed, seen.high, np.nan))
 
     @cached_property
     def _closed(self) -> np.ndarray:

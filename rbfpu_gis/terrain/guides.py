@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.special import ndtr
 
 from ..engine.feedback import Feedback
@@ -12,21 +13,20 @@ from ..engine.sites import Errors, Frame, build_tree, snap
 from ..engine.targets import Scattered
 from .bands import Bands
 from .lines import Lines
+from .spread import spread_out
 
 #: Along a contour the ground looks smoother than it is. The first fit's standard error, as a share of the band's width,
 #: is raised to this power, which did best on six kinds of terrain; less pulls the guides to the middle, into terraces.
 _ERROR_POWER = 0.55
-#: Where the first fit stays within this share of the band from its edge, or leaves it, the contours nearby say nothing
-#: of the slope. Its error is then taken as at least this share of the band, from a clearance of so many samples on.
-_AT_EDGE, _BLIND_ERROR, _BLIND_CLEARANCE = 0.05, 0.25, 3.0
 #: Ground tends to be steeper at its contours than between them, but on an even slope that pull shows as terraces. It is
 #: withheld where the first fit is within the first of these shares of the band from an even slope, and whole from the
 #: second. That costs about 3% in RMSE.
 _EVEN, _UNEVEN = 0.02, 0.12
-#: The share of the places around a guide whose band must be sure. In an unmapped gap some look sure by chance.
-_SURE_SHARE = 0.6
-#: A guide keeps this many sample spacings from the data. Closer ones show the samples as bumps.
-_CLEARANCE = 0.6
+#: Within this many sample spacings of the data, a guide is not worth its cost if it departs from the first fit by less
+#: than this share of the band.
+_FAR, _NEGLIGIBLE = 3.0, 0.015
+#: A guide keeps this many times as far from a loose end as from the nearest data.
+_PAST_END = 1.5
 #: Guides that are evaluated together, from south to north.
 _STRIP = 200_000
 #: A contour's standard error, as a share of the interval. With less, its small wiggles show as beads in a hillshade.
@@ -34,6 +34,8 @@ _CONTOUR_ERROR = 0.025
 #: For the error map, which these fit to the true errors on six kinds of terrain: the relief that hides between contours
 #: as a share of the interval, and a factor with the power of the ground's roughness that it grows by.
 _HIDDEN, _FACTOR, _ROUGHNESS_POWER = 0.2, 1.2, 0.46
+#: Under this share of returns the hidden relief fades, as straight contours hide none.
+_FEW_RETURNS = 0.03
 
 
 def contour_errors(bands: Bands) -> Errors:
@@ -42,71 +44,77 @@ def contour_errors(bands: Bands) -> Errors:
     returns = np.sum(bands.levels[face >> 1] == bands.levels[seen >> 1])
     factor = _FACTOR * ((returns + 1) / (len(face) + 3)) ** _ROUGHNESS_POWER
     interval = bands.sides.interval
-    return Errors(0.0, _CONTOUR_ERROR * interval, interval, _HIDDEN * interval, factor)
+    return Errors(
+        0.0,
+        _CONTOUR_ERROR * interval,
+        interval,
+        _HIDDEN * interval * min(1.0, returns / (_FEW_RETURNS * len(face) + 1)),
+        factor,
+    )
 
 
 def place_guides(
     contours: Lines, bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
-    """Guides (k, 3), about as far from each other as from the data, at the first fit's mean within their bands."""
-    xy, low, high = bands.candidates()
+    """Guides (k, 3), about as far from each other as from the data, for contours sampled at this `spacing`."""
+    xy, low, high, clearance = _places(bands, first_fit, spacing, threads, feedback)
     if not len(xy):
         return np.empty((0, 3))
-    unit, step = snap(first_fit.frame.to_unit(xy)), spacing / first_fit.frame.length
-
-    def measure(part: slice) -> np.ndarray:
-        feedback.check()
-        return first_fit.sites.tree.query(unit[part])[0]
-
-    clearance = np.concatenate(list(ordered_map(measure, chunks(len(xy), 50_000), threads))) / step
-    kept = np.flatnonzero(clearance > _CLEARANCE)
-    kept = kept[_spread_out(unit[kept] / step, clearance[kept], np.isfinite(low[kept]))]
-    if not len(kept):
-        return np.empty((0, 3))
-    kept = kept[np.argsort(unit[kept, 1], kind="stable")]
-    strips = chunks(len(kept), _STRIP)
-    fitted = first_fit.evaluate((Scattered(xy[kept[strip]]) for strip in strips), True, feedback, len(strips))
+    strips = chunks(len(xy), _STRIP)
+    fitted = first_fit.evaluate((Scattered(xy[strip]) for strip in strips), True, feedback, len(strips))
     mean, error = (np.concatenate(parts) for parts in zip(*fitted, strict=True))
-    low, width = low[kept], (high - low)[kept]
-    even = _even_slope(contours, xy[kept], low, low + width, threads, feedback)
-    shares = _expected((mean - low) / width, error / width, even, clearance[kept])
-    return np.column_stack([xy[kept], low + width * shares])
+    # From here on, heights are shares of the band.
+    mean, error = (mean - low) / (high - low), error / (high - low)
+    # Overshooting the band is the first fit's fault, and no sign that the ground lies at its very edge.
+    expected = truncated_mean(np.clip(mean, 0, 1), error**_ERROR_POWER)
+    worth = np.where(clearance > _FAR, -1.0, _NEGLIGIBLE)
+    # The even slope is costly to measure, and can only draw a guide back towards the first fit.
+    rows = np.flatnonzero(np.abs(expected - mean) > worth)
+    xy, low, high, mean, expected, worth = (array[rows] for array in (xy, low, high, mean, expected, worth))
+    even, inside = _even_slope(contours, xy, low, high, threads, feedback), np.clip(mean, 0, 1)
+    no_terrace = np.clip(expected, np.minimum(inside, even), np.maximum(inside, even))
+    # Where the first fit clings to an edge of the band, it is a terrace itself.
+    clinging = 1 - np.minimum(inside, 1 - inside) / (np.minimum(even, 1 - even) / 2 + 1e-9)
+    uneven = np.clip(np.maximum((np.abs(inside - even) - _EVEN) / (_UNEVEN - _EVEN), clinging), 0, 1)
+    share = no_terrace + uneven * (expected - no_terrace)
+    return np.column_stack([xy, low + (high - low) * share])[np.abs(share - mean) > worth]
 
 
-def _expected(mean: np.ndarray, error: np.ndarray, even: np.ndarray, clearance: np.ndarray) -> np.ndarray:
-    """All heights are shares of the band: the first fit's `mean` and `error`, and that of an `even` slope."""
-    # Overshooting the band is the fit's fault, and no sign that the ground lies at its very edge.
-    mean = np.clip(mean, 0, 1)
-    blind = np.clip(1 - np.minimum(mean, 1 - mean) / _AT_EDGE, 0, 1) * np.minimum(1, clearance / _BLIND_CLEARANCE)
-    expected = truncated_mean(mean, np.maximum(error**_ERROR_POWER, _BLIND_ERROR * blind))
-    no_terrace = np.clip(expected, np.minimum(mean, even), np.maximum(mean, even))
-    uneven = np.maximum(np.clip((np.abs(mean - even) - _EVEN) / (_UNEVEN - _EVEN), 0, 1), blind)
-    return no_terrace + uneven * (expected - no_terrace)
+def _places(
+    bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Where guides go, from south to north: positions, bands, and distances from the data in sample spacings."""
+    xy, low, high = bands.candidates()
+    kept, clearance = spread_out(xy, np.isfinite(low), first_fit, spacing, threads, feedback)
+    if len(bands.loose_ends):
+        # Past its loose end a contour may go on undrawn, so the band there is not known.
+        clear = cKDTree(bands.loose_ends).query(xy[kept])[0] > _PAST_END * spacing * clearance
+        kept, clearance = kept[clear], clearance[clear]
+    return xy[kept], low[kept], high[kept], clearance
 
 
 def _even_slope(
     contours: Lines, xy: np.ndarray, low: np.ndarray, high: np.ndarray, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
     """The share of the way from the nearest contour at `low` to the nearest at `high`."""
-    levels = np.unique(contours.levels)
-    frame = Frame.around(*box_of(contours.xyz[:, :2]))
-    # The third coordinate puts each level far from all others.
-    tree = build_tree(
-        np.column_stack([frame.to_unit(contours.xyz[:, :2]), 4.0 * np.searchsorted(levels, contours.xyz[:, 2])])
-    )
+    levels, frame = np.unique(contours.levels), Frame.around(*box_of(contours.xyz[:, :2]))
+    rank = np.searchsorted(levels, contours.xyz[:, 2])
+    order = np.argsort(rank, kind="stable")
+    at_level = np.split(frame.to_unit(contours.xyz[:, :2])[order], np.flatnonzero(np.diff(rank[order])) + 1)
+    edges, targets = np.concatenate([low, high]), np.tile(snap(frame.to_unit(xy)), (2, 1))
+    nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, edges)
+    # A summit has no contour at the top of its band, which then counts as far away.
+    drawn = np.flatnonzero(np.abs(levels[nearest] - edges) < 0.3 * np.tile(high - low, 2))
+    drawn = drawn[np.argsort(nearest[drawn], kind="stable")]
+    distances = np.full(len(edges), 4.0)
 
-    def measure(part: slice) -> np.ndarray:
+    def measure(rows: np.ndarray) -> None:
         feedback.check()
-        distances = []
-        for edge in (low[part], high[part]):
-            rank = np.searchsorted((levels[1:] + levels[:-1]) / 2, edge)
-            drawn = np.abs(levels[rank] - edge) < 0.3 * (high - low)[part]
-            distances.append(
-                np.where(drawn, tree.query(np.column_stack([frame.to_unit(xy[part]), 4.0 * rank]))[0], 4.0)
-            )
-        return distances[0] / (distances[0] + distances[1])
+        distances[rows] = build_tree(at_level[nearest[rows[0]]]).query(targets[rows])[0]
 
-    return np.concatenate(list(ordered_map(measure, chunks(len(xy), 20_000), threads)))
+    by_level = np.split(drawn, np.flatnonzero(np.diff(nearest[drawn])) + 1)
+    list(ordered_map(measure, filter(len, by_level), threads))
+    return distances[: len(xy)] / (distances[: len(xy)] + distances[len(xy) :] + 1e-30)
 
 
 def truncated_mean(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -116,15 +124,3 @@ def truncated_mean(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
     return mean + error * (np.exp(-0.5 * low**2) - np.exp(-0.5 * high**2)) / np.sqrt(2 * np.pi) / (
         ndtr(high) - ndtr(low)
     )
-
-
-def _spread_out(xy: np.ndarray, clearance: np.ndarray, sure: np.ndarray) -> np.ndarray:
-    """The `sure` place with most clearance in each cell of a lattice that grows with the clearance."""
-    level = np.log2(np.maximum(clearance, 1.0)).astype(np.int32)
-    col, row = (np.ldexp(np.maximum(xy[:, axis], 0), -level).astype(np.int64) for axis in (0, 1))
-    # The last two bits tell apart the four cells of a block.
-    cells = level.astype(np.int64) << 56 | col >> 1 << 29 | row >> 1 << 2 | (col & 1) << 1 | row & 1
-    order = np.lexsort((-clearance, cells))
-    block = np.cumsum(np.diff(cells[order] >> 2, prepend=-1) != 0) - 1
-    order = order[sure[order] & (np.bincount(block, sure[order]) >= _SURE_SHARE * np.bincount(block))[block]]
-    return order[np.diff(cells[order], prepend=-1) != 0]

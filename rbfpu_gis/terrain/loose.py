@@ -17,9 +17,11 @@ _NEIGHBOURS = 8
 #: A link is at most this many times as long as the usual one.
 _LONGEST_LINK = 8.0
 #: The share of the vertices whose nearest neighbour is at their height, which rounded heights on a slope fall short of.
-_SAME_AS_NEAREST = 0.5
-#: The usual width over length of five neighbours at one height, which rounded heights on a flat exceed.
+_SAME_AS_NEAREST = 0.7
+#: Five neighbours at one height are thin below this width over length, which rounded heights on a flat exceed.
 _THINNESS = 0.25
+#: What the two shares add up to at least. Rounded surveys gave up to 1.2, and most contours over 1.3.
+_BOTH_SHARES = 1.27
 #: The share of the line ends that run straight on into another height, which rounded soundings along tracks exceed.
 _RUNNING_ON = 0.4
 #: Points looked at for these statistics.
@@ -73,11 +75,11 @@ def _lies_along_curves(tree: cKDTree, flat: Sites) -> bool:
     probes = tree.data[:: tree.n // _PROBES + 1]
     distances, found = tree.query(probes, min(5, tree.n))
     nearest_of_all = flat.tree.query(probes[:, :2], [2])[0][:, 0]
-    if np.mean(distances[:, 1] <= nearest_of_all * (1 + 1e-9)) < _SAME_AS_NEAREST:
-        return False
+    same = np.mean(distances[:, 1] <= nearest_of_all * (1 + 1e-9))
     around = tree.data[found, :2] - tree.data[found, :2].mean(axis=1, keepdims=True)
     across, along = np.linalg.eigvalsh(around.transpose(0, 2, 1) @ around).T
-    return bool(np.mean((across < _THINNESS**2 * along) & (distances[:, -1] < 2)) > 0.5)
+    thin = np.mean((across < _THINNESS**2 * along) & (distances[:, -1] < 2))
+    return bool(same >= _SAME_AS_NEAREST and same + thin >= _BOTH_SHARES)
 
 
 def _links(tree: cKDTree) -> np.ndarray:

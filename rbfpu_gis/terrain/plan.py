@@ -84,7 +84,8 @@ class DemPlan:
         wanted = wanted[np.argsort(xy[wanted, 1])]
         strips = [wanted[part] for part in chunks(len(wanted), TILE * TILE)]
         targets = (Scattered(xy[strip]) for strip in strips)
-        for strip, values in zip(strips, self._surface.interpolant.evaluate(targets, with_std, feedback, len(strips))):
+        fitted = self._surface.interpolant.evaluate(targets, with_std, feedback, len(strips))
+        for strip, values in zip(strips, fitted, strict=True):
             z[strip], sigma[strip] = values
         self._limits.apply(z)
         for lake in self._surface.lakes:

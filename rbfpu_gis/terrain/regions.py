@@ -39,7 +39,9 @@ class Hull:
         for edges, outward in ((rise < 0, np.minimum), (rise > 0, np.maximum)):
             chain = np.flatnonzero(edges | np.roll(edges, 1)) if edges.any() else np.arange(len(y))
             chain = chain[np.argsort(y[chain])]
-            sides.append(outward(*(np.interp(ys + shift, y[chain], x[chain]) for shift in (-slack, slack))) + there)
+            sides.append(
+                outward.reduce([np.interp(ys + shift, y[chain], x[chain]) for shift in (-slack, 0, slack)]) + there
+            )
         return sides[0] - slack, sides[1] + slack
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from ..engine.targets import ranges
 from ..errors import LimitError
 from .lines import Lines
 
-#: About 20 GB of memory, and a hundred times a national 1:25,000 sheet.
-MAX_SAMPLES = 100_000_000
+#: These would take some 25 GB of memory.
+MAX_SAMPLES = 30_000_000
 #: Segments looked at around each one, itself and its two neighbours in line included.
 _NEAR = 6
 
@@ -64,23 +64,21 @@ def subdivide(lines: Lines, longest: float | np.ndarray) -> Lines:
 
 
 def near_segments(
-    lines: Lines, extent: float, threads: int | None, feedback: Feedback
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each segment, the distances between its middle and those of the nearest others, and their numbers."""
-    xy = lines.xyz[:, :2] - lines.xyz[0, :2]
-    tree = build_tree(np.take(xy[:-1] + xy[1:], lines.segments, axis=0) / (2 * extent))
-    wanted = list(range(1, min(_NEAR, tree.n) + 1))
+    lines: Lines, reach: float, extent: float, threads: int | None, feedback: Feedback
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of segments of different lines whose middles are within `reach`: their numbers, and that distance.
 
-    def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
+    Each segment is paired with its few nearest only, which bounds the work where lines crowd.
+    """
+    starts, line = lines.segments, lines.line[lines.segments]
+    middles = np.column_stack([(axis[starts] + axis[starts + 1]) / 2 - axis[0] for axis in lines.xyz.T[:2]])
+    tree = build_tree(middles / extent)
+
+    def search(part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         feedback.check()
-        distances, found = tree.query(tree.data[part], wanted)
-        return distances * extent, found.astype(np.int32)
+        distances, found = tree.query(tree.data[part], _NEAR, distance_upper_bound=reach / extent)
+        one, column = np.nonzero((found < tree.n) & (np.take(line, found, mode="clip") != line[part, None]))
+        return one + part.start, found[one, column], distances[one, column] * extent
 
-    distances, found = zip(*ordered_map(search, chunks(tree.n, 50_000), threads), strict=True)
-    return np.concatenate(distances), np.concatenate(found)
-
-
-def clearances(lines: Lines, distances: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """How far each segment is from the nearest of another line; infinite if none is among its nearest."""
-    line = lines.line[lines.segments].astype(np.int32)
-    return np.where(line[found] != line[:, None], distances, np.inf).min(axis=1)
+    one, other, distances = map(np.concatenate, zip(*ordered_map(search, chunks(tree.n, 50_000), threads), strict=True))
+    return one, other, distances

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .breaks import bridge_breaks
 from .lines import Lines
 from .regions import Hull
 from .scan import Segments, scan_positions
@@ -50,7 +51,9 @@ class Scanner:
     """Cuts scan lines, along either axis, into chords."""
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float) -> None:
-        self.contours, self._hull, self._step = contours, hull, max(spacing, hull.extent / _MOST_SCANS)
+        self._hull, self._step = hull, max(spacing, hull.extent / _MOST_SCANS)
+        contours, loose = bridge_breaks(contours, hull, spacing)
+        self.loose_ends = contours.xyz[np.array([contours.first, contours.last])[loose], :2]
         x, y = contours.xyz[:, 0], contours.xyz[:, 1]
         self._segments = Segments(x, y, contours.segments), Segments(y, x, contours.segments)
         self._line = line = contours.line[contours.segments]
@@ -58,15 +61,13 @@ class Scanner:
         middles = (travelled[:-1] + travelled[1:]) / 2
         bounds = travelled[contours.offsets - np.arange(len(contours) + 1)]
         self._to_loose_end = np.full(len(line), np.inf)
-        for vertices, at in ((contours.first, bounds[:-1]), (contours.last, bounds[1:])):
-            loose = ~contours.closed & (hull.depth(contours.xyz[vertices, :2]) > 2 * spacing)
-            self._to_loose_end = np.minimum(
-                self._to_loose_end, np.where(loose[line], np.abs(middles - at[line]), np.inf)
-            )
+        for is_loose, at in zip(loose, (bounds[:-1], bounds[1:]), strict=True):
+            distance = np.where(is_loose[line], np.abs(middles - at[line]), np.inf)
+            self._to_loose_end = np.minimum(self._to_loose_end, distance)
 
     def survey(self, axis: int) -> tuple[np.ndarray, Chords]:
         """Evenly spaced scan lines along `axis` over the whole map: their positions, and their chords."""
-        positions = scan_positions(*self._hull.box[:, 1 - axis], self._step)
+        positions = scan_positions(self._hull.box[0, 1 - axis], self._hull.box[1, 1 - axis], self._step)
         return positions, self.chords(positions, axis)
 
     def chords(self, positions: np.ndarray, axis: int) -> Chords:
@@ -108,9 +109,9 @@ class Sides:
     interval: float
 
     def band(self, chords: Chords) -> Seen:
-        lows, highs = self.low[chords.faces], self.high[chords.faces]
-        agreed = (lows.max(axis=0) < highs.min(axis=0)) | (lows >= highs).any(axis=0)
-        return Seen(lows.min(axis=0), highs.max(axis=0), agreed, chords.trust.sum(axis=0))
+        (low, other_low), (high, other_high) = np.take(self.low, chords.faces), np.take(self.high, chords.faces)
+        agreed = ((low < other_high) & (other_low < high)) | (low >= high) | (other_low >= other_high)
+        return Seen(np.minimum(low, other_low), np.maximum(high, other_high), agreed, np.add(*chords.trust))
 
 
 def sightings(surveys: list[Chords]) -> tuple[np.ndarray, np.ndarray]:

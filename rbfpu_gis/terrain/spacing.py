@@ -21,6 +21,11 @@ _LEAST_SIDE = 100
 _MOST_CELLS, _MOST_CELLS_PER_VERTEX = 4e6, 16
 #: Nor more than this many times that in its whole extent, since empty cells cost little.
 EMPTY_ALLOWANCE = 25
+#: Samples along a line for each gap between lines, and how many times closer they come where lines do.
+_SAMPLES_PER_GAP, _REFINEMENT = 4.0, 3.0
+#: Segments are cut no shorter than a cell; and where that makes over so many samples, no shorter than so many cells,
+#: which takes half the time and costs about 1% in RMSE.
+_CHEAP_SAMPLES, _FLOOR_CELLS = 30_000, 3.0
 #: Points over which the area per point is measured: enough to see past twins, few enough to stay within a cluster.
 _RUN = 16
 
@@ -37,11 +42,29 @@ class Spacing:
         # A few spot heights among contours are not what the resolution should follow, however they cluster.
         gap = _line_gap(lines, hull)
         counted = not len(lines) or len(points) > lines.lengths.sum() / gap
-        return cls(_point_spacing(points) if counted else math.inf, gap)
+        if not counted:
+            return cls(math.inf, gap)
+        return cls(min(_point_spacing(points), math.sqrt(hull.area / len(points)) or math.inf), gap)
 
     @property
     def least(self) -> float:
         return min(self.points, self.gap)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Segments are cut to `longest`, and down to `shortest` where lines come close. Scan lines are `step` apart."""
+
+    step: float
+    longest: float
+    shortest: float
+
+    @classmethod
+    def of(cls, spacing: Spacing, hull: Hull, length: float, cell: float) -> Sampling:
+        """For lines of this total `length`, and cells of this size."""
+        wanted = min(spacing.least, hull.extent / 8) / _SAMPLES_PER_GAP
+        floor = min(_FLOOR_CELLS * cell, max(cell, length / _CHEAP_SAMPLES), hull.extent / 32)
+        return cls(max(wanted, 2 / 3 * floor), max(wanted, floor), max(wanted / _REFINEMENT, floor))
 
 
 def cell_budget(vertices: int) -> float:
@@ -78,8 +101,8 @@ def _line_gap(lines: Lines, hull: Hull) -> float:
     chords = []
     for x, y in (lines.xyz.T[:2], lines.xyz.T[1::-1]):
         # Between quantiles, so that a stray line does not draw the scan lines away.
-        positions = np.quantile(y[:: len(y) // 50_000 + 1], [0.01, 0.99], method="nearest")
-        positions = scan_positions(*positions, max(np.ptp(positions), 1e-9 * hull.extent) / 200)
+        low, high = np.quantile(y, [0.01, 0.99], method="nearest")
+        positions = scan_positions(low, high, max(high - low, 1e-9 * hull.extent) / 200)
         crossings = Segments(x, y, lines.segments).cross(positions).in_order()
         chords.append(np.diff(crossings.x)[np.diff(crossings.row) == 0])
     lengths = np.concatenate(chords)

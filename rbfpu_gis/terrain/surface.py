@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..engine.feedback import Feedback
 from ..engine.interpolant import Interpolant
-from ..engine.sites import EXACT, GUIDE, MEASURED, SKETCHED, TRACED
+from ..engine.sites import EXACT, GUIDE, MEASURED, SKETCHED, TRACED, Errors
 from ..options import MethodOptions, Options
 from .bands import Bands
+from .creases import crease_guides
 from .dataset import Dataset, stack
 from .features import Polygon
 from .grid import Grid
@@ -19,23 +20,20 @@ from .guides import contour_errors, place_guides
 from .lakes import Lake, level_lakes, on_dry_land
 from .lines import Lines
 from .regions import Hull
-from .resample import clearances, near_segments, simplify, subdivide
+from .resample import near_segments, simplify, subdivide
 from .screening import Finding, blunders, conflicts, crossings, misfit_contours
-from .spacing import Spacing
+from .spacing import Sampling, Spacing
 from .thinning import thin
 
-#: Samples along a line for each gap between lines. More follow it better, at a cost in proportion.
-_SAMPLES_PER_GAP = 4.0
-#: Lines are sampled no more finely than this many cells, apart from their own vertices. One cell gains 0.1% in RMSE.
-_FINEST_CELLS = 2.0
-#: Where lines come close, samples come up to this many times closer.
-_REFINEMENT = 3.0
 #: Vertices that bend a line by less than this share of the sample spacing are dropped.
 _TOLERANCE = 0.05
 #: Contours whose stated error is over this share of the interval bound no band.
 _VAGUE = 0.1
 #: A breakline keeps its heights to this share of the data's relief.
 _HEIGHT_TOLERANCE = 1e-4
+
+#: The (n, 3) samples of each kind.
+Samples = dict[int, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,37 @@ class Surface:
     findings: list[Finding]
 
 
+@dataclass(frozen=True)
+class _Fitter:
+    """How samples are fitted. The data at the positions `suspects` (k, 2) are gross blunders."""
+
+    method: MethodOptions
+    errors: Errors
+    cells: int
+    threads: int | None
+    suspects: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+
+    def fit(self, samples: Samples, feedback: Feedback) -> Interpolant:
+        xyz = stack(list(samples.values()))
+        fitted = Interpolant(
+            xyz[:, :2],
+            xyz[:, 2],
+            self.method,
+            kinds=np.repeat(np.array(list(samples), np.int8), [len(rows) for rows in samples.values()]),
+            errors=self.errors,
+            expected_targets=self.cells,
+            threads=self.threads,
+            feedback=feedback,
+        )
+        fitted.distrust(self.suspects)
+        return fitted
+
+    def fit_for_guides(self, samples: Samples, feedback: Feedback) -> Interpolant:
+        """Guides come out best from the thin-plate kernel, and as well from every second contour sample as from all."""
+        fitter = replace(self, method=replace(self.method, kernel="thin_plate"))
+        return fitter.fit({**samples, SKETCHED: samples[SKETCHED][::2]}, feedback)
+
+
 def build_surface(
     data: Dataset,
     hull: Hull,
@@ -64,76 +93,70 @@ def build_surface(
     feedback: Feedback,
 ) -> Surface:
     """The surface for cells of the `grid`'s size, wherever they lie. `polygons` are the lakes."""
-    method, threads, cell = options.method, options.run.threads, grid.cell
-    step = max(min(spacing.least, hull.extent / 8) / _SAMPLES_PER_GAP, min(_FINEST_CELLS * cell, hull.extent / 24))
-    lines, findings = _sample_lines(data, hull, step, cell, threads, feedback)
+    method, threads = options.method, options.run.threads
+    sampling = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), grid.cell)
+    lines, findings = _sample_lines(data, hull, sampling, threads, feedback)
     contours = lines.take(np.arange(len(data.contours)))
     feedback.report(0.1)
-    bands = Bands(contours, hull, step) if len(contours) else None
-    interval = 0.0 if bands is None else bands.sides.interval
-    if bands is not None:
+    bands, interval, errors = None, 0.0, EXACT
+    if len(contours):
+        bands = Bands(contours, hull, sampling.step, threads)
         findings += misfit_contours(contours, bands, data.origins)
-    errors = EXACT if bands is None else contour_errors(bands)
+        interval, errors = bands.sides.interval, contour_errors(bands)
     if method.smoothing is not None:
         errors = replace(errors, traced=method.smoothing, sketched=method.smoothing)
-    points = data.points if method.smoothing == 0 else thin(data.points, spacing.points, cell)
-    averaged = len(points) < len(data.points)
+    if method.method != "auto" or errors.sketched > _VAGUE * interval:
+        bands = None
+    points = data.points if method.smoothing == 0 else thin(data.points, spacing.points, grid.cell)
+    averaged = grid.cell if len(points) < len(data.points) else 0.0
     if method.smoothing and averaged:
         method = replace(method, smoothing=method.smoothing * (len(points) / len(data.points)) ** 0.5)
     feedback.report(0.2)
 
-    suspects = np.empty((0, 2))
-
-    def fit(samples: dict[int, np.ndarray], method: MethodOptions, part: Feedback) -> Interpolant:
-        xyz = stack(list(samples.values()))
-        kinds = np.repeat(np.array(list(samples), np.int8), [len(rows) for rows in samples.values()])
-        work = {"expected_targets": grid.rows * grid.cols, "threads": threads, "feedback": part}
-        fitted = Interpolant(xyz[:, :2], xyz[:, 2], method, kinds=kinds, errors=errors, **work)
-        fitted.distrust(suspects)
-        return fitted
-
     samples = {MEASURED: points, SKETCHED: contours.xyz, TRACED: lines.xyz[len(contours.xyz) :]}
-    if method.method != "auto" or errors.sketched > _VAGUE * interval:
-        bands = None
-    # Guides are taken from a first fit. It does best with the thin-plate kernel, whose overshoot the bands then remove,
-    # and as well with every second sample of the contours as with all.
-    first = method if bands is None else replace(method, kernel="thin_plate")
-
-    def first_fit(part: Feedback) -> Interpolant:
-        return fit(samples if bands is None else {**samples, SKETCHED: samples[SKETCHED][::2]}, first, part)
-
-    interpolant = first_fit(feedback.part(0.2, 0.4))
+    fitter = _Fitter(method, errors, grid.rows * grid.cols, threads)
+    first_fit = _Fitter.fit if bands is None else _Fitter.fit_for_guides
+    interpolant = first_fit(fitter, samples, feedback.part(0.2, 0.4))
     if len(lines) or len(interpolant.sites.values) < len(points):
         findings += conflicts(data)
-    named, suspects = blunders(data, interpolant, cell if averaged else 0.0, interval, feedback)
-    findings += named
+    named, suspects = blunders(data, interpolant, averaged, interval, threads, feedback)
+    findings, fitter = findings + named, replace(fitter, suspects=suspects)
     interpolant.distrust(suspects)
 
-    lakes = level_lakes(polygons, step, interpolant) if polygons else []
+    lakes = level_lakes(polygons, sampling.step, interpolant) if polygons else []
     if lakes:
-        samples = {kind: xyz[on_dry_land(xyz, polygons, lakes, step)] for kind, xyz in samples.items()}
+        samples = {kind: xyz[on_dry_land(xyz, polygons, lakes, sampling.step)] for kind, xyz in samples.items()}
         samples[TRACED] = stack([samples[TRACED], *(lake.shore for lake in lakes)])
-        interpolant = first_fit(feedback.part(0.4, 0.5))
+        interpolant = first_fit(fitter, samples, feedback.part(0.4, 0.5))
+    guides = np.empty((0, 3))
+    if method.method == "auto" and len(samples[TRACED]) and not method.smoothing:
+        guides = crease_guides(interpolant, sampling.shortest, threads, feedback.part(0.5, 0.6))
     if bands is not None:
         bands.admit(stack([samples[MEASURED], samples[TRACED]]))
-        guides = place_guides(contours, bands, interpolant, step, threads, feedback.part(0.5, 0.9))
-        if lakes:
-            guides = guides[on_dry_land(guides, polygons, lakes, step)]
-        interpolant = fit({**samples, GUIDE: guides}, method, feedback.part(0.9, 1.0))
+        guides = stack(
+            [guides, place_guides(contours, bands, interpolant, sampling.step, threads, feedback.part(0.6, 0.9))]
+        )
+    if lakes:
+        guides = guides[on_dry_land(guides, polygons, lakes, sampling.step)]
+    if bands is not None or len(guides):
+        interpolant = fitter.fit({**samples, GUIDE: guides}, feedback.part(0.9, 1.0))
     return Surface(interpolant, hull, stack(list(samples.values())), lines, bands, lakes, findings)
 
 
 def _sample_lines(
-    data: Dataset, hull: Hull, step: float, cell: float, threads: int | None, feedback: Feedback
+    data: Dataset, hull: Hull, sampling: Sampling, threads: int | None, feedback: Feedback
 ) -> tuple[Lines, list[Finding]]:
     """The contours and then the breaklines, resampled; and where contours cross."""
     lines = data.lines
     if not len(lines):
         return lines, []
     relief = float(np.ptp(data.vertices()[:, 2])) or 1.0
-    lines = subdivide(simplify(lines, _TOLERANCE * step, _HEIGHT_TOLERANCE * relief), step)
+    lines = subdivide(simplify(lines, _TOLERANCE * sampling.step, _HEIGHT_TOLERANCE * relief), sampling.longest)
     feedback.check()
-    distances, found = near_segments(lines, hull.extent, threads, feedback)
-    findings = crossings(lines, found, len(data.contours), data.origins)
-    finest = max(step / _REFINEMENT, min(step, _FINEST_CELLS * cell))
-    return subdivide(lines, np.maximum(clearances(lines, distances, found), finest)), findings
+    one, other, distances = near_segments(lines, sampling.longest, hull.extent, threads, feedback)
+    findings = crossings(lines, one, other, len(data.contours), data.origins)
+    if sampling.shortest == sampling.longest:
+        return lines, findings
+    clearances = np.full(len(lines.segments), sampling.longest)
+    np.minimum.at(clearances, one, distances)
+    return subdivide(lines, np.maximum(clearances, sampling.shortest)), findings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,30 +11,37 @@ from typing import Any
 import numba
 import numpy as np
 
+from .. import kernels
 from ..kernels import Kernel
-from . import loops, plain
+from . import lanes, loops, plain, simd
 from .lanes import workspace
 from .simd import LANES
 
 _scratch = threading.local()
 
 
+#: Numba notices changes to a cached function's own file only, so the others' are made part of its name.
+_SOURCES = zlib.crc32(
+    b"".join(Path(str(module.__file__)).read_bytes() for module in (kernels, lanes, loops, plain, simd))
+)
+
+
 def _compile(function: Callable[..., None]) -> Any:
+    function.__qualname__ = f"{function.__name__}_{_SOURCES:08x}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
         return numba.njit(function, nogil=True, error_model="numpy")
 
 
-_solve, _variance, _evaluate, _likelihood, _nested_errors = map(
-    _compile, (loops.solve, loops.variance, loops.evaluate, loops.likelihood, loops.nested_errors)
-)
+_solve, _evaluate, _variance = _compile(loops.solve), _compile(loops.evaluate), _compile(loops.variance)
+_likelihood, _nested_errors = _compile(loops.likelihood), _compile(loops.nested_errors)
 
 
 def is_cached() -> bool:
-    """Whether an earlier run has left compiled loops for this Numba to load."""
+    """Whether an earlier run has left compiled loops to load."""
     folder = _evaluate.stats.cache_path
-    return bool(folder) and any(Path(folder).glob("loops.evaluate-*.nbi"))
+    return bool(folder) and any(Path(folder).glob(f"loops.{loops.evaluate.__qualname__}-*.nbi"))
 
 
 def _to_lanes(array: np.ndarray) -> np.ndarray:
@@ -148,4 +156,4 @@ def nested_errors(
         out,
         _work(nodes, 4),
     )
-    return np.sqrt(_from_lanes(out, out.size).reshape(count, -1, sizes.shape[1])[:, : len(shapes)])
+    return _from_lanes(out, out.size).reshape(count, -1, sizes.shape[1])[:, : len(shapes)]

@@ -71,7 +71,7 @@ def cholesky(a: Any, n: int) -> None:
         upper, lower = i * stride, (i + 1) * stride
         for j in range(0, i, 2):
             _eliminate(a, upper, a, j, stride)
-        s00, s01, s10, s11 = _dot_2x2(a, upper, a, upper, stride, 0, i)
+        s00, _, s10, s11 = _dot_2x2(a, upper, a, upper, stride, 0, i)
         first = 1.0 / np.sqrt(load(a, upper + i) - s00)
         link = (load(a, lower + i) - s10) * first
         store(a, upper + i, first)

@@ -12,7 +12,7 @@ import numpy as np
 from .. import kernels
 from ..kernels import POWER, power_slopes, power_value, radial, raise_excess
 from .lanes import backward, cholesky, dot, forward, forward_pair, forward_shared, inlined, inner, invert, square
-from .plain import ROUNDING
+from .plain import LARGEST_COEFFICIENT, ROUNDING
 from .simd import LANES, load, spread, store
 
 for _function in (radial, raise_excess, power_value, power_slopes, kernels.wendland_c2):
@@ -222,6 +222,7 @@ def nested_errors(code: int, kernel: Any, nodes: Any, noise: Any, values: Any, s
                         coefficient += entry * load(whitened, k)
                         diagonal += entry * entry
                     done = sizes[group, choice]
-                    error = coefficient * (1.0 / diagonal + ROUNDING)
+                    size = np.maximum(coefficient, 0.0 - coefficient)
+                    error = np.maximum(size - LARGEST_COEFFICIENT, size * (1.0 / diagonal + ROUNDING))
                     # A NaN must win, and as the second argument it does; it then fills the rest of the block.
-                    store(out[group], choice, np.maximum(load(out[group], choice), error * error))
+                    store(out[group], choice, np.maximum(load(out[group], choice), error))

@@ -7,6 +7,8 @@ not positive definite in floating point, the results hold NaN.
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -16,6 +18,8 @@ from ..kernels import Kernel, power_slopes, power_value, radial, raise_excess
 ABSENT = 1e100
 #: What summing an expansion loses, as a share of a coefficient.
 ROUNDING = 2e-15
+#: Coefficients over this, for values from 0 to 1, would show that rounding as noise in a float32 DEM.
+LARGEST_COEFFICIENT = 1e9
 #: Matrix entries handled at a time: enough to hide the interpreter, few enough to stay in the cache.
 _BLOCK = 60_000
 #: Triangles up to this order go to LAPACK's general inverse, as NumPy has no triangular one.
@@ -122,7 +126,8 @@ def nested_errors(
 
     Rippa's formula gives the error at node i as ``c[i] / A^-1[i, i]``. A leading block of A has the leading block of
     W as its own, so that one factorisation serves every size. The rounding error is added, since a matrix
-    that is singular to working precision can show any error by chance.
+    that is singular to working precision can show any error by chance; and a coefficient's excess over the largest
+    that is safe counts as an error too.
     """
     out = np.empty((len(nodes), len(shapes), sizes.shape[1]))
     kernel = Kernel.shaped(name, len(shapes))
@@ -139,13 +144,14 @@ def nested_errors(
         coefficients = (inside * (white @ values[patch, :n])[:, None, :]) @ white
         diagonal = inside.astype(float) @ (white * white)
         errors = np.abs(coefficients) * (1 / np.where(diagonal > 0, diagonal, np.inf) + ROUNDING)
+        errors = np.maximum(errors, np.abs(coefficients) - LARGEST_COEFFICIENT)
         out[patch] = np.where(counts <= valid[:, None], errors.max(axis=2), np.nan)
     return out
 
 
 def _between(kernel: Kernel, patch: int, nodes: np.ndarray, at: np.ndarray) -> np.ndarray:
     """One patch's kernel between its `nodes` (n, m) and the targets `at` (m, k), as (n, k)."""
-    squared = sum((nodes[:, axis, None] - at[axis]) ** 2 for axis in range(len(at)))
+    squared = reduce(np.add, ((nodes[:, axis, None] - at[axis]) ** 2 for axis in range(len(at))))
     return radial(kernel.code, squared, kernel.excess[patch], kernel.rounding[patch])
 
 
@@ -155,7 +161,7 @@ def _blocks(nodes: np.ndarray) -> list[slice]:
 
 
 def _squared(nodes: np.ndarray) -> np.ndarray:
-    return sum((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in nodes.transpose(2, 0, 1))
+    return reduce(np.add, ((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in nodes.transpose(2, 0, 1)))
 
 
 def _matrices(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -37,6 +37,11 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _DOUBLES)
 
 
+def _intrinsic(typer: Callable[..., Any]) -> Any:
+    """Untyped, since callers do not pass the first argument, which is Numba's own."""
+    return intrinsic(typer)
+
+
 def _doubles(value: float) -> Any:
     return ir.Constant(_DOUBLES, [value] * LANES)
 
@@ -57,7 +62,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [arguments[1]])
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Vector number `index` of a contiguous float64 array, whatever its shape. Not checked against its size."""
 
@@ -67,7 +72,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _VECTOR(array, types.intp), build
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
@@ -76,14 +81,14 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.intp, _VECTOR), build
 
 
-@intrinsic
+@_intrinsic
 def spread(_: Any, value: Any) -> Any:
     """A vector with `value` in every lane."""
     return _VECTOR(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
 
 
 def _unary(emit: Callable[..., Any]) -> Any:
-    @intrinsic
+    @_intrinsic
     def apply(_: Any, x: Any) -> Any:
         return _VECTOR(_VECTOR), lambda context, builder, signature, arguments: emit(builder, arguments[0])
 
@@ -91,7 +96,7 @@ def _unary(emit: Callable[..., Any]) -> Any:
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
-    @intrinsic
+    @_intrinsic
     def apply(_: Any, x: Any, y: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return emit(builder, *(_spread(builder, argument) for argument in arguments))

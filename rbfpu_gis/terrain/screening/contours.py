@@ -17,12 +17,12 @@ _LEAST_SIGHTINGS, _LEAST_SHARE = 3, 0.6
 _RING_JUMP = 2.5
 
 
-def crossings(lines: Lines, near: np.ndarray, contours: int, origins: Origins) -> list[Finding]:
-    """Pairs among the first `contours` lines that cross at different heights; `near` lists each segment's nearest."""
+def crossings(lines: Lines, one: np.ndarray, other: np.ndarray, contours: int, origins: Origins) -> list[Finding]:
+    """Pairs among the first `contours` lines that cross at different heights; segments `one` lie near `other`."""
     starts, line = lines.segments, lines.line[lines.segments]
     level = lines.xyz[starts, 2]
-    one, column = np.nonzero((level[near] != level[:, None]) & (line[near] < contours) & (line < contours)[:, None])
-    other = near[one, column]
+    unlike = (level[one] != level[other]) & (np.maximum(line[one], line[other]) < contours)
+    one, other = one[unlike], other[unlike]
     x, y = lines.xyz[:, 0], lines.xyz[:, 1]
     dx, dy, x, y = np.diff(x)[starts], np.diff(y)[starts], x[starts], y[starts]
     gap_x, gap_y, turn = x[other] - x[one], y[other] - y[one], dx[one] * dy[other] - dy[one] * dx[other]
@@ -79,7 +79,7 @@ def misfit_contours(contours: Lines, bands: Bands, origins: Origins) -> list[Fin
         for k in wrong[:MAX_PLACES]
     ]
     middles = contours.xyz[(contours.first[wrong] + contours.last[wrong]) // 2]
-    message = f"{counted(len(wrong), 'contour has a height that does', 'contours have heights that do')} not fit the neighbours."
+    message = f"{counted(len(wrong), 'contour does', 'contours do')} not fit the heights of the neighbouring contours."
     places = origins.places(contours.origins[wrong], middles, details)
     return [Finding("contour_height", message, places, len(wrong), contours.origins[wrong])]
 

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from ...engine.feedback import Feedback
 from ...engine.interpolant import Interpolant, box_of
-from ...engine.parallel import chunks
+from ...engine.parallel import chunks, ordered_map
 from ...engine.sites import MEASURED, Frame, Sites, z_order
 from ..dataset import Dataset
 from ..notices import MAX_PLACES
@@ -72,7 +72,7 @@ def conflicts(data: Dataset) -> list[Finding]:
 
 
 def blunders(
-    data: Dataset, fit: Interpolant, averaged: float, interval: float, feedback: Feedback
+    data: Dataset, fit: Interpolant, averaged: float, interval: float, threads: int | None, feedback: Feedback
 ) -> tuple[list[Finding], np.ndarray]:
     """Points far above or below all their neighbours, and the positions (k, 2) of the gross ones.
 
@@ -87,11 +87,13 @@ def blunders(
     if len(judged) > _MOST_JUDGED:
         standing = _standing_out(sites.values, least)[judged]
         judged = judged[standing >= max(np.partition(standing, -_MOST_JUDGED)[-_MOST_JUDGED], 1e-9)]
-    found = []
-    for part in chunks(len(judged), 10_000):
+
+    def judge(part: slice) -> tuple[np.ndarray, np.ndarray]:
         feedback.check()
         expected, wrong = _judge(sites, judged[part], least)
-        found.append((judged[part][wrong], expected[wrong]))
+        return judged[part][wrong], expected[wrong]
+
+    found = list(ordered_map(judge, chunks(len(judged), 2_500), threads))
     if not any(len(wrong) for wrong, _ in found):
         return [], np.empty((0, 2))
     wrong, expected = map(np.concatenate, zip(*found, strict=True))
@@ -143,8 +145,8 @@ def _judge(sites: Sites, judged: np.ndarray, least: float) -> tuple[np.ndarray, 
     # A point that stands apart from its neighbours is judged by extrapolation, which the ground need not follow.
     apart = np.maximum(1.0, distances[:, 0] / (offsets.std(axis=1).max(axis=1) * distances[:, -1] + 1e-30))
     wrong = np.abs(miss) > np.maximum(least, _BLUNDER_SCATTERS * scatter * np.sqrt(1 + inverse[:, 0, 0])) * apart
-    # On the edge of a cliff or a ditch, the nearest neighbours include one at a like height.
-    like = np.abs(sites.values[found[:, :6]] - sites.values[judged, None]).min(axis=1)
+    # On the edge of a cliff or a ditch, the neighbours include one at a like height.
+    like = np.abs(sites.values[found] - sites.values[judged, None]).min(axis=1)
     return expected, wrong & (like > np.abs(miss) / 2)
 
 

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+
+def codes(planned):
+    return [notice.code for notice in planned.notices]
+
+
+def spoilt(make, count=400):
+    layer = make.points(make.scatter(count), make.hills)
+    layer.xyz[17, 2] -= 40
+    return layer
+
+
+def test_a_blunder_is_named_kept_and_does_not_ring(make):
+    layer = spoilt(make)
+    dem = make.draw(layer, resolution=1)
+    (place,) = dem.notices["blunder"].places
+    assert (place.label, place.x, place.y) == ("survey row 17", *layer.xyz[17, :2])
+    assert "--drop-blunders" in dem.notices["blunder"].message
+    errors = dem.z - make.hills(dem.x, dem.y)
+    assert errors.min() < -25 and errors.max() < 2
+    assert np.abs(errors[np.hypot(dem.x - place.x, dem.y - place.y) > 20]).max() < 1
+
+
+def test_a_blunder_is_dropped_when_asked(make):
+    dem = make.draw(spoilt(make), resolution=2, drop_blunders=True)
+    assert np.abs(dem.z - make.hills(dem.x, dem.y)).max() < 0.5
+    assert dem.plan.dropped == {"survey row 17"} and "Left out" in dem.notices["blunder"].message
+
+
+@pytest.mark.parametrize("resolution", [0.2, 0.8], ids=["sifted", "averaged"])
+def test_a_blunder_is_found_among_many_points(make, resolution):
+    (notice,) = make.plan(spoilt(make, 60_000), resolution=resolution, method="fixed").notices
+    assert [place.label for place in notice.places] == ["survey row 17"]
+
+
+def test_a_wrong_spot_height_among_contours(make):
+    spots = make.points([(30, 30), (70, 60)], lambda x, y: make.hills(x, y) + np.array([0, 100]))
+    (notice,) = make.plan(make.lines(make.trace(make.hills, 4)), spots).notices
+    assert [place.label for place in notice.places] == ["survey row 1"]
+
+
+@pytest.mark.parametrize(
+    "ground",
+    [
+        lambda x, y: 10.0 * (x > 50 + y / 5),
+        lambda x, y: -np.hypot(x - 50, y - 50),
+        lambda x, y: np.random.default_rng(1).normal(size=len(x)),
+    ],
+    ids=["cliff", "peak", "noise"],
+)
+def test_real_features_are_no_blunders(make, ground):
+    assert codes(make.plan(make.points(make.scatter(2000), ground), method="fixed")) == []
+
+
+def test_conflicting_heights_are_named_and_repeats_are_not(make):
+    xy = make.scatter(100)
+    layer = make.points(np.vstack([xy, xy[[3, 5]]]), make.hills)
+    layer.xyz[101, 2] += 2
+    (notice,) = make.plan(layer).notices
+    assert (notice.code, notice.count, notice.places[0].label) == ("conflict", 1, "survey row 101")
+    assert "survey row 5" in notice.places[0].detail
+
+
+@pytest.mark.parametrize(("distance", "remarks"), [(3000, []), (5e6, ["strays_off_grid"])])
+def test_strays_are_named_and_do_not_coarsen_the_grid(make, distance, remarks):
+    body = make.scatter(300)
+    layer = make.points(np.vstack([body, distance + body[:3]]), make.hills(*np.vstack([body, body[:3]]).T))
+    planned = make.plan(layer)
+    assert codes(planned) == ["strays", *remarks]
+    assert [place.label for place in planned.notices[0].places] == [f"survey row {row}" for row in (300, 301, 302)]
+    assert planned.grid.cell <= 2.5
+    assert planned.heights([(50, 50)])[0] == pytest.approx(make.hills(50, 50), abs=0.1)
+    assert make.plan(layer, drop_blunders=True).grid.bounds == (0, 0, 100, 100)
