@@ -31,8 +31,8 @@ class Errors:
     traced, sketched
         The standard errors of those values. Guides are fitted as closely as SKETCHED ones.
     guide, hidden, factor
-        For the error map only: a guide's standard error (0: it tells nothing), the relief that may hide between SKETCHED lines, and a
-        factor on the standard error there.
+        For the error map only: a guide's standard error (0 if it tells nothing), the relief that may hide between
+        SKETCHED lines, and a factor on the standard error there.
     """
 
     traced: float = 0.0

@@ -94,12 +94,15 @@ class Bands:
                 np.minimum.at(low, faces[under], z[under] - room)
                 np.maximum.at(high, faces[over], z[over] + room)
 
-    def candidates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Places (k, 2) for guides, at the middle of each chord and along long ones, and their bands: NaN if unsure."""
+    def candidates(self) -> tuple[np.ndarray, ...]:
+        """Places for guides, at the middle of each chord and along long ones.
+
+        Returns their positions (k, 2), the low and the high of their bands (low is NaN if unsure), and the width of
+        the ground around them, as the longest chord through each.
+        """
         seen = [self.sides.band(chords) for _, chords in self._surveys]
         found = ordered_map(lambda axis: self._along_chords(axis, seen[axis], seen[1 - axis]), (0, 1), self._threads)
-        xy, low, high = map(np.concatenate, zip(*found, strict=True))
-        return xy, low, high
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
 
     def _along_chords(self, axis: int, own: Seen, other: Seen) -> tuple[np.ndarray, ...]:
         positions, chords = self._surveys[axis]
@@ -111,12 +114,13 @@ class Bands:
         place = [chords.ends[0, chord] + share * length[chord], positions[chords.row[chord]]]
         xy, low, high = np.column_stack(place[:: 1 - 2 * axis]), own.low[chord], own.high[chord]
         # A chord across it must bear the band out, or at least see nothing.
-        borne_out = np.zeros(len(chord), bool)
+        borne_out, width, ends = np.zeros(len(chord), bool), length[chord], self._surveys[1 - axis][1].ends
         for across in self._beside(xy, 1 - axis):
             overlap = (other.low[across] < high) & (other.high[across] > low) & other.agreed[across]
+            width = np.maximum(width, ends[1, across] - ends[0, across])
             blank = other.low[across] >= other.high[across]
             borne_out |= (overlap | blank) & (own.trust[chord] + other.trust[across] > 0)
-        return xy, np.where(borne_out & own.agreed[chord] & (low < high), low, np.nan), high
+        return xy, np.where(borne_out & own.agreed[chord] & (low < high), low, np.nan), high, width
 
     def on_tile(self, xs: np.ndarray, ys: np.ndarray) -> TileBands:
         """For cells at `xs`, ascending, and `ys`, descending."""

@@ -17,32 +17,35 @@ from .lakes import Lake
 _FAR_ROOM = 0.25
 #: Otherwise by this over the root of the number of samples, which is about how much of a summit they can miss.
 _NEAR_ROOM = 1.0
+#: And by this share of a step beyond the first and the last contour, as the next one was not reached.
+_STEP_ROOM = 0.45
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Heights are free from `low` to `high`, and level off within `give` beyond."""
+    """Heights may go `below` under `low` and `above` over `high` freely, and level off within as much again."""
 
     low: float
     high: float
-    give: float
+    below: float
+    above: float
 
     @classmethod
     def around(cls, z: np.ndarray, levels: np.ndarray, extrapolate: bool) -> Limits:
         """For samples at heights `z`, among which are contours at `levels` (ascending), or none."""
         low, high = float(z.min()), float(z.max())
-        room = (high - low) * (_FAR_ROOM if extrapolate else min(_FAR_ROOM, _NEAR_ROOM / len(z) ** 0.5))
+        rooms = np.full(2, (high - low) * min(_FAR_ROOM, np.inf if extrapolate else _NEAR_ROOM / len(z) ** 0.5))
         if len(levels) > 1:
-            # Beyond the last contour the ground may go on for one more step.
             steps = np.diff(levels)
-            below, above = (np.clip(step, np.median(steps), 2 * np.median(steps)) for step in steps[[0, -1]])
-            low, high = min(low, levels[0] - below + 2 * room), max(high, levels[-1] + above - 2 * room)
-        return cls(low - room, high + room, room)
+            rooms = np.maximum(rooms, _STEP_ROOM * np.clip(steps[[0, -1]], np.median(steps), 2 * np.median(steps)))
+        return cls(low, high, *rooms.tolist())
 
     def apply(self, z: np.ndarray) -> None:
-        beyond = (z < self.low) | (z > self.high)
-        edge = np.clip(z[beyond], self.low, self.high)
-        z[beyond] = edge + self.give * np.tanh((z[beyond] - edge) / self.give) if self.give else edge
+        for beyond, edge, room in (
+            (z < self.low - self.below, self.low - self.below, self.below),
+            (z > self.high + self.above, self.high + self.above, self.above),
+        ):
+            z[beyond] = edge + room * np.tanh((z[beyond] - edge) / room) if room else edge
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,9 @@ _ERROR_POWER = 0.55
 #: withheld where the first fit is within the first of these shares of the band from an even slope, and whole from the
 #: second. That costs about 3% in RMSE.
 _EVEN, _UNEVEN = 0.02, 0.12
+#: Nor is ground pulled from its nearest contour over this many times as steeply as an even slope; or on a flat, by more
+#: of the band than this many times its share of the way across.
+_STEEPEST, _SOONEST = 2.5, 2.5
 #: Within this many sample spacings of the data, a guide is not worth its cost if it departs from the first fit by less
 #: than this share of the band.
 _FAR, _NEGLIGIBLE = 3.0, 0.015
@@ -57,7 +60,7 @@ def place_guides(
     contours: Lines, bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
     """Guides (k, 3), about as far from each other as from the data, for contours sampled at this `spacing`."""
-    xy, low, high, clearance = _places(bands, first_fit, spacing, threads, feedback)
+    xy, low, high, clearance, inward = _places(bands, first_fit, spacing, threads, feedback)
     if not len(xy):
         return np.empty((0, 3))
     strips = chunks(len(xy), _STRIP)
@@ -70,27 +73,31 @@ def place_guides(
     worth = np.where(clearance > _FAR, -1.0, _NEGLIGIBLE)
     # The even slope is costly to measure, and can only draw a guide back towards the first fit.
     rows = np.flatnonzero(np.abs(expected - mean) > worth)
-    xy, low, high, mean, expected, worth = (array[rows] for array in (xy, low, high, mean, expected, worth))
+    xy, low, high, mean, expected, worth, inward = (a[rows] for a in (xy, low, high, mean, expected, worth, inward))
     even, inside = _even_slope(contours, xy, low, high, threads, feedback), np.clip(mean, 0, 1)
     no_terrace = np.clip(expected, np.minimum(inside, even), np.maximum(inside, even))
     # Where the first fit clings to an edge of the band, it is a terrace itself.
     clinging = 1 - np.minimum(inside, 1 - inside) / (np.minimum(even, 1 - even) / 2 + 1e-9)
     uneven = np.clip(np.maximum((np.abs(inside - even) - _EVEN) / (_UNEVEN - _EVEN), clinging), 0, 1)
     share = no_terrace + uneven * (expected - no_terrace)
+    most = np.maximum(_STEEPEST * np.minimum(even, 1 - even), _SOONEST * inward)
+    share = np.clip(
+        share, np.minimum(inside, 1 - most) * (even > 0.5), np.where(even > 0.5, 1, np.maximum(inside, most))
+    )
     return np.column_stack([xy, low + (high - low) * share])[np.abs(share - mean) > worth]
 
 
 def _places(
     bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Where guides go, from south to north: positions, bands, and distances from the data in sample spacings."""
-    xy, low, high = bands.candidates()
+) -> tuple[np.ndarray, ...]:
+    """Where guides go, from south to north: positions, bands, and clearances over `spacing` and over the width."""
+    xy, low, high, width = bands.candidates()
     kept, clearance = spread_out(xy, np.isfinite(low), first_fit, spacing, threads, feedback)
     if len(bands.loose_ends):
         # Past its loose end a contour may go on undrawn, so the band there is not known.
         clear = cKDTree(bands.loose_ends).query(xy[kept])[0] > _PAST_END * spacing * clearance
         kept, clearance = kept[clear], clearance[clear]
-    return xy[kept], low[kept], high[kept], clearance
+    return xy[kept], low[kept], high[kept], clearance, clearance * spacing / width[kept]
 
 
 def _even_slope(

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import shapely
 from hypothesis import given
@@ -25,7 +27,7 @@ def test_lines_come_out_the_same_however_they_were_cut_turned_and_repeated(seed)
     pieces = []
     for part in parts:
         cuts = np.unique([0, *rng.integers(0, len(part), 3), len(part) - 1])
-        pieces += [part[start : stop + 1][:: rng.choice([-1, 1])] for start, stop in zip(cuts, cuts[1:], strict=False)]
+        pieces += [part[start : stop + 1][:: rng.choice([-1, 1])] for start, stop in pairwise(cuts)]
     pieces += [piece[::-1] for piece in pieces[::3]]
     whole, mended = tidy(as_lines(parts), 10), tidy(as_lines([pieces[k] for k in rng.permutation(len(pieces))]), 10)
     np.testing.assert_array_equal(mended.offsets, whole.offsets)

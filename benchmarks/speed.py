@@ -1,0 +1,196 @@
+"""Whole-process time and memory on synthetic ground, beside GMT, SciPy and GRASS where they are installed.
+
+python benchmarks/speed.py [small] [large] [huge]      100,000, 1,000,000 and 10,000,000 points; all by default
+
+It needs Linux or macOS, and the machine to itself.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from scipy import fft, ndimage
+
+SCIPY = """
+import sys, numpy as np, rasterio
+from scipy.interpolate import RBFInterpolator
+side, rows = int(sys.argv[1]), np.loadtxt("points.xyz")
+cells = np.stack(np.meshgrid(np.arange(side) + 0.5, np.arange(side)[::-1] + 0.5), axis=-1).reshape(-1, 2)
+z = RBFInterpolator(rows[:, :2], rows[:, 2], neighbors=64, smoothing=1e-6)(cells).reshape(side, side)
+with rasterio.open("out.tif", "w", "GTiff", side, side, 1, dtype="float32") as out:
+    out.write(z, 1)
+"""
+#: A child counts the memory of its parent at the fork as its own, so a small process starts it and reports.
+MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    gigabytes: float
+    rmse: float
+
+
+def field(side: int, decay: float, longest: float, seed: int) -> np.ndarray:
+    """Periodic noise of unit variance, whose amplitude falls with this power of the frequency."""
+    frequency = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) + 1 / longest
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, *frequency.shape))
+    values = fft.irfft2((real + 1j * imaginary) / frequency**decay, (side, side))
+    return (values - values.mean()) / values.std()
+
+
+class Site:
+    """A folder with a survey of fractal ground, in cells of 1 m. Past 3000 cells the ground repeats."""
+
+    def __init__(self, folder: Path, count: int, side: int) -> None:
+        self.folder, self.side, period = folder, side, min(side, 3000)
+        self.ground = 800 + 60 * field(period, 2, period / 2, seed=1)
+        # Keeping points by this chance makes their density vary about a hundredfold.
+        chance = np.exp(1.15 * np.minimum(field(200, 6, 5, seed=2), 2.5) - 2.875)
+        rng, kept = np.random.default_rng(3), []
+        while sum(map(len, kept)) < count:
+            places = rng.uniform(0, side - 1, (count, 2))
+            kept.append(places[rng.random(count) < chance[tuple((places * 200 / side).astype(int).T)]])
+        row, col = np.concatenate(kept)[:count].T
+        z = ndimage.map_coordinates(self.ground, [row, col], mode="grid-wrap")
+        np.savetxt(folder / "points.xyz", np.column_stack([col + 0.5, side - 0.5 - row, z]), "%.4f", "\t")
+
+    def draw_contours(self, vertices: int) -> int:
+        """Write contours, generalised to a fifth of a cell, with about so many vertices; and return how many."""
+        import contourpy
+        import geopandas
+        import shapely
+
+        tracer = contourpy.contour_generator(np.arange(self.side) + 0.5, np.arange(self.side)[::-1] + 0.5, self.ground)
+        levels = 20
+        for _ in range(3):
+            heights = np.linspace(self.ground.min(), self.ground.max(), levels + 2)[1:-1]
+            traced = [(height, shapely.LineString(line)) for height in heights for line in tracer.lines(height)]
+            lines = geopandas.GeoDataFrame(traced, columns=["elev", "geometry"], crs=32632)
+            lines.geometry = lines.simplify(0.2)
+            count = int(lines.count_coordinates().sum())
+            levels = round(levels * vertices / count)
+        lines.to_file(self.folder / "contours.gpkg")
+        return count
+
+    def run(self, title: str, command: Sequence[str], **environment: str) -> Run:
+        start = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-c", MEASURE, *command],
+            cwd=self.folder,
+            env=os.environ | environment,
+            capture_output=True,
+        )
+        seconds = time.perf_counter() - start
+        if done.returncode:
+            raise SystemExit(f"{title} failed:\n{done.stderr.decode()}")
+        with rasterio.open(self.folder / "out.tif") as dem:
+            z = dem.read(1, window=((0, len(self.ground)),) * 2, masked=True)
+        (self.folder / "out.tif").unlink()
+        # The rim is left out, since some tools fill beyond the data's hull and others do not.
+        rim = len(self.ground) // 50
+        run = Run(seconds, int(done.stdout) / 1e9, float(np.sqrt(np.mean((z - self.ground)[rim:-rim, rim:-rim] ** 2))))
+        print(f"{title:52} {run.seconds:7.1f} s {run.gigabytes:6.2f} GB   RMSE {run.rmse:.4f}", flush=True)
+        return run
+
+    def ours(self, title: str, *flags: str, source: str = "points.xyz", **environment: str) -> Run:
+        grid = ["--bounds", "0", "0", str(self.side), str(self.side), "--resolution", "1", "--source-crs", "EPSG:32632"]
+        command = [sys.executable, "-m", "rbfpu_gis", "dem", source, "-o", "out.tif", "--quiet", *grid, *flags]
+        return self.run(title, command, **environment)
+
+    def gmt(self) -> Run | None:
+        grid = f"-R0.5/{self.side - 0.5}/0.5/{self.side - 0.5} -I1"
+        script = (
+            f"gmt blockmean points.xyz {grid} | gmt surface {grid} -Gout.nc && gmt grdconvert out.nc -Gout.tif=gd:GTiff"
+        )
+        return self.peer("GMT blockmean and surface", "gmt", ["sh", "-c", script])
+
+    def grass(self) -> Run | None:
+        script = (
+            f"g.region n={self.side} s=0 e={self.side} w=0 res=1 && "
+            "v.in.ascii -z -t -b input=points.xyz output=survey separator=tab z=3 && "
+            f"v.surf.rst input=survey elevation=dem nprocs={os.cpu_count()} && r.out.gdal -c input=dem output=out.tif"
+        )
+        return self.peer("GRASS v.surf.rst", "grass", ["grass", "--tmp-location", "XY", "--exec", "sh", "-c", script])
+
+    def peer(self, title: str, program: str, command: Sequence[str]) -> Run | None:
+        if shutil.which(program):
+            return self.run(title, command)
+        print(f"{title}: skipped, as {program} is not installed")
+        return None
+
+
+def check(title: str, value: float, most: float = np.inf, least: float = 0) -> bool:
+    target = f"at least {least}" if least else f"at most {most}"
+    print(f"  {title}: {value:.2f} ({target}){'' if least <= value <= most else '  MISSED'}", flush=True)
+    return least <= value <= most
+
+
+def small(site: Site) -> list[bool]:
+    cache = {"NUMBA_CACHE_DIR": str(site.folder / "cache")}
+    site.ours("100,000 points to 1000 x 1000, first run: compiling", **cache)
+    ours = site.ours("100,000 points to 1000 x 1000", **cache)
+    plain = site.ours("The same on NumPy and SciPy alone", RBFPU_BACKEND="numpy")
+    gmt = site.gmt()
+    site.run("SciPy RBFInterpolator, 64 neighbours", [sys.executable, "-c", SCIPY, str(site.side)])
+    site.grass()
+    if gmt is None:
+        return []
+    return [
+        check("time over GMT's", ours.seconds / gmt.seconds, 0.5),
+        check("on NumPy alone", plain.seconds / gmt.seconds, 1.5),
+    ]
+
+
+def large(site: Site, ours: Run) -> list[bool]:
+    one = site.ours("The same on one thread", "--threads", "1")
+    contours = site.ours(f"Contours with {site.draw_contours(1_000_000):,} vertices", source="contours.gpkg")
+    gmt = site.gmt()
+    held = [
+        check("gigabytes", ours.gigabytes, 1.5),
+        check("two threads against one", one.seconds / ours.seconds, least=1.7),
+        check("contours over points", contours.seconds / ours.seconds, 1.5),
+    ]
+    if gmt is not None:
+        held += [
+            check("time over GMT's", ours.seconds / gmt.seconds, 0.35),
+            check("RMSE over GMT's", ours.rmse / gmt.rmse, 1),
+        ]
+    return held
+
+
+def main(sizes: Sequence[str]) -> int:
+    held = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        site = Site(folder, 100_000, 1000)
+        if "small" in sizes:
+            held += small(site)
+        if "large" in sizes or "huge" in sizes:
+            site.ours("Filling the compiler's cache", "--uncertainty", "sigma.tif", RBFPU_BACKEND="numba")
+            site = Site(folder, 1_000_000, 3000)
+            million = site.ours("1,000,000 points to 3000 x 3000", "--threads", "2")
+        if "large" in sizes:
+            held += large(site, million)
+        if "huge" in sizes:
+            huge = Site(folder, 10_000_000, 10_000).ours("10,000,000 points to 10,000 x 10,000", "--threads", "2")
+            held += [check("over 1,000,000", huge.seconds / million.seconds, 12), check("gigabytes", huge.gigabytes, 4)]
+    return 0 if all(held) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main(sys.argv[1:] or ["small", "large", "huge"]))
