@@ -15,6 +15,7 @@ from qgis.core import (
 
 from rbfpu_gis import __version__
 from rbfpu_gis.errors import InputError
+from rbfpu_gis.options.output import TAG_FORMAT
 
 from .algorithm import SHARED_SETTINGS, Algorithm
 from .destinations import Destinations
@@ -34,8 +35,6 @@ outermost data.</p>
 <p><b>Standard error</b> maps how far each cell may be off.</p>
 <p>Read the Log afterwards: it names likely blunders, crossing contours and strays, and says where they are.</p>"""
 
-#: The version of the layout of the RBFPU_ tags, which is that of the command line's GeoTIFFs.
-TAG_FORMAT = 1
 #: Where the progress stands after reading, after planning, after the tiles, and once the rasters are whole.
 READ, PLANNED, DRAWN, FINISHED = 0.1, 0.3, 0.9, 0.96
 #: A DEM is drawn in blues if this share of its range lies below zero.

@@ -15,15 +15,11 @@ from osgeo import gdal
 
 from rbfpu_gis.engine.feedback import SILENT, Feedback
 from rbfpu_gis.errors import Cancelled
-from rbfpu_gis.terrain.grid import TILE, Grid, Window
+from rbfpu_gis.terrain.grid import Grid, Window
+from rbfpu_gis.terrain.raster_format import NODATA, block_side, overview_factors, stored
 
 from .crs import Crs
 
-NODATA = -9999.0
-#: Readers compare with nodata loosely, so a true height nearer to it than this is moved this far off.
-NODATA_MARGIN = 0.01
-#: A raster with more cells a side than this gets overviews: below it, QGIS draws the whole at once anyway.
-OVERVIEWS_FROM = 2048
 #: The fastest level of DEFLATE, since higher ones save little on heights; BigTIFF wherever 4 GiB might be passed.
 CREATION = ("TILED=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "PREDICTOR=3", "BIGTIFF=IF_SAFER")
 
@@ -34,7 +30,7 @@ class GeoTiff:
     def __init__(self, path: Path, grid: Grid, crs: Crs | None, title: str, tags: Mapping[str, str]) -> None:
         self._path, self._grid = path, grid
         self.count, self.least, self.greatest = 0, math.inf, -math.inf
-        side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF wants a multiple of 16
+        side = block_side(grid)
         options = [*CREATION, f"BLOCKXSIZE={side}", f"BLOCKYSIZE={side}"]
         with gdal_failures(self._path):
             self._raster = gdal.GetDriverByName("GTiff").Create(
@@ -54,16 +50,13 @@ class GeoTiff:
         self.count += int(known.sum())
         self.least = min(self.least, float(values.min(where=known, initial=np.inf)))
         self.greatest = max(self.greatest, float(values.max(where=known, initial=-np.inf)))
-        values = np.where(np.abs(values - NODATA) < NODATA_MARGIN, NODATA + NODATA_MARGIN, values)
-        cells = np.where(known, values, NODATA).astype(np.float32).tobytes()
         with gdal_failures(self._path):
-            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, cells)
+            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, stored(values).tobytes())
             self._raster.FlushCache()  # or tiles would pile up in the cache that the map shares
 
     def finish(self, feedback: Feedback) -> None:
         """Add the statistics and the overviews, close the file, and check that all of it reached the disk."""
-        side = max(self._grid.cols, self._grid.rows)
-        factors = [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1) if side > OVERVIEWS_FROM]
+        factors = overview_factors(self._grid)
         with gdal_failures(self._path, feedback):
             if self.count:  # or QGIS would work them out on loading, and keep them in a file beside this one
                 self._raster.GetRasterBand(1).ComputeStatistics(False, _progress(feedback.part(0, 0.3)))

@@ -14,7 +14,7 @@ from rbfpu_gis.errors import InputError, OptionError
 from rbfpu_gis.options import ReadOptions
 from rbfpu_gis.terrain.checkpoints import reading_notices, refusal
 from rbfpu_gis.terrain.features import Features, Polygon
-from rbfpu_gis.terrain.grid import Bounds, Grid
+from rbfpu_gis.terrain.grid import Bounds, Grid, is_square
 from rbfpu_gis.terrain.heights import RawLayer, read_heights, require_named_field
 from rbfpu_gis.terrain.heights.names import find_name
 from rbfpu_gis.terrain.notices import Notice
@@ -27,8 +27,6 @@ from .features import read_features
 from .request import Like, Request, Source
 from .wording import for_checkpoints, for_layer, in_dialog_terms
 
-#: Part of a cell by which the far edge may move when cells that are square but for rounding are taken as square.
-SQUARE_SLACK = 0.01
 #: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
 READING_SHARE = 0.8
 #: Points along each side of an extent that is reprojected, since its sides bend.
@@ -172,7 +170,7 @@ def _grid_of(like: Like) -> Grid:
     cell, height = like.extent.width() / like.cols, like.extent.height() / like.rows
     if like.crs is not None and like.crs.isGeographic():
         fault = "is in degrees, and a DEM is made in lengths"
-    elif abs(cell - height) * like.rows > SQUARE_SLACK * cell:
+    elif not is_square(cell, height, like.rows):
         fault = f"has cells of {cell:.10g} x {height:.10g}, and a DEM's are square"
     else:
         grid = Grid(like.extent.xMinimum(), like.extent.yMaximum(), cell, like.cols, like.rows)

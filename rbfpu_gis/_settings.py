@@ -12,9 +12,8 @@ from . import __version__
 from ._messages import plain
 from .io.files import as_path
 from .options import Options, flag_of
+from .options.output import TAG_FORMAT
 
-#: The version of the layout of the RBFPU_ tags in a GeoTIFF. It rises when a tag changes its meaning.
-TAG_FORMAT = 1
 SOFTWARE = f"rbfpu-gis {__version__}"
 #: The options of the grid that name a file.
 FILE_OPTIONS = ("like", "boundary", "lakes")

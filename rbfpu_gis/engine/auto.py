@@ -59,7 +59,7 @@ class AutoMethod:
         power = POWER_KERNELS.get(options.kernel or "")
         spacing = _spacing(sites)
         prior = Prior.initial(spacing, power, options.smoothing)
-        within = cover.touching(np.zeros_like(sides), sides, reach=0.5)
+        within = cover.touching(np.zeros_like(sides), sides)
         sample = within[_evenly(len(within), 8 * _SAMPLE)]
         batch = Batch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]), errors)
         tunable = np.flatnonzero(_is_tunable(batch))

@@ -38,10 +38,10 @@ class Cover:
     low: np.ndarray
     high: np.ndarray
 
-    def touching(self, low: np.ndarray, high: np.ndarray, reach: float = 1.0) -> np.ndarray:
-        """The patches that meet a box, once their radii are multiplied by `reach`."""
+    def touching(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The patches that meet a box."""
         low, high = np.clip(low, self.low, self.high), np.clip(high, self.low, self.high)
-        radii = self.radii * reach
+        radii = self.radii
         near = np.flatnonzero((self.centres[:, 0] > low[0] - radii) & (self.centres[:, 0] < high[0] + radii))
         gaps = self.centres[near] - np.clip(self.centres[near], low, high)
         return near[(gaps**2).sum(axis=1) < radii[near] ** 2]

@@ -21,16 +21,12 @@ from rasterio.windows import Window as Block
 from ..engine.feedback import SILENT, Feedback
 from ..engine.parallel import ordered_map, thread_count
 from ..terrain.grid import TILE, Grid, Window
+from ..terrain.raster_format import NODATA, block_side, overview_factors, stored
 from .staging import WriteFailed
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-NODATA = -9999.0
-#: Readers compare with nodata loosely, so a true height nearer to it than this is moved this far off.
-NODATA_MARGIN = 0.01
-#: A raster with more cells a side than this gets overviews: below it, a GIS draws the whole at once anyway.
-OVERVIEWS_FROM = 2048
 #: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
 CACHE = 64 * 2**20
 #: DEFLATE's fastest level. Higher ones take much longer and save little on floating-point heights.
@@ -53,11 +49,8 @@ class Band:
     def write(self, window: Window, values: np.ndarray) -> None:
         """Write one of the grid's windows: float32 with NaN for nodata, or uint8 with 0."""
         if values.dtype != np.uint8:
-            known = np.isfinite(values)
-            self._count_in(values[known])
-            values = np.where(known, values, np.float32(NODATA))
-            if self.least < NODATA + NODATA_MARGIN:
-                values[known & (np.abs(values - NODATA) < NODATA_MARGIN)] = NODATA + NODATA_MARGIN
+            self._count_in(values[np.isfinite(values)])
+            values = stored(values)
         values = np.ascontiguousarray(values, self._raster.dtypes[0])
         self.checksums[window.row, window.col] = zlib.crc32(values.data)
         with _failures(Path(self._raster.name)):
@@ -99,7 +92,7 @@ def new_raster(
 ) -> Iterator[Band]:
     """Yield the band of a new GeoTIFF. On leaving, add its overviews and check that all of it reached the disk."""
     is_float, threads = dtype == "float32", thread_count(threads)
-    side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF wants a multiple of 16
+    side = block_side(grid)
     with _environment(GDAL_NUM_THREADS=threads, ZLEVEL_OVERVIEW=DEFLATE_LEVEL, GDAL_TIFF_OVR_BLOCKSIZE=TILE):
         with _failures(path), warnings.catch_warnings():
             # Unit cells that start at (0, 0) are a proper grid, though rasterio takes them for a missing one.
@@ -130,7 +123,7 @@ def new_raster(
             yield band
             with _failures(path):
                 raster.update_tags(1, **band.statistics())
-                if factors := _overview_factors(grid):
+                if factors := overview_factors(grid):
                     raster.build_overviews(factors, Resampling.average)
         finally:
             with _failures(path):
@@ -166,12 +159,6 @@ def tags_if_whole(path: Path) -> dict[str, str] | None:
             return tags if is_whole and not is_cut else None
     except (*_GDAL_ERRORS, OSError, UnicodeError):
         return None
-
-
-def _overview_factors(grid: Grid) -> list[int]:
-    """Halvings, until one tile holds the whole."""
-    side = max(grid.cols, grid.rows)
-    return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > OVERVIEWS_FROM else []
 
 
 def _read_back(

@@ -9,15 +9,12 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ..errors import InputError, OptionError
-from ..terrain.grid import Grid
+from ..terrain.grid import Grid, is_square
 from .crs import describe, stated_crs
 from .files import as_path
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-#: Part of a cell by which the far edge may move when cells that are square but for rounding are taken as square.
-SQUARE_SLACK = 0.01
 
 
 def read_like(source: Any) -> tuple[Grid, CRS | None]:
@@ -42,7 +39,7 @@ def read_like(source: Any) -> tuple[Grid, CRS | None]:
         fault = f"is in degrees ({describe(crs)}), and a DEM is made in lengths"
     elif transform.b or transform.d or cell <= 0 or transform.e >= 0:
         fault = "is rotated or flipped, and a DEM is north-up"
-    elif abs(cell + transform.e) * rows > SQUARE_SLACK * cell:
+    elif not is_square(cell, -transform.e, rows):
         fault = f"has cells of {cell:.10g} x {-transform.e:.10g}, and a DEM's are square"
     else:
         grid = Grid(transform.c, transform.f, cell, cols, rows)

@@ -20,6 +20,8 @@ MAX_SIDE = 10**6
 TILE = 512
 #: Part of a cell by which an extent may exceed a whole number of cells, through rounding, without gaining one.
 _SLACK = 1e-6
+#: Part of a cell by which the far edge may move when cells that are square but for rounding are taken as square.
+_SQUARE_SLACK = 0.01
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,11 @@ class Tile:
     window: Window
     z: np.ndarray
     sigma: np.ndarray | None = None
+
+
+def is_square(width: float, height: float, rows: int) -> bool:
+    """Whether another raster's cells can be taken for square."""
+    return abs(width - height) * rows <= _SQUARE_SLACK * width
 
 
 def _check_size(bounds: Bounds, cell: float) -> None:

@@ -13,6 +13,8 @@ from ..engine.targets import ranges
 
 #: Ends closer than this share of the data's extent meet. It forgives rounding, not gaps.
 _MEETING = 1e-7
+#: A turn of less than this, in radians, is rounding.
+_STRAIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,10 @@ class Lines:
 
 
 def tidy(lines: Lines, extent: float) -> Lines:
-    """Drop repeated lines, join those that meet end to end, and give all a canonical start, direction and order."""
+    """Drop repeated lines, join those that meet end to end, and give all a canonical start, direction and order.
+
+    A map that was cut into sheets thus comes out as the whole did, with none of the vertices that the cuts added.
+    """
     if not len(lines):
         return lines
     lines = _canonical(lines)
@@ -96,7 +101,7 @@ def tidy(lines: Lines, extent: float) -> Lines:
         pairs = np.flatnonzero((found[:, 1] < len(open_ends)) & (found[:, 2] == len(open_ends)))
         partner[open_ends[pairs]] = open_ends[found[pairs, :2].sum(axis=1) - pairs]
         partner[partner[partner] != np.arange(len(ends))] = -1
-    return _canonical(join(lines, partner)) if (partner >= 0).any() else lines
+    return _canonical(_straightened(join(lines, partner) if (partner >= 0).any() else lines))
 
 
 def join(lines: Lines, partner: np.ndarray) -> Lines:
@@ -121,6 +126,22 @@ def join(lines: Lines, partner: np.ndarray) -> Lines:
     rings = partner[np.array(entered)[heads]] >= 0
     xyz[joined.last[rings]] = xyz[joined.first[rings]]
     return joined
+
+
+def _straightened(lines: Lines) -> Lines:
+    """Without the vertices in the middle of a straight and level stretch."""
+    first, last = lines.first, lines.last
+    x, y, z = (np.diff(axis, prepend=axis[:1]) for axis in lines.xyz.T)
+    after = np.arange(1, len(x) + 1)
+    after[last] = first + 1
+    along, across = x * x[after] + y * y[after], x * y[after] - y * x[after]
+    straight = (np.abs(across) < _STRAIGHT * along) & (z == 0) & (z[after] == 0)
+    # A ring's first vertex is also its last. If that goes, the next one that stays takes the place of both.
+    turned = lines.closed & straight[last]
+    straight[first], straight[last] = turned, False
+    kept = lines.with_vertices(~straight)
+    kept.xyz[kept.last[turned]] = kept.xyz[kept.first[turned]]
+    return kept
 
 
 def _canonical(lines: Lines) -> Lines:

@@ -18,6 +18,8 @@ from .scan import Segments, scan_positions
 
 #: Scan lines each way at the most, which bounds the work where lines are few and far apart.
 _MOST_SCANS = 20_000
+#: Scan lines are moved off the round positions that they are asked for, by this share of the extent.
+_NUDGE = 3e-8
 #: A chord may have come in through a break if it lands within this share of its length from a line's loose end.
 _END_SHADOW = 0.25
 #: The lead, as a share of all votes, that settles which side is uphill.
@@ -72,7 +74,9 @@ class Scanner:
 
     def chords(self, positions: np.ndarray, axis: int) -> Chords:
         """For scan lines along `axis` at these ascending `positions` on the other."""
-        crossings = self._segments[axis].cross(positions).in_order()
+        # Contours traced from a DEM have vertices on its rows, and two crossings at one vertex have no order.
+        inward = np.where(positions < self._hull.box[:, 1 - axis].mean(), _NUDGE, -_NUDGE) * self._hull.extent
+        crossings = self._segments[axis].cross(positions + inward).in_order()
         # A line that runs north has its left to the west. Swapping the axes mirrors that.
         before = 2 * self._line[crossings.segment] + (crossings.upward == bool(axis))
         shadow = self._to_loose_end[crossings.segment] / _END_SHADOW

@@ -77,11 +77,6 @@ class _Fitter:
         fitted.distrust(self.suspects)
         return fitted
 
-    def fit_for_guides(self, samples: Samples, feedback: Feedback) -> Interpolant:
-        """Guides come out best from the thin-plate kernel, and as well from every second contour sample as from all."""
-        fitter = replace(self, method=replace(self.method, kernel="thin_plate"))
-        return fitter.fit({**samples, SKETCHED: samples[SKETCHED][::2]}, feedback)
-
 
 def build_surface(
     data: Dataset,
@@ -115,8 +110,14 @@ def build_surface(
 
     samples = {MEASURED: points, SKETCHED: contours.xyz, TRACED: lines.xyz[len(contours.xyz) :]}
     fitter = _Fitter(method, errors, grid.rows * grid.cols, threads)
-    first_fit = _Fitter.fit if bands is None else _Fitter.fit_for_guides
-    interpolant = first_fit(fitter, samples, feedback.part(0.2, 0.4))
+    first_samples = samples
+    if bands is not None:
+        # Guides come out best from the thin-plate kernel, and as well from every second contour sample as from all.
+        # Those are counted from each line's start, so that a change to one line leaves the others alone.
+        every_second = (np.arange(len(contours.xyz)) - contours.first[contours.line]) % 2 == 0
+        first_samples = {**samples, SKETCHED: contours.xyz[every_second]}
+        fitter = replace(fitter, method=replace(method, kernel="thin_plate"))
+    interpolant = fitter.fit(first_samples, feedback.part(0.2, 0.4))
     if len(lines) or len(interpolant.sites.values) < len(points):
         findings += conflicts(data)
     named, suspects = blunders(data, interpolant, averaged, interval, threads, feedback)
@@ -125,9 +126,10 @@ def build_surface(
 
     lakes = level_lakes(polygons, sampling.step, interpolant) if polygons else []
     if lakes:
-        samples = {kind: xyz[on_dry_land(xyz, polygons, lakes, sampling.step)] for kind, xyz in samples.items()}
-        samples[TRACED] = stack([samples[TRACED], *(lake.shore for lake in lakes)])
-        interpolant = first_fit(fitter, samples, feedback.part(0.4, 0.5))
+        samples, first_samples = (
+            _with_shores(each, polygons, lakes, sampling.step) for each in (samples, first_samples)
+        )
+        interpolant = fitter.fit(first_samples, feedback.part(0.4, 0.5))
     guides = np.empty((0, 3))
     if method.method == "auto" and len(samples[TRACED]) and not method.smoothing:
         guides = crease_guides(interpolant, sampling.shortest, threads, feedback.part(0.5, 0.6))
@@ -139,8 +141,14 @@ def build_surface(
     if lakes:
         guides = guides[on_dry_land(guides, polygons, lakes, sampling.step)]
     if bands is not None or len(guides):
-        interpolant = fitter.fit({**samples, GUIDE: guides}, feedback.part(0.9, 1.0))
+        interpolant = replace(fitter, method=method).fit({**samples, GUIDE: guides}, feedback.part(0.9, 1.0))
     return Surface(interpolant, hull, stack(list(samples.values())), lines, bands, lakes, findings)
+
+
+def _with_shores(samples: Samples, polygons: Sequence[Polygon], lakes: Sequence[Lake], spacing: float) -> Samples:
+    """With the lakes' shores in the place of what lies in them."""
+    dry = {kind: xyz[on_dry_land(xyz, polygons, lakes, spacing)] for kind, xyz in samples.items()}
+    return {**dry, TRACED: stack([dry[TRACED], *(lake.shore for lake in lakes)])}
 
 
 def _sample_lines(

@@ -4,7 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import truncnorm
 
+from rbfpu_gis.terrain.bands import Bands
 from rbfpu_gis.terrain.guides import truncated_mean
+from rbfpu_gis.terrain.lines import Lines
+from rbfpu_gis.terrain.regions import Hull
 
 
 def bank(x, y):
@@ -26,7 +29,7 @@ def with_label_gaps(parts):
 def test_the_ground_stays_between_its_contours(make, damage):
     layer = make.lines(damage(make.trace(bank, 1)))
     assert overshoot(make.draw(layer, resolution=0.5), bank, 1) < 0.05
-    assert overshoot(make.draw(layer, resolution=0.5, contours="no"), bank, 1) > 0.3
+    assert overshoot(make.draw(layer, resolution=0.5, method="bloocv"), bank, 1) > 0.3
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["summit", "pit"])
@@ -89,3 +92,12 @@ def test_the_error_map_holds_on_rough_ground(make):
 def test_the_truncated_mean(mean, error):
     expected = truncnorm.mean(-mean / error, (1 - mean) / error, mean, error)
     assert truncated_mean(np.array(mean), np.array(error)) == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_scan_line_through_a_vertex_keeps_its_bands():
+    zigzag = [(0, 9, 10), (3, 5, 10), (4, 9, 10), (7, 5, 10), (10, 9, 10)]
+    parts = [[(0, 0, 0), (10, 0, 0)], zigzag[::-1], [(0, 20, 20), (10, 20, 20)]]
+    lines = Lines.of_sizes(np.concatenate(parts, dtype=float), np.array([2, 5, 2]), np.arange(3))
+    z = np.full((1, 3), 15.0)
+    Bands(lines, Hull(lines.xyz[:, :2]), 0.5).on_tile(np.array([1.0, 5.0, 9.0]), np.array([5.0])).confine(z)
+    np.testing.assert_allclose(z, 10.3, atol=1e-6)

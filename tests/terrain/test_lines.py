@@ -26,6 +26,7 @@ def test_lines_come_out_the_same_however_they_were_cut_turned_and_repeated(seed)
     parts, rng = walks(seed)
     pieces = []
     for part in parts:
+        part = np.insert(part, 1, 0.25 * part[0] + 0.75 * part[1], axis=0)  # as a sheet's edge adds one
         cuts = np.unique([0, *rng.integers(0, len(part), 3), len(part) - 1])
         pieces += [part[start : stop + 1][:: rng.choice([-1, 1])] for start, stop in pairwise(cuts)]
     pieces += [piece[::-1] for piece in pieces[::3]]

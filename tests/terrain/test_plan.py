@@ -2,6 +2,8 @@ import pickle
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rbfpu_gis import Cancelled, InputError, LimitError
 from rbfpu_gis.engine.feedback import Feedback
@@ -165,3 +167,28 @@ def test_requests_beyond_the_limits_are_refused_with_the_figure(make):
     rows = [[(0, y, y), (1e6, y, y)] for y in range(0, 300_000, 20)]
     with pytest.raises(LimitError, match=r"resampled to .*e\+09 points"):
         make.plan(make.lines(rows), resolution=0.5, bounds=(0, 0, 10, 10))
+
+
+@given(
+    seed=st.integers(0, 9999),
+    method=st.sampled_from(METHODS),
+    lattice=st.sampled_from([1e-6, 10]),
+    thinness=st.sampled_from([1, 0.01, 0]),
+    switches=st.fixed_dictionaries({"extrapolate": st.booleans(), "drop_blunders": st.booleans()}),
+)
+def test_any_scribble_gives_heights_or_a_clear_error(make, seed, method, lattice, thinness, switches):
+    rng = np.random.default_rng(seed)
+
+    def walk(count):
+        return np.round((50 + rng.normal(0, 15, (count, 2)).cumsum(axis=0)) / lattice) * lattice * (1, thinness)
+
+    lines = make.lines([np.insert(walk(count), 2, rng.integers(3), axis=1) for count in rng.integers(1, 5, 3)])
+    try:
+        dem = make.draw(lines, make.points(walk(2), 1.5), method=method, resolution=10, with_std=True, **switches)
+    except InputError as error:
+        assert "collinear" in str(error) or "fewer than two positions" in str(error)
+    else:
+        wanted = np.isfinite(dem.plan.heights(np.column_stack([dem.x.ravel(), dem.y.ravel()]))[0])
+        assert np.isfinite([dem.z.ravel()[wanted], dem.sigma.ravel()[wanted]]).all()
+        assert wanted.all() or not switches["extrapolate"]
+        assert not (np.abs(dem.z - 1) > 3).any()
