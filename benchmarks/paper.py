@@ -14,6 +14,9 @@ from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
 from scipy.stats import qmc
 
 from rbfpu_gis import RBFPU
+from rbfpu_gis.options import Options
+from rbfpu_gis.terrain.features import Features
+from rbfpu_gis.terrain.plan import plan_dem
 
 #: N: RMSE and maximum error of bloocv, then of fixed. Cavoretto, De Rossi and Perracchione, arXiv:1610.07050.
 TABLE_1 = {
@@ -61,10 +64,6 @@ def glacier_splits(rows: np.ndarray, method: str) -> None:
 
 def glacier_levels(rows: np.ndarray) -> None:
     """Hold out every second contour level, and score the vertices that lie inside the hull of the others."""
-    from rbfpu_gis.options import Options
-    from rbfpu_gis.terrain.features import Features
-    from rbfpu_gis.terrain.plan import plan_dem
-
     rank = np.unique(rows[:, 2], return_inverse=True)[1]
     for parity in (0, 1):
         kept, held = rows[rank % 2 == parity], rows[rank % 2 != parity]

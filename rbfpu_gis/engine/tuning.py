@@ -17,6 +17,9 @@ from .likelihood import CORE, NOISE, POWER, SCALE, STRETCH, Batch, Quadratic
 
 #: How far a patch's parameters may be expected to lie from the data set's. More follows the terrain, and its chance.
 _SPREAD = np.array([0.4, 0.5, 0.5, 0.0, 0.7, 1e3])
+#: A learnt spread is at least the first of these, times the second, since the sample may miss the rare features that
+#: matter most. The third keeps a few uninformative patches from narrowing it.
+_LEAST_SPREAD, _CAUTION, _DOUBT = 0.07, 1.2, 100.0
 #: The spread of a parameter that is given.
 _FIXED = 1e-3
 #: The longest step of a patch, and of the prior, for which the quadratic model is trusted.
@@ -125,8 +128,8 @@ def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType,
             mean[NOISE] = np.median(model.parameters[:, NOISE])
         precision = prior.precision(model.parameters)
         kept = precision @ np.linalg.inv(model.information + precision)
-        slope = _WITNESS * np.einsum("pij,pj->i", kept, model.slope_at(mean))[:SCALE]
-        curvature = _WITNESS * (kept @ model.information).sum(axis=0)[:SCALE, :SCALE]
+        slopes, curvatures = np.einsum("pij,pj->pi", kept, model.slope_at(mean)), kept @ model.information
+        slope, curvature = _WITNESS * slopes.sum(axis=0)[:SCALE], _WITNESS * curvatures.sum(axis=0)[:SCALE, :SCALE]
         slope += _PULL @ (first - mean)[:SCALE]
         covariance = np.linalg.inv(curvature + _PULL + np.diag(np.where(free, 0.05, 1e12)))[None]
         best = mean[:SCALE] + covariance @ slope
@@ -138,7 +141,20 @@ def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType,
         mean[:SCALE] += change / max(1.0, np.abs(change / _PRIOR_STEP).max())
         prior = replace(prior, mean=mean)
         parameters = prior.step(model)
-    return prior
+    return replace(prior, spread=_narrowed(prior.spread, slopes, np.einsum("pii->pi", curvatures)))
+
+
+def _narrowed(spread: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+    """Less spread for the power and the stretch, if the patches' `slopes` scatter less than their `curvatures` allow.
+
+    On ground that is alike everywhere, patches would otherwise follow nothing but chance.
+    """
+    spread = spread.copy()
+    for group in (slice(POWER, POWER + 1), STRETCH):
+        excess = np.sum(slopes[:, group] ** 2 - curvatures[:, group]) / (np.sum(curvatures[:, group] ** 2) + _DOUBT)
+        variance = np.maximum(spread[group] ** 2 + excess, _LEAST_SPREAD**2)
+        spread[group] = np.minimum(spread[group], _CAUTION * np.sqrt(variance))
+    return spread
 
 
 def _held(mode: np.ndarray, covariance: np.ndarray, which: int, limits: ArrayLike) -> np.ndarray:

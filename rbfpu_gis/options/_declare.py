@@ -23,10 +23,12 @@ def require_positive(name: str, value: object, *, or_zero: bool = False) -> None
         raise OptionError(f"{name} must be {'zero or ' if or_zero else ''}a positive number, not {value!r}.")
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but None or a whole number from `least` up."""
+def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
+    """Refuse anything but None or a whole number from `least` to `most`."""
     if value is not None and (not isinstance(value, Integral) or value < least):
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if isinstance(value, Integral) and int(value) > most:
+        raise OptionError(f"{name} must be at most {most}, not {value!r}.")
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

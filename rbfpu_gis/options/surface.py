@@ -14,6 +14,8 @@ SHAPE_KERNELS = ("imq", "matern_c2", "matern_c4", "gaussian", "wendland_c2", "we
 #: Kernels of the family r ** power, for the default method, which otherwise chooses the power per patch.
 POWER_KERNELS = {"linear": 1.0, "thin_plate": 2.0, "cubic": 3.0}
 KERNELS = (*SHAPE_KERNELS, *POWER_KERNELS)
+#: Of radii, and of shape parameters. All of a patch's matrices are held at once.
+MAX_CANDIDATES = 500
 CONTOUR_MODES = ("auto", "yes", "no")
 
 
@@ -59,8 +61,8 @@ class MethodOptions:
         require_positive("radius_factor", self.radius_factor)
         if self.radius_factor < 1:
             raise OptionError(f"radius_factor must be at least 1, not {self.radius_factor!r}.")
-        require_count("radius_count", self.radius_count)
-        require_count("shape_count", self.shape_count)
+        require_count("radius_count", self.radius_count, most=MAX_CANDIDATES)
+        require_count("shape_count", self.shape_count, most=MAX_CANDIDATES)
         low, high = as_numbers("shape_range", self.shape_range, 2)
         if not 0 < low <= high:
             raise OptionError(f"shape_range must be two positive numbers, the smaller first, not {low:g} {high:g}.")
@@ -76,9 +78,7 @@ class TerrainOptions:
         "whether level lines, and points that line up at a few heights, are contours (default: guessed)",
         choices=CONTOUR_MODES,
     )
-    drop_blunders: bool = option(
-        False, "leave out the points and contours named as likely blunders", action="store_true"
-    )
+    drop_blunders: bool = option(False, "leave out the likely blunders, wrong contours and strays", action="store_true")
 
     def __post_init__(self) -> None:
         if isinstance(self.contours, bool):

@@ -64,7 +64,7 @@ class Lines:
     @cached_property
     def line(self) -> np.ndarray:
         """The line of each vertex."""
-        return np.repeat(np.arange(len(self)), self.sizes)
+        return np.repeat(np.arange(len(self), dtype=np.intp), self.sizes)
 
     @cached_property
     def segments(self) -> np.ndarray:

@@ -67,8 +67,18 @@ def _has_few_levels(xyz: np.ndarray) -> bool:
     most = min(len(xyz) / _VERTICES_PER_LEVEL, 2000)
     if len(np.unique(xyz[:: len(xyz) // 50_000 + 1, 2])) > most:
         return False
+    if len(xyz) > 5 * _PROBES and _same_as_nearest_in_the_middle(xyz) < _SAME_AS_NEAREST / 2:
+        return False
     xs, ys, levels = (len(np.unique(column)) for column in xyz.T)
     return 2 <= levels <= most and xs * ys > 3 * len(xyz)
+
+
+def _same_as_nearest_in_the_middle(xyz: np.ndarray) -> float:
+    """A quick look, which spares LiDAR in whole centimetres the search through all its points."""
+    apart = np.maximum(*(np.abs(axis - np.median(axis)) for axis in xyz.T[:2]))
+    middle = xyz[apart <= np.partition(apart, _PROBES)[_PROBES]]
+    nearest = cKDTree(middle[:, :2]).query(middle[:, :2], [2])[1][:, 0]
+    return float(np.mean(middle[nearest, 2] == middle[:, 2]))
 
 
 def _lies_along_curves(tree: cKDTree, flat: Sites) -> bool:

@@ -75,8 +75,8 @@ class DemPlan:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Heights and standard errors at points (k, 2): NaN where the DEM has nodata.
 
-        Unlike cells, points are not brought back into their contour bands, which takes scan lines. That changes the
-        RMSE by about 0.01%.
+        Unlike cells, points are not brought back into their contour bands, which takes scan lines. The guides
+        leave that little to do.
         """
         xy = np.asarray(xy, float)
         z, sigma = np.full(len(xy), np.nan), np.full(len(xy), np.nan)

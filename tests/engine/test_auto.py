@@ -70,3 +70,8 @@ def test_a_patch_on_one_track_sees_the_next():
     targets = np.random.default_rng(8).random((300, 2))
     fitted = RBFPU().fit(points, np.sin(2 * points).sum(axis=1))
     assert np.abs(fitted.predict(targets) - np.sin(2 * targets).sum(axis=1)).max() < 0.03
+
+
+def test_on_ground_that_is_alike_everywhere_patches_keep_to_the_usual(places):
+    points = np.vstack(places)
+    assert np.percentile(RBFPU().fit(points, rough_ground(9)(points)).patches["anisotropy"], 90) < 1.2

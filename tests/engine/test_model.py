@@ -154,6 +154,7 @@ def test_no_targets_give_no_values():
         (lambda: RBFPU("auto", "imq"), OptionError, "goes with the method bloocv or fixed"),
         (lambda: RBFPU(smoothing=-1), OptionError, "smoothing"),
         (lambda: RBFPU("bloocv", shape_range=(2, 1)), OptionError, "shape_range"),
+        (lambda: RBFPU("bloocv", shape_count=10**6), OptionError, "shape_count must be at most 500"),
         (lambda: RBFPU(domain=[(1, 0)]), OptionError, "domain"),
         (lambda: RBFPU(domain=[(0, 1)]).fit(scatter(5), np.ones(5)), OptionError, "domain has 1 ranges"),
         (lambda: RBFPU().fit(scatter(5), np.ones(4)), InputError, r"values must have the shape \(5,\)"),

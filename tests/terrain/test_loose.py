@@ -49,3 +49,10 @@ def test_the_glaciers_held_out_levels_are_predicted_best_by_auto(make, real_data
     heights.append(LinearNDInterpolator(kept.xyz[:, :2], kept.xyz[:, 2])(held[:, :2]))
     auto, bloocv, tin = np.sqrt(np.nanmean((np.array(heights) - held[:, 2]) ** 2, axis=1))
     assert auto < 0.9 * min(bloocv, tin)
+
+
+def test_many_points_are_told_apart_too(make):
+    xy = make.scatter(120_000)
+    assert chain_contours(make.points(xy, np.round(make.hills(*xy.T) / 4, 2)))[0] is None
+    rings = np.concatenate([make.ring(radius, radius, count=4000)[1:] for radius in range(10, 40)])
+    assert len(chain_contours(make.points(rings[:, :2], rings[:, 2]))[0].ids) == 30
