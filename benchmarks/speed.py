@@ -27,7 +27,8 @@ from scipy.interpolate import RBFInterpolator
 side, rows = int(sys.argv[1]), np.loadtxt("points.xyz")
 cells = np.stack(np.meshgrid(np.arange(side) + 0.5, np.arange(side)[::-1] + 0.5), axis=-1).reshape(-1, 2)
 z = RBFInterpolator(rows[:, :2], rows[:, 2], neighbors=64, smoothing=1e-6)(cells).reshape(side, side)
-with rasterio.open("out.tif", "w", "GTiff", side, side, 1, dtype="float32") as out:
+corner = rasterio.Affine(1, 0, 0, 0, -1, side)
+with rasterio.open("out.tif", "w", "GTiff", side, side, 1, transform=corner, dtype="float32") as out:
     out.write(z, 1)
 """
 #: A child counts the memory of its parent at the fork as its own, so a small process starts it and reports.
@@ -157,7 +158,7 @@ def small(site: Site) -> list[bool]:
 
 
 def large(site: Site) -> tuple[list[bool], Run]:
-    """The ratios here are of our own runs, and close to their targets, so each takes the best of three in turn."""
+    """A shared machine's speed drifts, so our runs take turns three times, and each figure is the median."""
     title = f"Contours with {site.draw_contours(1_000_000):,} vertices"
     rounds = [
         (
@@ -167,12 +168,13 @@ def large(site: Site) -> tuple[list[bool], Run]:
         )
         for _ in range(3)
     ]
-    ours, one, contours = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
+    ours = sorted((runs[0] for runs in rounds), key=lambda run: run.seconds)[1]
+    one, contours = np.median([[run.seconds / runs[0].seconds for run in runs[1:]] for runs in rounds], axis=0)
     gmt = site.gmt()
     held = [
         check("gigabytes", ours.gigabytes, 1.5),
-        check("two threads against one", one.seconds / ours.seconds, least=1.7),
-        check("contours over points", contours.seconds / ours.seconds, 1.5),
+        check("two threads against one", one, least=1.7),
+        check("contours over points", contours, 1.5),
     ]
     if gmt is not None:
         held += [

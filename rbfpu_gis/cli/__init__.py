@@ -7,6 +7,8 @@ imports the work inside `run`, so that the help needs no NumPy.
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -20,6 +22,8 @@ from .signals import exit_status, interruptible, was_interrupted
 
 COMMANDS = {"dem": dem, "validate": validate, "batch": batch}
 FAILED, WRONG_CALL = 1, 2
+#: New objects between garbage collections, instead of Python's 700. Our memory is in arrays, which make no cycles.
+_YOUNG_OBJECTS = 200_000
 #: The negative numbers that argparse would take for flags, such as -1.5e6 and -20.
 _NEGATIVE = re.compile(r"-(\d+\.|(\d+\.?\d*|\.\d+)[eE][-+]?\d+)")
 
@@ -42,6 +46,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     words = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        # The process is ours. Searching the libraries' objects for cycles, as they load and at exit, is slow.
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     # A word that starts with a space is never a flag, and float() ignores the space.
     arguments = build_parser().parse_args([f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words])
     with interruptible():

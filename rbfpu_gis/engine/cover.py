@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -41,10 +42,15 @@ class Cover:
     def touching(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The patches that meet a box."""
         low, high = np.clip(low, self.low, self.high), np.clip(high, self.low, self.high)
-        radii = self.radii
-        near = np.flatnonzero((self.centres[:, 0] > low[0] - radii) & (self.centres[:, 0] < high[0] + radii))
+        starts, stops = self._edges
+        near = np.flatnonzero(((stops > low[:, None]) & (starts < high[:, None])).all(axis=0))
         gaps = self.centres[near] - np.clip(self.centres[near], low, high)
-        return near[(gaps**2).sum(axis=1) < radii[near] ** 2]
+        return near[(gaps**2).sum(axis=1) < self.radii[near] ** 2]
+
+    @cached_property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The box around each ball, as two (m, p) arrays, which every tile searches."""
+        return np.ascontiguousarray(self.centres.T - self.radii), np.ascontiguousarray(self.centres.T + self.radii)
 
     def levels(self, patches: np.ndarray) -> np.ndarray:
         """For a quadtree cover, the cells' sides as ``2 ** -level``."""

@@ -68,19 +68,21 @@ class Batch:
 
     @classmethod
     def of(cls, stencils: Stencils, errors: Errors) -> Batch:
-        distances = np.sqrt(np.einsum("pni,pni->pn", stencils.offsets, stencils.offsets))
+        distances = np.sqrt(sum(axis * axis for axis in stencils.offsets.transpose(2, 0, 1)))
         reach = distances.max(axis=1) + 1e-12
-        nodes, present = stencils.offsets / reach[:, None, None], stencils.present[:, :, None]
+        nodes, present = stencils.offsets * (1 / reach)[:, None, None], stencils.present[:, None, :].astype(float)
         # Measured from the nodes' mean, the plane through collinear nodes is level across their line.
-        count = present.sum(axis=1, keepdims=True)
-        middle, mean = nodes.sum(axis=1, keepdims=True) / count, stencils.values[:, None].sum(2, keepdims=True) / count
-        centred, values = (nodes - middle) * present, (stencils.values[:, :, None] - mean) * present
-        moments = centred.transpose(0, 2, 1) @ centred
+        shares = present / present.sum(axis=2, keepdims=True)
+        middle, mean = shares @ nodes, shares @ stencils.values[:, :, None]
+        # With the nodes on the last axis, where NumPy's loops are long.
+        centred = (np.ascontiguousarray(nodes.transpose(0, 2, 1)) - middle.transpose(0, 2, 1)) * present
+        values = (stencils.values[:, None, :] - mean) * present
+        moments = np.einsum("pin,pjn->pij", centred, centred)
         moments += (1e-13 * np.trace(moments, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(nodes.shape[2])
-        slopes = np.linalg.solve(moments, centred.transpose(0, 2, 1) @ values)
+        slopes = np.linalg.solve(moments, centred @ values.transpose(0, 2, 1))
         planes = np.concatenate([mean - middle @ slopes, slopes], axis=1)[:, :, 0]
         unit = (distances[:, : _UNIT_NODE + 1].max(axis=1) + 1e-12) / reach
-        residuals = (values - centred @ slopes)[:, :, 0]
+        residuals = (values - slopes.transpose(0, 2, 1) @ centred)[:, 0]
         return cls(reach, unit, nodes, stencils.kinds, residuals, errors.in_fit(stencils.kinds) ** 2, planes)
 
     def take(self, patches: np.ndarray) -> Batch:

@@ -42,7 +42,9 @@ class Stencils:
     def gather(cls, sites: Sites, centres: np.ndarray, members: np.ndarray) -> Stencils:
         """`members` (p, n) indexes the sites, with -1 for padding."""
         present = members >= 0
-        offsets = (np.take(sites.points, members, axis=0) - centres[:, None]) * present[:, :, None]
+        offsets = np.take(sites.points, members, axis=0)
+        for axis in range(offsets.shape[2]):  # NumPy is slow to broadcast along a short last axis
+            offsets[:, :, axis] = (offsets[:, :, axis] - centres[:, axis, None]) * present
         return cls(offsets, sites.values[members] * present, sites.kinds[members] * present)
 
     @property
