@@ -31,6 +31,8 @@ _TUNED_ERROR = 1.15
 _TRACED_POWER, _TRACED_CORE = 1.5, 0.02
 #: Their power where they hold breaklines, at which the ground has a crease.
 _CREASE_POWER = 1.1
+#: How fast that takes over with the breaklines' share of a stencil. Faster also roughens the ground farther off.
+_CREASE_ONSET = 2.5
 #: The logarithm of their axis ratio on a plane slope, and how fast it fades as the ground departs from a plane.
 _FALL_STRETCH, _FALL_DOUBT = 0.7, 40.0
 
@@ -98,9 +100,8 @@ class AutoRule:
         parameters = self.prior.start(batch)
         parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, _along_fall_line(batch)
         if self.prior.frees(POWER):
-            parameters[:, POWER] += (_CREASE_POWER - _TRACED_POWER) * np.minimum(
-                1, 2.5 * batch.share_of(batch.kinds == TRACED)
-            )
+            creased = np.minimum(1, _CREASE_ONSET * batch.share_of(batch.kinds == TRACED))
+            parameters[:, POWER] += (_CREASE_POWER - _TRACED_POWER) * creased
         parameters[:, CORE] = np.log(_TRACED_CORE * batch.unit * batch.reach)
         # The linear kernel makes a spike a cone, where a smoother one would ring around it.
         parameters[(batch.kinds == SUSPECT).any(axis=1), POWER] = POWER_KERNELS["linear"]

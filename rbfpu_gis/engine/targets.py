@@ -37,7 +37,7 @@ class Scattered:
 
     def demand(self, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
         """The patches that may hold targets, and at most how many each does."""
-        near = cover.touching(self.points.min(axis=0), self.points.max(axis=0))
+        near = cover.touching(self._tree.mins, self._tree.maxes)
         counts = self._tree.query_ball_point(cover.centres[near], cover.radii[near], return_length=True)
         return near[counts > 0], counts[counts > 0]
 

@@ -86,7 +86,7 @@ def misfit_contours(contours: Lines, bands: Bands, origins: Origins) -> list[Fin
 
 def _is_listed(heights: np.ndarray, levels: np.ndarray, interval: float) -> np.ndarray:
     """Whether the heights lie on the map's regular series of levels."""
-    return np.abs(((heights - np.median(np.unique(levels)[:1])) / interval + 0.5) % 1 - 0.5) < 1e-3
+    return np.abs(((heights - levels.min()) / interval + 0.5) % 1 - 0.5) < 1e-3
 
 
 def _skips_levels(levels: np.ndarray, beside: np.ndarray, interval: float) -> np.ndarray:
