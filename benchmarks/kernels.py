@@ -12,9 +12,9 @@ from functools import partial
 import numba
 import numpy as np
 
-from rbfpu_gis.engine.backend import compiled, lanes, plain
-from rbfpu_gis.engine.backend.simd import LANES, load, store
-from rbfpu_gis.engine.kernels import Kernel
+from rbfpu_gis.core.rbf.backend import compiled, lanes, plain
+from rbfpu_gis.core.rbf.backend.simd import LANES, load, store
+from rbfpu_gis.core.rbf.kernels import Kernel
 
 NODES, PATCHES, TARGETS = 64, 256, 200
 #: Counted in the source, with a multiply-add as two: distance 6, logarithm 24, exponential 32, the rest 5.

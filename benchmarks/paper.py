@@ -14,9 +14,9 @@ from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
 from scipy.stats import qmc
 
 from rbfpu_gis import RBFPU
-from rbfpu_gis.options import Options
-from rbfpu_gis.terrain.features import Features
-from rbfpu_gis.terrain.plan import plan_dem
+from rbfpu_gis.core.dem.plan import plan_dem
+from rbfpu_gis.core.geometry.features import Features
+from rbfpu_gis.core.options import Options
 
 #: N: RMSE and maximum error of bloocv, then of fixed. Cavoretto, De Rossi and Perracchione, arXiv:1610.07050.
 TABLE_1 = {

@@ -19,7 +19,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QIcon
 
-from rbfpu_gis.errors import RbfpuError
+from rbfpu_gis.core.runtime.errors import RbfpuError
 
 from .destinations import Destinations, check_destinations
 from .needs import library_problem

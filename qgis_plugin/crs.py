@@ -14,9 +14,9 @@ import numpy as np
 from osgeo import osr
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsLineString
 
-from rbfpu_gis.engine.feedback import Feedback
-from rbfpu_gis.errors import InputError
-from rbfpu_gis.terrain.systems import WGS84, Transform, length_unit, no_transformation
+from rbfpu_gis.core.crs.systems import WGS84, Transform, length_unit, no_transformation
+from rbfpu_gis.core.runtime.errors import InputError
+from rbfpu_gis.core.runtime.feedback import Feedback
 
 #: Vertices transformed at a time, and between two looks at Cancel.
 BLOCK = 50_000

@@ -14,8 +14,8 @@ from qgis.core import (
 )
 
 from rbfpu_gis import __version__
-from rbfpu_gis.errors import InputError
-from rbfpu_gis.options.output import TAG_FORMAT
+from rbfpu_gis.core.options.output import TAG_FORMAT
+from rbfpu_gis.core.runtime.errors import InputError
 
 from .algorithm import SHARED_SETTINGS, Algorithm
 from .destinations import Destinations

@@ -22,7 +22,7 @@ from qgis.core import (
     QgsVectorFileWriter,
 )
 
-from rbfpu_gis.errors import Cancelled, OptionError, OutputError, RbfpuError
+from rbfpu_gis.core.runtime.errors import Cancelled, OptionError, OutputError, RbfpuError
 
 from .parameters import GEOTIFF_SUFFIXES
 from .request import Request

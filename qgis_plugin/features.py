@@ -12,10 +12,10 @@ import numpy as np
 from osgeo import ogr
 from qgis.core import QgsFeatureRequest, QgsProcessingFeatureSource, QgsWkbTypes
 
-from rbfpu_gis.engine.feedback import Feedback
-from rbfpu_gis.errors import InputError
-from rbfpu_gis.terrain.heights import RawLayer
-from rbfpu_gis.terrain.polygons import HOLE, OPEN, OUTLINE
+from rbfpu_gis.core.ingest.heights import RawLayer
+from rbfpu_gis.core.ingest.polygons import HOLE, OPEN, OUTLINE
+from rbfpu_gis.core.runtime.errors import InputError
+from rbfpu_gis.core.runtime.feedback import Feedback
 
 #: Features between two looks at Cancel. Few enough for long contours from a slow database.
 REPORT_EVERY = 100

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
-from rbfpu_gis.engine.feedback import SILENT, Feedback
-from rbfpu_gis.errors import Cancelled
-from rbfpu_gis.terrain.grid import Grid, Window
-from rbfpu_gis.terrain.raster_format import NODATA, block_side, overview_factors, stored
+from rbfpu_gis.core.dem.raster_format import NODATA, block_side, overview_factors, stored
+from rbfpu_gis.core.geometry.grid import Grid, Window
+from rbfpu_gis.core.runtime.errors import Cancelled
+from rbfpu_gis.core.runtime.feedback import SILENT, Feedback
 
 from .crs import Crs
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from rbfpu_gis.engine.feedback import Feedback
-from rbfpu_gis.errors import InputError, OptionError
-from rbfpu_gis.options import ReadOptions
-from rbfpu_gis.terrain.checkpoints import reading_notices, refusal
-from rbfpu_gis.terrain.features import Features, Polygon
-from rbfpu_gis.terrain.grid import Bounds, Grid, is_square
-from rbfpu_gis.terrain.heights import RawLayer, read_heights, require_named_field
-from rbfpu_gis.terrain.heights.names import find_name
-from rbfpu_gis.terrain.notices import Notice
-from rbfpu_gis.terrain.placing import Located, Placing
-from rbfpu_gis.terrain.plan import DemPlan, plan_dem
-from rbfpu_gis.terrain.polygons import PolygonPlacing, Shapes
+from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
+from rbfpu_gis.core.geometry.features import Features, Polygon
+from rbfpu_gis.core.geometry.grid import Bounds, Grid, is_square
+from rbfpu_gis.core.ingest.heights import RawLayer, read_heights, require_named_field
+from rbfpu_gis.core.ingest.heights.names import find_name
+from rbfpu_gis.core.ingest.polygons import PolygonPlacing, Shapes
+from rbfpu_gis.core.ingest.reprojection import Located, Placing
+from rbfpu_gis.core.options import ReadOptions
+from rbfpu_gis.core.runtime.errors import InputError, OptionError
+from rbfpu_gis.core.runtime.feedback import Feedback
+from rbfpu_gis.core.runtime.notices import Notice
+from rbfpu_gis.core.validation.checkpoints import reading_notices, refusal
 
 from .crs import Crs, Transforms
 from .features import read_features

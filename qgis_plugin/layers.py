@@ -26,8 +26,8 @@ from qgis.core import (
 )
 from qgis.PyQt import QtCore
 
-from rbfpu_gis.engine.feedback import Feedback
-from rbfpu_gis.engine.parallel import chunks
+from rbfpu_gis.core.runtime.feedback import Feedback
+from rbfpu_gis.core.runtime.parallel import chunks
 
 from .crs import Crs
 from .destinations import Destinations

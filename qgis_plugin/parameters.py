@@ -16,8 +16,8 @@ from qgis.core import (
     QgsProcessingParameterNumber,
 )
 
-from rbfpu_gis.options import Options
-from rbfpu_gis.options.validation import CheckpointOptions, ValidationOptions
+from rbfpu_gis.core.options import Options
+from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
 
 from .wording import LABELS, in_dialog_terms
 

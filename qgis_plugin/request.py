@@ -8,9 +8,9 @@ from typing import Any
 
 from qgis.core import QgsProcessingFeatureSourceDefinition, QgsRectangle, QgsReferencedRectangle
 
-from rbfpu_gis.errors import InputError, OptionError
-from rbfpu_gis.options import Options
-from rbfpu_gis.options.validation import CheckpointOptions, ValidationOptions
+from rbfpu_gis.core.options import Options
+from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
+from rbfpu_gis.core.runtime.errors import InputError, OptionError
 
 from .parameters import Role
 from .wording import LABELS

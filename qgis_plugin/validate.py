@@ -11,7 +11,7 @@ from qgis.core import (
     QgsProcessingParameterFeatureSink,
 )
 
-from rbfpu_gis.options.surface import METHODS
+from rbfpu_gis.core.options.surface import METHODS
 
 from .algorithm import SHARED_SETTINGS, Algorithm
 from .destinations import Destinations
@@ -89,7 +89,7 @@ class Validate(Algorithm):
             self.addOutput(QgsProcessingOutputNumber(f"RMSE_{method.upper()}", f"RMSE of {method}, if compared"))
 
     def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
-        from rbfpu_gis.terrain.validation import validate_plan
+        from rbfpu_gis.core.validation.accuracy import validate_plan
 
         from .job import Job, as_feedback, report
         from .layers import write_layer

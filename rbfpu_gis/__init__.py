@@ -9,28 +9,28 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import Cancelled, DataWarning, InputError, LimitError, OptionError, OutputError, RbfpuError
+from .core.runtime.errors import Cancelled, DataWarning, InputError, LimitError, OptionError, OutputError, RbfpuError
 
 if TYPE_CHECKING:
-    from ._batch import batch
-    from ._batch.outcome import BatchResult, Outcome
-    from ._dem import make_dem
-    from ._result import Dem
-    from ._validate import validate
-    from .engine.model import RBFPU
-    from .terrain.validation import Validation
+    from .api.batch import batch
+    from .api.batch.outcome import BatchResult, Outcome
+    from .api.dem import make_dem
+    from .api.result import Dem
+    from .api.validate import validate
+    from .core.rbf.model import RBFPU
+    from .core.validation.accuracy import Validation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
-    "RBFPU": ".engine.model",
-    "make_dem": "._dem",
-    "Dem": "._result",
-    "batch": "._batch",
-    "BatchResult": "._batch.outcome",
-    "Outcome": "._batch.outcome",
-    "validate": "._validate",
-    "Validation": ".terrain.validation",
+    "RBFPU": ".core.rbf.model",
+    "make_dem": ".api.dem",
+    "Dem": ".api.result",
+    "batch": ".api.batch",
+    "BatchResult": ".api.batch.outcome",
+    "Outcome": ".api.batch.outcome",
+    "validate": ".api.validate",
+    "Validation": ".core.validation.accuracy",
 }
 
 __all__ = [

@@ -12,9 +12,10 @@ import rbfpu_gis
 
 PACKAGE = Path(rbfpu_gis.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
-#: From the bottom up. Any other name is a module of the top level, which sits between io and cli.
-LAYERS = ["errors", "options", "engine", "terrain", "io", "", "cli", "__main__"]
-SHARED_WITH_QGIS = ("__init__", "errors", "options", "engine", "terrain")
+CORE = ("runtime", "options", "rbf", "geometry", "crs", "ingest", "screening", "constraints", "dem", "validation")
+#: From the bottom up.
+LAYERS = [*(f"core/{name}" for name in CORE), "core", "errors", "io", "report", "api", "cli", "__main__", "__init__"]
+SHARED_WITH_QGIS = ("__init__", "errors", "core")
 HEAVY = {"rasterio", "geopandas", "pandas", "pyogrio", "pyproj", "shapely", "laspy", "numba", "llvmlite", "distributed"}
 
 
@@ -33,8 +34,8 @@ def imports(path):
             yield from ((f"{module}.{alias.name}", node.level > 0) for alias in node.names)
 
 
-def rank(part):
-    return LAYERS.index(part if part in LAYERS else "")
+def rank(name):
+    return next(index for index, layer in enumerate(LAYERS) if f"{name}/".startswith(f"{layer}/"))
 
 
 def loaded_by(code):
@@ -50,15 +51,15 @@ def test_imports_are_relative_and_point_down():
         for path in MODULES
         for module, is_relative in imports(path)
         if module.startswith("rbfpu_gis") and not module.endswith(".__version__")
-        if not is_relative or rank(module.split(".")[1]) > rank(name_of(path).split("/")[0])
+        if not is_relative or rank("/".join(module.split(".")[1:])) > rank(name_of(path))
     ]
     assert wrong == []
 
 
 def test_the_code_shared_with_qgis_needs_only_numpy_and_scipy():
     def allowed(name):
-        optional = {"numba", "llvmlite"} if name.startswith("engine/backend/") else set()
-        optional |= {"threadpoolctl"} if name == "engine/blas" else set()
+        optional = {"numba", "llvmlite"} if name.startswith("core/rbf/backend/") else set()
+        optional |= {"threadpoolctl"} if name == "core/runtime/blas" else set()
         return {"numpy", "scipy", "rbfpu_gis", *optional, *sys.stdlib_module_names} - {"pickle", "multiprocessing"}
 
     wrong = [
@@ -72,7 +73,7 @@ def test_the_code_shared_with_qgis_needs_only_numpy_and_scipy():
 
 
 def test_the_optional_extras_load_only_when_they_are_used():
-    assert not loaded_by("import rbfpu_gis.terrain.plan, rbfpu_gis.engine.model") & (HEAVY | {"threadpoolctl"})
+    assert not loaded_by("import rbfpu_gis.core.dem.plan, rbfpu_gis.core.rbf.model") & (HEAVY | {"threadpoolctl"})
 
 
 def test_importing_the_package_loads_no_library():

@@ -16,8 +16,8 @@ ROOT = Path(__file__).resolve().parent.parent
 #: The plugin's folder in a QGIS profile, and so its package's name.
 PLUGIN = "rbfpu"
 #: What the plugin shares with the command line. It becomes rbfpu.rbfpu_gis, apart from any installed rbfpu_gis.
-SHARED = ("__init__.py", "errors.py", "options", "terrain", "engine")
-#: All other files of engine/backend are for Numba, which crashes in QGIS.
+SHARED = ("__init__.py", "errors.py", "core")
+#: All other files of core/rbf/backend are for Numba, which crashes in QGIS.
 PLAIN_BACKEND = ("__init__.py", "plain.py")
 
 
@@ -31,7 +31,7 @@ def contents(root: Path = ROOT) -> dict[str, bytes]:
         files[path.name] = re.sub(rb"(?m)^( *from )(rbfpu_gis\b)", rb"\1.\2", _text(path))
     for part in (package / name for name in SHARED):
         for path in part.rglob("*.py") if part.is_dir() else [part]:
-            backend = package / "engine" / "backend"
+            backend = package / "core" / "rbf" / "backend"
             if backend not in path.parents or path.relative_to(backend).as_posix() in PLAIN_BACKEND:
                 files[path.relative_to(root).as_posix()] = _text(path)
     return files

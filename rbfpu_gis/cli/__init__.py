@@ -15,7 +15,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from ..errors import OptionError, RbfpuError
+from ..core.runtime.errors import OptionError, RbfpuError
 from . import batch, dem, validate
 from .console import printable
 from .signals import exit_status, interruptible, was_interrupted

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
-from ..options import GridOptions, MethodOptions, OutputOptions, ReadOptions, RunOptions, TerrainOptions, flag_of
+from ..core.options import GridOptions, MethodOptions, OutputOptions, ReadOptions, RunOptions, TerrainOptions, flag_of
 
 #: The dataclasses under each heading of the help.
 HEADINGS: dict[str, tuple[type, ...]] = {

@@ -6,12 +6,12 @@ import argparse
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from ..options import Options
+from ..core.options import Options
 from .arguments import add_options, keywords
 from .console import Console
 
 if TYPE_CHECKING:
-    from .._batch.outcome import BatchResult, Outcome
+    from ..api.batch.outcome import BatchResult, Outcome
 
 #: The outputs that take a path in `dem`. Here each is named after its input.
 SWITCHES = ("uncertainty", "hillshade", "patches", "residuals", "report")
@@ -36,7 +36,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     options = Options.from_keywords(**keywords(arguments))
-    from .._batch import run_batch
+    from ..api.batch import run_batch
 
     with Console(arguments) as console:
 

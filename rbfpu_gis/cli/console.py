@@ -13,9 +13,9 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from .._messages import log, plain
-from ..engine.feedback import Feedback
-from ..terrain.notices import Notice
+from ..api.messages import log, plain
+from ..core.runtime.feedback import Feedback
+from ..core.runtime.notices import Notice
 from .signals import was_interrupted
 
 #: Seconds before a bar appears, so that a quick job does not flicker.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ..options import Options
+from ..core.options import Options
 from .arguments import add_options, keywords
 from .console import Console
 
@@ -25,7 +25,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     options = Options.from_keywords(**keywords(arguments))
-    from .._dem import run_dem
+    from ..api.dem import run_dem
 
     with Console(arguments) as console:
         summary = run_dem(arguments.inputs, arguments.output, options, console.feedback, console.notices).summary

@@ -6,7 +6,7 @@ import argparse
 import sys
 import textwrap
 
-from ..options.validation import DEM_ONLY, CheckpointOptions, ValidationOptions
+from ..core.options.validation import DEM_ONLY, CheckpointOptions, ValidationOptions
 from .arguments import add_group, add_options, keywords
 from .console import Console, printable
 
@@ -30,7 +30,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._validate import Request, run_validation
+    from ..api.validate import Request, run_validation
 
     request = Request.from_keywords(**keywords(arguments))
     with Console(arguments) as console:

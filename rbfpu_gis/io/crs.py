@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, OptionError
-from ..terrain.systems import length_unit
+from ..core.crs.systems import length_unit
+from ..core.runtime.errors import InputError, OptionError
 
 if TYPE_CHECKING:
     from pyproj import CRS

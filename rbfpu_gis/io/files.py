@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..core.runtime.errors import InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".xyz", ".txt", ".dat", ".asc", ".pts", ".pnezd", ".penzd", ".enz", ".nez")
 SHEET_SUFFIXES = (".xlsx", ".xlsm")

@@ -10,7 +10,7 @@ import pytest
 import rasterio
 import shapely
 
-from rbfpu_gis.terrain.notices import Notice, Place
+from rbfpu_gis.core.runtime.notices import Notice, Place
 
 in_dialog_terms = runpy.run_path(Path(__file__).parents[2] / "qgis_plugin" / "wording.py")["in_dialog_terms"]
 

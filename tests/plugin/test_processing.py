@@ -132,7 +132,7 @@ def test_a_run_imports_no_second_gdal_and_no_numba(start_qgis, site):
         sys.meta_path.insert(0, Spy)
     """
     with start_qgis(prelude) as qgis:
-        assert not qgis.script("answer = 'rbfpu.rbfpu_gis.terrain' in sys.modules")  # QGIS's start does not pay for it
+        assert not qgis.script("answer = 'rbfpu.rbfpu_gis.core.dem' in sys.modules")  # QGIS's start does not pay for it
         outputs = dict.fromkeys(["OUTPUT", "UNCERTAINTY", "PATCHES"], "TEMPORARY_OUTPUT")
         run = qgis.run(INPUT=site.contours, SPOT_HEIGHTS=site.checks, LAKES=site.lake, **outputs)
         assert run.ok and qgis.run("validate", INPUT=site.degrees, CHECKPOINTS=site.checks).ok
@@ -179,7 +179,7 @@ def test_a_crs_that_a_run_chose_still_works_once_its_thread_has_ended(qgis, site
 
 def test_openblas_has_one_thread_while_the_engine_computes_and_its_own_number_after(qgis, site):
     code = """
-        from rbfpu.rbfpu_gis.engine.blas import _openblas
+        from rbfpu.rbfpu_gis.core.runtime.blas import _openblas
         if blas := _openblas():
             blas.openblas_set_num_threads(2)
             log, during = Log(), set()

@@ -1,0 +1,149 @@
+"""A DEM from each of many files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from ...core.options import Options
+from ...core.runtime.errors import OptionError, OutputError
+from ...core.runtime.feedback import Feedback
+from ...io.crs import is_local, parse_crs
+from ...io.files import as_path
+from ...io.read.reprojection import parse_target
+from ...io.write.staging import staged
+from ..cluster import connect
+from ..dem import extra_outputs
+from ..messages import Listener, announce, feedback_from, log
+from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
+from .record import Ledger, is_batch_file
+from .seamless import Mosaic
+from .separate import run_here, run_on_cluster
+from .sheets import ENDINGS, find_sources, name_sheets, parts_of, real
+
+
+def batch(
+    inputs: Any,
+    output_dir: Any,
+    *,
+    seamless: bool = False,
+    progress: Callable[[float], object] | None = None,
+    cancel: Callable[[], bool] | None = None,
+    **options: Any,
+) -> BatchResult:
+    """Make a DEM from each input, skipping those that are up to date.
+
+    An input that fails does not stop the others and raises nothing: look at the result's ``failed``.
+
+    Parameters
+    ----------
+    inputs : path, or a list of them
+        Files, folders, and patterns such as ``"maps/**/*.shp"``.
+    output_dir : path
+        Gets ``NAME.tif`` for each input, and the table ``batch.csv``. It is made if need be.
+    seamless : bool
+        The inputs are sheets of one map. Their DEMs share one surface and one grid, and ``mosaic.vrt`` joins them.
+    progress, cancel : callable, optional
+        As in `make_dem`. The DEMs that were finished before cancelling stay.
+    **options
+        Those of `make_dem`, but ``uncertainty``, ``hillshade``, ``patches``, ``residuals`` and ``report`` are true or
+        false, and ``overwrite`` also remakes what is up to date.
+
+    Returns
+    -------
+    BatchResult
+
+    Raises
+    ------
+    OptionError, InputError, OutputError, Cancelled
+        For what concerns the whole batch: a wrong option, no input at all, or a folder that cannot be written.
+    """
+    feedback = feedback_from(progress, cancel)
+    return run_batch(inputs, output_dir, seamless, Options.from_keywords(**options), feedback, announce, _log)
+
+
+def run_batch(
+    inputs: Any,
+    output_dir: Any,
+    seamless: bool,
+    options: Options,
+    feedback: Feedback,
+    listener: Listener,
+    on_outcome: Callable[[Outcome], object],
+) -> BatchResult:
+    """`batch`, for the command line too."""
+    folder = as_path(output_dir)
+    if folder is None:
+        raise OptionError(f"output_dir must be the path of a folder, not {output_dir!r}.")
+    flags = ["--output", *_switches(options)]
+    _check_systems(options)
+    sources = find_sources(inputs, _exclusions(folder, options))
+    sheets, ledger = name_sheets(sources, folder, flags, seamless), Ledger(folder, sources, options)
+    table = folder / TABLE_NAME
+    ledger.require_replaceable([table])
+    with connect(options.run.scheduler) as cluster:
+        _make_folder(folder)
+        with staged({"the table": table}, overwrite=True) as paths:
+            mosaic = Mosaic(sheets, folder, options, ledger, cluster) if seamless else None
+            if mosaic is not None:
+                run = mosaic.run(feedback, listener)
+            elif cluster is not None:
+                run = run_on_cluster(sheets, options, ledger, feedback, listener, cluster, paths["the table"].parent)
+            else:
+                run = run_here(sheets, options, ledger, feedback, listener)
+            found = {}
+            with closing(run):
+                for outcome in run:
+                    found[outcome.input] = outcome
+                    on_outcome(outcome)
+            outcomes = tuple(found[source] for source in sources)
+            vrt = None if mosaic is None else mosaic.write_vrts(outcomes)
+            write_table(paths["the table"], outcomes)
+            feedback.report(1.0)
+    return BatchResult(outcomes, table, vrt)
+
+
+def _log(outcome: Outcome) -> None:
+    if outcome.error:
+        log.warning("%s failed: %s", outcome.input, outcome.error)
+    else:
+        log.info("%s: %s", outcome.input, outcome.status)
+
+
+def _switches(options: Options) -> list[str]:
+    wanted = extra_outputs(options)
+    for flag, value in wanted.items():
+        if value is not True:
+            name = flag.removeprefix("--")
+            raise OptionError(f"In a batch {name} is True or False, not {value!r}: it writes NAME{ENDINGS[flag]}.")
+    return list(wanted)
+
+
+def _check_systems(options: Options) -> None:
+    """A misspelt CRS is one wrong call, and not a failure of every input."""
+    parse_target(options.grid.crs)
+    if options.read.source_crs is not None and not is_local(options.read.source_crs):
+        parse_crs(options.read.source_crs, "--source-crs")
+
+
+def _exclusions(folder: Path, options: Options) -> Callable[[Path], bool]:
+    """The boundary, the lakes and the outputs of an earlier run may lie among the inputs, and are none of them."""
+    named = filter(None, map(as_path, (options.grid.boundary, options.grid.lakes, options.grid.like)))
+    helpers = {real(part) for path in named for part in parts_of(path)}
+
+    def is_excluded(path: Path) -> bool:
+        is_output = real(path.parent) == real(folder) and (path.suffix == ".tif" or is_batch_file(path))
+        return is_output or real(path) in helpers or real(path) == real(folder)
+
+    return is_excluded
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(
+            f"The folder {folder} cannot be made: {error.strerror}. Choose another --output-dir."
+        ) from None

@@ -1,0 +1,164 @@
+"""How a batch knows its own work. Each DEM carries its record in a tag, so the two appear in one atomic step."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ... import __version__
+from ...core.options import Options
+from ...core.runtime.errors import InputError, OutputError
+from ...core.runtime.notices import Notice
+from ...io.files import as_path, require_file, source_files
+from ...io.write.geotiff import open_raster, tags_if_whole
+from ...io.write.staging import remove_leftovers
+from ..settings import settings_of
+from .outcome import TABLE_NAME, Outcome, listed_outputs
+from .sheets import ENDINGS, Sheet, parts_of, real
+
+TAG = "RBFPU_BATCH"
+#: The version of the record's layout. A DEM with another is made again.
+RECORD_FORMAT = 1
+#: Bytes of a file that are held at a time.
+BLOCK = 2**20
+
+
+class Ledger:
+    """Says which outputs in a folder are up to date, and which may be replaced."""
+
+    def __init__(self, folder: Path, sources: Sequence[Path], options: Options) -> None:
+        self._overwrite = options.output.overwrite
+        self._inputs = {real(part) for source in sources for part in parts_of(source)}
+        self._listed = listed_outputs(folder / TABLE_NAME) or set()
+        self._settings = _settings_digest(options)
+
+    def fingerprint(self, digests: Iterable[str], *, seamless: bool = False) -> str:
+        """What changes with the contents of the inputs, the settings, or the version of the program."""
+        return _hash([__version__, self._settings, seamless, sorted(digests)])
+
+    def is_current(self, sheet: Sheet, fingerprint: str) -> bool:
+        record = _record_in(sheet.dem)
+        is_current = (
+            not self._overwrite
+            and record.get("format") == RECORD_FORMAT
+            and record["fingerprint"] == fingerprint
+            and all(flag in record["outputs"] and _is_whole(path) for flag, path in sheet.outputs.items())
+        )
+        if is_current:
+            for path in sheet.outputs.values():
+                remove_leftovers(path)
+        return is_current
+
+    def require_replaceable(self, paths: Iterable[Path], source: Path | None = None) -> None:
+        """Refuse to replace an input and, without --overwrite, whatever a batch did not make from `source`."""
+        for path in paths:
+            if real(path) in self._inputs:
+                raise OutputError(f"The output {path} is also an input. Choose another --output-dir.")
+            if self._overwrite or not path.exists():
+                continue
+            if record := _record_in(path):
+                if source is not None and record.get("source") != _relative(source, path):
+                    raise OutputError(
+                        f"{path} was made from another input, {record.get('source')}. Give --overwrite to replace "
+                        "it, or another --output-dir."
+                    )
+            elif not (is_batch_file(path) or (path.name in self._listed and not _is_whole(path))):
+                raise OutputError(f"{path} exists, and no batch made it. Give --overwrite, or another --output-dir.")
+
+
+def digest_of(source: Path) -> str:
+    """A hash of an input's contents, which a copy or a new date does not change."""
+    hasher = hashlib.sha256()
+    try:
+        for file in source_files(require_file(source)):
+            if file.is_file():
+                hasher.update(os.fsencode(f"{file.suffix.lower()} {file.stat().st_size} "))
+                with file.open("rb") as stream:
+                    while block := stream.read(BLOCK):
+                        hasher.update(block)
+    except OSError as error:
+        raise InputError(f"{source} cannot be read: {error.strerror or error}.") from None
+    return hasher.hexdigest()
+
+
+def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice]) -> dict[str, str]:
+    record = {
+        "format": RECORD_FORMAT,
+        "source": _relative(sheet.source, sheet.dem),
+        "fingerprint": fingerprint,
+        "outputs": sorted(sheet.outputs),
+        "warnings": [str(notice) for notice in notices if notice.warning],
+    }
+    return {TAG: json.dumps(record)}
+
+
+def outcome_of(sheet: Sheet, status: str) -> Outcome:
+    """The row of a sheet whose DEM is there, read from the DEM itself."""
+    with open_raster(sheet.dem) as raster:
+        low, high = (float(raster.tags(1)[f"STATISTICS_{end}"]) for end in ("MINIMUM", "MAXIMUM"))
+        warnings = tuple(json.loads(raster.tags()[TAG])["warnings"])
+        return Outcome(sheet.source, status, sheet.dem, raster.width, raster.height, raster.res[0], low, high, warnings)
+
+
+def is_batch_file(path: Path) -> bool:
+    """Whether `path` is, by its name and its contents, a table, layer, report or mosaic of this program's."""
+    with suppress(OSError):
+        if path.name == TABLE_NAME:
+            return listed_outputs(path) is not None
+        if path.name.endswith((ENDINGS["--report"], ".vrt")):
+            return b"rbfpu" in path.read_bytes()
+        for layer in ("patches", "residuals"):
+            if path.name.endswith(ENDINGS[f"--{layer}"]):
+                with path.open("rb") as file:  # SQLite keeps the tables' definitions near the start
+                    return f'CREATE TABLE "{layer}"'.encode() in file.read(BLOCK)
+    return False
+
+
+def _record_in(path: Path) -> dict[str, Any]:
+    with suppress(KeyError, ValueError):
+        return dict(json.loads((tags_if_whole(path) or {})[TAG]))
+    return {}
+
+
+def _is_whole(path: Path) -> bool:
+    return tags_if_whole(path) is not None if path.suffix == ".tif" else path.is_file()
+
+
+def _relative(source: Path, output: Path) -> str:
+    """The input as seen from the output, which stays the same when a project moves as a whole."""
+    try:
+        return Path(os.path.relpath(real(source), real(output.parent))).as_posix()
+    except ValueError:  # they are on two drives
+        return real(source)
+
+
+def _settings_digest(options: Options) -> str:
+    settings, grid = settings_of(options), options.grid
+    if grid.like is not None:
+        from ...io.read.like import read_like
+
+        cells, crs = read_like(grid.like)
+        settings["like"] = [repr(cells), crs and crs.to_wkt()]
+    for name, value in (("boundary", grid.boundary), ("lakes", grid.lakes)):
+        if value is not None:
+            settings[name] = digest_of(path) if (path := as_path(value)) else _polygons_digest(value)
+    for name, value in (("crs", grid.crs), ("source_crs", options.read.source_crs)):
+        if (path := as_path(value)) and os.path.isfile(path):  # noqa: PTH113 - never raises, for a long WKT
+            settings[name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    return _hash(settings)
+
+
+def _polygons_digest(polygons: Any) -> str:
+    if hasattr(polygons, "to_wkb"):  # a GeoDataFrame or a GeoSeries
+        return _hash([str(polygons.crs), polygons.to_wkb(hex=True).to_csv()])
+    shapes = polygons if isinstance(polygons, Iterable) else [polygons]
+    return _hash([getattr(shape, "wkb_hex", None) for shape in shapes])
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

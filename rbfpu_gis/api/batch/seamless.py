@@ -1,0 +1,165 @@
+"""A batch of map sheets that are planned as one map, so that their DEMs are windows on one surface."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...core.geometry.grid import Bounds, Grid
+from ...core.options import Options
+from ...core.runtime.errors import InputError, RbfpuError
+from ...core.runtime.feedback import SILENT, Feedback
+from ...io.write.staging import staged
+from ...io.write.vrt import write_vrt
+from ..cluster import Cluster
+from ..dem import PLANNED, READ
+from ..draw import LAYER_FLAGS, draw_rasters, extent, write_layers
+from ..job import Job, everything_read, load_job
+from ..messages import Listener
+from ..settings import SOFTWARE, command_for, tags_for
+from .layout import sheet_grids
+from .outcome import DONE, SKIPPED, Outcome, failure
+from .record import Ledger, digest_of, outcome_of, record_tag
+from .sheets import ENDINGS, MOSAIC, Sheet
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+    from ...core.dem.plan import DemPlan
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """What reading a sheet by itself tells."""
+
+    sheet: Sheet
+    digest: str
+    crs: CRS | None
+    extent: Bounds
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    """The sheets of a seamless batch, and the outputs that they share."""
+
+    sheets: Sequence[Sheet]
+    folder: Path
+    options: Options
+    ledger: Ledger
+    cluster: Cluster | None
+
+    @property
+    def vrts(self) -> dict[str, Path]:
+        flags = self.sheets[0].outputs.keys() - LAYER_FLAGS
+        return {flag: (self.folder / f"{MOSAIC}{ENDINGS[flag]}").with_suffix(".vrt") for flag in sorted(flags)}
+
+    @property
+    def layers(self) -> dict[str, Path]:
+        flags = self.sheets[0].outputs.keys() & LAYER_FLAGS
+        return {flag: self.folder / f"{MOSAIC}{ENDINGS[flag]}" for flag in sorted(flags)}
+
+    def run(self, feedback: Feedback, listener: Listener) -> Generator[Outcome, None, None]:
+        """Yield every sheet's outcome, in no fixed order."""
+        self.ledger.require_replaceable([*self.vrts.values(), *self.layers.values()])
+        surveys = []
+        for index, sheet in enumerate(self.sheets):
+            feedback.report(READ / 2 * index / len(self.sheets))
+            try:
+                surveys.append(self._survey(replace(sheet, outputs=sheet.outputs | self.layers), None, feedback))
+            except Exception as error:
+                yield failure(sheet.source, error, feedback)
+        surveys, misfits = self._without_misfits(surveys, feedback)
+        yield from misfits
+        fingerprint = self.ledger.fingerprint((survey.digest for survey in surveys), seamless=True)
+        due = []
+        for index, survey in enumerate(surveys):
+            if self.ledger.is_current(survey.sheet, fingerprint):
+                yield outcome_of(survey.sheet, SKIPPED)
+            else:
+                due.append(index)
+        if due:
+            yield from self._make(surveys, due, fingerprint, feedback, listener)
+
+    def write_vrts(self, outcomes: Sequence[Outcome]) -> Path | None:
+        """Write the mosaics of the sheets that have a DEM, and return that of the heights."""
+        whole = [sheet for sheet, outcome in zip(self.sheets, outcomes, strict=True) if outcome.output]
+        if not whole:
+            return None
+        with staged({f"mosaic of {flag}": path for flag, path in self.vrts.items()}, overwrite=True) as paths:
+            for flag in self.vrts:
+                write_vrt(paths[f"mosaic of {flag}"], [sheet.outputs[flag] for sheet in whole], SOFTWARE)
+        return self.vrts["--output"]
+
+    def _read(self, sources: Sequence[Path], crs: CRS | None, feedback: Feedback) -> Job:
+        """The inputs alone, without the lakes and the boundary."""
+        grid = replace(self.options.grid, lakes=None, boundary=None)
+        grid = grid if crs is None else replace(grid, like=None, crs=crs)
+        return load_job(sources, replace(self.options, grid=grid), replace(SILENT, cancel=feedback.cancel))
+
+    def _survey(self, sheet: Sheet, crs: CRS | None, feedback: Feedback) -> _Survey:
+        digest = digest_of(sheet.source)
+        job = self._read([sheet.source], crs, feedback)
+        return _Survey(sheet, digest, job.crs, extent(layer.xyz for layer in job.layers))
+
+    def _without_misfits(self, surveys: list[_Survey], feedback: Feedback) -> tuple[list[_Survey], list[Outcome]]:
+        """Set aside each sheet that reads by itself but not beside the others, such as one on a site grid."""
+        systems = Counter(survey.crs for survey in surveys)
+        if len(systems) < 2:
+            return surveys, []
+        usual = max(surveys, key=lambda survey: (survey.crs is not None, systems[survey.crs]))
+        fitting, misfits = [], []
+        for survey in surveys:
+            try:
+                if survey.crs != usual.crs:
+                    self._read([usual.sheet.source, survey.sheet.source], None, feedback)
+                fitting.append(survey)
+            except Exception as error:
+                misfits.append(failure(survey.sheet.source, error, feedback))
+        return fitting, misfits
+
+    def _make(
+        self, surveys: list[_Survey], due: list[int], fingerprint: str, feedback: Feedback, listener: Listener
+    ) -> Iterator[Outcome]:
+        # Sorted, the sheets give one CRS and one surface in whatever order they were named.
+        sources = sorted(survey.sheet.source for survey in surveys)
+        start = 2 * PLANNED if self.layers else PLANNED
+        try:
+            # The shared layers come first, so that a sheet that is up to date vouches for them too.
+            with staged(self.layers, inputs=everything_read(sources, self.options), overwrite=True) as paths:
+                job = load_job(sources, self.options, feedback.part(READ / 2, READ))
+                listener(job.notices)
+                plan = job.plan(self.options, feedback.part(READ, PLANNED))
+                listener(plan.notices)
+                command = command_for(["batch", *sources, "--output-dir", self.folder, "--seamless"], self.options)
+                write_layers(job, plan, self.options, paths, command, feedback.part(PLANNED, start))
+            extents = [self._extent_in(job.crs, survey, feedback) for survey in surveys]
+        except RbfpuError as error:
+            yield from (failure(surveys[index].sheet.source, error, feedback) for index in due)
+            return
+        grids = sheet_grids(plan.grid, extents, fill=self.options.grid.extrapolate)
+        for done, index in enumerate(due):
+            sheet, step = surveys[index].sheet, feedback.part(start, 1).part(done / len(due), (done + 1) / len(due))
+            try:
+                outcome = self._draw(sheet, grids[index], job, plan, fingerprint, step)
+            except Exception as error:
+                outcome = failure(sheet.source, error, feedback)
+            yield outcome
+
+    def _extent_in(self, crs: CRS | None, survey: _Survey, feedback: Feedback) -> Bounds:
+        """Sheets in degrees each chose a projection of their own when they were read by themselves."""
+        return survey.extent if survey.crs in (None, crs) else self._survey(survey.sheet, crs, feedback).extent
+
+    def _draw(
+        self, sheet: Sheet, grid: Grid | None, job: Job, plan: DemPlan, fingerprint: str, feedback: Feedback
+    ) -> Outcome:
+        if grid is None:
+            raise InputError(f"{sheet.source.name} lies outside the grid. Check its CRS, and any --bounds or --like.")
+        rasters = {flag: path for flag, path in sheet.outputs.items() if flag not in LAYER_FLAGS}
+        self.ledger.require_replaceable(rasters.values(), sheet.source)
+        tags = tags_for([sheet.source], self.options) | record_tag(sheet, fingerprint, (*job.notices, *plan.notices))
+        with staged(rasters, inputs=everything_read(sheet.source, self.options), overwrite=True) as paths:
+            draw_rasters(job, plan.on(grid), self.options, paths, tags, self.cluster, feedback, is_sheet=True)
+        return outcome_of(sheet, DONE)

@@ -1,0 +1,124 @@
+"""Which files a batch takes, and what their outputs are called."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, count, takewhile
+from pathlib import Path
+from typing import Any
+
+from ...core.runtime.errors import InputError, OptionError
+from ...io.files import as_path, is_readable, source_files
+
+#: What follows an input's name in the name of each of its outputs.
+ENDINGS = {
+    "--output": ".tif",
+    "--uncertainty": "_uncertainty.tif",
+    "--hillshade": "_hillshade.tif",
+    "--patches": "_patches.gpkg",
+    "--residuals": "_residuals.gpkg",
+    "--report": "_report.html",
+}
+#: The name of the outputs that the sheets of a seamless batch share.
+MOSAIC = "mosaic"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One input of a batch, and its outputs by flag."""
+
+    source: Path
+    outputs: dict[str, Path]
+
+    @property
+    def dem(self) -> Path:
+        return self.outputs["--output"]
+
+
+def find_sources(inputs: Any, is_excluded: Callable[[Path], bool]) -> list[Path]:
+    """The files that folders, patterns and names stand for, each once. A name that is not there stays, to fail."""
+    named = list(inputs) if isinstance(inputs, Iterable) and not as_path(inputs) else [inputs]
+    paths = [path for item in named if (path := as_path(item))]
+    if len(paths) < len(named) or hasattr(inputs, "shape"):
+        raise OptionError("A batch takes files, folders and patterns. For data in memory, call make_dem for each.")
+    found: dict[str, Path] = {}
+    for file in chain.from_iterable(map(_expand, paths)):
+        found.setdefault(real(file), file)
+    # A shell expands folder/* to a shapefile's sidecars too.
+    sidecars = {real(part) for file in found.values() if not _is_folder(file) for part in parts_of(file)[1:]}
+    sources = [file for key, file in found.items() if key not in sidecars and not is_excluded(file)]
+    if not any(os.path.lexists(source) and not _is_folder(source) for source in sources):
+        raise InputError(
+            f"No contour or point file was found in {', '.join(map(str, paths)) or 'an empty list'}. Check the "
+            'name. To search the folders within a folder, give a pattern such as "maps/**/*.shp".'
+        )
+    return sources
+
+
+def name_sheets(sources: Sequence[Path], folder: Path, flags: Collection[str], seamless: bool) -> list[Sheet]:
+    """Name each input's outputs after it, adding its folders or its type where names would clash."""
+    twins = defaultdict(list)
+    for source in sources:
+        twins[_stem(source).casefold()].append(source)
+    wishes = {source: name for group in twins.values() for source, name in zip(group, _tell_apart(group), strict=True)}
+    taken = set(_file_names(MOSAIC) if seamless else ())
+    sheets = {}
+    for source in sorted(sources, key=real):  # so that the order of the inputs does not change the names
+        candidates = chain([wishes[source]], (f"{wishes[source]}_{number}" for number in count(2)))
+        name = next(name for name in candidates if taken.isdisjoint(_file_names(name)))
+        taken.update(_file_names(name))
+        sheets[source] = Sheet(source, {flag: folder / f"{name}{ENDINGS[flag]}" for flag in flags})
+    return [sheets[source] for source in sources]
+
+
+def real(path: Path) -> str:
+    return os.path.normcase(os.path.realpath(path))
+
+
+def _expand(path: Path) -> list[Path]:
+    try:
+        if _is_folder(path):
+            matches = list(path.iterdir())
+        elif os.path.lexists(path):
+            return [path]
+        else:
+            matches = [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207 - may be absolute
+    except OSError:
+        return [path]
+    return sorted(match for match in matches if is_readable(match) and not _is_folder(match)) or [path]
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path) and path.suffix.lower() != ".gdb"  # noqa: PTH112 - never raises
+
+
+def parts_of(source: Path) -> list[Path]:
+    """The files of an input, without an error for one that cannot be read: that comes when it is its turn."""
+    try:
+        return source_files(source)
+    except (OSError, ValueError):
+        return [source]
+
+
+def _stem(source: Path) -> str:
+    return Path(source.stem).stem if source.suffix.lower() == ".gz" else source.stem
+
+
+def _tell_apart(twins: Sequence[Path]) -> Iterator[str]:
+    """north/a.shp and south/a.shp become north_a and south_a; a.shp and a.csv become a_shp and a_csv."""
+    folders = [Path(os.path.abspath(source)).parent.parts[1:] for source in twins]  # noqa: PTH100 - keeps links' names
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*folders, strict=False))))
+    for source, folder in zip(twins, folders, strict=True):
+        kind = [source.suffix.lstrip(".")] if folders.count(folder) > 1 else []
+        name = "_".join([*folder[shared:], _stem(source), *kind])
+        yield re.sub("[\ud800-\udfff]", "_", name)  # bytes of a legacy code page, under which GDAL cannot write
+
+
+def _file_names(name: str) -> list[str]:
+    """As a file system that ignores case sees them."""
+    return [f"{name}{ending}".casefold() for ending in ENDINGS.values()]

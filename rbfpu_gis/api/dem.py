@@ -1,0 +1,153 @@
+"""One DEM from any number of inputs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import __version__
+from ..core.geometry.grid import Grid
+from ..core.options import Options, flag_of
+from ..core.runtime.feedback import Feedback
+from ..io.crs import describe
+from ..io.files import as_path
+from ..io.write.staging import staged
+from .cluster import connect
+from .draw import LAYER_FLAGS, draw_rasters, write_layers
+from .job import Job, as_sources, everything_read, load_job
+from .memory import require_memory
+from .messages import Listener, announce, feedback_from, log, plain
+from .result import Dem
+from .settings import command_for, settings_of, tags_for
+
+if TYPE_CHECKING:
+    from ..core.dem.plan import DemPlan
+
+#: Where the progress stands after reading, after planning, and after the rasters if other outputs follow.
+READ, PLANNED, DRAWN = 0.1, 0.3, 0.6
+
+
+def make_dem(
+    inputs: Any,
+    output: Any = None,
+    *,
+    progress: Callable[[float], object] | None = None,
+    cancel: Callable[[], bool] | None = None,
+    **options: Any,
+) -> Dem:
+    """Make a DEM from contour lines, survey points and breaklines.
+
+    Parameters
+    ----------
+    inputs : path, GeoDataFrame, DataFrame, (n, 3) array, or a list of them
+        All are combined, each reprojected from its own CRS. None of them is changed.
+    output : path, optional
+        The GeoTIFF to write. It appears only when it is whole. Without one, the DEM is made in memory.
+    progress : callable, optional
+        Called on the calling thread with the fraction done, from 0 to 1.
+    cancel : callable, optional
+        Asked often, from any thread. Once it returns true, the job stops and leaves no file.
+    **options
+        The flags of ``rbfpu dem``, with underscores: ``z_field``, ``resolution``, ``bounds``, ``crs``, ``hillshade``,
+        ``overwrite`` and so on. ``boundary`` and ``lakes`` also take a GeoDataFrame or a Shapely geometry,
+        ``scheduler`` a Dask ``Client``, and ``uncertainty=True`` keeps the standard errors in memory.
+
+    Returns
+    -------
+    Dem
+        The ``array``, ``transform``, ``crs`` and ``summary``.
+
+    Raises
+    ------
+    OptionError, InputError, LimitError, OutputError, Cancelled
+        All derive from `RbfpuError`.
+
+    Warns
+    -----
+    DataWarning
+        For data that is suspicious or was left out. Choices made for the caller go to the logger ``rbfpu_gis``.
+
+    Examples
+    --------
+    >>> dem = make_dem([(0, 0, 10), (8, 0, 14), (0, 4, 10), (8, 4, 14)], resolution=2, source_crs="local")
+    >>> dem.array[0].round(2).tolist()
+    [10.5, 11.5, 12.5, 13.5]
+    """
+    return run_dem(inputs, output, Options.from_keywords(**options), feedback_from(progress, cancel), announce)
+
+
+def run_dem(
+    sources: Any,
+    output: Any,
+    options: Options,
+    feedback: Feedback,
+    listener: Listener,
+    more_tags: Callable[[], dict[str, str]] = dict,
+) -> Dem:
+    """`make_dem`, for the command line and for batches too. `more_tags` is asked after the last notice."""
+    started, sources = time.perf_counter(), as_sources(sources)
+    wanted = {"--output": output, **extra_outputs(options)}
+    kept = {"--output": output is None, "--uncertainty": options.output.uncertainty is True}
+    in_memory = [flag for flag, is_kept in kept.items() if is_kept]
+    files = {flag: path for flag, path in wanted.items() if path is not None and flag not in in_memory}
+    if options.grid.bounds is not None and options.grid.resolution is not None:
+        _require_room(Grid.within(options.grid.bounds, options.grid.resolution), in_memory)
+    with (
+        staged(files, inputs=everything_read(sources, options), overwrite=options.output.overwrite) as paths,
+        connect(options.run.scheduler) as cluster,
+    ):
+        job = load_job(sources, options, feedback.part(0, READ))
+        listener(job.notices)
+        _require_room(job.grid, in_memory)
+        plan = job.plan(options, feedback.part(READ, PLANNED))
+        listener(plan.notices)
+        _require_room(plan.grid, in_memory)
+        arrays = {flag: np.full((plan.grid.rows, plan.grid.cols), np.nan, np.float32) for flag in in_memory}
+        tags = tags_for(sources, options) | more_tags()
+        command = command_for(["dem", *sources, "-o", output or "dem.tif"], options)
+        drawn = DRAWN if paths.keys() & LAYER_FLAGS else 1.0
+        figures = draw_rasters(job, plan, options, paths | arrays, tags, cluster, feedback.part(PLANNED, drawn))
+        figures |= write_layers(job, plan, options, paths, command, feedback.part(drawn, 1))
+        feedback.report(1.0)
+        feedback.check()  # the last chance to keep the earlier files
+    results: dict[str, Any] = {flag: as_path(path) for flag, path in files.items()} | arrays
+    summary = _summarise(sources, files, job, plan, options, figures) | {"command": command}
+    summary["seconds"] = round(time.perf_counter() - started, 3)
+    log.info("Made a DEM of %d x %d cells in %.1f s.", plan.grid.cols, plan.grid.rows, summary["seconds"])
+    return Dem(plan.grid, job.crs, summary, results["--output"], results.get("--uncertainty"))
+
+
+def extra_outputs(options: Options) -> dict[str, Any]:
+    """The outputs besides the DEM that are asked for, by flag."""
+    given = {item.name: getattr(options.output, item.name) for item in fields(options.output)}
+    del given["overwrite"]
+    return {flag_of(name): value for name, value in given.items() if value is not None and value is not False}
+
+
+def _require_room(grid: Grid | None, in_memory: list[str]) -> None:
+    if grid is not None and in_memory:
+        require_memory(grid, len(in_memory), "Give a path, so that the tiles stream to disk, or a coarser resolution.")
+
+
+def _summarise(
+    sources: list[Any], files: Mapping[str, Any], job: Job, plan: DemPlan, options: Options, figures: dict[str, Any]
+) -> dict[str, Any]:
+    summary = {
+        "version": __version__,
+        "inputs": [source if as_path(source) else f"<{type(source).__name__}>" for source in sources],
+        "output": files.get("--output"),
+        "outputs": {"dem" if flag == "--output" else flag.removeprefix("--"): path for flag, path in files.items()},
+        "crs": job.crs,
+        "crs_name": None if job.crs is None else describe(job.crs),
+        "width": plan.grid.cols,
+        "height": plan.grid.rows,
+        "resolution": plan.grid.cell,
+        "bounds": plan.grid.bounds,
+        **figures,
+    }
+    rest = {"notices": (*job.notices, *plan.notices), "settings": settings_of(options)}
+    return plain(summary | {name: value for name, value in plan.summary.items() if name not in summary} | rest)

@@ -1,0 +1,120 @@
+"""A plan's outputs: what a single DEM and the sheets of a seamless batch have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.geometry.grid import Bounds, Grid, Tile
+from ..core.options import Options
+from ..core.runtime.errors import InputError
+from ..core.runtime.feedback import Feedback
+from .cluster import Cluster
+from .job import Job
+from .rasters import Rasters
+from .settings import settings_of
+
+if TYPE_CHECKING:
+    from collections.abc import Generator
+
+    from ..core.dem.plan import DemPlan
+
+#: The outputs that are not rasters.
+LAYER_FLAGS = frozenset({"--patches", "--residuals", "--report"})
+#: The share of the rasters' progress that the tiles take. Overviews, reading back and the hillshade are the rest.
+TILE_SHARE = 0.92
+
+
+def draw_rasters(
+    job: Job,
+    plan: DemPlan,
+    options: Options,
+    targets: Mapping[str, Path | np.ndarray],
+    tags: Mapping[str, str],
+    cluster: Cluster | None,
+    feedback: Feedback,
+    *,
+    is_sheet: bool = False,
+) -> dict[str, Any]:
+    """Fill the rasters among `targets`, and return the figures for the summary."""
+    rasters = Rasters(plan.grid, job.crs, targets, tags, options.run.threads)
+    with closing(_tiles(plan, "--uncertainty" in targets, cluster, feedback.part(0, TILE_SHARE))) as tiles:
+        count, least, greatest = rasters.write(tiles, feedback)
+    if not count:
+        raise InputError(f"No cell of the DEM has a height. {_why_empty(job, plan.grid, options)}")
+    if "--hillshade" in targets:
+        rasters.shade(feedback.part(TILE_SHARE, 1), (lambda xy: plan.heights(xy)[0]) if is_sheet else None)
+    return {"cells_with_height": count, "z_min": least, "z_max": greatest}
+
+
+def write_layers(
+    job: Job, plan: DemPlan, options: Options, paths: Mapping[str, Path], command: str, feedback: Feedback
+) -> dict[str, Any]:
+    """Write the patches, residuals and report among `paths`, and return the figures for the summary."""
+    residuals, report = paths.get("--residuals"), paths.get("--report")
+    share = 0.0 if "--patches" not in paths else 0.3 if residuals or report else 1.0
+    if "--patches" in paths:
+        from ..io.write.layers import write_patches
+
+        columns = plan.patches(feedback.part(0, share / 2))
+        write_patches(paths["--patches"], columns, job.crs, feedback.part(share / 2, share))
+    if not (residuals or report):
+        return {}
+    from .validate import write_extras
+
+    settings, step = settings_of(options), feedback.part(share, 1)
+    figures = write_extras(
+        job, plan, options, residuals=residuals, report=report, settings=settings, command=command, feedback=step
+    )
+    return {"validation": figures}
+
+
+def extent(arrays: Iterator[np.ndarray]) -> Bounds:
+    """The box around the first two columns of all `arrays`."""
+    corners = np.array([[*array[:, :2].min(axis=0), *array[:, :2].max(axis=0)] for array in arrays if len(array)])
+    (west, south), (east, north) = corners[:, :2].min(axis=0).tolist(), corners[:, 2:].max(axis=0).tolist()
+    return west, south, east, north
+
+
+def _tiles(plan: DemPlan, with_std: bool, cluster: Cluster | None, feedback: Feedback) -> Generator[Tile, None, None]:
+    if cluster is None:
+        yield from plan.tiles(with_std, feedback)
+        return
+    cells_done = 0
+    with closing(cluster.run(plan.tasks(with_std), feedback)) as tiles:
+        for tile in tiles:
+            yield tile
+            cells_done += tile.z.size
+            feedback.report(cells_done / (plan.grid.rows * plan.grid.cols))
+
+
+def _why_empty(job: Job, grid: Grid, options: Options) -> str:
+    data, settings = extent(layer.xyz for layer in job.layers), options.grid
+    if job.boundary:
+        boundary = extent(polygon.rings[0] for polygon in job.boundary)
+        for name, other in (("the data", data), ("the grid", grid.bounds)):
+            if _are_apart(boundary, other) and not (settings.extrapolate and other is data):
+                return f"The --boundary, at {_span(boundary)}, lies outside {name}, at {_span(other)}. Check its CRS."
+    if _are_apart(grid.bounds, data):
+        flag = "--like" if settings.like is not None else "--bounds, which are in the DEM's CRS"
+        return f"The grid, at {_span(grid.bounds)}, lies outside the data, at {_span(data)}. Check {flag}."
+    limits = {
+        "inside the data's convex hull": ("give --extrapolate", not settings.extrapolate),
+        "inside the --boundary": ("check the --boundary", bool(job.boundary)),
+        "within --max-distance of the data": ("raise --max-distance", settings.max_distance is not None),
+    }
+    conditions = " and ".join(condition for condition, (_, applies) in limits.items() if applies)
+    cures = "".join(f", or {cure}" for cure, applies in limits.values() if applies)
+    return f"With cells of {grid.cell:g}, no centre lies {conditions}. Give a finer --resolution{cures}."
+
+
+def _are_apart(one: Bounds, other: Bounds) -> bool:
+    return one[0] > other[2] or other[0] > one[2] or one[1] > other[3] or other[1] > one[3]
+
+
+def _span(bounds: Bounds) -> str:
+    return "x {0:.8g} to {2:.8g} and y {1:.8g} to {3:.8g}".format(*bounds)

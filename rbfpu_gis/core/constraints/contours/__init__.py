@@ -1,0 +1,1 @@
+"""Contours: the ground is at their level along them, and between their levels between them."""

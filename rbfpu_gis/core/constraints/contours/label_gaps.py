@@ -1,0 +1,42 @@
+"""Breaks in contours: those at labels are short, and their two ends face each other."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...geometry.lines import Lines
+from ...geometry.regions import Hull
+
+#: In sample spacings: an end this near the hull is at the sheet's edge, and a break this long is no label.
+_AT_EDGE, _LONGEST_BREAK = 2.0, 40.0
+#: The cosine of the greatest turn from a line into the bridge that continues it.
+_STRAIGHT_ON = 0.3
+
+
+def bridge_breaks(contours: Lines, hull: Hull, spacing: float) -> tuple[Lines, np.ndarray]:
+    """The contours drawn on across their short breaks; and, as (2, lines), which starts and stops are still loose."""
+    tips = np.concatenate([contours.first, contours.last])
+    inward = np.repeat([1, -1], len(contours))
+    loose = ~np.tile(contours.closed, 2) & (hull.depth(contours.xyz[tips, :2]) > _AT_EDGE * spacing)
+    ends = np.flatnonzero(loose)
+    if len(ends) < 2:
+        return contours, loose.reshape(2, -1)
+    xy, reach = contours.xyz[tips[ends], :2], _LONGEST_BREAK * spacing
+    heading = xy - contours.xyz[tips[ends] + inward[ends], :2]
+    # The third coordinate puts each level out of reach of the others.
+    lifted = np.column_stack([xy, 2 * reach * np.unique(contours.xyz[tips[ends], 2], return_inverse=True)[1]])
+    own, found = np.arange(len(ends)), cKDTree(lifted).query(lifted, 4, distance_upper_bound=reach)[1]
+    found = np.where(found < len(ends), found, own[:, None])
+    across = xy[found] - xy[:, None]
+    least = _STRAIGHT_ON * np.linalg.norm(across, axis=2) * np.linalg.norm(heading, axis=1)[:, None]
+    ahead = np.einsum("eki,ei->ek", across, heading) > least
+    partner = np.where(ahead.any(axis=1), found[own, ahead.argmax(axis=1)], own)
+    pairs = np.flatnonzero((own < partner) & (partner[partner] == own))
+    near, far = ends[pairs], ends[partner[pairs]]
+    loose[near] = loose[far] = False
+    # One line's stop comes before the next one's start, which is inserted at the same place.
+    near, far = near[::-1], far[::-1]
+    xyz = np.insert(contours.xyz, tips[near] + (inward[near] < 0), contours.xyz[tips[far]], axis=0)
+    sizes = contours.sizes + np.bincount(near % len(contours), minlength=len(contours))
+    return Lines.of_sizes(xyz, sizes, contours.origins), loose.reshape(2, -1)

@@ -1,0 +1,1 @@
+"""Points, lines, polygons, scan lines and the raster grid, as plain arrays."""

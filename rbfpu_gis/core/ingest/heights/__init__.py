@@ -1,0 +1,28 @@
+"""From a layer as it was read to `Features` with heights: the decisions that every reader shares.
+
+A reader fills one `RawLayer` per layer, in the layer's own coordinates, and then::
+
+    require_named_field(raw_layers, options.z_field)         # a --z-field that no layer has is a mistake
+    readings = [read_heights(raw, options) for raw in raw_layers]
+    notices = [notice for reading in readings for notice in reading.notices] + unit_notices(readings)
+    layers = [features for reading in readings for features in reading.layers]
+
+The features and the notices' places are still in the layer's coordinates; `geography` helps to project them.
+"""
+
+from .build import Reading, lake_levels, read_heights, unit_notices
+from .numerals import parse_numbers
+from .raw import RawLayer
+from .source import NoHeights, choose_source, require_named_field
+
+__all__ = [
+    "NoHeights",
+    "RawLayer",
+    "Reading",
+    "choose_source",
+    "lake_levels",
+    "parse_numbers",
+    "read_heights",
+    "require_named_field",
+    "unit_notices",
+]

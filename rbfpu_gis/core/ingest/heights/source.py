@@ -1,0 +1,159 @@
+"""Where a layer's heights are: in a field, or in Z."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from ...runtime.notices import Notice
+from .names import find_name, is_height_name, is_other_name
+from .numerals import is_number, parse_numbers
+from .raw import RawLayer
+from .sentinels import find_sentinels
+
+#: Values of a text field that are looked at to tell numbers from words. More would slow layers with many fields.
+TEXT_SAMPLE = 200
+#: Z and a field agree if they differ by less than this, which allows for a label that is rounded to whole units.
+AGREEMENT = 0.51
+#: Names spelled out in a message.
+NAMES_IN_TEXT = 30
+
+
+class NoHeights(InputError):
+    """Nothing in the layer is plainly a height. In a file of several layers, such a layer may be passed over."""
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names as a message lists them."""
+    names = list(names)
+    return ", ".join(names[:NAMES_IN_TEXT]) + (", ..." if len(names) > NAMES_IN_TEXT else "") or "none"
+
+
+def require_named_field(layers: Sequence[RawLayer], z_field: Sequence[str]) -> None:
+    """Refuse a `z_field` of which no layer has any name. A layer that merely lacks it chooses for itself."""
+    names = list(dict.fromkeys(name for raw in layers for name in (*raw.fields, raw.z_name) if name))
+    if not z_field or any(find_name(wanted, [*names, "Z"]) for wanted in z_field):
+        return
+    close = difflib.get_close_matches(z_field[0].casefold(), [name.casefold() for name in names], n=1)
+    cure = f"Did you mean --z-field {find_name(close[0], names)}?" if close else "Name one of them with --z-field."
+    if not all(name.isascii() for name in names):
+        cure += " If the names look garbled, give --encoding."
+    where = listed(raw.name for raw in layers)
+    raise InputError(f"There is no field {' or '.join(z_field)} in {where}. The fields are: {listed(names)}. {cure}")
+
+
+def choose_source(
+    raw: RawLayer, z_field: Sequence[str] = (), decimal: str | None = None
+) -> tuple[str | None, list[Notice]]:
+    """The field that holds the layer's heights, or None for Z, and what to tell the user about the choice.
+
+    In order: the first of `z_field` that the layer has, in any letter case ("Z" means the geometry's); Z, unless it
+    is blank or a field holds what it lacks; the one field that is named as a height; the one field that can be a
+    height at all. Otherwise an `InputError` lists the fields.
+    """
+    if raw.z_name is not None:
+        return None, []
+    z = raw.xyz[:, 2]
+    for wanted in z_field:
+        if (name := find_name(wanted, raw.fields)) is not None:
+            return name, []
+        if wanted.strip().upper() == "Z" and not np.isnan(z).all():
+            return None, []
+    has_z = np.isfinite(z) & (z != 0) & ~find_sentinels(z)
+    named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
+    if has_z.any():
+        return _z_or_field(raw, has_z, named, decimal)
+    candidates = named or [name for name in raw.fields if _may_be_heights(raw, name)]
+    if not named and any(map(is_height_name, raw.fields)):
+        candidates = []  # the field for the heights is there but empty, so another number is something else
+    if not candidates:
+        flat = "its Z is zero throughout (if that is meant, give --z-field Z)" if (z == 0).any() else "it has no Z"
+        no_fields = "It has no fields at all; a shapefile keeps them in its .dbf."
+        raise NoHeights(
+            f"{raw.name} has no heights: {flat}, and no field looks like one. "
+            + (f"Its fields are: {listed(raw.fields)}. Name the right one with --z-field." if raw.fields else no_fields)
+            + _encoding_hint(raw, raw.fields)
+        )
+    columns = (_numbers(raw, name, decimal) for name in candidates)
+    first = next(columns)
+    if not all(np.array_equal(first, column, equal_nan=True) for column in columns):
+        raise (InputError if named else NoHeights)(
+            f"{raw.name} has several fields that may hold the heights: {listed(candidates)}. "
+            f"Name the right one with --z-field. All its fields are: {listed(raw.fields)}."
+            + _encoding_hint(raw, raw.fields)
+        )
+    reason = "" if named else ", the only one that can hold them"
+    lacking = f" has no field {' or '.join(z_field)}" if z_field else ""
+    message = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
+    message += _encoding_hint(raw, candidates[:1])
+    return candidates[0], [Notice("height_source", message, warning=bool(z_field) and not named)]
+
+
+def _encoding_hint(raw: RawLayer, names: Iterable[str]) -> str:
+    """The end of a message that spells out these field `names`."""
+    is_doubtful = raw.guessed_encoding and not all(name.isascii() for name in names)
+    return " If a name looks garbled, give --encoding." if is_doubtful else ""
+
+
+def _z_or_field(
+    raw: RawLayer, has_z: np.ndarray, named: list[str], decimal: str | None
+) -> tuple[str | None, list[Notice]]:
+    z = raw.xyz[:, 2]
+    differing = []
+    for name in named:
+        values = raw.per_vertex(_numbers(raw, name, decimal))
+        known = ~np.isnan(values) & ~find_sentinels(values)
+        if not values[known].any():
+            continue
+        agrees = bool(np.all(np.abs(values - z)[known & has_z] < AGREEMENT))
+        fills_gaps = agrees and np.count_nonzero(known & (values != 0)) > np.count_nonzero(has_z)
+        if fills_gaps or (not agrees and len(named) == 1 and np.ptp(z[has_z]) == 0 < np.ptp(values[known])):
+            return name, [Notice("height_source", f"{raw.name}: heights are from the field {name}.", warning=False)]
+        if agrees:
+            return None, []
+        differing.append(name)
+    if not differing:
+        return None, []
+    message = (
+        f"{raw.name}: heights are from the geometry's Z, which differs from the field {listed(differing)}. "
+        f"Give --z-field {differing[0]} to use the field, or --z-field Z to confirm."
+    )
+    return None, [Notice("height_source", message)]
+
+
+def _numbers(raw: RawLayer, name: str, decimal: str | None) -> np.ndarray:
+    return parse_numbers(raw.fields[name], f"{raw.name}, field {name}", decimal)
+
+
+def holds_numbers(values: Any) -> bool:
+    """Whether a field has any value, and most of its values are numbers, if only as text."""
+    if isinstance(values, np.ndarray) and values.dtype.kind not in "OU":
+        return values.dtype.kind in "fiu" and not np.isnan(values).all()
+    votes = []
+    for value in values:
+        if isinstance(value, str):
+            if value.strip():
+                votes.append(is_number(value))
+        elif value is not None and not (isinstance(value, float) and np.isnan(value)):
+            votes.append(not np.isnan(parse_numbers([value], None)[0]))
+        if len(votes) == TEXT_SAMPLE:
+            break
+    return bool(votes) and 2 * sum(votes) >= len(votes)
+
+
+def _may_be_heights(raw: RawLayer, name: str) -> bool:
+    """For a field whose name does not say height: it is neither a constant, nor a flag, nor a running number."""
+    values = raw.fields[name]
+    if is_other_name(name) or not holds_numbers(values):
+        return False
+    numbers = parse_numbers(values, None)
+    numbers = np.sort(numbers[~np.isnan(numbers)])
+    if len(numbers) < 2:
+        return len(values) == 1
+    # Contours may well go 101, 102, 103; points that do are numbered.
+    counts_up = len(numbers) > 2 and (raw.sizes is None or numbers[0] in (0, 1)) and np.all(np.diff(numbers) == 1)
+    return numbers[0] != numbers[-1] and not counts_up and not np.isin(numbers, (0, 1)).all()

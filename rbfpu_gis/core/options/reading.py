@@ -1,0 +1,92 @@
+"""Options that say how the inputs are read."""
+
+from __future__ import annotations
+
+import codecs
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ..runtime.errors import OptionError
+from .declare import option, require_choice
+
+DECIMAL_MARKS = ("point", "comma")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How files become features with heights."""
+
+    z_field: tuple[str, ...] = option(
+        (),
+        "field with the heights, or Z for the geometry's; repeatable: each layer uses the first that it has",
+        action="append",
+        metavar="NAME",
+    )
+    layer: tuple[str, ...] = option((), "layer or sheet to read; repeatable", action="append", metavar="NAME")
+    where: str | None = option(None, "keep the features that match this SQL condition", metavar="SQL")
+    columns: str | None = option(
+        None, "column order of a table: xyz, yxz, pnezd, penzd, or the names or numbers of x, y and z, such as E,N,RL"
+    )
+    encoding: str | None = option(None, "text encoding of the inputs, such as cp1252", metavar="E")
+    decimal: str | None = option(None, "decimal mark, where 1,234 can be read both ways", choices=DECIMAL_MARKS)
+    source_crs: Any = option(
+        None, "CRS of the inputs, where they state none or a wrong one; local for a site grid", metavar="CRS"
+    )
+    depth: bool = option(False, "the values are depths, positive down", action="store_true")
+    z_scale: float = option(1.0, "multiply the heights by this, such as 0.3048 for feet", type=float, metavar="F")
+    nodata: tuple[float, ...] = option(
+        (), "a value that means no height, besides -9999 and kin; repeatable", action="append", type=float, metavar="V"
+    )
+    classes: Any = option((), "LiDAR classes to use, such as 2,9, or all (default: ground)", metavar="LIST")
+
+    def __post_init__(self) -> None:
+        for name in ("z_field", "layer"):
+            object.__setattr__(self, name, _names(name, getattr(self, name)))
+        if self.columns is not None and not isinstance(self.columns, str):
+            object.__setattr__(self, "columns", ",".join(map(str, _several(self.columns))))
+        if self.where is not None and not isinstance(self.where, str):
+            raise OptionError(f"where must be an SQL condition, such as \"Layer = 'CONTOURS'\", not {self.where!r}.")
+        if self.encoding is not None:
+            _require_encoding(self.encoding)
+        if self.decimal is not None:
+            object.__setattr__(self, "decimal", {".": "point", ",": "comma"}.get(self.decimal, self.decimal))
+            require_choice("decimal", self.decimal, DECIMAL_MARKS)
+        if not isinstance(self.z_scale, Real) or not math.isfinite(self.z_scale) or self.z_scale == 0:
+            raise OptionError(f"z_scale must be a number other than zero, not {self.z_scale!r}.")
+        try:
+            object.__setattr__(self, "nodata", tuple(float(value) for value in _several(self.nodata)))
+        except (TypeError, ValueError):
+            raise OptionError(f"nodata must be one or more numbers, not {self.nodata!r}.") from None
+        object.__setattr__(self, "classes", _classes(self.classes))
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    names = _several(value)
+    if not all(isinstance(item, str) and item.strip() for item in names):
+        raise OptionError(f"{name} must be one or more names, not {value!r}.")
+    return names
+
+
+def _require_encoding(encoding: str) -> None:
+    try:
+        "".encode(codecs.lookup(encoding).name)  # also refuses codecs that are not for text, such as base64
+    except (LookupError, TypeError):
+        raise OptionError(f"There is no encoding {encoding!r}. Usual ones are utf-8, cp1252 and cp949.") from None
+
+
+def _classes(value: Any) -> tuple[int, ...] | str:
+    words = " ".join(map(str, _several(value))).replace(",", " ").lower().split()
+    if words == ["all"]:
+        return "all"
+    if not all(word.isdecimal() and int(word) < 256 for word in words):
+        raise OptionError(f"classes must be all, or numbers from 0 to 255 such as 2,9, not {value!r}.")
+    return tuple(int(word) for word in words)

@@ -1,0 +1,63 @@
+"""Options that say what a DEM is tested against."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..runtime.errors import OptionError
+from .declare import option, require_choice, require_count, require_positive
+
+HOLDOUTS = ("auto", "levels", "lines", "blocks", "points")
+#: The options of a DEM that mean nothing to a validation.
+DEM_ONLY = ("uncertainty", "hillshade", "patches", "scheduler")
+
+
+@dataclass(frozen=True)
+class ValidationOptions:
+    """Which data is held out, and which methods are tested."""
+
+    holdout: str = option(
+        "auto",
+        "what to hold out: every second contour level, whole lines, square blocks or single points "
+        "(default: what suits the data)",
+        choices=HOLDOUTS,
+    )
+    block_size: float | None = option(
+        None, "hold out blocks of this side (default: as wide as the gaps in the data)", type=float, metavar="D"
+    )
+    seed: int = option(0, "another number holds out other data (default: 0)", type=int, metavar="N")
+    compare: bool = option(False, "test auto, bloocv, fixed and a linear TIN side by side", action="store_true")
+
+    def __post_init__(self) -> None:
+        require_choice("holdout", self.holdout, HOLDOUTS)
+        require_positive("block_size", self.block_size)
+        require_count("seed", self.seed, least=0)
+        if self.block_size is not None and self.holdout not in ("auto", "blocks"):
+            raise OptionError(f"block_size goes with holdout blocks, not {self.holdout}.")
+
+
+@dataclass(frozen=True)
+class CheckpointOptions:
+    """Independent heights to test against, and how their files differ from the inputs."""
+
+    checkpoints: Any = option(
+        None, "test against these heights instead of holding data out; repeatable", action="append", metavar="FILE"
+    )
+    checkpoint_z_field: Any = option(None, "their height field (default: as for the inputs)", metavar="NAME")
+    checkpoint_columns: Any = option(None, "their column order (default: as for the inputs)", metavar="COLUMNS")
+    checkpoint_crs: Any = option(None, "their CRS (default: their own, or else the inputs')", metavar="CRS")
+    checkpoint_layer: Any = option(None, "their layer or sheet (default: all)", metavar="NAME")
+    checkpoint_where: str | None = option(None, "keep those that match this SQL condition", metavar="SQL")
+    checkpoint_depth: Any = option(None, "whether they are depths (default: as the inputs)", choices=("yes", "no"))
+    checkpoint_z_scale: float | None = option(
+        None, "multiply their heights by this (default: as the inputs')", type=float, metavar="F"
+    )
+
+    def __post_init__(self) -> None:
+        if self.checkpoint_depth is not None and not isinstance(self.checkpoint_depth, bool):
+            require_choice("checkpoint_depth", self.checkpoint_depth, ("yes", "no"))
+            object.__setattr__(self, "checkpoint_depth", self.checkpoint_depth == "yes")
+        given = [name for name, value in vars(self).items() if value is not None]
+        if given and self.checkpoints is None:
+            raise OptionError(f"{given[0]} says how to read checkpoints, but none are given.")

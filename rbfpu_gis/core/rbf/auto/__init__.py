@@ -1,0 +1,1 @@
+"""The default method, which chooses each patch's kernel by maximum likelihood."""

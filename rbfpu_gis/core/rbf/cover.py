@@ -1,0 +1,137 @@
+"""The patches: overlapping balls that cover the domain and each hold a bounded number of points."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..runtime.feedback import Feedback
+from ..runtime.parallel import chunks, in_chunks, ordered_map
+from .sites import BITS
+
+#: A quadtree patch's radius over its cell's half-diagonal. More blends more patches into each cell, and costs as much.
+OVERLAP = 1.25
+#: A patch is in a void if its nearest point is over this share of its radius away.
+_VOID = 0.3
+#: The quadtree's root is this many domains wide, so that ever larger patches carry the surface beyond the data.
+_ROOT = 8.0
+#: The least overlap of the paper's lattice, whose own radius leaves gaps with few patches or many dimensions.
+_LATTICE_OVERLAP = 1.05
+
+
+@dataclass(frozen=True)
+class Cover:
+    """Balls with `centres` (p, m) and `radii` (p,) that cover the box from `low` to `high`.
+
+    Each ball surrounds a cell that was halved `depths` (p,) times. Those that are `in_void` (p,) have no point near
+    their centre.
+    """
+
+    centres: np.ndarray
+    radii: np.ndarray
+    depths: np.ndarray
+    in_void: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def touching(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The patches that meet a box."""
+        low, high = np.clip(low, self.low, self.high), np.clip(high, self.low, self.high)
+        starts, stops = self._edges
+        near = np.flatnonzero(((stops > low[:, None]) & (starts < high[:, None])).all(axis=0))
+        gaps = self.centres[near] - np.clip(self.centres[near], low, high)
+        return near[(gaps**2).sum(axis=1) < self.radii[near] ** 2]
+
+    @cached_property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The box around each ball, as two (m, p) arrays, which every tile searches."""
+        return np.ascontiguousarray(self.centres.T - self.radii), np.ascontiguousarray(self.centres.T + self.radii)
+
+    def levels(self, patches: np.ndarray) -> np.ndarray:
+        """For a quadtree cover, the cells' sides as ``2 ** -level``."""
+        return self.depths[patches] - round(math.log2(_ROOT / 2))
+
+
+def quadtree_cover(tree: cKDTree, capacity: int, threads: int | None, feedback: Feedback) -> Cover:
+    """Patches whose size follows the density of the points of the unit cube."""
+    half = np.full(tree.m, _ROOT / 4)
+    centres = _children(np.zeros((1, tree.m)), half)
+    radius = OVERLAP * float(np.linalg.norm(half))
+    centres, radii, depths = _split(tree, centres, half, radius, capacity, threads, feedback)
+    in_void = np.zeros(len(radii), bool)
+
+    def widen(part: slice) -> None:
+        """Fits that extrapolate disagree, so patches in a void blend over up to twice the radius, if there is room."""
+        feedback.check()
+        nearest = tree.query(centres[part])[0] / radii[part]
+        void = part.start + np.flatnonzero(nearest > _VOID)
+        in_void[void] = True
+        wanted = radii[void] * (1 + np.minimum(1, (nearest[nearest > _VOID] - _VOID) / (1 - _VOID)))
+        radii[void] = np.maximum(radii[void], np.minimum(wanted, tree.query(centres[void], [capacity + 1])[0][:, 0]))
+
+    list(ordered_map(widen, chunks(len(radii), 8192), threads))
+    return Cover(centres, radii, depths, in_void, -2 * half, 2 * half)
+
+
+def lattice_cover(tree: cKDTree, sides: np.ndarray, capacity: int, threads: int | None, feedback: Feedback) -> Cover:
+    """The paper's patches: on the unit cube, n a side, edges included, with radius 1 / n and ``n = N ** (1 / m) / 2``.
+
+    A box with other `sides` gets as many, as evenly spaced. A patch that holds over `capacity` points is split.
+    """
+    step = _lattice_step(sides, tree.n)
+    counts = np.maximum(1, np.floor(sides / step + 1e-9)).astype(int)
+    axes = [np.linspace(0, side, count) if count > 1 else [side / 2] for side, count in zip(sides, counts, strict=True)]
+    centres = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, tree.m)
+    half = sides / np.maximum(1, counts - 1) / 2
+    radius = max(float(np.max(sides / counts)), _LATTICE_OVERLAP * float(np.linalg.norm(half)), 2.0**-BITS)
+    centres, radii, depths = _split(tree, centres, half, radius, capacity, threads, feedback)
+    return Cover(centres, radii, depths, np.zeros(len(radii), bool), np.zeros(tree.m), sides)
+
+
+def _lattice_step(sides: np.ndarray, count: int) -> float:
+    """The spacing that leaves two points a side to each patch, counting only the sides that are longer than it."""
+    long = np.sort(sides[sides > 0])
+    for kept in (long[skipped:] for skipped in range(len(long))):
+        step = 2 * float(np.prod(kept) / count) ** (1 / len(kept))
+        if step <= kept[0]:
+            return step
+    return 1.0
+
+
+def _children(centres: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """The centres of the cells, with sides ``2 * half``, that halve those around `centres`."""
+    corners = np.array(list(itertools.product(*[(-side, side) if side else (0.0,) for side in half])))
+    return (centres[:, None] + corners).reshape(-1, len(half))
+
+
+def _split(
+    tree: cKDTree,
+    centres: np.ndarray,
+    half: np.ndarray,
+    radius: float,
+    capacity: int,
+    threads: int | None,
+    feedback: Feedback,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    leaves: list[tuple[np.ndarray, ...]] = []
+    while len(centres):
+        full = _counts(tree, centres, radius, threads, feedback) > capacity
+        full &= radius > 2.0**-BITS
+        leaves.append((centres[~full], np.full((~full).sum(), radius), np.full((~full).sum(), len(leaves))))
+        half, radius = half / 2, radius / 2
+        centres = _children(centres[full], half)
+    centres, radii, depths = map(np.concatenate, zip(*leaves, strict=True))
+    return centres, radii, depths
+
+
+def _counts(tree: cKDTree, centres: np.ndarray, radius: float, threads: int | None, feedback: Feedback) -> np.ndarray:
+    def count(part: slice) -> np.ndarray:
+        feedback.check()
+        return tree.query_ball_point(centres[part], radius, return_length=True)
+
+    return in_chunks(count, len(centres), 2048, threads)

@@ -1,0 +1,1 @@
+"""What every job needs while it runs: errors, notices, progress, threads and staged outputs."""

@@ -1,0 +1,1 @@
+"""Measuring a DEM's errors, at checkpoints or at data that is held out."""

@@ -1,0 +1,302 @@
+"""How good a DEM is: its errors at checkpoints, or at data that was held out.
+
+The command line and the plugin both do this::
+
+    plan = plan_dem(layers, options, lakes=lakes, boundary=boundary, feedback=feedback.part(0, 0.1))
+    result = validate_plan(plan, layers, options, ValidationOptions(compare=True), checkpoints=checkpoints,
+                           lakes=lakes, boundary=boundary, feedback=feedback.part(0.1, 1))
+
+``str(result)`` is the text to show, ``result.summary`` the figures, ``result.residuals`` the columns of a point layer,
+and ``result.notices`` what to warn of besides ``plan.notices``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+
+from ..dem.plan import DemPlan, plan_dem
+from ..geometry.features import Features, Polygon
+from ..geometry.grid import Grid
+from ..options import Options
+from ..options.surface import METHODS
+from ..options.validation import ValidationOptions
+from ..runtime.errors import InputError, OptionError
+from ..runtime.feedback import SILENT, Feedback
+from ..runtime.notices import MAX_PLACES, Notice, Place
+from .holdout import FOLDS, Holdout, choose_holdout
+from .holdout.layout import ground_shares, shuffle_keys
+from .scores import Score, Validation, score
+from .tin import tin_heights
+
+__all__ = ["Score", "Validation", "ValidationOptions", "validate_plan"]
+
+#: Held-out points that one fold predicts, at most. More would cost time and hardly move the figures.
+MAX_TESTS = 10_000
+#: Folds are fitted until this many points are tested, so large data needs few fits. Levels always get both folds.
+ENOUGH_TESTS = 3_000
+#: With fewer errors than this, the RMSE is uncertain by more than about a sixth.
+FEW_TESTS = 20
+#: A checkpoint within this share of a cell of an input point is that point.
+SAME_PLACE = 1e-3
+#: A slip in the checkpoints is suggested if undoing it leaves less than this share of the RMSE.
+SLIP_GAIN = 0.25
+
+_CHECKPOINT_READING = (
+    "These are the errors of the DEM itself, as far as the checkpoints are true, independent of the inputs and spread "
+    "over all kinds of ground. The surface is read at each checkpoint; a raster's cells add their own sampling error."
+)
+_Columns = dict[str, np.ndarray]
+
+
+def validate_plan(
+    plan: DemPlan,
+    layers: Sequence[Features],
+    options: Options,
+    settings: ValidationOptions | None = None,
+    *,
+    checkpoints: Sequence[Features] = (),
+    lakes: Sequence[Polygon] = (),
+    boundary: Sequence[Polygon] = (),
+    feedback: Feedback = SILENT,
+) -> Validation:
+    """Test a DEM against checkpoints or, without any, against data that is held out of it.
+
+    Parameters
+    ----------
+    plan
+        What ``plan_dem(layers, options, lakes=lakes, boundary=boundary)`` returned.
+    settings
+        What to hold out, the seed, and whether to compare methods.
+    checkpoints
+        Independent heights in the DEM's CRS, positive up. Lines count by their vertices.
+
+    Raises
+    ------
+    InputError
+        If no point can be tested: the checkpoints all lie outside the DEM, or there is too little data to spare any.
+    """
+    settings = settings or ValidationOptions()
+    own, layers = options.method.method, _without_dropped(layers, plan.dropped)
+    methods = [own, *(name for name in (*METHODS, "tin") if name != own and settings.compare)]
+    trial = _Trial(options, plan.grid, lakes, boundary, methods)
+    if checkpoints:
+        if settings.holdout != "auto" or settings.block_size is not None:
+            raise OptionError("With checkpoints nothing is held out: give them, or holdout and block_size, not both.")
+        columns = trial.run(layers, _columns(checkpoints), feedback, plan)
+        names = ", ".join(dict.fromkeys(layer.name for layer in checkpoints))
+        scheme, reading = "checkpoints", _CHECKPOINT_READING
+        description = f"The DEM from all the data was compared with the checkpoints in {names}."
+        notices = _checkpoint_notices(columns, layers, plan.grid)
+    else:
+        holdout = choose_holdout(layers, options, settings)
+        # A held-out point is farther from the rest than the real DEM's cells are, and must not be blanked for it.
+        trial = replace(trial, options=replace(options, grid=replace(options.grid, max_distance=None)), held_out=True)
+        columns, is_sample = _cross_validate(trial, holdout, settings.seed, feedback)
+        scheme, reading, notices = holdout.scheme, holdout.reading, list(holdout.notices)
+        description = holdout.description + (" A random sample of the data was tested." if is_sample else "")
+    inside = np.isfinite(columns[f"dem_{own}"])
+    figures = _score(columns, own, inside)
+    if figures.count < FEW_TESTS:
+        message = f"The figures are rough: they rest on fewer than {FEW_TESTS} points, here {figures.count}."
+        notices.append(Notice("few_tests", message, count=figures.count))
+    comparison = _compare(columns, trial, notices) if settings.compare else {}
+    residuals = {name: columns[name] for name in ("x", "y", "source", "source_id", "z")}
+    residuals |= {"dem": columns[f"dem_{own}"], "error": columns[f"dem_{own}"] - columns["z"]}
+    residuals["sigma"] = columns[f"sigma_{own}"]
+    residuals |= {f"error_{method}": columns[f"dem_{method}"] - columns["z"] for method in comparison}
+    area_rmse = None
+    if scheme == "points":
+        shares = ground_shares(np.column_stack([columns["x"], columns["y"]])[inside], options.grid.max_distance)
+        area_rmse = float(np.sqrt(shares @ residuals["error"][inside] ** 2))
+    feedback.report(1.0)
+    return Validation(
+        **asdict(figures),
+        outside=int((~inside).sum()),
+        area_rmse=area_rmse,
+        method=own,
+        scheme=scheme,
+        description=description,
+        reading=reading,
+        residuals=residuals,
+        comparison=comparison,
+        notices=tuple(notices),
+    )
+
+
+@dataclass
+class _Trial:
+    """The methods under test, the user's own first, and why any of the others had to give up."""
+
+    options: Options
+    grid: Grid
+    lakes: Sequence[Polygon]
+    boundary: Sequence[Polygon]
+    methods: list[str]
+    held_out: bool = False
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def run(
+        self, layers: Sequence[Features], tests: _Columns, feedback: Feedback, plan: DemPlan | None = None
+    ) -> _Columns:
+        """`tests` with each method's heights and standard errors from `layers`; `plan` is the first's, if at hand."""
+        xy, inside, columns = np.column_stack([tests["x"], tests["y"]]), _within(tests, self.grid), dict(tests)
+        for index, method in enumerate(self.methods):
+            z, sigma = np.full((2, len(xy)), np.nan)
+            columns |= {f"dem_{method}": z, f"sigma_{method}": sigma}
+            step = feedback.part(index / len(self.methods), (index + 1) / len(self.methods))
+            step.report(0.0)
+            if method in self.failures or not inside.any():
+                continue
+            try:
+                z[inside], sigma[inside] = self._predict(method, layers, xy[inside], step, None if index else plan)
+            except InputError as error:
+                if index == 0:
+                    raise
+                self.failures[method] = str(error)
+        return columns
+
+    def _predict(
+        self, method: str, layers: Sequence[Features], xy: np.ndarray, feedback: Feedback, plan: DemPlan | None
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        if method == "tin":
+            return tin_heights(layers, xy), np.nan
+        if plan is None:
+            own = self.options.method
+            kernel = own.kernel if (method == "auto") == (own.method == "auto") else None
+            options = replace(self.options, method=replace(own, method=method, kernel=kernel))
+            step = feedback.part(0, 0.3)
+            plan = plan_dem(layers, options, lakes=self.lakes, boundary=self.boundary, grid=self.grid, feedback=step)
+        z, sigma = plan.heights(xy, with_std=True, feedback=feedback.part(0.3, 1))
+        # The error map is about the ground, and a held-out height misses the ground by the data's own noise.
+        noise = (plan.summary.get("noise") or 0.0) if self.held_out else 0.0
+        return z, np.nan if sigma is None else np.hypot(sigma, noise)
+
+
+def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequence[Features]:
+    """The layers less the blunders that the plan left out: no method is given those, or blamed for missing them."""
+    if not labels:
+        return layers
+    named = [label.rpartition(" ") for label in labels]
+    return [
+        layer.select(
+            ~np.isin(layer.ids, [int(id_) for name, _, id_ in named if name == f"{layer.name} {layer.id_label}"])
+        )
+        for layer in layers
+    ]
+
+
+def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedback) -> tuple[_Columns, bool]:
+    """The predictions of the folds in one table, and whether those are only a sample of what could be tested."""
+    results: list[_Columns] = []
+    tested, done, is_sample = 0, 0.0, False
+    for fold in holdout.folds():
+        if tested >= ENOUGH_TESTS and holdout.scheme != "levels":
+            is_sample = True
+            break
+        tests = _columns(fold.tests)
+        tests = _rows(tests, _within(tests, trial.grid))
+        if len(tests["z"]) > MAX_TESTS:
+            keys = shuffle_keys(np.round(np.column_stack([tests["x"], tests["y"]]), 4), seed + 1)
+            tests, is_sample = _rows(tests, np.sort(np.argsort(keys, kind="stable")[:MAX_TESTS])), True
+        share = 0.5 if holdout.scheme == "levels" else max(1 / FOLDS, len(tests["z"]) / ENOUGH_TESTS)
+        step, done = feedback.part(done, min(1.0, done + share)), min(1.0, done + share)
+        try:
+            if not fold.kept:
+                raise InputError("All of it went at once, as it does in a large --block-size.")
+            results.append(trial.run(fold.kept, tests, step))
+        except InputError as error:
+            raise InputError(
+                f"Too little data is left once {holdout.scheme} are held out. {error} "
+                "Give --checkpoints, or another --holdout."
+            ) from None
+        tested += int(np.isfinite(results[-1][f"dem_{trial.methods[0]}"]).sum())
+    if not tested:
+        raise InputError(
+            f"None of the held-out {holdout.scheme} lie inside the DEM of the rest, so nothing can be tested. "
+            "Give --checkpoints, another --holdout, or --extrapolate."
+        )
+    return {name: np.concatenate([result[name] for result in results]) for name in results[0]}, is_sample
+
+
+def _columns(layers: Sequence[Features]) -> _Columns:
+    """The vertices of `layers` as a table, in an order that depends only on where they are."""
+    x, y, z = np.concatenate([layer.xyz for layer in layers]).T
+    sizes = [len(layer.xyz) for layer in layers]
+    columns = {"x": x, "y": y, "z": z, "source_id": np.concatenate([layer.vertex_ids() for layer in layers])}
+    columns["source"] = np.repeat(np.array([layer.name for layer in layers], object), sizes)
+    columns["id_label"] = np.repeat(np.array([layer.id_label for layer in layers], object), sizes)
+    return _rows(columns, np.lexsort((z, y, x)))
+
+
+def _rows(columns: _Columns, rows: np.ndarray) -> _Columns:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def _within(columns: _Columns, grid: Grid) -> np.ndarray:
+    west, south, east, north = grid.bounds
+    return (columns["x"] >= west) & (columns["x"] <= east) & (columns["y"] >= south) & (columns["y"] <= north)
+
+
+def _score(columns: _Columns, method: str, rows: np.ndarray) -> Score:
+    return score(columns["z"][rows], columns[f"dem_{method}"][rows], columns[f"sigma_{method}"][rows])
+
+
+def _compare(columns: _Columns, trial: _Trial, notices: list[Notice]) -> dict[str, Score]:
+    common = np.ones(len(columns["z"]), bool)
+    for method in trial.methods:
+        shared = common & np.isfinite(columns[f"dem_{method}"])
+        if method in trial.failures or not shared.any():
+            reason = trial.failures.setdefault(method, "It gives no height at the points that were tested.")
+            notices.append(Notice("not_compared", f"{method} is left out of the comparison. {reason}"))
+        else:
+            common = shared
+    return {method: _score(columns, method, common) for method in (*METHODS, "tin") if method not in trial.failures}
+
+
+def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Grid) -> list[Notice]:
+    """Name the checkpoints outside the DEM or among the inputs, and slips in their heights."""
+    dem = next(column for name, column in columns.items() if name.startswith("dem_"))
+    inside, total, notices = np.isfinite(dem), len(dem), []
+    if not inside.any():
+        west, south, east, north = grid.bounds
+        raise InputError(
+            f"None of the {total:,} checkpoints lies on the DEM. They are near ({np.median(columns['x']):.10g}, "
+            f"{np.median(columns['y']):.10g}), and it spans x {west:.10g} to {east:.10g}, y {south:.10g} to "
+            f"{north:.10g}. Check their CRS (--checkpoint-crs) and column order (--checkpoint-columns)."
+        )
+    if not inside.all():
+        message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
+        notices.append(_notice("checkpoints_outside", message, columns, ~inside))
+    known = np.concatenate([_place_keys(layer.xyz[:, 0], layer.xyz[:, 1], grid) for layer in layers])
+    if (shared := np.isin(_place_keys(columns["x"], columns["y"], grid), known)).any():
+        message = (
+            f"The inputs have a point at {shared.sum():,} of the {total:,} checkpoints. Those flatter the DEM: "
+            "take them out of the inputs."
+        )
+        notices.append(_notice("checkpoints_in_inputs", message, columns, shared))
+    z, dem = columns["z"][inside], dem[inside]
+    slips = {
+        "have the opposite sign: see --checkpoint-depth": -z,
+        "are in feet, and the DEM in metres: see --checkpoint-z-scale": z * 0.3048,
+        "are in metres, and the DEM in feet: see --checkpoint-z-scale": z / 0.3048,
+        f"are on another vertical datum, {abs(np.mean(dem - z)):.3g} apart": z + np.mean(dem - z),
+    }
+    left = {slip: np.linalg.norm(dem - mended) for slip, mended in slips.items()}
+    slip = min(left, key=left.__getitem__)
+    if len(z) > 2 and left[slip] < SLIP_GAIN * np.linalg.norm(dem - z) and not np.allclose(dem, z):
+        notices.append(Notice("checkpoint_heights", f"The checkpoints' heights look as if they {slip}."))
+    return notices
+
+
+def _place_keys(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
+    return shuffle_keys(np.round(np.column_stack([x - grid.west, y - grid.north]) / (SAME_PLACE * grid.cell)), 0)
+
+
+def _notice(code: str, message: str, columns: _Columns, which: np.ndarray) -> Notice:
+    rows = _rows(columns, np.flatnonzero(which)[:MAX_PLACES])
+    named = zip(*(rows[name].tolist() for name in ("source", "id_label", "source_id", "x", "y")), strict=True)
+    places = tuple(Place(f"{source} {label} {number}", x, y) for source, label, number, x, y in named)
+    return Notice(code, message, places, int(which.sum()))

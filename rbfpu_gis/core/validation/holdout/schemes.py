@@ -1,0 +1,202 @@
+"""The ways to split the data into folds, and the choice among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geometry.features import Features
+from ...options import Options
+from ...options.validation import ValidationOptions
+from ...runtime.errors import InputError
+from ...runtime.notices import Notice
+from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
+from .levels import level_folds
+from .lines import densified, line_lengths, line_of_vertex, spaced, without_vertices
+
+#: More folds leave the data nearer to its true density, and take as many more fits.
+FOLDS = 5
+#: With fewer levels, one of the two maps would have a single height.
+MIN_LEVELS = 4
+#: Lines are cut at the edges of blocks to within this share of a block's side.
+CUT_PRECISION = 1 / 8
+#: Blocks narrower than this share of the gaps in the data are warned of.
+SMALL_BLOCK = 0.25
+#: Vertices that cutting may add, however small the blocks.
+MAX_ADDED = 2_000_000
+
+_KINDS = {"contours": "The contours", "lines": "The breaklines", "points": "The other points"}
+_READING = {
+    "levels": "The test has half the contours, so the DEM from all of them is usually better than these figures. "
+    "Errors that the contours themselves carry do not show.",
+    "lines": "Each gap is at least twice as wide as in the real DEM, and is tested along its middle, so the DEM "
+    "from all the lines is usually better than these figures.",
+    "blocks": "The figures describe ground that is up to half a block from the data. Nearer to it the DEM is better, "
+    "and in wider gaps worse. They include the noise of the held-out heights.",
+    "points": "The figures count each point once, so they speak mostly of where the points are dense. The RMSE by "
+    "area weights each by the ground around it, and is the better guide to the whole DEM. All the figures "
+    "include the noise of the held-out heights.",
+}
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The layers to fit, and the points to predict from them, each with the id of the feature that it is from."""
+
+    kept: list[Features]
+    tests: list[Features]
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """A way to split the data.
+
+    Attributes
+    ----------
+    scheme
+        "levels", "lines", "blocks" or "points".
+    description, reading
+        What is held out, and how to read the errors, in sentences for the user.
+    layers, labels
+        The data, and for each vertex of each layer the fold that holds it out, or -1.
+    """
+
+    scheme: str
+    description: str
+    reading: str
+    layers: Sequence[Features]
+    labels: Sequence[np.ndarray]
+    notices: tuple[Notice, ...] = ()
+
+    def folds(self) -> Iterator[Fold]:
+        """The folds that hold something out, one at a time, as each is a copy of the data."""
+        vertices = sum(len(layer.xyz) for layer in self.layers if layer.offsets is not None)
+        step = sum(line_lengths(layer).sum() for layer in self.layers) / max(vertices, 1000) or 1.0
+        for number in range(FOLDS):
+            kept, tests = [], []
+            for layer, label in zip(self.layers, self.labels, strict=True):
+                drop = label == number
+                kept.append(without_vertices(layer, drop, cut=self.scheme != "points") if drop.any() else layer)
+                if drop.any() and self.scheme == "levels":
+                    tests.append(spaced(without_vertices(layer, ~drop, cut=True), step))
+                elif drop.any():
+                    tests.append(Features(layer.name, layer.xyz[drop], layer.vertex_ids()[drop], None, layer.id_label))
+            if tests:
+                yield Fold([layer for layer in kept if len(layer.xyz)], tests)
+
+
+def choose_holdout(layers: Sequence[Features], options: Options, settings: ValidationOptions) -> Holdout:
+    """The split that `settings` ask for, or that suits the data. It depends on the seed, not on the features' order."""
+    parts = sort_by_kind(layers, options.terrain.contours)
+    layout = measure_layout(parts, options.grid.max_distance)
+    scheme = "blocks" if settings.block_size is not None else settings.holdout
+    if scheme == "auto":
+        scheme = _suited(parts, layout)
+    split = {"levels": _by_levels, "lines": _by_lines, "blocks": _by_blocks, "points": _by_points}[scheme]
+    features, labels, description = split(parts, layout, settings)
+    tested = {part.kind for part, label in zip(parts, labels, strict=True) if (label >= 0).any()}
+    for kind in sorted({part.kind for part in parts} - tested):
+        count = sum(len(part.features.ids) for part in parts if part.kind == kind)
+        description += f" {_KINDS[kind]} ({count:,}) stayed in every fit."
+    return Holdout(scheme, description, _READING[scheme], features, labels, _cautions(scheme, tested, layout, settings))
+
+
+def _suited(parts: Sequence[Part], layout: Layout) -> str:
+    main = [part.features for part in parts if part.kind == layout.main]
+    if layout.main == "contours":
+        return "levels" if level_folds(main)[1] >= MIN_LEVELS else "blocks"
+    if layout.main == "points":
+        return "blocks" if layout.on_tracks else "points"
+    lengths = np.concatenate([line_lengths(layer) for layer in main])
+    # A track that is stored as many short lines would be predicted from its own continuation.
+    return "lines" if len(lengths) >= 2 * FOLDS and np.median(lengths) > 2 * layout.gap else "blocks"
+
+
+_Split = tuple[list[Features], list[np.ndarray], str]
+
+
+def _by_levels(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    contours = [part.features for part in parts if part.kind == "contours"]
+    folds, count = level_folds(contours) if contours else ([], 0)
+    if count < MIN_LEVELS:
+        raise InputError(
+            f"--holdout levels needs contours at {MIN_LEVELS} levels or more, and the data has {count or 'none'}. "
+            "Use --holdout blocks, or --contours yes if the points are the vertices of contours."
+        )
+    each = iter(folds)
+    labels = [next(each)[line_of_vertex(p.features)] if p.kind == "contours" else _never(p.features) for p in parts]
+    description = f"Every second one of the {count} contour levels was held out and predicted, then the other half."
+    return [part.features for part in parts], labels, description
+
+
+def _by_lines(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    def keys(layer: Features) -> np.ndarray:
+        lines = line_of_vertex(layer)
+        starts = np.flatnonzero(np.diff(lines, prepend=-1))
+        return np.add.reduceat(shuffle_keys(layer.xyz, settings.seed), starts)[lines]
+
+    chosen = [part.features.offsets is not None for part in parts]
+    if any(part.kind == "lines" for part in parts):
+        chosen = [part.kind == "lines" for part in parts]
+    if not any(chosen):
+        raise InputError("--holdout lines needs lines, and the data is all points. For tracks use --holdout blocks.")
+    description = "Whole lines were held out, a fifth of them at a time, and predicted from the rest."
+    return [part.features for part in parts], _dealt(parts, chosen, keys), description
+
+
+def _by_points(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    has_points = any(part.kind == "points" for part in parts)
+    chosen = [part.kind == "points" or not has_points for part in parts]
+    # By position alone, so that a repeated point never predicts itself.
+    labels = _dealt(parts, chosen, lambda layer: shuffle_keys(layer.xyz[:, :2], settings.seed))
+    what = "points" if has_points else "vertices"
+    description = f"Single {what} were held out, a fifth of them at a time, and predicted from the rest."
+    return [part.features for part in parts], labels, description
+
+
+def _by_blocks(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    side = settings.block_size or float(f"{layout.gap:.2g}")
+    step = max(CUT_PRECISION * side, sum(line_lengths(part.features).sum() for part in parts) / MAX_ADDED)
+    layers = [densified(part.features, step) for part in parts]
+    corner = np.min([layer.xyz[:, :2].min(axis=0) for layer in layers], axis=0)
+    shift = np.random.default_rng(settings.seed).uniform(0, FOLDS, 2)
+    # A knight's-move pattern: the blocks of one fold never touch, so no hole is wider than a block.
+    labels = [(np.floor((f.xyz[:, :2] - corner) / side + shift) @ (1, 3) % FOLDS).astype(int) for f in layers]
+    reason = "" if settings.block_size else ", about as wide as the gaps in the data,"
+    description = (
+        f"Square blocks of side {side:g}{reason} were held out, a fifth of them at a time, and predicted from the rest."
+    )
+    return layers, labels, description
+
+
+def _dealt(parts: Sequence[Part], chosen: Sequence[bool], keys: Callable[[Features], np.ndarray]) -> list[np.ndarray]:
+    """Deal the `chosen` parts' vertices into folds of equal size, those with one key together."""
+    found = [keys(part.features) for part, wanted in zip(parts, chosen, strict=True) if wanted]
+    ranks = np.unique(np.concatenate(found), return_inverse=True)[1]
+    each = iter(np.split(ranks % FOLDS, np.cumsum([len(item) for item in found])[:-1]))
+    return [next(each) if wanted else _never(part.features) for part, wanted in zip(parts, chosen, strict=True)]
+
+
+def _never(layer: Features) -> np.ndarray:
+    return np.full(len(layer.xyz), -1)
+
+
+def _cautions(scheme: str, tested: set[str], layout: Layout, settings: ValidationOptions) -> tuple[Notice, ...]:
+    if settings.block_size is not None and settings.block_size < SMALL_BLOCK * layout.gap:
+        message = f"The gaps in the data are about {layout.gap:.2g} wide, so blocks this small flatter the DEM."
+        return (Notice("flattering_holdout", message),)
+    if scheme == "points" and ("points" not in tested or (layout.main == "points" and layout.on_tracks)):
+        message = (
+            "A single point of a contour or track is predicted from its neighbours along the line, so these figures "
+            "flatter the DEM and say little about the ground between the lines. Leave out --holdout to test that."
+        )
+        return (Notice("flattering_holdout", message),)
+    if scheme == "lines" and "contours" in tested:
+        message = (
+            "A map that lacks single contours says that the ground does not reach their level there, so these figures "
+            "are too harsh on the auto method. --holdout levels leaves a true map."
+        )
+        return (Notice("harsh_holdout", message),)
+    return ()

@@ -1,0 +1,113 @@
+"""Read checkpoints as the inputs are read, except where their files are plainly different."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ...core.geometry.features import Features
+from ...core.geometry.grid import Bounds
+from ...core.options import flag_of
+from ...core.options.reading import ReadOptions
+from ...core.options.validation import CheckpointOptions
+from ...core.runtime.errors import InputError, OptionError
+from ...core.runtime.feedback import SILENT, Feedback
+from ...core.runtime.notices import Notice
+from ...core.validation.checkpoints import reading_notices, refusal
+from .inputs import Inputs, read_inputs
+
+#: The reading options that checkpoints can have of their own, and the names of those.
+_OWN = {
+    "z_field": "checkpoint_z_field",
+    "columns": "checkpoint_columns",
+    "source_crs": "checkpoint_crs",
+    "layer": "checkpoint_layer",
+    "where": "checkpoint_where",
+    "depth": "checkpoint_depth",
+    "z_scale": "checkpoint_z_scale",
+}
+
+
+def own_options(checks: CheckpointOptions) -> dict[str, Any]:
+    """The reading options that were given for the checkpoints alone, checked."""
+    own = {name: value for name, keyword in _OWN.items() if (value := getattr(checks, keyword)) is not None}
+    try:
+        ReadOptions(**own)
+    except OptionError as error:
+        raise OptionError(f"checkpoint_{error}") from None
+    return own
+
+
+def read_checkpoints(
+    sources: Sequence[Any],
+    inputs: ReadOptions,
+    own: dict[str, Any],
+    crs: Any,
+    near: Bounds,
+    feedback: Feedback = SILENT,
+) -> tuple[list[Features], list[Notice]]:
+    """The checkpoints in the DEM's `crs`, read with the `inputs`' options where they have none of their `own`.
+
+    `near` is the extent of the inputs, by which a column order that does not suit the checkpoints is found out.
+    """
+    if not sources:
+        raise OptionError("checkpoints is empty. Give at least one file, or None to hold data out.")
+    # The inputs' layer and condition pick out other things than checkpoints.
+    options = replace(inputs, **{"layer": (), "where": None, **own})
+    layers: list[Features] = []
+    notices: list[Notice] = []
+    for source in sources:
+        try:
+            found = _read(source, options, own, crs, near, feedback)
+        except (InputError, OptionError) as error:
+            raise type(error)(refusal(error, _reworded)) from None
+        layers += found.layers
+        alone_has_crs = crs is None and found.crs is not None
+        notices += reading_notices(found.layers[0].name, found.notices, _reworded, alone_has_crs)
+    return layers, notices
+
+
+def _read(source: Any, options: ReadOptions, own: dict[str, Any], crs: Any, near: Bounds, feedback: Feedback) -> Inputs:
+    astray, failure = None, None
+    for attempt, dropped in _attempts(options, own):
+        try:
+            found = read_inputs([source], attempt, crs, feedback)
+            # --source-crs overrules a stated CRS if no layer needs it, but here it was the inputs that needed it.
+            if "source_crs" not in own and any(notice.code == "source_crs" for notice in found.notices):
+                found = read_inputs([source], replace(attempt, source_crs=None), crs, feedback)
+        except InputError as error:
+            failure = failure or error
+            continue
+        if dropped:
+            flags = " and ".join(map(flag_of, dropped))
+            message = f"{found.layers[0].name} is read without the inputs' {flags}, as that does not suit it."
+            found = replace(found, notices=(Notice("checkpoint_reading", message, warning=False), *found.notices))
+        xy = np.concatenate([layer.xyz[:, :2] for layer in found.layers])
+        if ((xy >= near[:2]) & (xy <= near[2:])).all(axis=1).any():
+            return found
+        astray = astray or found
+    if astray is None:
+        assert failure is not None
+        raise failure
+    return astray
+
+
+def _attempts(options: ReadOptions, own: dict[str, Any]) -> Iterator[tuple[ReadOptions, tuple[str, ...]]]:
+    """The options as they are, then without more and more of those that describe the inputs' files."""
+    names = [name for name in ("z_field", "columns", "source_crs") if getattr(options, name) and name not in own]
+    for size in range(len(names) + 1):
+        for dropped in combinations(names, size):
+            yield replace(options, **dict.fromkeys(dropped)), dropped  # type: ignore[arg-type]
+
+
+def _reworded(message: str) -> str:
+    """The readers' advice, with the flags that apply to checkpoints."""
+    if "the inputs' --" in message:
+        return message
+    for name, keyword in _OWN.items():
+        message = message.replace(flag_of(name), flag_of(keyword) + " yes" * (name == "depth"))
+    return message

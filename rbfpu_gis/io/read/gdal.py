@@ -1,0 +1,179 @@
+"""Calling GDAL so that it writes nothing beside an input, and never returns part of a damaged one."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from ...core.ingest.heights.source import listed
+from ...core.runtime.errors import InputError
+from ..files import sidecar, source_files
+from .where import WhereError
+
+#: Formats that do not say, or not reliably, how their text is encoded. The others ignore --encoding.
+_CODE_PAGE_SUFFIXES = (".shp", ".mif", ".tab", ".csv", ".tsv")
+_FAILURES = (DataSourceError, DataLayerError, ValueError)
+
+
+@dataclass(frozen=True)
+class Table:
+    """One layer as GDAL gives it: a well-known binary geometry, an id and field values for each feature."""
+
+    wkb: np.ndarray
+    ids: np.ndarray
+    fields: dict[str, np.ndarray]
+    crs: str | None
+
+    def select(self, keep: np.ndarray) -> Table:
+        return Table(self.wkb[keep], self.ids[keep], {name: self.fields[name][keep] for name in self.fields}, self.crs)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A vector file, and what to tell GDAL when opening it."""
+
+    path: Path
+    name: str
+    encoding: str | None
+    open_options: dict[str, str]
+
+    def titles(self) -> list[str]:
+        """The names of the layers that have geometry."""
+        with self._errors():
+            if not self.open_options:
+                return [title for title, kind in pyogrio.list_layers(self.path) if kind is not None]
+            titles = []
+            for index in count():  # list_layers takes no open options
+                try:
+                    info = pyogrio.read_info(self.path, layer=index, **self.open_options)
+                except DataLayerError:
+                    break
+                titles += [info["layer_name"]] if info["geometry_type"] else []
+            return titles
+
+    def read(self, title: str, where: str | None) -> Table:
+        keywords: dict[str, Any] = {"layer": title, "encoding": self.encoding, **self.open_options}
+        with self._errors():
+            try:
+                meta, ids, wkb, columns = pyogrio.raw.read(
+                    self.path, where=where, return_fids=True, datetime_as_string=True, **keywords
+                )
+            except _FAILURES as error:
+                if where is None or "SQL" not in str(error):
+                    raise
+                fields = listed(pyogrio.read_info(self.path, **keywords)["fields"])
+                raise WhereError(
+                    f"--where {where} does not apply to {self.name}. Its fields are: {fields}. "
+                    "Text goes in single quotes, as in Layer = 'CONTOURS'."
+                ) from None
+        names = map(_as_utf8, meta["fields"]) if self.encoding is None else meta["fields"]
+        return Table(wkb, ids, dict(zip(names, columns, strict=True)), meta["crs"])
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                # What matters among GDAL's remarks shows as a feature without geometry, and is counted there.
+                warnings.filterwarnings("ignore", module="pyogrio")
+                yield
+        except InputError:
+            raise
+        except UnicodeError:
+            raise InputError(f"The text in {self.name} is in another encoding. Give it with --encoding.") from None
+        except _FAILURES as error:
+            reason = str(error).replace(str(self.path), self.name).split("; It might help")[0][:300]
+            raise InputError(
+                f"{self.name} cannot be read: it is cut short, damaged or in an unknown format ({reason}). "
+                "Copy or export it again."
+            ) from None
+
+
+@contextmanager
+def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Dataset]:
+    suffix = path.suffix.lower()
+    _require_whole(path, name)
+    options = {}
+    if suffix in (".gml", ".xml"):
+        options = {"DOWNLOAD_SCHEMA": "NO"}
+    elif suffix == ".gpkg" and _is_idle_wal(path):
+        options = {"IMMUTABLE": "YES"}
+    elif suffix in (".csv", ".tsv"):
+        options = {"GEOM_POSSIBLE_NAMES": "wkt*,geom*,the_geom,shape", "KEEP_GEOM_COLUMNS": "NO"}
+    elif suffix == ".dxf" and encoding:
+        options = {"ENCODING": encoding}
+    path = path.absolute()
+    with ExitStack() as stack:
+        # GDAL keeps its notes on a GML file beside it, and pyogrio takes "!" and ";" for parts of a URL.
+        writes_beside = suffix in (".gml", ".xml") or (suffix in (".sqlite", ".db") and _is_idle_wal(path))
+        if writes_beside or "!" in str(path) or ";" in path.name:
+            path = _copy(path, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rbfpu-"))))
+        yield Dataset(path, name, encoding if suffix in _CODE_PAGE_SUFFIXES else None, options)
+
+
+def _copy(path: Path, folder: Path) -> Path:
+    def plain(file: Path) -> Path:
+        return folder / file.name.replace("!", "_").replace(";", "_")
+
+    if path.is_dir():
+        return Path(shutil.copytree(path, plain(path)))
+    for file in source_files(path):
+        shutil.copyfile(file, plain(file))
+    return plain(path)
+
+
+def _is_idle_wal(path: Path) -> bool:
+    """Whether SQLite would start a write-ahead log beside the file. A log that exists holds edits, and must be read."""
+    with path.open("rb") as file:
+        return file.read(19)[18:] == b"\x02" and not Path(f"{path}-wal").exists()
+
+
+def _require_whole(path: Path, name: str) -> None:
+    """Refuse the kinds of incomplete file of which GDAL would return the first part without an error."""
+    suffix, is_whole = path.suffix.lower(), True
+    if suffix == ".shp":
+        index = sidecar(path, ".shx")
+        if index is None:
+            raise InputError(f"{name} lacks its .shx file. Keep the .shp, .shx, .dbf and .prj files together.")
+        is_whole = _has_stated_length(path) and _has_stated_length(index)
+        if is_whole and (table := sidecar(path, ".dbf")):
+            with table.open("rb") as file:
+                head = file.read(12)
+            rows, start, length = (int.from_bytes(head[a:b], "little") for a, b in ((4, 8), (8, 10), (10, 12)))
+            is_whole = len(head) == 12 and table.stat().st_size >= start + rows * length
+    elif suffix in (".geojsonl", ".geojsons"):
+        try:
+            json.loads(path.read_bytes().rstrip().rpartition(b"\n")[2].lstrip(b"\x1e"))
+        except ValueError:
+            is_whole = False
+    elif suffix == ".dxf":
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 1024, 0))
+            is_whole = b"EOF" in file.read()
+    if not is_whole:
+        raise InputError(f"{name} is cut short: it ends before its data does. Copy or export it again.")
+
+
+def _has_stated_length(path: Path) -> bool:
+    with path.open("rb") as file:
+        head = file.read(100)
+    return len(head) == 100 and path.stat().st_size >= 2 * int.from_bytes(head[24:28], "big")
+
+
+def _as_utf8(name: str) -> str:
+    """Mend a UTF-8 name from a shapefile without a .cpg, which is read as Latin-1."""
+    try:
+        return name.encode("latin-1").decode("utf-8")
+    except UnicodeError:
+        return name

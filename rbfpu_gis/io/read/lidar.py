@@ -1,0 +1,103 @@
+"""LAS and LAZ point clouds, in chunks, so that only the wanted classes are ever held."""
+
+from __future__ import annotations
+
+import struct
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import laspy
+import numpy as np
+
+from ...core.ingest.heights import RawLayer
+from ...core.options.reading import ReadOptions
+from ...core.runtime.errors import InputError
+from ...core.runtime.feedback import Feedback
+from ...core.runtime.notices import Notice
+from ..crs import stated_crs, vertical_unit
+from .source_layer import SourceLayer
+from .where import WhereError
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+#: Points unpacked at a time. More would take memory; fewer would leave LAZ's parallel decoder idle.
+CHUNK = 500_000
+#: The ASPRS classes of the ground: ground, model key point (before LAS 1.4), and the bed under water.
+GROUND, KEY_POINT, BED = 2, 8, 40
+UNCLASSIFIED, NOISE = (0, 1), (7, 18)
+#: The GeoTIFF keys for a projected CRS and for the unit of heights, and the codes of the units.
+_PROJECTED_KEY, _VERTICAL_UNIT_KEY, _UNITS = 3072, 4099, {9001: "m", 9002: "ft", 9003: "ft"}
+#: What laspy and its LAZ decoder raise on a damaged file.
+_DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, EOFError, struct.error, OverflowError)
+
+
+def read_lidar(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+    """Read the ground points, or the classes asked for. A cloud that was never classified is read whole."""
+    if options.where is not None:
+        raise WhereError(f"--where does not apply to the point cloud {name}. Choose its points with --classes.")
+    header = _read(path, name, None, feedback)[0]
+    everything = np.arange(256)
+    if options.classes == "all":
+        wanted = everything
+    else:
+        wanted = np.array(options.classes or (GROUND, BED, *([KEY_POINT] if header.version.minor < 4 else [])))
+    _, xyz, ids, counts = _read(path, name, wanted, feedback)
+    present = np.flatnonzero(counts)
+    census = ", ".join(f"{code} ({counts[code]} points)" for code in present) or "none"
+    message = f"{name}: {len(xyz)} of {counts.sum()} points are used" + ("." if options.classes else ", the ground.")
+    notice = Notice("lidar_classes", message, count=len(xyz), warning=False)
+    if not len(xyz) and not options.classes and np.isin(present, UNCLASSIFIED + NOISE).all():
+        _, xyz, ids, _ = _read(path, name, np.array(UNCLASSIFIED), feedback)
+        message = f"{name} is not classified, so all its points are used: trees and buildings will be in the DEM."
+        notice = Notice("lidar_classes", message, count=len(xyz))
+    if not len(xyz):
+        sought = "of the classes asked for" if options.classes else "of the ground (class 2)"
+        raise InputError(f"{name} has no points {sought}. Its classes are: {census}. Choose with --classes.")
+    crs = _crs(header, name, required=options.source_crs is None)
+    unit = vertical_unit(crs) or _UNITS.get(_geo_keys(header).get(_VERTICAL_UNIT_KEY, 0))
+    return [SourceLayer(RawLayer(name, xyz, ids, id_label="point", z_name="Z", unit=unit), crs, (notice,))]
+
+
+def _read(
+    path: Path, name: str, classes: np.ndarray | None, feedback: Feedback
+) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """The header, the points of `classes` and their indices, and the count of each class. None reads no points."""
+    xyz, ids, counts = np.empty((0, 3)), np.empty(0, dtype=np.int64), np.zeros(256, dtype=np.int64)
+    is_wanted = np.isin(np.arange(256), [] if classes is None else classes)
+    try:
+        with laspy.open(path) as reader:
+            header = reader.header
+            for chunk in reader.chunk_iterator(CHUNK) if classes is not None else ():
+                codes = np.asarray(chunk.classification)
+                rows = np.flatnonzero(is_wanted[codes] & ~np.asarray(chunk.withheld, dtype=bool))
+                start = len(ids)
+                xyz.resize((start + len(rows), 3), refcheck=False)
+                ids.resize(len(xyz), refcheck=False)
+                for axis, field in enumerate("XYZ"):
+                    xyz[start:, axis] = chunk[field][rows] * header.scales[axis] + header.offsets[axis]
+                ids[start:] = rows + counts.sum()
+                counts += np.bincount(codes, minlength=256)
+                feedback.report(counts.sum() / header.point_count)
+    except _DAMAGE as error:
+        raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
+    if classes is not None and counts.sum() != header.point_count:
+        raise InputError(f"{name} is cut short: it announces {header.point_count} points and has {counts.sum()}.")
+    return header, xyz, ids, counts
+
+
+def _geo_keys(header: Any) -> dict[int, int]:
+    return {key.id: key.value_offset for record in header.vlrs.get("GeoKeyDirectoryVlr") for key in record.geo_keys}
+
+
+def _crs(header: Any, name: str, required: bool) -> CRS | None:
+    from pyproj.exceptions import CRSError
+
+    try:
+        crs = stated_crs(header.parse_crs(), name)
+    except CRSError:
+        if not required:
+            return None
+        raise InputError(f"{name} states a CRS that cannot be understood. Give it with --source-crs.") from None
+    # For a projection without an EPSG code, laspy gives the geographic CRS that it is based on.
+    return None if crs is not None and crs.is_geographic and _geo_keys(header).get(_PROJECTED_KEY) else crs

@@ -1,0 +1,135 @@
+"""pyproj behind `terrain.systems`, for the placing of layers. It is imported only once there is a CRS."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...core.crs.systems import WGS84, Transform, length_unit, no_transformation
+from ...core.geometry.features import Features
+from ...core.ingest.reprojection import Located, Placing
+from ...core.options.reading import ReadOptions
+from ...core.runtime.errors import InputError, OptionError
+from ...core.runtime.notices import Notice
+from ..crs import describe, is_local, parse_crs
+
+if TYPE_CHECKING:
+    from pyproj import CRS, Transformer
+
+#: Vertices transformed at a time, which bounds the memory for pyproj's copies.
+BLOCK = 1_000_000
+
+
+@dataclass(frozen=True)
+class ProjCrs:
+    """A `Crs` for `terrain.systems`."""
+
+    proj: CRS
+
+    @classmethod
+    def of(cls, crs: CRS | None) -> ProjCrs | None:
+        return None if crs is None else cls(crs)
+
+    def __str__(self) -> str:
+        return describe(self.proj)
+
+    @property
+    def is_geographic(self) -> bool:
+        return self.proj.is_geographic
+
+    @property
+    def is_geocentric(self) -> bool:
+        return self.proj.is_geocentric
+
+    @property
+    def is_projected(self) -> bool:
+        return self.proj.is_projected
+
+    @property
+    def is_web_mercator(self) -> bool:
+        operation = self.horizontal.proj.coordinate_operation
+        return operation is not None and "Pseudo Mercator" in operation.method_name
+
+    @property
+    def map_unit(self) -> str | None:
+        return length_unit(self.proj.axis_info[0].unit_name) if self.is_projected else None
+
+    @property
+    def area_of_use(self) -> tuple[float, float, float, float] | None:
+        area = self.proj.area_of_use
+        return area.bounds if area is not None and self.is_projected else None
+
+    @property
+    def horizontal(self) -> ProjCrs:
+        return ProjCrs(self.proj.to_2d()) if len(self.proj.axis_info) > 2 else self
+
+    @property
+    def geographic(self) -> ProjCrs:
+        """On its own datum, which spares the search for a datum shift, unless that counts from Ferro or Paris."""
+        own = self.proj.geodetic_crs
+        if own is None or (own.prime_meridian is not None and own.prime_meridian.longitude):
+            return ProjSystems().named(WGS84)
+        return ProjCrs(own)
+
+
+class ProjSystems:
+    """The `Systems` of `terrain.systems`."""
+
+    def named(self, definition: str) -> ProjCrs:
+        return ProjCrs(parse_crs(definition, "--crs"))
+
+    def between(self, source: ProjCrs | None, target: ProjCrs | None) -> Transform | None:
+        if source is None or target is None:
+            return None
+        from pyproj import Transformer
+        from pyproj.exceptions import ProjError
+
+        source, target = source.horizontal, target.horizontal
+        if source.proj.equals(target.proj, ignore_axis_order=True):
+            return None
+        try:
+            return partial(_transform, Transformer.from_crs(source.proj, target.proj, always_xy=True))
+        except ProjError:
+            raise InputError(no_transformation(source, target)) from None
+
+
+def _transform(how: Transformer, points: np.ndarray) -> np.ndarray:
+    for start in range(0, len(points), BLOCK):
+        block = points[start : start + BLOCK]
+        # pyproj takes an array of one element for a scalar, which NumPy no longer converts.
+        x, y = (block[0, 0], block[0, 1]) if len(block) == 1 else (block[:, 0], block[:, 1])
+        block[:, 0], block[:, 1] = how.transform(x, y)
+    return points
+
+
+def parse_target(value: Any) -> CRS | None:
+    """The CRS that the user asks of the DEM."""
+    if value is None:
+        return None
+    crs = parse_crs(value, "--crs")
+    if crs.is_geographic:
+        raise OptionError(
+            f"--crs {describe(crs)} is in degrees, and a DEM is made in lengths. Leave out --crs for a local "
+            "projection, or give a projected CRS; gdalwarp can take the finished DEM to degrees. To say that the "
+            "inputs are in degrees, use --source-crs."
+        )
+    return crs
+
+
+def parse_source(value: Any) -> ProjCrs | None:
+    """The CRS that the user gives the inputs; None if they are given none, or are on a site grid."""
+    return None if value is None or is_local(value) else ProjCrs(parse_crs(value, "--source-crs"))
+
+
+def place(
+    inputs: Sequence[Located[ProjCrs]], options: ReadOptions, target: CRS | None
+) -> tuple[list[Features], CRS | None, list[Notice]]:
+    """The layers in the DEM's CRS, that CRS, and all notices with their places in it."""
+    placing = Placing(inputs, ProjCrs.of(target), ProjSystems())
+    is_rescaled = options.depth or options.z_scale != 1
+    layers = placing.place(parse_source(options.source_crs), is_local(options.source_crs), is_rescaled)
+    return layers, None if placing.target is None else placing.target.proj, placing.notices

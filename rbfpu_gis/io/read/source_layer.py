@@ -1,0 +1,54 @@
+"""What every reader returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ...core.ingest.heights import RawLayer
+from ...core.ingest.heights.names import find_name
+from ...core.ingest.heights.source import listed
+from ...core.runtime.errors import InputError
+from ...core.runtime.notices import Notice
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+
+@dataclass(frozen=True)
+class SourceLayer:
+    """One layer of an input, in its own coordinates.
+
+    Attributes
+    ----------
+    raw
+        Its vertices and attributes.
+    crs
+        The CRS that it states.
+    notices
+        What the reader has to say about it.
+    titles
+        The names by which --layer knows it: its own within a file of layers or sheets, or those of its CAD layers.
+    lon_lat
+        Its columns are named longitude and latitude.
+    polygons
+        It holds nothing but polygons.
+    """
+
+    raw: RawLayer
+    crs: CRS | None = None
+    notices: tuple[Notice, ...] = ()
+    titles: tuple[str, ...] = ()
+    lon_lat: bool = False
+    polygons: bool = False
+
+
+def wanted_titles(titles: Sequence[str], wanted: Sequence[str], name: str) -> list[str]:
+    """Those of a file's layers that --layer asks for. A file of one layer gives that, since another may be meant."""
+    found = {find_name(title, titles) for title in wanted}
+    if not wanted or len(titles) == 1:
+        return list(titles)
+    if found == {None}:
+        raise InputError(f"{name} has no layer {' or '.join(wanted)}. Give --layer one of: {listed(titles)}.")
+    return [title for title in titles if title in found]

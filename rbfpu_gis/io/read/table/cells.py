@@ -1,0 +1,74 @@
+"""From a line of text to its cells, and what a cell holds."""
+
+from __future__ import annotations
+
+import csv
+import re
+
+from ....core.ingest.heights.numerals import is_number
+
+#: Stands for any run of spaces and tabs.
+SPACES = " "
+#: Starts a line that is not data: a remark, the head of a GMT segment, or a spreadsheet's line of totals.
+#: A spreadsheet's error, such as #REF!, is a cell.
+REMARK = re.compile(
+    r"""^[ \t"]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|!|>|(?:totals?|sum|mean|average)\b)""", re.MULTILINE | re.IGNORECASE
+)
+#: Lines that one quoted cell may span. Beyond that its quote is taken for a stray mark.
+QUOTED_LINES = 20
+
+_NULLS = frozenset(["", "-", "--", "*", "?", ".", "na", "n/a", "#n/a", "nan", "null", "none", "nodata", "nd"])
+_WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
+_DECIMAL = r"\d+(?:[.,]\d+)?"
+_ANGLE = re.compile(
+    rf"""(?P<before>[NSEW+-])?\s*(?P<degrees>{_DECIMAL})
+    (?:\s*[°ºd:\s]\s*(?:(?P<minutes>{_DECIMAL})(?:\s*['\u2032\u2019:\s]\s*(?:(?P<seconds>{_DECIMAL})\s*(?:["\u2033\u201d]|'')?)?)?)?)?
+    \s*(?P<after>[NSEW])?""",
+    re.VERBOSE,
+)
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line, without their quotes and the spaces around them."""
+    if separator == SPACES:
+        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+    if '"' not in line or len(line) > csv.field_size_limit():
+        return [cell.strip() for cell in line.split(separator)]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+
+
+def join_quoted(lines: list[str], separator: str) -> None:
+    """Move the rest of a quoted cell that spans lines up to its first line, leaving blank lines to keep the count."""
+    opens = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*$')
+    closes = re.compile(rf'(?:[^"]|"")*" *(?:$|{re.escape(separator)})')
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and opens.search(line):
+            following = range(first + 1, min(first + QUOTED_LINES, len(lines)))
+            last = next((index for index in following if lines[index].count('"') % 2), None)
+            if last is not None and closes.match(lines[last]):
+                lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]
+
+
+def is_null(cell: str) -> bool:
+    return cell.lower() in _NULLS
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell holds a number or an angle."""
+    return is_number(cell) or angle(cell) is not None
+
+
+def angle(cell: str) -> float | None:
+    """The degrees in a cell such as 49°39'58.4"N or 93.74W, or None if it is no angle."""
+    match = _ANGLE.fullmatch(cell)
+    if match is None:
+        return None
+    side = (match["before"] or "") + (match["after"] or "")
+    # "N12" is a point's name and "10:50:12" a time of day.
+    is_marked = "°" in cell or "º" in cell or (side.strip("+-") and (match["minutes"] or re.search("[.,]", cell)))
+    degrees, minutes, seconds = (
+        float((match[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")
+    )
+    if not is_marked or len(side) > 1 or degrees > 360 or minutes > 60 or seconds > 60:
+        return None
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if side in ("S", "W", "-") else 1)

@@ -1,0 +1,146 @@
+"""Which columns of a table are x, y and z."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from ....core.ingest.heights.names import find_name, is_other_name
+from ....core.ingest.heights.source import listed
+from ....core.options.reading import ReadOptions
+from ....core.runtime.errors import InputError, OptionError
+from ...crs import is_local, parse_crs
+from .roles import role
+
+_LETTERS = {"x": "x", "e": "x", "y": "y", "n": "y", "z": "z", "h": "z", "p": "point", "d": None, "-": None}
+_ORDERS = (
+    "Give the order with --columns: xyz, yxz, pnezd or penzd (point, northing, easting, height, description), "
+    "or the names or numbers of the x, y and z columns, such as 2,3,4."
+)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The positions of a table's coordinates, and of its point numbers if it has any.
+
+    `lon_lat` says that x and y are named longitude and latitude; `guessed`, that only their order speaks for them.
+    """
+
+    x: int
+    y: int
+    z: int
+    point: int | None = None
+    lon_lat: bool = False
+    guessed: bool = False
+
+
+def choose_columns(
+    name: str,
+    header: Sequence[str],
+    numeric: Sequence[bool],
+    options: ReadOptions,
+    order: str | None = None,
+    zeros: Collection[int] = (),
+) -> Columns:
+    """Pick the columns as --columns says, or by their names, or by `order`, or because there are only three.
+
+    `header` is empty for a table without names, and `numeric` says for each column whether it holds numbers.
+    `zeros` are the columns that hold nothing but zeros.
+    """
+    roles = [role(title) if is_numeric else None for title, is_numeric in zip(header, numeric, strict=False)]
+    named = [find_name(wanted, header) for wanted in options.z_field]
+    z = next((header.index(title) for title in named if title is not None), None)
+    order = options.columns or (None if header else order)
+    if order is None:
+        if roles.count("z") > 1:  # the Z of a flat geometry, exported beside the field with the heights
+            roles = [None if at in zeros and header[at].lower() == "z" else found for at, found in enumerate(roles)]
+        chosen, guessed = _by_names(name, header, numeric, roles, z, options)
+    else:
+        chosen, guessed = _as_given(name, order, header, roles), False
+        chosen["z"] = chosen["z"] if z is None else z
+    if len({chosen[axis] for axis in "xyz"}) < 3:
+        raise InputError(f"{name}: x, y and z must be three different columns. Check --columns and --z-field.")
+    for axis in "xyz":
+        if chosen[axis] >= len(numeric) or not numeric[chosen[axis]]:
+            title = header[chosen[axis]] if chosen[axis] < len(header) else chosen[axis] + 1
+            raise InputError(f"{name}: column {title} is to be {axis}, but holds no numbers. {_ORDERS}")
+    lon_lat = {roles[at] for at in (chosen["x"], chosen["y"]) if at < len(roles)} == {"lon", "lat"}
+    point = chosen.get("point", roles.index("point") if "point" in roles else None)
+    return Columns(chosen["x"], chosen["y"], chosen["z"], point, lon_lat, guessed)
+
+
+def _as_given(name: str, order: str, header: Sequence[str], roles: list[str | None]) -> dict[str, int]:
+    parts = [part.strip() for part in order.split(",")]
+    found = [_find_column(part, header) for part in parts]
+    if len(parts) == 3 and None not in found:
+        return {axis: at for axis, at in zip("xyz", found, strict=True) if at is not None}
+    if len(parts) == 1:
+        meanings = [_LETTERS.get(letter, "?") for letter in order.strip().lower()]
+    else:  # the columns of a table without a header, by what they are: "id,north,east,z"
+        meanings = [{"lon": "x", "lat": "y"}.get(role(part) or "", role(part)) for part in parts]
+    is_order = "?" not in meanings and all(meanings.count(axis) == 1 for axis in "xyz")
+    if len(parts) == 3 and header:
+        missing = parts[found.index(None)]
+        raise InputError(f"{name} has no column {missing} for --columns. Its columns are: {listed(header)}.")
+    if not is_order:
+        raise OptionError(f"--columns {order} is no column order for {name}. {_ORDERS}")
+    coordinates = [at for at, meaning in enumerate(roles) if meaning in ("x", "y", "z", "lon", "lat")]
+    # "yxz" for "id,x,y,z" is about the coordinates, and does not make a coordinate of the id.
+    positions = coordinates if len(meanings) == len(coordinates) == 3 else range(len(meanings))
+    return {meaning: at for meaning, at in zip(meanings, positions, strict=True) if meaning}
+
+
+def _find_column(part: str, header: Sequence[str]) -> int | None:
+    """The column with this name, with or without its unit, or with this number, counted from 1."""
+    for titles in (list(header), [re.sub(r"\s*[(\[].*", "", title) for title in header]):
+        if (title := find_name(part, titles)) is not None:
+            return titles.index(title)
+    return int(part) - 1 if part.isdecimal() and int(part) > 0 else None
+
+
+def _by_names(
+    name: str,
+    header: Sequence[str],
+    numeric: Sequence[bool],
+    roles: list[str | None],
+    z: int | None,
+    options: ReadOptions,
+) -> tuple[dict[str, int], bool]:
+    numbers = [at for at, is_numeric in enumerate(numeric) if is_numeric]
+    if not header:
+        # Behind a point's name, surveyors put the northing first as often as not.
+        if numbers != [0, 1, 2]:
+            raise InputError(f"{name} has {len(numeric)} columns and no header that names them. {_ORDERS}")
+        return {"x": 0, "y": 1, "z": 2}, False
+    listing = f"Its columns are: {listed(header)}."
+    if not "".join(header).isascii():
+        listing += " If they look garbled, give --encoding."
+    has_both = {"x", "y", "lon", "lat"} <= set(roles)
+    unused = () if not has_both else ("x", "y") if _wants_degrees(options) else ("lon", "lat")
+    chosen = {} if z is None else {"z": z}
+    for axis, meanings in (("x", ("x", "lon")), ("y", ("y", "lat")), ("z", ("z",))):
+        found = [at for at, meaning in enumerate(roles) if meaning in meanings and meaning not in unused and at != z]
+        if len(found) > 1 and axis not in chosen:
+            flag = "--z-field" if axis == "z" else "--columns X,Y,Z"
+            titles = listed(header[at] for at in found)
+            raise InputError(f"{name} has several columns that may be {axis}: {titles}. Choose with {flag}. {listing}")
+        if found:
+            chosen.setdefault(axis, found[0])
+    missing = [axis for axis in "xyz" if axis not in chosen]
+    spare = [at for at in numbers if at < len(roles) and roles[at] is None and at not in chosen.values()]
+    spare = [at for at in spare if header[at] and not is_other_name(header[at])]
+    has_empty_heights = any(role(title) == "z" for title in header)
+    if missing == ["z"] and (len(spare) != 1 or has_empty_heights):
+        raise InputError(f"{name} has no column that plainly holds heights. Name it with --z-field. {listing}")
+    is_in_order = len(numbers) == 3 and chosen.get("z", numbers[-1]) == numbers[-1]
+    if missing and (len(spare) != len(missing) or (missing != ["z"] and not is_in_order)):
+        raise InputError(f"{name}: the names do not tell which columns are x, y and z. {listing} {_ORDERS}")
+    # "x y value" needs no remark, but "North East Quarry" may be a title.
+    guessed = bool(missing) and not (missing == ["z"] and chosen["x"] < chosen["y"])
+    return chosen | dict(zip(missing, spare, strict=False)), guessed
+
+
+def _wants_degrees(options: ReadOptions) -> bool:
+    given = options.source_crs
+    return given is not None and not is_local(given) and parse_crs(given, "--source-crs").is_geographic

@@ -1,0 +1,202 @@
+"""How a table is laid out, judged from its opening lines."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from ....core.ingest.heights import NoHeights
+from ....core.ingest.heights.names import UNIT_WORDS, words
+from ....core.runtime.errors import InputError
+from .cells import REMARK, SPACES, is_null, is_value, join_quoted, split
+from .roles import names_a_position, role
+
+#: In order of preference. The comma is last because it is also a decimal mark.
+SEPARATORS = ("\t", ";", "|", SPACES, ",")
+#: Lines with digits that are looked at. More would see past a longer preamble, and slow every small job.
+SAMPLE_LINES = 300
+#: Lines of numbers above a header that can be metadata. More are data, and the header is that of an appended file.
+METADATA_ROWS = 3
+
+_MARKS = re.compile(r"^\s*(?:#+|//|[%!>])\s*(?:\w+:\s)?")
+#: In a header that is split at spaces, these continue the name before them: "Point No", "Elev (m)".
+_CONTINUES = re.compile(r"[(\[].*|.*[)\]]|id|no\.?|nr\.?|number|name|coord\w*|in|#", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a table.
+
+    Attributes
+    ----------
+    separator
+        What parts the cells; `SPACES` for any white space.
+    start
+        The index of the first line after the title and the header.
+    header
+        The columns' names; empty if there are none.
+    numeric
+        For each column, whether it holds numbers.
+    rows
+        The cells of the first rows.
+    passed_over
+        The numbers of lines above the header that look like data.
+    """
+
+    separator: str
+    start: int
+    header: tuple[str, ...]
+    numeric: tuple[bool, ...]
+    rows: tuple[list[str], ...]
+    passed_over: tuple[int, ...] = ()
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows if column < len(row)]
+
+
+def find_layout(name: str, lines: list[str], separator: str | None = None) -> Layout:
+    """The layout of the table that starts with `lines`. Raises `NoHeights` if they hold no table of points."""
+    lines = lines[: max(_sample(lines), default=0) + 1]
+    if separator is None:
+        separator = max(SEPARATORS, key=lambda candidate: _score(list(lines), candidate))
+    join_quoted(lines, separator)
+    sample = _sample(lines)
+    rows = {index: split(lines[index], separator) for index in sample}
+    rows = {index: row for index, row in rows.items() if _may_be_point(row)}
+    if not rows:
+        example = f" Line {sample[-1] + 1} reads {lines[sample[-1]][:80]!r}." if sample else ""
+        raise NoHeights(f"{name} has no rows of three numbers (x, y and height).{example}")
+    numeric = _numeric_columns(list(rows.values()))
+    data = [index for index, row in rows.items() if _fits(row, numeric, separator)] or list(rows)
+    at, header = _find_header(lines, separator, data, numeric)
+    # Notes above the data are passed over, but a row with a gap in it is for `rows` to count.
+    above = range(0 if at is None else at + 1, data[0])
+    start = next((index for index in above if _has_gap(lines[index], separator, numeric)), max(above.start, data[0]))
+    body = tuple(rows[index] for index in data if index >= start)
+    numeric = _numeric_columns(list(body))
+    if header and separator in (",", SPACES) and len(numeric) > len(header) and all(numeric[len(header) - 1 :]):
+        raise InputError(
+            f"{name}: the header names {len(header)} columns, but line {data[-1] + 1} has {len(numeric)}. If the "
+            f"{'comma' if separator == ',' else 'space'} also stands within numbers, save the table with semicolons or "
+            "tabs between its columns; otherwise give every column a name."
+        )
+    numeric += (False,) * (len(header) - len(numeric))
+    numeric = _with_late_heights(header, numeric, body)
+    return Layout(separator, start, tuple(header), numeric, body, tuple(index + 1 for index in data if index < start))
+
+
+def _sample(lines: list[str]) -> list[int]:
+    """The indices of the first lines that have two numbers or more and are no remarks."""
+    sample = []
+    for index, line in enumerate(lines):
+        if re.search(r"\d\D+\d", line) and not REMARK.match(line):
+            sample.append(index)
+            if len(sample) == SAMPLE_LINES:
+                break
+    return sample
+
+
+def _may_be_point(row: list[str]) -> bool:
+    values = sum(map(is_value, row))
+    return values >= 3 or (values == 2 and any(map(is_null, row)))
+
+
+def _score(lines: list[str], separator: str) -> tuple[int, int]:
+    """How well `separator` parts the lines: whether into rows of numbers, and how many of those are equally long."""
+    lengths: Counter[int] = Counter()
+    whole = 0
+    join_quoted(lines, separator)
+    for line in lines:
+        if (separator == SPACES or separator in line) and not REMARK.match(line):
+            row = split(line, separator)
+            if _may_be_point(row) and not (separator == SPACES and any(map(_holds_separator, row))):
+                lengths[len(row)] += 1
+                whole += sum(map(is_value, row)) >= 3
+    return whole > 0, max(lengths.values(), default=0)
+
+
+def _holds_separator(cell: str) -> bool:
+    return cell[-1:] in (",", ";", "|") or (re.search(r"\d[,;|]|[,;|]\d", cell) is not None and not is_value(cell))
+
+
+def _numeric_columns(rows: list[list[str]]) -> tuple[bool, ...]:
+    """For each column up to the usual last one, whether most of what it holds is numbers."""
+    lengths = Counter(len(row) for row in rows)
+    width = max(lengths, key=lambda length: (lengths[length], length))
+    columns = [[row[at] for row in rows if at < len(row) and not is_null(row[at])] for at in range(width)]
+    while len(columns) > 3 and not columns[-1]:  # a separator at the end of each line
+        columns.pop()
+    return tuple(bool(cells) and 2 * sum(map(is_value, cells)) >= len(cells) for cells in columns)
+
+
+def _fits(row: list[str], numeric: tuple[bool, ...], separator: str) -> bool:
+    """Whether the row is data, and not a title that happens to have numbers in it."""
+    cells = [cell for cell, wanted in zip(row, numeric, strict=False) if wanted]
+    values, has_words = sum(map(is_value, cells)), not all(is_value(cell) or is_null(cell) for cell in cells)
+    if separator == SPACES and has_words and all(numeric) and len(row) != len(numeric):
+        return False
+    return values >= 3 or (values == 2 and not has_words)
+
+
+def _with_late_heights(header: list[str], numeric: tuple[bool, ...], rows: tuple[list[str], ...]) -> tuple[bool, ...]:
+    """Trust a lone height column that only starts empty, as when an echo sounder has yet to find the bed."""
+    heights = [at for at, title in enumerate(header) if role(title) == "z"]
+    if len(heights) != 1 or not all(heights[0] >= len(row) or is_null(row[heights[0]]) for row in rows):
+        return numeric
+    return tuple(is_numeric or at in heights for at, is_numeric in enumerate(numeric))
+
+
+def _has_gap(line: str, separator: str, numeric: tuple[bool, ...]) -> bool:
+    row = split(line, separator)
+    values = sum(map(is_value, row))
+    return values >= 2 and not REMARK.match(line) and len(row) <= len(numeric)
+
+
+def _find_header(
+    lines: list[str], separator: str, data: list[int], numeric: tuple[bool, ...]
+) -> tuple[int | None, list[str]]:
+    """The line that names the columns, and the names: one that names a position, or else one of the right length."""
+    below = range(data[0], data[min(METADATA_ROWS, len(data) - 1)])
+    for index in (*reversed(range(data[0])), *below):
+        names = _names(lines[index], separator, numeric)
+        if index not in data and len(names) > 2 and names_a_position(names):
+            units = _names(lines[index + 1], separator, numeric)
+            if len(units) == len(names) and any(word in UNIT_WORDS for word in words(" ".join(units))):
+                has_numbers = any(map(is_value, units))
+                names = names if has_numbers else [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=True)]
+            return index, names
+    for index in reversed(range(data[0])):
+        if lines[index].strip(' \t,;|"-=_') and not REMARK.match(lines[index]):
+            names = _names(lines[index], separator, numeric)
+            is_header = len(names) >= len(numeric) and sum(map(bool, names)) > 2 and not any(map(is_value, names))
+            return (index, names) if is_header else (None, [])
+    return None, []
+
+
+def _names(line: str, separator: str, numeric: tuple[bool, ...]) -> list[str]:
+    """The line as column names; none if it cannot be matched to the columns."""
+    line = _MARKS.sub("", line) if not line.lstrip().startswith("#" + separator.strip()) or separator in " \t" else line
+    if separator != SPACES and separator in line:
+        names = split(line, separator)
+        while names and not names[-1]:
+            names.pop()
+        return names
+    # A header that was typed by hand need not use the separator of the rows, and its names may hold spaces.
+    single = split(line, SPACES)
+    merged: list[str] = []
+    for word in single:
+        if merged and (_CONTINUES.fullmatch(word) or word.lower() in UNIT_WORDS):
+            merged[-1] += " " + word
+        else:
+            merged.append(word)
+    coordinates = [word for word in merged if role(word) in ("x", "y", "z", "lon", "lat")]
+    for names in (re.split(r"\s*[,;|]\s*", line.strip()), re.split(r"\s{2,}|\t", line.strip()), merged, single):
+        if len(names) == len(numeric):
+            return names
+    if len(coordinates) == len(numeric):
+        return coordinates
+    # Text at the end may be absent from most rows, or be several words long.
+    leading = numeric.index(False, 3) if False in numeric[3:] else len(numeric)
+    is_aligned = len(coordinates) == 3 and all(word in merged[:leading] for word in coordinates)
+    return merged if is_aligned and len(merged) <= leading + 1 else []

@@ -1,0 +1,124 @@
+"""From the lines of a table to a layer of points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import chain
+
+import numpy as np
+
+from ....core.ingest.heights import RawLayer, parse_numbers
+from ....core.ingest.heights.names import words
+from ....core.options.reading import ReadOptions
+from ....core.runtime.errors import InputError
+from ....core.runtime.notices import Notice
+from ..source_layer import SourceLayer
+from .columns import Columns, choose_columns
+from .layout import Layout, find_layout
+from .rows import RowParser
+
+#: By how much the arrays grow when they are full. More would waste memory; less would copy more often.
+GROWTH = 1.25
+#: No height is this great, so a third column beyond it, behind a running number, is a coordinate.
+BEYOND_HEIGHTS = 30_000
+
+
+def read_points(
+    name: str, blocks: Iterable[str], options: ReadOptions, separator: str | None = None, order: str | None = None
+) -> tuple[SourceLayer, Layout]:
+    """Read a table from blocks of whole lines, each without its last line end.
+
+    `separator` is found if it is not given. `order` is the column order to assume if there is no header.
+    """
+    blocks = iter(blocks)
+    lines = next(blocks, "").split("\n")
+    layout = find_layout(name, lines, separator)
+    zeros = [at for at in range(len(layout.header)) if not (np.abs(parse_numbers(layout.cells(at), None)) > 0).any()]
+    columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros)
+    parser = RowParser(name, layout, columns, options)
+    xyz, ids, point_numbers = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
+    notices = _layout_notices(name, layout, columns)
+    if not layout.header and _starts_with_count(xyz):
+        message = f"{name}: line {ids[0]} counts the rows and lies far from them, so it is read as a header."
+        notices.append(Notice("header", message, warning=False))
+        xyz, ids, point_numbers = xyz[1:], ids[1:], point_numbers[1:]
+    _check(name, xyz, ids, is_assumed=not (layout.header or options.columns))
+    to_east_and_north(xyz, layout.header, columns)
+    id_label = "row"
+    if len(point_numbers) and (np.abs(point_numbers) < 2**53).all() and len(np.unique(point_numbers)) == len(ids):
+        ids, id_label = point_numbers.astype(np.int64), "point"
+    raw = RawLayer(
+        name,
+        xyz,
+        ids,
+        fields={title: () for title in layout.header if title},
+        id_label=id_label,
+        z_name=layout.header[columns.z] if columns.z < len(layout.header) else "z",
+    )
+    return SourceLayer(raw, notices=tuple(notices), lon_lat=columns.lon_lat), layout
+
+
+def guess_notices(name: str, header: tuple[str, ...], columns: Columns) -> list[Notice]:
+    """Say which columns were taken, if their names did not tell."""
+    if not columns.guessed:
+        return []
+    x, y, z = (header[at] for at in (columns.x, columns.y, columns.z))
+    return [Notice("columns", f"{name}: x is taken from {x}, y from {y} and z from {z}. Give --columns if not.")]
+
+
+def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns) -> None:
+    """Turn over positive degrees under a name such as "Longitude (°W)"."""
+    if columns.lon_lat:
+        for axis, at, side, other in ((0, columns.x, {"w", "west"}, "e"), (1, columns.y, {"s", "south"}, "n")):
+            named = set(words(header[at]))
+            is_unit = {"d", "m"} <= named  # "Lat (d m s)"
+            if named & side and other not in named and not is_unit and not (xyz[:, axis] < 0).any():
+                xyz[:, axis] *= -1
+
+
+def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points, their line numbers and their own numbers. The arrays grow in place, and so exist only once."""
+    xyz, ids, point_numbers = np.empty((0, 3)), np.empty(0, dtype=np.int64), [np.empty(0)]
+    count = 0
+    for text in blocks:
+        values, numbers = parser.parse(text, line)
+        line += text.count("\n") + 1
+        end = count + len(values)
+        if end > len(ids):
+            xyz.resize((int(end * GROWTH), 3), refcheck=False)
+            ids.resize(len(xyz), refcheck=False)
+        xyz[count:end], ids[count:end], count = values[:, :3], numbers, end
+        point_numbers.append(values[:, 3:].flatten())
+    xyz.resize((count, 3), refcheck=False)
+    ids.resize(count, refcheck=False)
+    return xyz, ids, np.concatenate(point_numbers)
+
+
+def _layout_notices(name: str, layout: Layout, columns: Columns) -> list[Notice]:
+    notices = guess_notices(name, layout.header, columns)
+    if count := len(layout.passed_over):
+        lines = ", ".join(map(str, layout.passed_over))
+        notices.append(Notice("skipped", f"{name}: {count} skipped above the header (line {lines}).", count=count))
+    return notices
+
+
+def _starts_with_count(xyz: np.ndarray) -> bool:
+    """Whether the first row is whole numbers, one of them the count of the others, and far from those as a point."""
+    if len(xyz) < 4 or len(xyz) - 1 not in xyz[0] or (xyz[0] != np.round(xyz[0])).any():
+        return False
+    low, high = np.fmin.reduce(xyz[1:]), np.fmax.reduce(xyz[1:])
+    return bool((np.maximum(low - xyz[0], xyz[0] - high) > high - low)[:2].any())
+
+
+def _check(name: str, xyz: np.ndarray, lines: np.ndarray, is_assumed: bool) -> None:
+    unplaced = np.isnan(xyz[:, 0]) | np.isnan(xyz[:, 1])
+    if 2 * np.count_nonzero(unplaced) > len(xyz):
+        raise InputError(
+            f"{name}: most rows have no readable position, the first on line {lines[unplaced][0]}. "
+            "Check --columns, and that all rows have the same separator."
+        )
+    if is_assumed and len(xyz) > 2 and xyz[:, 2].min() > BEYOND_HEIGHTS and (np.diff(xyz[:, 0]) == 1).all():
+        raise InputError(
+            f"{name} seems to hold a point number and two coordinates, but no heights. "
+            "If its columns are x, y and z, give --columns xyz."
+        )

@@ -1,0 +1,201 @@
+"""Lines of a table to numbers: by NumPy where the lines are clean, and cell by cell where they are not."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ....core.ingest.heights.numerals import is_decimal_mark, is_number, number_styles, parse_numbers
+from ....core.options.reading import ReadOptions
+from ....core.runtime.errors import InputError
+from ..where import matching
+from .cells import REMARK, SPACES, angle, is_value, join_quoted, split
+from .columns import Columns
+from .decimals import parse_decimals
+from .layout import Layout
+
+#: Lines that are read cell by cell for the sake of one odd line among them. Fewer would mean more calls to NumPy.
+PIECE = 128
+_SIMPLE = re.compile(r"-?\d+(?:\.\d*)?").fullmatch
+_HAS_DIGIT = re.compile(r"\d").search
+#: From 30,000 up if the mark set off thousands, but for the codes of a missing height, such as -32,768.
+_TOO_HIGH = re.compile(r"[+-]?(?:[3-9]\d|[1-9]\d\d)([.,])(?!999|888|76[78]|535)\d{3}")
+
+
+class RowParser:
+    """Parses the lines of one table into x, y, z and, if the table has them, point numbers."""
+
+    def __init__(self, name: str, layout: Layout, columns: Columns, options: ReadOptions) -> None:
+        self.name, self.layout, self.options = name, layout, options
+        self.used = [columns.x, columns.y, columns.z]
+        if columns.point is not None and all(cell.isdecimal() for cell in layout.cells(columns.point)):
+            self.used.append(columns.point)
+        self.styles = {at: number_styles(layout.cells(at)) for at in self.used}
+        # No height is tens of thousands, so the mark in such a height as "912,345" is a decimal one.
+        self.styles[columns.z] |= {match[1] for cell in layout.cells(columns.z) if (match := _TOO_HIGH.fullmatch(cell))}
+        # Where a separator can also stand within a number, a row of another length may have its cells shifted.
+        width = len(layout.numeric)
+        has_description = (
+            bool(options.columns) and len(options.columns or "") > width and "," not in str(options.columns)
+        )
+        ends_in_number = layout.numeric[-1] and not has_description
+        self.most_cells = width if layout.separator in (",", SPACES) and ends_in_number else None
+        leading = next((at for at in range(max(self.used), width) if not layout.numeric[at]), width)
+        self.least_cells = leading if layout.separator == SPACES else 0
+        self._looks_plain = _plain_start(layout.separator, self.used).match
+
+    def parse(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values in the lines of `text`, NaN where unreadable, and each row's line number, counted from `first`."""
+        mark = "." if "." in text or self.layout.separator == "," else ","
+        if self.options.where is None and (mark not in text or self._is_decimal(mark)):
+            values = parse_decimals(text, self.layout.separator, mark)
+            if values is not None and values.shape[1] == len(self.layout.numeric):
+                return values[:, self.used], np.arange(first, first + len(values))
+        lines = text.split("\n")
+        numbers = np.arange(first, first + len(lines))
+        if '"' in text:
+            join_quoted(lines, self.layout.separator)
+        if self.options.where is not None:
+            return self._cell_by_cell(lines, numbers)
+        if (values := self._at_once(lines, text)) is not None:
+            return values, numbers
+        filled = np.array([bool(line.strip()) for line in lines])
+        plain = np.array([self._looks_plain(line) is not None for line in lines])
+        # Kept apart, or gaps all through a table would spoil every piece.
+        groups = np.flatnonzero(plain), np.flatnonzero(filled & ~plain)
+        parts, odd = [], []
+        for piece in (group[start : start + PIECE] for group in groups for start in range(0, len(group), PIECE)):
+            some = [lines[at] for at in piece.tolist()]
+            if (values := self._at_once(some, "\n".join(some))) is not None:
+                parts.append((values, numbers[piece]))
+            else:
+                odd += piece.tolist()
+        odd.sort()
+        parts.append(self._cell_by_cell([lines[at] for at in odd], numbers[odd]))
+        values, numbers = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        order = np.argsort(numbers, kind="stable")
+        return values[order], numbers[order]
+
+    def _at_once(self, lines: list[str], text: str) -> np.ndarray | None:
+        """The values if every line is a row of plain numbers, or else None."""
+        separator = self.layout.separator
+        if not text or text.isspace() or ("." in text and not self._is_decimal(".")):
+            return None
+        if separator != "," and "," in text and self._is_decimal(","):
+            lines = [line.replace(",", ".") for line in lines]
+        # Reading every column makes NumPy check the rows' lengths and stumble over remarks, at no cost.
+        every = len(self.layout.rows[0]) == len(self.layout.numeric) == len(self.used)
+        if (separator == SPACES and not text.isascii()) or not (every or self._is_regular(lines, text)):
+            return None  # NumPy would split at the no-break space that sets off thousands
+        try:
+            values = np.loadtxt(
+                lines,
+                delimiter=None if separator == SPACES else separator,
+                comments=None,
+                quotechar='"',
+                usecols=None if every else self.used,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        if values.shape != (len(lines), len(self.used)):
+            return None
+        return values[:, self.used] if every else values
+
+    def _is_regular(self, lines: list[str], text: str) -> bool:
+        if REMARK.search(text):
+            return False
+        if self.layout.separator == SPACES:
+            lengths = set(map(len, map(str.split, lines)))
+        elif self.most_cells is not None:
+            lengths = {line.rstrip(", ").count(",") + 1 for line in lines}
+        else:
+            return True
+        return min(lengths) >= self.least_cells and (self.most_cells is None or max(lengths) <= self.most_cells)
+
+    def _beside(self, column: int) -> frozenset[str]:
+        return frozenset().union(*(styles for at, styles in self.styles.items() if at != column))
+
+    def _is_decimal(self, mark: str) -> bool:
+        return all(
+            is_decimal_mark(mark, self.options.decimal, self.styles[at], self._beside(at)) for at in self.used[:3]
+        )
+
+    def _cell_by_cell(self, lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, kept = [], []
+        for line, number in zip(lines, numbers.tolist(), strict=True):
+            if _HAS_DIGIT(line) and not REMARK.match(line):
+                row = split(line.lstrip("\ufeff"), self.layout.separator)
+                if self.most_cells is not None and len(row) > self.most_cells:
+                    self._refuse_shifted(row, number, line)
+                if tuple(row) != self.layout.header:  # files that were joined repeat it
+                    rows.append(row if len(row) >= self.least_cells else [])
+                    kept.append(number)
+        cells = {at: _column(rows, at) for at in self.used}
+        for at in self.used:
+            self.styles[at] |= number_styles(_telling(cells[at]))
+        values = np.column_stack([self._numbers(cells[at], at) for at in self.used])
+        keep = slice(None) if self.options.where is None else self._matching(self.options.where, rows, values)
+        return values[keep], np.array(kept, dtype=np.int64)[keep]
+
+    def _refuse_shifted(self, row: list[str], number: int, line: str) -> None:
+        if all(map(is_value, (row[len(self.layout.numeric)], *(row[at] for at in self.used[:3])))):
+            raise InputError(
+                f"{self.name}: line {number} has {len(row)} values where the others have {self.most_cells}, so it "
+                f"is unclear which is which: {line.strip()[:80]!r}. Correct the line, or, if the separator also "
+                "stands within numbers, save the table with semicolons or tabs."
+            )
+
+    def _numbers(self, cells: list[str], column: int) -> np.ndarray:
+        label = f"{self.name}, column {self.layout.header[column] if column < len(self.layout.header) else column + 1}"
+        styles, beside = self.styles[column], self._beside(column)
+        values = np.full(len(cells), np.nan)
+        if is_decimal_mark(".", self.options.decimal, styles, beside):
+            values[:] = [float(cell) if _SIMPLE(cell) else np.nan for cell in cells]
+        rest = np.flatnonzero(np.isnan(values))
+        values[rest] = parse_numbers([cells[at] for at in rest], label, self.options.decimal, styles, beside)
+        if column in self.used[:2]:
+            for at in np.flatnonzero(np.isnan(values)):
+                degrees = angle(cells[at])
+                values[at] = np.nan if degrees is None else degrees
+        return values
+
+    def _matching(self, where: str, rows: list[list[str]], values: np.ndarray) -> np.ndarray:
+        """Columns go by their names, or as c1, c2 and so on; the coordinates also as x, y and z."""
+        fields: dict[str, object] = {}
+        header = self.layout.header
+        for at in range(max(len(self.layout.numeric), max(map(len, rows), default=0))):
+            cells = _column(rows, at)
+            numbers = (
+                values[:, self.used.index(at)]
+                if at in self.used[:3]
+                else parse_numbers(cells, None, self.options.decimal)
+            )
+            column = [
+                value if is_number(cell) else cell or None for cell, value in zip(cells, numbers.tolist(), strict=True)
+            ]
+            fields.setdefault(header[at] if at < len(header) and header[at] else f"c{at + 1}", column)
+        for axis, column_values in zip("xyz", values.T, strict=False):
+            fields.setdefault(axis, column_values)
+        return matching(where, fields, len(rows), self.name)
+
+
+def _plain_start(separator: str, used: list[int]) -> re.Pattern[str]:
+    """Matches a line whose `used` cells seem to be plain numbers. It only sorts the lines, and so may be wrong."""
+    marks, digits = r" \t" if separator == SPACES else re.escape(separator), r"\d." if separator == "," else r"\d.,"
+    if separator == SPACES:
+        start, gap, number, other = f"[{marks}]*", f"[{marks}]+", rf"-?\d[{digits}]*", f"[^{marks}]+"
+    else:
+        start, gap, number, other = "", marks, rf" *-?\d[{digits}]*", f"[^{marks}]*"
+    cells = gap.join(number if at in used else other for at in range(max(used) + 1))
+    return re.compile(f"{start}{cells}(?![^{marks}])")
+
+
+def _telling(cells: list[str]) -> list[str]:
+    """Enough of a column to show how its numbers are written: an even sample, and whatever is not plain."""
+    return cells[:: len(cells) // PIECE + 1] + [cell for cell in cells if "," in cell or cell.count(".") > 1]
+
+
+def _column(rows: list[list[str]], at: int) -> list[str]:
+    return [row[at] if at < len(row) else "" for row in rows]

@@ -1,0 +1,169 @@
+"""Text files of points."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ....core.ingest.heights import NoHeights
+from ....core.options.reading import ReadOptions
+from ....core.runtime.errors import InputError
+from ....core.runtime.feedback import Feedback
+from ...crs import stated_crs
+from ...files import sidecar
+from ..source_layer import SourceLayer
+from .cells import QUOTED_LINES, is_value, split
+from .layout import Layout
+from .points import read_points
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+#: Characters parsed at a time. More would take memory and leave the processor's cache.
+BLOCK = 1 << 18
+#: A line of more characters than this is not a row of a table.
+LONGEST_LINE = 1 << 20
+#: Rows that must agree in their decimals before a shorter last number counts as cut off.
+EVEN_ROWS = 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ORDERS = {".pnezd": "pnezd", ".penzd": "penzd", ".enz": "enz", ".nez": "nez"}
+_WKT = re.compile(
+    r"\b(?:MULTI)?(?:POINT|LINESTRING|POLYGON|CIRCULARSTRING|TIN|POLYHEDRALSURFACE) ?(?:ZM?|M)? ?\(+ ?-?\d"
+)
+_GRID = re.compile(r"\s*(?:ncols\s+\d+\s+nrows|DSAA\s|north:\s*\S+\s+south:)", re.IGNORECASE)
+
+
+class TextFile:
+    """Iterates over a text file in blocks of whole lines, whatever its encoding and its line ends."""
+
+    def __init__(self, path: Path, name: str, encoding: str | None, feedback: Feedback) -> None:
+        self.path, self.name, self.encoding, self.feedback = path, name, encoding, feedback
+        #: The last line, if it has no line end; known once the file has been read through.
+        self.open_line = ""
+
+    def __iter__(self) -> Iterator[str]:
+        try:
+            yield from self._blocks()
+        except UnicodeError as error:
+            raise InputError(f"{self.name} is cut short or in another encoding ({error}). Check --encoding.") from None
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"{self.name} is cut short or damaged ({error}). Copy it again.") from None
+
+    def _blocks(self) -> Iterator[str]:
+        size = max(self.path.stat().st_size, 1)
+        with self.path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            encoding = _marked_encoding(stream.peek(1024)[:1024]) or self.encoding
+            errors = "strict" if encoding and encoding != "utf-8-sig" else "surrogateescape"
+            with io.TextIOWrapper(stream, encoding or "utf-8", errors) as reader:
+                while text := reader.read(BLOCK):
+                    text += reader.readline(LONGEST_LINE)
+                    if '"' in text and text.count('"') % 2:  # keep a quoted cell that spans lines within one block
+                        text += _rest_of_quote(reader)
+                    text = self._cleaned(text)
+                    self.open_line = text[text.rfind("\n") + 1 :]
+                    yield text.removesuffix("\n")
+                    self.feedback.report(min(file.tell() / size, 1.0) if file.seekable() else 0.0)
+
+    def _cleaned(self, text: str) -> str:
+        if "\0" in text or len(text) - text.rfind("\n") > LONGEST_LINE:
+            raise InputError(
+                f"{self.name} is not a text table, or is damaged: it holds binary data or an endless line."
+            )
+        if not text.isascii() and re.search("[\udc80-\udcff]", text):
+            # Not UTF-8. Digits are the same in every code page, so a wrong guess can only garble a name.
+            text = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        return text.removeprefix("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _rest_of_quote(reader: io.TextIOWrapper) -> str:
+    rest = ""
+    for _ in range(QUOTED_LINES):
+        rest += reader.readline(LONGEST_LINE)
+        if rest.count('"') % 2:
+            break
+    return rest
+
+
+def read_text(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+    """Read a table of points, or hand a table with a column of WKT geometries to GDAL."""
+    file = TextFile(path, name, options.encoding, feedback)
+    blocks = iter(file)
+    first = next(blocks, "")
+    if not first.strip():
+        raise NoHeights(f"{name} is empty.")
+    if _GRID.match(first):
+        raise InputError(f"{name} is a raster grid, not a table of points. gdal_translate -of XYZ makes one of it.")
+    if path.suffix.lower() in (".csv", ".tsv") and _WKT.search(first, 0, 10_000):
+        from ..vector import read_vector
+
+        if layers := read_vector(path, name, options, feedback):
+            return layers
+    suffix = path.suffix.lower()
+    # A scanner's PTS starts with its count, and has intensity and colour after x, y and z.
+    count = re.match(r"\s*(\d{1,18})[ \t]*\n", first) if suffix == ".pts" else None
+    layer, layout = read_points(name, chain([first], blocks), options, order="xyz" if count else _ORDERS.get(suffix))
+    if count and options.where is None and len(layer.raw.xyz) < int(count[1]):
+        raise InputError(f"{name} is cut short: it announces {count[1]} points and has {len(layer.raw.xyz)}.")
+    if _is_cut_off(file.open_line, layout):
+        raise InputError(
+            f"{name} seems cut short: it ends in the middle of a row, {file.open_line[-80:]!r}. "
+            "Copy it again, or, if it is whole, end its last line."
+        )
+    return [replace(layer, crs=crs_beside(path, name, options))]
+
+
+def crs_beside(path: Path, name: str, options: ReadOptions) -> CRS | None:
+    """The CRS in a .prj file beside a table, unless that belongs to a shapefile."""
+    prj = sidecar(path, ".prj")
+    if prj is None or sidecar(path, ".shp"):
+        return None
+    return stated_crs(
+        prj.read_text(encoding="utf-8-sig", errors="replace").strip(), f"The .prj of {name}", options.source_crs is None
+    )
+
+
+def _is_cut_off(line: str, layout: Layout) -> bool:
+    """Whether a last line without a line end has fewer cells, or fewer decimals, than all other rows."""
+    row, others = split(line, layout.separator), layout.rows[:-1]
+    if not row or not is_value(row[0]) or not others:
+        return False
+    if len(row) < min(len(layout.numeric), *map(len, others)):
+        return layout.numeric[0] and (len(row) < 3 or layout.numeric[len(row)])
+    at = len(row) - 1
+    decimals = {_decimals(other[at]) for other in others if at < len(other)}
+    is_even = len(others) >= EVEN_ROWS and len(decimals) == 1 and at < len(layout.numeric) and layout.numeric[at]
+    return (
+        is_even and is_value(row[at]) and _decimals(row[at]) < decimals.pop() and not re.fullmatch(r"-9{3,}", row[at])
+    )
+
+
+def _decimals(cell: str) -> int:
+    match = re.search(r"[.,](\d*)$", cell)
+    return len(match[1]) if match else 0

@@ -1,0 +1,97 @@
+"""Vector files: which of their layers and features are data."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...core.ingest.heights import RawLayer
+from ...core.ingest.heights.names import find_name
+from ...core.ingest.heights.source import listed
+from ...core.options.reading import ReadOptions
+from ...core.runtime.errors import InputError
+from ...core.runtime.feedback import Feedback
+from ...core.runtime.notices import Notice
+from ..crs import stated_crs, vertical_unit
+from ..files import sidecar
+from .gdal import Table, open_dataset
+from .geometry import all_polygons, flatten, from_wkb, points_from_wkb
+from .source_layer import SourceLayer, wanted_titles
+from .where import WhereError, unfiltered_notice
+
+#: GPX routes and tracks come twice: as lines without heights, and as points with them.
+_GPX_LINES = ("routes", "tracks")
+_ANNOTATION = re.compile(r"AcDb(?:M?Text|Attribute|Dimension|M?Leader|Hatch)")
+
+
+def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+    """Read the layers that --layer names, or else all that have geometry."""
+    is_drawing = path.suffix.lower() == ".dxf"
+    is_guess = path.suffix.lower() == ".shp" and options.encoding is None and sidecar(path, ".cpg") is None
+    layers, unfiltered, matches = [], [], 0
+    with open_dataset(path, name, options.encoding) as dataset:
+        titles = wanted_titles(dataset.titles(), options.layer, name)
+        if path.suffix.lower() == ".gpx" and not options.layer:
+            titles = [title for title in titles if title not in _GPX_LINES]
+        for done, title in enumerate(titles):
+            feedback.report(done / len(titles))
+            try:
+                table = dataset.read(title, options.where)
+            except WhereError:
+                unfiltered.append(title)
+                if len(unfiltered) == len(titles):
+                    raise
+                table = dataset.read(title, None)
+            label = name if len(titles) == 1 else f"{name} ({title})"
+            notices = []
+            if title in unfiltered:
+                notices.append(unfiltered_notice(label))
+            known_as = (title, *np.unique(table.fields["Layer"].astype(str)).tolist()) if is_drawing else (title,)
+            if is_drawing:
+                table = _drawn_features(table, name, options, notices)
+            matches += 0 if title in unfiltered else len(table.ids)
+            if len(table.ids):
+                layer = _as_layer(table, label, is_drawing, options)
+                raw = replace(layer.raw, guessed_encoding=is_guess)
+                layers.append(replace(layer, raw=raw, notices=tuple(notices), titles=known_as))
+    return layers if matches else []
+
+
+def _as_layer(table: Table, name: str, is_drawing: bool, options: ReadOptions) -> SourceLayer:
+    crs = stated_crs(table.crs, name, required=options.source_crs is None)
+    xyz, sizes, owners, polygons = points_from_wkb(table.wkb), None, None, False
+    if xyz is None:
+        geometries = from_wkb(table.wkb)
+        (xyz, sizes, owners), polygons = flatten(geometries), all_polygons(geometries)
+    raw = RawLayer(name, xyz, table.ids, sizes, owners, table.fields, unit=vertical_unit(crs), cad=is_drawing)
+    return SourceLayer(raw, crs, polygons=polygons)
+
+
+def _drawn_features(table: Table, name: str, options: ReadOptions, notices: list[Notice]) -> Table:
+    """The entities on the CAD layers that --layer names, without labels, hatching and the paper's frame."""
+    on_layer = table.fields["Layer"].astype(str)
+    present = np.unique(on_layer).tolist()
+    if options.layer and not find_name("entities", options.layer):
+        found = [find_name(wanted, present) for wanted in options.layer]
+        if not any(found):
+            raise InputError(
+                f"{name} has no layer {' or '.join(options.layer)}. Give --layer one of: {listed(present)}."
+            )
+        table = table.select(np.isin(on_layer, [title for title in found if title]))
+    left_out = np.zeros(len(table.ids), dtype=bool)
+    if "PaperSpace" in table.fields:
+        left_out |= table.fields["PaperSpace"] == 1
+    if not find_name("Text", options.z_field):
+        # A label stands beside the point that it describes, so its own position is no measurement.
+        kinds = zip(table.fields["SubClasses"], table.fields["Text"], strict=True)
+        left_out |= np.array([bool(_ANNOTATION.search(kind) if kind else text) for kind, text in kinds], dtype=bool)
+    if count := int(np.count_nonzero(left_out)):
+        message = (
+            f"{name}: {count} labels, hatches and paper-space entities are not used. "
+            "If the labels are the spot heights, give --z-field Text."
+        )
+        notices.append(Notice("annotation", message, count=count, warning=False))
+    return table.select(~left_out)

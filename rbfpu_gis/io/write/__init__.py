@@ -1,0 +1,1 @@
+"""Writers of GeoTIFFs, VRT mosaics and vector layers."""

@@ -1,0 +1,224 @@
+"""GeoTIFFs, written tile by tile in bounded memory, and read back before they are trusted."""
+
+from __future__ import annotations
+
+import math
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import rasterio
+from rasterio._err import CPLE_BaseError  # GDAL's errors have no public base, and some calls let them through
+from rasterio.enums import Resampling
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.windows import Window as Block
+
+from ...core.dem.raster_format import NODATA, block_side, overview_factors, stored
+from ...core.geometry.grid import TILE, Grid, Window
+from ...core.runtime.feedback import SILENT, Feedback
+from ...core.runtime.parallel import ordered_map, thread_count
+from .staging import WriteFailed
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+#: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
+CACHE = 64 * 2**20
+#: DEFLATE's fastest level. Higher ones take much longer and save little on floating-point heights.
+DEFLATE_LEVEL = 1
+#: Uncompressed bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.
+BIGTIFF_FROM = 3 * 10**9
+_LOST = "part of it did not reach the disk"
+_GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+
+
+class Band:
+    """The one band of a raster that is being written, and its running statistics."""
+
+    def __init__(self, raster: Any) -> None:
+        self._raster, self._cells = raster, raster.width * raster.height
+        self.count, self.least, self.greatest = 0, math.inf, -math.inf
+        self.checksums: dict[tuple[int, int], int] = {}
+        self._mean = self._squares = 0.0
+
+    def write(self, window: Window, values: np.ndarray) -> None:
+        """Write one of the grid's windows: float32 with NaN for nodata, or uint8 with 0."""
+        if values.dtype != np.uint8:
+            self._count_in(values[np.isfinite(values)])
+            values = stored(values)
+        values = np.ascontiguousarray(values, self._raster.dtypes[0])
+        self.checksums[window.row, window.col] = zlib.crc32(values.data)
+        with _failures(Path(self._raster.name)):
+            self._raster.write(values, 1, window=_block(window))
+
+    def statistics(self) -> dict[str, float]:
+        """Under GDAL's names, which spares a GIS a pass over the file and a sidecar to keep them in."""
+        figures = {
+            "MINIMUM": self.least,
+            "MAXIMUM": self.greatest,
+            "MEAN": self._mean,
+            "STDDEV": math.sqrt(self._squares / max(self.count, 1)),
+            "VALID_PERCENT": 100 * self.count / self._cells,
+        }
+        return {f"STATISTICS_{name}": value for name, value in figures.items()} if self.count else {}
+
+    def _count_in(self, values: np.ndarray) -> None:
+        """Chan's update of the mean and the sum of squares, which stays exact on high, flat ground."""
+        if values.size:
+            mean, total = float(values.mean(dtype=float)), self.count + values.size
+            step = mean - self._mean
+            self._squares += float(np.square(values - mean).sum(dtype=float))
+            self._squares += step**2 * self.count * values.size / total
+            self._mean, self.count = self._mean + step * values.size / total, total
+            self.least, self.greatest = min(self.least, float(values.min())), max(self.greatest, float(values.max()))
+
+
+@contextmanager
+def new_raster(
+    path: Path,
+    grid: Grid,
+    crs: CRS | None,
+    title: str,
+    tags: Mapping[str, str],
+    *,
+    dtype: str = "float32",
+    threads: int | None = None,
+    feedback: Feedback = SILENT,
+) -> Iterator[Band]:
+    """Yield the band of a new GeoTIFF. On leaving, add its overviews and check that all of it reached the disk."""
+    is_float, threads = dtype == "float32", thread_count(threads)
+    side = block_side(grid)
+    with _environment(GDAL_NUM_THREADS=threads, ZLEVEL_OVERVIEW=DEFLATE_LEVEL, GDAL_TIFF_OVR_BLOCKSIZE=TILE):
+        with _failures(path), warnings.catch_warnings():
+            # Unit cells that start at (0, 0) are a proper grid, though rasterio takes them for a missing one.
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            raster = rasterio.open(
+                path,
+                "w",
+                driver="GTiff",
+                width=grid.cols,
+                height=grid.rows,
+                count=1,
+                dtype=dtype,
+                nodata=NODATA if is_float else 0,
+                crs=_for_gdal(crs),
+                transform=rasterio.Affine.from_gdal(*grid.geotransform),
+                tiled=True,
+                blockxsize=side,
+                blockysize=side,
+                compress="deflate",
+                zlevel=DEFLATE_LEVEL,
+                predictor=3 if is_float else 2,
+                bigtiff="yes" if grid.cols * grid.rows * np.dtype(dtype).itemsize >= BIGTIFF_FROM else "no",
+            )
+        try:
+            raster.update_tags(**tags)
+            raster.set_band_description(1, title)
+            band = Band(raster)
+            yield band
+            with _failures(path):
+                raster.update_tags(1, **band.statistics())
+                if factors := overview_factors(grid):
+                    raster.build_overviews(factors, Resampling.average)
+        finally:
+            with _failures(path):
+                raster.close()
+    feedback.check()
+    if not {*tags, *band.statistics()} <= (tags_if_whole(path) or {}).keys():
+        raise WriteFailed(path, _LOST)
+    _read_back(path, band.checksums, len(factors), threads, feedback)
+
+
+def read_window(raster: Any, window: Window) -> np.ndarray:
+    """Heights from an open raster, with NaN for nodata."""
+    values = raster.read(1, window=_block(window))
+    values[values == NODATA] = np.nan
+    return values
+
+
+@contextmanager
+def open_raster(path: Path, **options: Any) -> Iterator[Any]:
+    with _environment(), rasterio.open(path.absolute(), **options) as raster:
+        yield raster
+
+
+def tags_if_whole(path: Path) -> dict[str, str] | None:
+    """The tags of a GeoTIFF and of its band; None if it is missing, not a GeoTIFF, or cut short."""
+    try:
+        with open_raster(path, driver="GTiff") as raster:
+            size, levels = path.stat().st_size, (None, *range(len(raster.overviews(1))))
+            is_whole = all(_has_every_tile(raster, level, size) for level in levels)
+            tags = raster.tags() | raster.tags(1)
+            # GDAL opens a file whose last tags are cut off. In ours, the very last is the nodata value.
+            is_cut = raster.nodata is None and tags.get("TIFFTAG_SOFTWARE", "").startswith("rbfpu")
+            return tags if is_whole and not is_cut else None
+    except (*_GDAL_ERRORS, OSError, UnicodeError):
+        return None
+
+
+def _read_back(
+    path: Path, checksums: Mapping[tuple[int, int], int], overviews: int, threads: int, feedback: Feedback
+) -> None:
+    """GDAL can lose tiles to a full disk without a word. Each must decode, and to the very cells that were written."""
+    lost = WriteFailed(path, _LOST)
+
+    def decode(share: int) -> None:
+        for level in range(-1, overviews):
+            with rasterio.Env(), rasterio.open(path, **({"overview_level": level} if level >= 0 else {})) as raster:
+                for _, block in islice(raster.block_windows(1), share, None, threads):
+                    feedback.check()
+                    cells = raster.read(1, window=block)
+                    if level < 0 and zlib.crc32(cells) != checksums.get((block.row_off, block.col_off)):
+                        raise lost
+
+    try:
+        with _environment():
+            list(ordered_map(decode, range(threads), threads))
+    except _GDAL_ERRORS:
+        raise lost from None
+
+
+def _has_every_tile(raster: Any, level: int | None, file_size: int) -> bool:
+    """A tile that was never written reads as nodata, so only the file's index tells."""
+    halvings = 0 if level is None else level + 1
+    rows, cols = (
+        math.ceil(n / 2**halvings / side) for n, side in zip(raster.shape, raster.block_shapes[0], strict=True)
+    )
+    for row, col in np.ndindex(rows, cols):
+        offset, size = (
+            int(raster.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1, level) or 0) for item in ("OFFSET", "SIZE")
+        )
+        if not size or offset + size > file_size:
+            return False
+    return True
+
+
+def _for_gdal(crs: CRS | None) -> Any:
+    if crs is None:
+        return None
+    if crs.is_compound:  # its WKT leaves out the codes of its parts, without which GeoTIFF loses the vertical datum
+        codes = [part.to_epsg(min_confidence=100) for part in crs.sub_crs_list]
+        if all(codes):
+            return rasterio.crs.CRS.from_user_input(f"EPSG:{'+'.join(map(str, codes))}")
+    return rasterio.crs.CRS.from_wkt(crs.to_wkt())
+
+
+def _block(window: Window) -> Block:
+    return Block(window.col, window.row, window.cols, window.rows)
+
+
+def _environment(**settings: Any) -> rasterio.Env:
+    return rasterio.Env(GDAL_CACHEMAX=CACHE, **settings)
+
+
+@contextmanager
+def _failures(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _GDAL_ERRORS as error:
+        raise WriteFailed(path, error.__cause__ or error) from None

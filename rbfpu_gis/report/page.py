@@ -1,0 +1,239 @@
+"""The sections of the page, and their text."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..core.dem.plan import DemPlan
+from ..core.geometry.features import Features
+from ..core.runtime.feedback import SILENT, Feedback
+from ..core.runtime.notices import Notice
+from ..core.validation.scores import FIGURES, Validation, comparison_rows
+from ..io import crs as systems
+from . import figures
+from .markup import Markup, facts, join, table, tag
+from .style import STYLE
+
+#: Up to this many errors are all listed, as a table of checkpoints should be; of more, only the largest.
+ALL_ERRORS, LARGEST_ERRORS = 40, 10
+#: Input layers, warnings and remarks that are listed, so that a thousand tiles do not make a thousand pages.
+MAX_LISTED = 50
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+#: The end of a name such as "map.gpkg (contours)".
+_LAYER_OF_FILE = re.compile(r" \([^()]*\)$")
+_TESTED = {
+    "checkpoints": "checkpoints",
+    "levels": "points on held-out contours",
+    "lines": "points on held-out lines",
+    "blocks": "points in held-out blocks",
+    "points": "held-out points",
+}
+#: The settings that only one method reads, and that would puzzle the reader of another's report.
+_ONLY_FOR = {
+    "shape": "fixed",
+    **dict.fromkeys(("radius_factor", "radius_count", "shape_count", "shape_range"), "bloocv"),
+}
+_UNITS = {"metre": "m", "meter": "m", "foot": "ft", "US survey foot": "US ft"}
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the page tells. `validation` is None if the data was too little to test; a notice then says so."""
+
+    plan: DemPlan
+    layers: Sequence[Features]
+    crs: Any
+    notices: Sequence[Notice]
+    validation: Validation | None
+    settings: Mapping[str, Any]
+    command: str
+
+    @property
+    def title(self) -> str:
+        names = list(dict.fromkeys(_LAYER_OF_FILE.sub("", layer.name) for layer in self.layers))
+        return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1:,} more inputs"
+
+
+def render(report: Report, feedback: Feedback = SILENT) -> str:
+    """The page's HTML."""
+    view = figures.preview(report.plan, report.layers, feedback)
+    unit = "" if report.crs is None else report.crs.axis_info[0].unit_name
+    unit = _UNITS.get(unit, unit)
+    warnings = [notice for notice in report.notices if notice.warning]
+    patches = figures.patch_map(report.plan, view, unit)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"{report.title}: elevation model report"),
+        tag("style", Markup(STYLE)),
+    )
+    body = tag(
+        "body",
+        _header(report, len(warnings)),
+        figures.relief_map(view, report.layers, warnings[:MAX_LISTED], unit),
+        _description(report, view, unit),
+        _accuracy(report.validation, view, unit) if report.validation else None,
+        _section("Error map and patches", tag("div", figures.error_map(view, unit), patches, class_="pair")),
+        _notices(warnings, [notice for notice in report.notices if not notice.warning], view.grid.cell),
+        _inputs(report.layers),
+        _settings(report),
+        tag("footer", f"Made with rbfpu-gis {__version__}, by radial basis function partition-of-unity interpolation."),
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _section(title: str, *children: object, anchor: str | None = None) -> Markup:
+    return join([Markup("\n"), tag("section", tag("h2", title), *children, id=anchor)])
+
+
+def _header(report: Report, warnings: int) -> Markup:
+    link = tag("a", f"{warnings or 'no'} warning{'s' * (warnings != 1)}", href="#warnings")
+    items = [tag("h1", report.title), tag("p", f"Elevation model report · {datetime.date.today()} · ", link)]
+    if result := report.validation:
+        by_area = {} if result.area_rmse is None else {"area_rmse": "RMSE by area"}
+        tiles = (
+            tag("div", tag("span", label), tag("b", result.figure(name)))
+            for name, label in {"rmse": "RMSE", **by_area, **FIGURES, "coverage": "Error map held"}.items()
+        )
+        outside = f" ({result.outside:,} more lie outside the DEM)" if result.outside else ""
+        note = f"At {result.count:,} {_TESTED[result.scheme]}{outside}."
+        note += " Errors are the DEM minus the measured height, in its unit."
+        items += [tag("div", *tiles, class_="tiles"), tag("p", note, class_="aside")]
+    return tag("header", *items)
+
+
+def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
+    grid, known = report.plan.grid, view.z[np.isfinite(view.z) & view.is_whole]
+    west, south, east, north = grid.bounds
+    about = "" if view.grid == grid else "about "
+    rows: list[tuple[str, object]] = [
+        ("CRS", "none stated" if report.crs is None else systems.describe(report.crs)),
+        ("Cells", f"{grid.cols:,} by {grid.rows:,}, of {grid.cell:.6g} {unit}"),
+        ("West to east", f"{west:.10g} to {east:.10g}"),
+        ("South to north", f"{south:.10g} to {north:.10g}"),
+        ("Heights", f"{about}{known.min():.5g} to {known.max():.5g}" if known.size else None),
+        ("Cells with a height", f"{about}{known.size / view.z.size:.0%}" if view.is_whole else None),
+    ]
+    for name, value in report.plan.summary.items():
+        if isinstance(value, str | int | float) and value != 0 and name != "backend":
+            text = f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if type(value) is int else value
+            rows.append((name.replace("_", " ").capitalize(), text))
+    return _section("The model", facts(rows))
+
+
+def _accuracy(result: Validation, view: figures.Preview, unit: str) -> Markup:
+    held = None
+    if result.coverage is not None:
+        held = (
+            f" The error map held at {result.figure('coverage')} of the points: there the error was within 1.96 "
+            "standard errors. A true error map holds at about 95%."
+        )
+    pictures = tag("div", figures.histogram(result, view), figures.residual_map(view, result, unit), class_="pair")
+    items = [tag("div", tag("p", result.description, " ", result.reading), tag("p", held), class_="together"), pictures]
+    if result.comparison:
+        rows = [[tag("b", name) if name == result.method else name, *rest] for name, *rest in comparison_rows(result)]
+        count = next(iter(result.comparison.values())).count
+        note = tag(
+            "p", f"On the {count:,} points that every method could predict; tin is a linear TIN.", class_="aside"
+        )
+        methods = table(["Method", *FIGURES.values(), "Error map held"], rows, numbers=range(1, 7))
+        items.append(tag("div", tag("h3", "Methods compared"), methods, note, class_="together"))
+    return _section("Accuracy", *items, _error_table(result, view.grid.cell))
+
+
+def _error_table(result: Validation, cell: float) -> Markup:
+    columns, decimals = result.residuals, len(result.figure("rmse").partition(".")[2])
+    order = np.argsort(-np.abs(columns["error"]), kind="stable")[: result.count]
+    if result.count > ALL_ERRORS:
+        # One for each feature, or a single wrong contour would fill the table.
+        features = zip(columns["source"][order[::-1]], columns["source_id"][order[::-1]].tolist(), strict=True)
+        worst = dict(zip(features, range(len(order) - 1, -1, -1), strict=True))
+        order = order[sorted(worst.values())[:LARGEST_ERRORS]]
+    rows = (
+        [
+            columns["source"][row],
+            columns["source_id"][row],
+            *(_coordinate(columns[name][row], cell) for name in "xy"),
+            *(f"{columns[name][row]:.{decimals}f}" for name in ("z", "dem")),
+            f"{columns['error'][row]:+.{decimals}f}",
+        ]
+        for row in order
+    )
+    title = "The features with the largest errors" if result.count > ALL_ERRORS else "Every error, the largest first"
+    whole = "together" if len(order) <= LARGEST_ERRORS else None
+    head = ["Layer", "Feature or row", "x", "y", "Measured", "DEM", "Error"]
+    return tag("div", tag("h3", title), table(head, rows, numbers=range(1, 7)), class_=whole)
+
+
+def _notices(warnings: Sequence[Notice], remarks: Sequence[Notice], cell: float) -> Markup:
+    def item(notice: Notice) -> Markup:
+        places = notice.places[: figures.MAX_MARKS]
+        if not places:
+            return tag("li", notice.message)
+        rows = ([spot.label, _coordinate(spot.x, cell), _coordinate(spot.y, cell), spot.detail] for spot in places)
+        more = _more(max(notice.count, len(notice.places)) - len(places))
+        return tag("li", notice.message, table(["Place", "x", "y", ""], rows, numbers=(1, 2)), more)
+
+    def listed(kind: str, notices: Sequence[Notice]) -> Markup:
+        return join([tag(kind, *map(item, notices[:MAX_LISTED])), _more(len(notices) - MAX_LISTED)])
+
+    return _section(
+        "Warnings",
+        listed("ol", warnings) if warnings else tag("p", "There were none."),
+        join([tag("h3", "Remarks"), listed("ul", remarks)]) if remarks else None,
+        anchor="warnings",
+    )
+
+
+def _inputs(layers: Sequence[Features]) -> Markup:
+    rows = (
+        [
+            layer.name,
+            "points" if layer.offsets is None else "breaklines" if layer.breaklines else "lines",
+            f"{len(layer.ids):,}",
+            "" if layer.offsets is None else f"{len(layer.xyz):,}",
+            f"{layer.xyz[:, 2].min() + 0.0:.6g}",
+            f"{layer.xyz[:, 2].max() + 0.0:.6g}",
+        ]
+        for layer in layers[:MAX_LISTED]
+    )
+    head = ["Layer", "Kind", "Features", "Vertices", "Lowest", "Highest"]
+    return _section("Inputs", table(head, rows, numbers=range(2, 6)), _more(len(layers) - MAX_LISTED))
+
+
+def _settings(report: Report) -> Markup:
+    def text(value: Any) -> object:
+        if isinstance(value, list | tuple):
+            return ", ".join(str(text(item)) for item in value) or None
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return str(value).removesuffix(".0") if isinstance(value, float) else value
+
+    # A line break after a flag's first hyphen would be miscopied from paper.
+    words = (tag("span", word) if word.startswith("--") else word for word in re.split("( )", report.command))
+    methods = {None, report.plan.summary["method"], *(report.validation.comparison if report.validation else ())}
+    settings = {name: value for name, value in report.settings.items() if _ONLY_FOR.get(name) in methods}
+    return _section(
+        "Settings",
+        facts((name.replace("_", "-"), text(value)) for name, value in settings.items()),
+        tag("div", tag("h3", "To reproduce this run"), tag("pre", *words), class_="together"),
+    )
+
+
+def _more(count: int) -> Markup | None:
+    return tag("p", f"And {count:,} more.", class_="aside") if count > 0 else None
+
+
+def _coordinate(value: float, cell: float) -> str:
+    return f"{value:.{max(1, 1 - math.floor(math.log10(cell)))}f}"

@@ -1,0 +1,182 @@
+"""Against a real scheduler and two worker processes, which these tests start on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from rbfpu_gis import Cancelled, OptionError, RbfpuError, batch, make_dem
+from rbfpu_gis.api import batch as batch_module
+from rbfpu_gis.api import cluster as cluster_module
+from rbfpu_gis.api.batch import separate
+from rbfpu_gis.core.runtime.feedback import SILENT
+
+#: A strip of six tiles.
+GRID = {"bounds": (501_000, 5_202_040, 501_100, 5_202_041), "resolution": 1 / 30}
+
+
+@contextmanager
+def new_scheduler():
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=0, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    with new_scheduler() as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def processes():
+    started = []
+    yield started
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def client(scheduler, processes, tmp_path_factory):
+    """The scheduler's client, once it has two live workers."""
+    command = [sys.executable, "-m", "dask", "worker", scheduler.scheduler.address, "--host", "127.0.0.1"]
+    command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    for _ in range(2 - sum(process.poll() is None for process in processes)):
+        processes.append(subprocess.Popen(command, cwd=tmp_path_factory.mktemp("worker"), stderr=subprocess.DEVNULL))
+    scheduler.wait_for_workers(2, timeout=120)
+    return scheduler
+
+
+def executed(client):
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
+def test_the_command_spreads_the_tiles_and_gives_the_local_result(client, survey, rbfpu, tmp_path, read_raster):
+    local, before = make_dem(survey, uncertainty=True, **GRID), executed(client)
+    grid = ["--bounds", *GRID["bounds"], "--resolution", GRID["resolution"]]
+    outputs = ["-o", tmp_path / "a.tif", "--uncertainty", tmp_path / "b.tif"]
+    assert rbfpu("dem", survey, *outputs, *grid, "--scheduler", client.scheduler.address).status == 0
+    np.testing.assert_array_equal(read_raster(tmp_path / "a.tif"), local.array)
+    np.testing.assert_array_equal(read_raster(tmp_path / "b.tif"), local.uncertainty)
+    shares = [count - before[worker] for worker, count in executed(client).items()]
+    assert sum(shares) >= 6 and min(shares) > 0
+
+
+def test_few_tasks_are_in_flight(client):
+    taken = []
+    tasks = (taken.append(number) or partial(abs, -number) for number in range(40))
+    with cluster_module.connect(client) as cluster:
+        results = [(result, len(taken) - done) for done, result in enumerate(cluster.run(tasks, SILENT))]
+    assert sorted(result for result, _ in results) == list(range(40))
+    assert max(ahead for _, ahead in results) == 2 * cluster_module.TASKS_PER_THREAD
+
+
+def test_cancelling_leaves_the_callers_client_open(client, survey, tmp_path):
+    seen = [0.0]
+    with pytest.raises(Cancelled):
+        make_dem(
+            survey, tmp_path / "a.tif", scheduler=client, progress=seen.append, cancel=lambda: seen[-1] > 0.4, **GRID
+        )
+    assert client.submit(abs, -1).result() == 1 and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("seamless", [False, True])
+def test_a_batch_gives_the_local_files(client, tmp_path, write_survey, monkeypatch, seamless):
+    monkeypatch.chdir(tmp_path)  # not the workers' folder
+    for name in "abc":
+        write_survey(Path("maps", f"{name}.csv"))
+    Path("maps/bad.csv").write_text("no table")
+    before = sum(executed(client).values())
+    spread = batch("maps", "spread", scheduler=client, seamless=seamless, hillshade=True)
+    assert sum(executed(client).values()) >= before + 3
+    assert [outcome.status for outcome in spread] == ["done", "done", "failed", "done"]
+    assert spread.outcomes[0].output == Path("spread/a.tif")
+    batch("maps", "local", seamless=seamless, hillshade=True)
+    assert all(path.read_bytes() == Path("spread", path.name).read_bytes() for path in Path("local").glob("*.tif"))
+    assert batch("maps", "spread", scheduler=client, seamless=seamless).outcomes[0].status == "skipped"
+
+
+def test_a_worker_without_the_shared_folder_says_so(client, survey, tmp_path, monkeypatch):
+    def elsewhere(*given):
+        return separate.run_on_cluster(*given[:-1], tmp_path / "not mounted")
+
+    monkeypatch.setattr(batch_module, "run_on_cluster", elsewhere)
+    assert "same paths" in batch(survey, tmp_path / "out", scheduler=client).failed[0].error
+
+
+def test_a_worker_with_another_version_is_refused(client, survey, monkeypatch):
+    monkeypatch.setattr(cluster_module, "__version__", "0.0.1")
+    with pytest.raises(RbfpuError, match="Install the same"):
+        make_dem(survey, scheduler=client)
+
+
+def test_a_worker_killed_mid_run_changes_nothing(client, processes, survey, monkeypatch):
+    submit, holders = cluster_module.Cluster._submit, []
+
+    def submit_and_kill(cluster, task):
+        future = submit(cluster, task)
+        if not holders:  # the worker that has made the first tile dies before it can hand it over
+            while not future.done():
+                time.sleep(0.01)
+            holders.extend(client.who_has([future])[future.key])
+            pid = client.run(os.getpid, workers=holders)[holders[0]]
+            victim = next(process for process in processes if process.pid == pid)
+            victim.kill()
+            victim.wait()
+        return future
+
+    monkeypatch.setattr(cluster_module.Cluster, "_submit", submit_and_kill)
+    np.testing.assert_array_equal(make_dem(survey, scheduler=client, **GRID).array, make_dem(survey, **GRID).array)
+    assert len(client.nthreads()) == 1
+
+
+def test_a_scheduler_without_workers(survey, rbfpu, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster_module, "NO_WORKER_NOTICE", 0)
+    monkeypatch.setattr(cluster_module, "NO_WORKER_TIMEOUT", 1)
+    with new_scheduler() as cluster:
+        run = rbfpu("dem", survey, "-o", tmp_path / "a.tif", "--scheduler", cluster.scheduler_address)
+    assert run.status == 1 and "Waiting for one" in run.err and "dask worker tcp://127.0.0.1" in run.err
+
+
+def test_a_scheduler_that_goes_away_mid_run(survey, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster_module, "CONNECT_TIMEOUT", 1)
+    submit = cluster_module.Cluster._submit
+    with new_scheduler() as cluster:
+        monkeypatch.setattr(cluster_module.Cluster, "_submit", lambda *given: (submit(*given), cluster.close())[0])
+        with pytest.raises(RbfpuError, match="was lost"):
+            make_dem(survey, tmp_path / "a.tif", scheduler=cluster.scheduler_address)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("listening", [False, True], ids=["refuses", "stays silent"])
+def test_a_scheduler_that_does_not_answer(survey, rbfpu, tmp_path, monkeypatch, listening):
+    monkeypatch.setattr(cluster_module, "CONNECT_TIMEOUT", 0.5)
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        if listening:
+            held.listen()
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        run = rbfpu("dem", survey, "-o", tmp_path / "a.tif", "--scheduler", address)
+    assert run.status == 1 and f"No Dask scheduler answered at {address}" in run.err
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("value", ["", 8786, True])
+def test_what_is_no_address(survey, value):
+    with pytest.raises(OptionError, match="must be an address"):
+        make_dem(survey, scheduler=value)
+
+
+def test_without_dask(survey, scheduler, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(RbfpuError, match=r"pip install.*dask"):
+        make_dem(survey, scheduler=scheduler.scheduler.address)

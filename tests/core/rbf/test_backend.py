@@ -1,0 +1,130 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rbfpu_gis import RBFPU, OptionError
+from rbfpu_gis.core.options.surface import METHODS, SHAPE_KERNELS
+from rbfpu_gis.core.rbf.backend import choose_backend, compiled, plain
+from rbfpu_gis.core.rbf.kernels import Kernel, radial
+
+BACKENDS = pytest.mark.parametrize("backend", [plain, compiled], ids=["numpy", "numba"])
+
+
+@BACKENDS
+@pytest.mark.parametrize("name", SHAPE_KERNELS)
+def test_rippas_formula_is_really_leaving_each_point_out(backend, name):
+    rng = np.random.default_rng(0)
+    nodes, values, shapes, sizes = rng.random((13, 2)), rng.random(13), np.array([1.5, 4.0]), np.array([5, 10, 13])
+
+    def left_out(shape, size, point):
+        rest = np.delete(np.arange(size), point)
+        kernel = radial(Kernel.shaped(name, 1).code, shape**2 * ((nodes[:, None] - nodes) ** 2).sum(axis=2), 0, 0)
+        return abs(values[point] - kernel[point, rest] @ np.linalg.solve(kernel[np.ix_(rest, rest)], values[rest]))
+
+    expected = [[max(left_out(shape, size, point) for point in range(size)) for size in sizes] for shape in shapes]
+    found = backend.nested_errors(name, nodes[None], np.zeros((1, 13)), values[None], shapes, sizes[None])
+    np.testing.assert_allclose(found[0], expected, rtol=1e-7)
+
+
+@BACKENDS
+def test_blocks_before_a_breakdown_still_count(backend):
+    nodes, noise = np.random.default_rng(1).random((1, 8, 2)), np.where(np.arange(8) == 5, -2.0, 0.0)[None]
+    found = backend.nested_errors("imq", nodes, noise, np.ones((1, 8)), np.array([3.0]), np.array([[5, 6, 8]]))
+    assert np.isnan(found[0, 0]).tolist() == [False, True, True]
+    assert np.isnan(backend.solve(Kernel.shaped("imq", 1), nodes, noise, np.ones((1, 8)))).all()
+
+
+@given(seed=st.integers(0, 999), patches=st.integers(1, 19), size=st.integers(1, 40), power=st.floats(1, 3.2))
+def test_the_backends_agree(seed, patches, size, power):
+    rng = np.random.default_rng(seed)
+    kernel = Kernel.power(np.full(patches, power), rng.uniform(0, 0.05, patches))
+    nodes, values = rng.uniform(-0.7, 0.7, (patches, size, 2)), rng.normal(size=(patches, size))
+    nugget = rng.uniform(1e-3, 1e-2, (patches, size))
+    noise = np.where(rng.random((patches, size)) < 0.1, plain.ABSENT, nugget)
+    starts = np.concatenate([[0], np.cumsum(rng.integers(0, 20, patches))])
+    transforms, offsets = rng.uniform(-1, 1, (patches, 2, 2)), rng.uniform(-0.3, 0.3, (2, starts[-1]))
+    calls = {
+        "solve": (kernel, nodes, noise, values),
+        "evaluate": (kernel, transforms, nodes, values, rng.normal(size=(patches, 3)), starts, offsets),
+        "variance": (kernel, transforms, nodes, noise, starts, offsets),
+    }
+    for name, arguments in calls.items():
+        ours, theirs = (getattr(backend, name)(*arguments) for backend in (plain, compiled))
+        np.testing.assert_allclose(theirs, ours, rtol=1e-6, atol=1e-6, err_msg=name)
+    results = (backend.likelihood(kernel, nodes, noise, nugget, values) for backend in (plain, compiled))
+    for ours, theirs in zip(*results, strict=True):
+        np.testing.assert_allclose(theirs, ours, rtol=1e-5, atol=1e-7 * np.abs(ours).max() + 1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_backends_give_one_surface(monkeypatch, method):
+    rng = np.random.default_rng(2)
+    points, targets = rng.random((400, 2)), rng.random((300, 2))
+    values = np.abs(np.sin(6 * points)).sum(axis=1)
+    results = []
+    for backend in ("numpy", "numba"):
+        monkeypatch.setenv("RBFPU_BACKEND", backend)
+        results.append(RBFPU(method).fit(points, values).predict(targets, return_std=True))
+    np.testing.assert_allclose(results[0][0], results[1][0], atol=5e-6)
+    np.testing.assert_allclose(results[0][1], results[1][1], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "cached", "seconds", "dimensions", "chosen"),
+    [
+        ("", True, 0.1, 2, "numpy"),
+        ("", True, 2, 2, "numba"),
+        ("", False, 2, 2, "numpy"),
+        ("", False, 60, 2, "numba"),
+        ("", True, 60, 3, "numpy"),
+        ("NumPy", True, 60, 2, "numpy"),
+        ("numba", False, 0.1, 2, "numba"),
+    ],
+)
+def test_a_small_job_does_not_wait_for_the_compiler(monkeypatch, wanted, cached, seconds, dimensions, chosen):
+    monkeypatch.setenv("RBFPU_BACKEND", wanted)
+    monkeypatch.setattr(compiled, "is_cached", lambda: cached)
+    assert choose_backend(dimensions, seconds) == chosen
+
+
+def test_the_cache_is_seen_once_it_is_filled(monkeypatch):
+    monkeypatch.setenv("RBFPU_BACKEND", "numba")
+    RBFPU("fixed").fit([(0, 0), (1, 0), (0, 1)], [1, 2, 3])
+    assert compiled.is_cached()
+
+
+def test_an_unknown_backend_is_refused(monkeypatch):
+    monkeypatch.setenv("RBFPU_BACKEND", "cuda")
+    with pytest.raises(OptionError, match="RBFPU_BACKEND must be"):
+        choose_backend(2, 1)
+
+
+def run_python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_numpy_takes_over_where_numba_is_missing():
+    code = """if True:
+        import sys; sys.modules["numba"] = None
+        from rbfpu_gis.core.rbf.backend import choose_backend
+        print(choose_backend(2, 1000))"""
+    assert run_python(code, RBFPU_BACKEND="auto") == ["numpy"]
+
+
+def test_the_loops_run_where_no_folder_can_be_written():
+    code = """if True:
+        import tempfile, numpy as np
+        def refuse(*_, **__): raise PermissionError
+        tempfile.TemporaryFile = refuse  # how Numba tries each folder for its cache
+        from rbfpu_gis.core.rbf.backend import compiled
+        from rbfpu_gis.core.rbf.kernels import Kernel
+        system = np.zeros((1, 1, 2)), np.ones((1, 1)), np.full((1, 1), 3.0)
+        print(compiled.is_cached(), round(compiled.solve(Kernel.shaped("imq", 1), *system)[0, 0], 9))"""
+    assert run_python(code) == ["False", "1.5"]
