@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..runtime.errors import OptionError
+from ..runtime.messages import flag_of
 from .output import OutputOptions, RunOptions
 from .reading import ReadOptions
 from .surface import GridOptions, MethodOptions, TerrainOptions
@@ -21,10 +22,6 @@ __all__ = [
     "TerrainOptions",
     "flag_of",
 ]
-
-
-def flag_of(keyword: str) -> str:
-    return "--" + keyword.replace("_", "-")
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .messages import join
+
 #: Places spelled out in a message; the rest are counted, and listed in the report and the JSON summary.
 PLACES_IN_TEXT = 5
 #: Places kept per notice, so that a bad file cannot make a summary of any size.
@@ -41,4 +43,4 @@ class Notice:
         more = max(self.count, len(self.places)) - min(len(self.places), PLACES_IN_TEXT)
         if self.places and more > 0:
             lines.append(f"  and {more} more")
-        return "\n".join(lines)
+        return join("\n", lines)
