@@ -13,6 +13,7 @@ import numpy as np
 
 from ..geometry.features import Features, drop_vertices
 from ..runtime.errors import InputError, LimitError
+from ..runtime.messages import Message
 from ..runtime.notices import Notice
 
 #: Vertices that stand for a layer in these judgements. More would cost time and change nothing.
@@ -103,14 +104,19 @@ def check_unreferenced(name: str, xyz: np.ndarray) -> list[Notice]:
     low, high = core_bounds(xyz)
     if looks_like_degrees(xyz):
         raise InputError(
-            f"{name} states no CRS, and its coordinates ({_ranges(xyz)}) look like degrees. Give --source-crs "
-            "EPSG:4326 if they are longitude and latitude (with --columns yxz if latitude comes first), or "
-            "--source-crs local if they are lengths."
+            Message(
+                "{name} states no CRS, and its coordinates ({ranges}) look like degrees. Give "
+                "[[source_crs EPSG:4326]] if they are longitude and latitude (with [[columns yxz]] if latitude comes "
+                "first), or [[source_crs local]] if they are lengths.",
+                name=name,
+                ranges=_ranges(xyz),
+            )
         )
     if _could_be_degrees(low, high) and high[2] - low[2] > IMPOSSIBLE_RELIEF * (high - low)[:2].max() > 0:
-        message = (
-            f"{name}: the heights span far more than the positions do, which are read as lengths. "
-            "If they are longitude and latitude, give --source-crs EPSG:4326."
+        message = Message(
+            "{name}: the heights span far more than the positions do, which are read as lengths. If they are "
+            "longitude and latitude, give [[source_crs EPSG:4326]].",
+            name=name,
         )
         return [Notice("maybe_degrees", message)]
     return []
@@ -121,11 +127,13 @@ def check_geographic(name: str, xyz: np.ndarray, crs_name: str) -> None:
     if in_degree_range(xyz).mean() >= IN_RANGE_SHARE:
         return
     if in_degree_range(xyz[:, 1::-1]).mean() > 0.5:
-        cure = "If latitude comes first, give --columns yxz; otherwise give the true CRS with --source-crs."
+        cure = Message(
+            "If latitude comes first, give [[columns yxz]]; otherwise give the true CRS with [[source_crs]]."
+        )
     else:
-        cure = "Give the true CRS with --source-crs, or --source-crs local for a site grid."
+        cure = Message("Give the true CRS with [[source_crs]], or [[source_crs local]] for a site grid.")
     raise InputError(
-        f"{name} is taken to be in degrees ({crs_name}), but its coordinates ({_ranges(xyz)}) cannot be. {cure}"
+        f"{name} is taken to be in degrees ({crs_name}), but its coordinates ({_ranges(xyz)}) cannot be. " + cure
     )
 
 
@@ -139,8 +147,13 @@ def check_projected(
     """
     if looks_like_degrees(xyz):
         raise InputError(
-            f"{name} is taken to be in {crs_name}, but its coordinates ({_ranges(xyz)}) look like degrees. Give "
-            "--source-crs EPSG:4326 if they are longitude and latitude; --crs sets the CRS of the DEM."
+            Message(
+                "{name} is taken to be in {crs_name}, but its coordinates ({ranges}) look like degrees. Give "
+                "[[source_crs EPSG:4326]] if they are longitude and latitude; [[crs]] sets the CRS of the DEM.",
+                name=name,
+                crs_name=crs_name,
+                ranges=_ranges(xyz),
+            )
         )
     if centre is None or area is None:
         return []
@@ -150,9 +163,12 @@ def check_projected(
         within_longitudes = (centre[0] - west + AREA_MARGIN) % 360 <= width + 2 * AREA_MARGIN
         if within_longitudes and south - AREA_MARGIN <= centre[1] <= north + AREA_MARGIN:
             return []
-    message = (
-        f"{name}: the coordinates ({_ranges(xyz)}) lie outside the area that {crs_name} is meant for. "
-        "If the CRS is wrong, give --source-crs; if x and y are swapped in a table, give --columns."
+    message = Message(
+        "{name}: the coordinates ({ranges}) lie outside the area that {crs_name} is meant for. If the CRS is "
+        "wrong, give [[source_crs]]; if x and y are swapped in a table, give [[columns]].",
+        name=name,
+        ranges=_ranges(xyz),
+        crs_name=crs_name,
     )
     return [Notice("outside_crs", message)]
 
@@ -193,8 +209,10 @@ def local_projection(lon: np.ndarray, lat: np.ndarray) -> str:
     cosine = np.sin(here) * np.sin(middle) + np.cos(here) * np.cos(middle) * np.cos(np.radians(lon - middle_lon))
     if core_bounds(cosine)[0] < np.cos(np.radians(MAP_REACH)):
         raise LimitError(
-            "The data covers more than a hemisphere, which no local projection holds. Give --crs, or, if the "
-            "coordinates are really lengths, --source-crs local."
+            Message(
+                "The data covers more than a hemisphere, which no local projection holds. Give [[crs]], or, if the "
+                "coordinates are really lengths, [[source_crs local]]."
+            )
         )
     return f"+proj=stere +lat_0={middle_lat:.1f} +lon_0={middle_lon:.1f} +datum=WGS84 +units=m +no_defs"
 

@@ -7,6 +7,8 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from ..runtime.messages import Message
+
 WGS84 = "EPSG:4326"
 
 #: Transforms the first two columns in place, making them infinite where that fails, and returns the array.
@@ -62,4 +64,8 @@ def length_unit(name: str) -> str | None:
 
 
 def no_transformation(source: object, target: object) -> str:
-    return f"There is no transformation from {source} to {target}. Check --source-crs and --crs."
+    return Message(
+        "There is no transformation from {source} to {target}. Check [[source_crs]] and [[crs]].",
+        source=source,
+        target=target,
+    )

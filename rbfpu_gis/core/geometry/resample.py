@@ -8,6 +8,7 @@ from ..rbf.sites import build_tree
 from ..runtime.arrays import ranges
 from ..runtime.errors import LimitError
 from ..runtime.feedback import Feedback
+from ..runtime.messages import Message
 from ..runtime.parallel import chunks, ordered_map
 from .lines import Lines
 
@@ -51,8 +52,13 @@ def subdivide(lines: Lines, longest: float | np.ndarray) -> Lines:
     parts = np.maximum(1, np.ceil(lines.lengths / longest - 1e-6))
     if parts.sum() > MAX_SAMPLES:
         raise LimitError(
-            f"The lines are {lines.lengths.sum():.4g} long and would be resampled to {parts.sum():.3g} points; the "
-            f"limit is {MAX_SAMPLES:,}. Look for a vertex with a wrong coordinate, or give a coarser --resolution."
+            Message(
+                "The lines are {length:.4g} long and would be resampled to {count:.3g} points; the limit is "
+                "{limit:,}. Look for a vertex with a wrong coordinate, or give a coarser [[resolution]].",
+                length=lines.lengths.sum(),
+                count=parts.sum(),
+                limit=MAX_SAMPLES,
+            )
         )
     counts = np.ones(len(lines.xyz), np.intp)
     counts[lines.segments] = parts

@@ -11,6 +11,7 @@ from ..geometry.features import Features
 from ..geometry.lines import Lines, tidy
 from ..runtime.arrays import stack
 from ..runtime.errors import InputError
+from ..runtime.messages import Message
 from ..runtime.notices import MAX_PLACES, Notice, Place
 from .chaining import chain_contours
 
@@ -106,9 +107,11 @@ def _with_loose_contours(layers: list[Features], mode: str) -> tuple[list[Featur
         lines, rest = chain_contours(layer, mode) if layer.offsets is None else (None, layer)
         out += [part for part in (lines, rest) if part is not None and len(part.xyz)]
         if lines is not None:
-            message = (
-                f"{layer.name}: the points line up at {len(np.unique(lines.xyz[:, 2]))} heights, and are read as "
-                "contours. If they are not, give --contours no."
+            message = Message(
+                "{name}: the points line up at {levels} heights, and are read as contours. If they are not, give "
+                "[[contours no]].",
+                name=layer.name,
+                levels=len(np.unique(lines.xyz[:, 2])),
             )
             notices.append(Notice("loose_contours", message, count=len(lines.ids), warning=False))
     return out, notices

@@ -13,6 +13,7 @@ from ..crs.systems import C, Systems, Transform
 from ..geometry.features import Polygon
 from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
+from ..runtime.messages import Message
 from .heights import RawLayer, lake_levels
 
 #: What a part is: a point or a line, the outline of a polygon, or a hole in the outline before it.
@@ -67,7 +68,10 @@ class PolygonPlacing(Generic[C]):
         is_unplaced = self.target is None and own is not None and own.is_geographic and not self.is_local
         if is_unplaced and geography.looks_like_degrees(np.column_stack([raw.xyz[:, :2], np.zeros(len(raw.xyz))])):
             raise InputError(
-                f"{raw.name} is in degrees, but the data states no CRS. Give the data's with --source-crs."
+                Message(
+                    "{name} is in degrees, but the data states no CRS. Give the data's with [[source_crs]].",
+                    name=raw.name,
+                )
             )
         return own
 

@@ -12,6 +12,7 @@ from ..crs import geography
 from ..crs.systems import WGS84, C, Systems, Transform
 from ..geometry.features import Features
 from ..runtime.errors import InputError
+from ..runtime.messages import Message
 from ..runtime.notices import Notice
 from .heights import Reading, unit_notices
 
@@ -81,20 +82,23 @@ class Placing(Generic[C]):
         for item in self.inputs:
             if item.crs is None and item.lon_lat:
                 item.crs, name = self.systems.named(WGS84), item.reading.name
-                message = f"{name}: longitude and latitude are taken as WGS 84. Give --source-crs for another datum."
+                message = Message(
+                    "{name}: longitude and latitude are taken as WGS 84. Give [[source_crs]] for another datum.",
+                    name=name,
+                )
                 self.notices.append(Notice("assumed_crs", message, warning=False))
 
     def _assign(self, given: C | None) -> None:
         """The user's CRS goes to the layers that need one; only if none does, it overrules what they state."""
-        flag = "--source-crs local" if given is None else "--source-crs"
+        flag = Message("[[source_crs local]]") if given is None else Message("[[source_crs]]")
         needy = [item for item in self.inputs if item.crs is None or self._is_contradicted(item)]
         for item in self.inputs:
             if any(item is other for other in needy):
                 item.crs = given
                 continue
             if given is None or self.systems.between(item.crs, given):
-                outcome = f"it keeps that, and {flag} goes to the others" if needy else f"{flag} overrules it"
-                message = f"{item.reading.name} states its CRS ({item.crs}); {outcome}."
+                outcome = "it keeps that, and " + flag + " goes to the others" if needy else flag + " overrules it"
+                message = f"{item.reading.name} states its CRS ({item.crs}); " + outcome + "."
                 self.notices.append(Notice("source_crs", message, warning=not needy))
             item.crs = item.crs if needy else given
 
@@ -124,7 +128,7 @@ class Placing(Generic[C]):
         known = [item for item in self.inputs if item.crs is not None]
         choices = [crs for crs in (*(item.crs for item in known), self.target) if crs and not crs.is_geographic]
         if not known and not choices:
-            message = "The inputs state no CRS, so the DEM has none. Give --source-crs to place it on a map."
+            message = Message("The inputs state no CRS, so the DEM has none. Give [[source_crs]] to place it on a map.")
             self.notices.append(Notice("no_crs", message, warning=False))
             return
         for item in [item for item in self.inputs if item.crs is None]:
@@ -132,10 +136,18 @@ class Placing(Generic[C]):
             item.crs = next((crs for crs in choices if not known or self._lies_among(item, known, crs)), None)
             if item.crs is None:
                 raise InputError(
-                    f"{name} states no CRS, and its coordinates do not match those of {known[0].reading.name}. "
-                    "Give its CRS with --source-crs, or, if x and y are swapped, --columns."
+                    Message(
+                        "{name} states no CRS, and its coordinates do not match those of {other}. Give its CRS with "
+                        "[[source_crs]], or, if x and y are swapped, [[columns]].",
+                        name=name,
+                        other=known[0].reading.name,
+                    )
                 )
-            message = f"{name} states no CRS, and is taken to be in {item.crs}. Give --source-crs if it is not."
+            message = Message(
+                "{name} states no CRS, and is taken to be in {crs}. Give [[source_crs]] if it is not.",
+                name=name,
+                crs=item.crs,
+            )
             self.notices.append(Notice("assumed_crs", message, warning=bool(known)))
 
     def _lies_among(self, item: Located[C], known: Sequence[Located[C]], crs: C) -> bool:
@@ -157,9 +169,9 @@ class Placing(Generic[C]):
                 return item.crs.horizontal if is_rescaled else item.crs
         definition = self._local_projection(self.inputs)
         crs = self.systems.named(definition)
-        message = f"The inputs are in degrees, so the DEM is made in {crs}. Give --crs for another."
+        message = Message("The inputs are in degrees, so the DEM is made in {crs}. Give [[crs]] for another.", crs=crs)
         if is_wide := not definition.startswith("EPSG"):
-            message += " They span much of a continent: if they are really lengths, give --source-crs local."
+            message += Message(" They span much of a continent: if they are really lengths, give [[source_crs local]].")
         self.notices.append(Notice("projection", message, warning=is_wide))
         return crs
 
@@ -172,10 +184,12 @@ class Placing(Generic[C]):
         latitude = np.median(self._sample(item, self.systems.named(WGS84))[:, 1])
         stretch = 1 / np.cos(np.radians(latitude))
         if stretch > MERCATOR_STRETCH:
-            message = (
-                f"{item.reading.name} is in Web Mercator, whose metres are {stretch:.2f} times those on the ground "
-                "here, so cell sizes and slopes in the DEM are off by as much. "
-                f'For true ones give --crs "{self._local_projection([item])}".'
+            message = Message(
+                "{name} is in Web Mercator, whose metres are {stretch:.2f} times those on the ground here, so "
+                'cell sizes and slopes in the DEM are off by as much. For true ones give [[crs "{crs}"]].',
+                name=item.reading.name,
+                stretch=stretch,
+                crs=self._local_projection([item]),
             )
             self.notices.append(Notice("web_mercator", message))
 
@@ -191,7 +205,13 @@ class Placing(Generic[C]):
             x, y, _ = transform(features.xyz).T
             placed = np.isfinite(x) & np.isfinite(y)
             if placed.mean() < 0.5:
-                raise InputError(f"{features.name} lies outside {self.target}. Check --source-crs and --crs.")
+                raise InputError(
+                    Message(
+                        "{name} lies outside {target}. Check [[source_crs]] and [[crs]].",
+                        name=features.name,
+                        target=self.target,
+                    )
+                )
             kept, dropped = geography.drop_unplaced(features, placed)
             layers.append(kept)
             self.notices += dropped

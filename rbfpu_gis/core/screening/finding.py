@@ -22,7 +22,7 @@ class Finding:
     def notice(self, fate: str) -> Notice:
         """`fate` says what became of the features, and is added where any can be left out."""
         return Notice(
-            self.code, f"{self.message} {fate}" if len(self.origins) else self.message, self.places, self.count
+            self.code, self.message + " " + fate if len(self.origins) else self.message, self.places, self.count
         )
 
 

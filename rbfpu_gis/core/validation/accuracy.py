@@ -25,6 +25,7 @@ from ..options.surface import METHODS
 from ..options.validation import ValidationOptions
 from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
+from ..runtime.messages import Message, message_of
 from ..runtime.notices import MAX_PLACES, Notice, Place
 from .holdout import FOLDS, Holdout, choose_holdout
 from .holdout.layout import ground_shares, shuffle_keys
@@ -155,7 +156,7 @@ class _Trial:
             except InputError as error:
                 if index == 0:
                     raise
-                self.failures[method] = str(error)
+                self.failures[method] = message_of(error)
         return columns
 
     def _predict(
@@ -205,18 +206,25 @@ def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedba
         step, done = feedback.part(done, min(1.0, done + share)), min(1.0, done + share)
         try:
             if not fold.kept:
-                raise InputError("All of it went at once, as it does in a large --block-size.")
+                raise InputError(Message("All of it went at once, as it does in a large [[block_size]]."))
             results.append(trial.run(fold.kept, tests, step))
         except InputError as error:
             raise InputError(
-                f"Too little data is left once {holdout.scheme} are held out. {error} "
-                "Give --checkpoints, or another --holdout."
+                Message(
+                    "Too little data is left once {scheme} are held out. {error} Give [[checkpoints]], or another "
+                    "[[holdout]].",
+                    scheme=holdout.scheme,
+                    error=error,
+                )
             ) from None
         tested += int(np.isfinite(results[-1][f"dem_{trial.methods[0]}"]).sum())
     if not tested:
         raise InputError(
-            f"None of the held-out {holdout.scheme} lie inside the DEM of the rest, so nothing can be tested. "
-            "Give --checkpoints, another --holdout, or --extrapolate."
+            Message(
+                "None of the held-out {scheme} lie inside the DEM of the rest, so nothing can be tested. Give "
+                "[[checkpoints]], another [[holdout]], or [[extrapolate]].",
+                scheme=holdout.scheme,
+            )
         )
     return {name: np.concatenate([result[name] for result in results]) for name in results[0]}, is_sample
 
@@ -250,7 +258,7 @@ def _compare(columns: _Columns, trial: _Trial, notices: list[Notice]) -> dict[st
         shared = common & np.isfinite(columns[f"dem_{method}"])
         if method in trial.failures or not shared.any():
             reason = trial.failures.setdefault(method, "It gives no height at the points that were tested.")
-            notices.append(Notice("not_compared", f"{method} is left out of the comparison. {reason}"))
+            notices.append(Notice("not_compared", f"{method} is left out of the comparison. " + reason))
         else:
             common = shared
     return {method: _score(columns, method, common) for method in (*METHODS, "tin") if method not in trial.failures}
@@ -263,9 +271,18 @@ def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Gri
     if not inside.any():
         west, south, east, north = grid.bounds
         raise InputError(
-            f"None of the {total:,} checkpoints lies on the DEM. They are near ({np.median(columns['x']):.10g}, "
-            f"{np.median(columns['y']):.10g}), and it spans x {west:.10g} to {east:.10g}, y {south:.10g} to "
-            f"{north:.10g}. Check their CRS (--checkpoint-crs) and column order (--checkpoint-columns)."
+            Message(
+                "None of the {total:,} checkpoints lies on the DEM. They are near ({x:.10g}, {y:.10g}), and it spans "
+                "x {west:.10g} to {east:.10g}, y {south:.10g} to {north:.10g}. Check their CRS ([[checkpoint_crs]]) "
+                "and column order ([[checkpoint_columns]]).",
+                total=total,
+                x=np.median(columns["x"]),
+                y=np.median(columns["y"]),
+                west=west,
+                east=east,
+                south=south,
+                north=north,
+            )
         )
     if not inside.all():
         message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
@@ -279,15 +296,15 @@ def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Gri
         notices.append(_notice("checkpoints_in_inputs", message, columns, shared))
     z, dem = columns["z"][inside], dem[inside]
     slips = {
-        "have the opposite sign: see --checkpoint-depth": -z,
-        "are in feet, and the DEM in metres: see --checkpoint-z-scale": z * 0.3048,
-        "are in metres, and the DEM in feet: see --checkpoint-z-scale": z / 0.3048,
+        Message("have the opposite sign: see [[checkpoint_depth]]"): -z,
+        Message("are in feet, and the DEM in metres: see [[checkpoint_z_scale]]"): z * 0.3048,
+        Message("are in metres, and the DEM in feet: see [[checkpoint_z_scale]]"): z / 0.3048,
         f"are on another vertical datum, {abs(np.mean(dem - z)):.3g} apart": z + np.mean(dem - z),
     }
     left = {slip: np.linalg.norm(dem - mended) for slip, mended in slips.items()}
     slip = min(left, key=left.__getitem__)
     if len(z) > 2 and left[slip] < SLIP_GAIN * np.linalg.norm(dem - z) and not np.allclose(dem, z):
-        notices.append(Notice("checkpoint_heights", f"The checkpoints' heights look as if they {slip}."))
+        notices.append(Notice("checkpoint_heights", "The checkpoints' heights look as if they " + slip + "."))
     return notices
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ...geometry.features import Features, drop_vertices
 from ...options.reading import ReadOptions
 from ...runtime.errors import InputError
+from ...runtime.messages import Message, join
 from ...runtime.notices import MAX_PLACES, Notice, Place
 from .names import find_name, is_depth_name, is_height_name, unit_in
 from .numerals import parse_numbers
@@ -76,11 +77,17 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
         xyz[:, 2] = raw.per_vertex(heights)
     elif raw.z_name is None and not find_name("Z", options.z_field) and (flat := _drawn_flat(raw, xyz[:, 2])).any():
         xyz[flat, 2] = np.nan
-        reasons.append("Z = 0, which --z-field Z would keep")
+        reasons.append(Message("Z = 0, which [[z_field Z]] would keep"))
     keep = _has_position(xyz) & np.isfinite(xyz[:, 2])
     source = field or raw.z_name or "Z"
     if not keep.any():
-        raise NoHeights(f"{raw.name} has no heights: {source} is empty throughout. Name another field with --z-field.")
+        raise NoHeights(
+            Message(
+                "{name} has no heights: {source} is empty throughout. Name another field with [[z_field]].",
+                name=raw.name,
+                source=source,
+            )
+        )
     notices += _skipped(raw, keep, reasons) + _depth_notices(raw.name, source, xyz[:, 2], options)
     if (factor := -options.z_scale if options.depth else options.z_scale) != 1:
         xyz[:, 2] *= factor
@@ -98,7 +105,13 @@ def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
     named = [name for name in raw.fields if is_height_name(name) and not is_depth_name(name)]
     named = [field] if field else [name for name in named if holds_numbers(raw.fields[name])]
     if len(named) > 1:
-        raise InputError(f"{raw.name} has several fields for a water level: {listed(named)}. Add one with --z-field.")
+        raise InputError(
+            Message(
+                "{name} has several fields for a water level: {fields}. Add one with [[z_field]].",
+                name=raw.name,
+                fields=listed(named),
+            )
+        )
     owner = raw.per_vertex(np.arange(len(raw.ids)))
     low, high = np.full(len(raw.ids), np.nan), np.full(len(raw.ids), np.nan)
     np.fmin.at(low, owner, raw.xyz[:, 2])
@@ -125,9 +138,10 @@ def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | 
             by_unit.setdefault(unit, f"{reading.name} is in {unit}" + ("" if reading.unit else ", to judge by its CRS"))
     if len(by_unit) < 2:
         return []
-    message = (
-        f"The inputs seem to disagree in vertical unit: {'; '.join(by_unit.values())}. Heights are not converted, "
-        "and --z-scale applies to every input, so bring them to one unit first."
+    message = Message(
+        "The inputs seem to disagree in vertical unit: {units}. Heights are not converted, and [[z_scale]] "
+        "applies to every input, so bring them to one unit first.",
+        units="; ".join(by_unit.values()),
     )
     return [Notice("vertical_units", message)]
 
@@ -181,16 +195,15 @@ def _skipped(raw: RawLayer, keep: np.ndarray, reasons: list[str]) -> list[Notice
     used[owner[keep]] = True
     lost = np.flatnonzero(~keep)
     whole = lost[~used[owner[lost]]]
-    why = f" (among them {listed(reasons)})" if reasons else ""
+    why = Message(" (among them {reasons})", reasons=join(", ", reasons)) if reasons else ""
     notices = []
     if count := int(np.count_nonzero(~used)):
-        message = (
-            f"{raw.name}: {count} skipped of {len(used)} {raw.id_label}s, for lack of a height or a position{why}."
-        )
-        notices.append(Notice("skipped", message, _places(raw, owner, whole), count))
+        message = f"{raw.name}: {count} skipped of {len(used)} {raw.id_label}s, for lack of a height or a position"
+        notices.append(Notice("skipped", message + why + ".", _places(raw, owner, whole), count))
     if count := len(lost) - len(whole):
-        message = f"{raw.name}: of the vertices of other {raw.id_label}s, {count} skipped for lack of a height{why}."
-        notices.append(Notice("skipped_vertices", message, _places(raw, owner, lost[used[owner[lost]]]), count))
+        message = f"{raw.name}: of the vertices of other {raw.id_label}s, {count} skipped for lack of a height"
+        places = _places(raw, owner, lost[used[owner[lost]]])
+        notices.append(Notice("skipped_vertices", message + why + ".", places, count))
     return notices
 
 
@@ -209,12 +222,18 @@ def _depth_notices(layer: str, source: str, values: np.ndarray, options: ReadOpt
         return []
     above, below = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
     if options.depth and below > ONE_SIDED * (above + below):
-        message = (
-            f"{layer}: the values of {source} are negative already, so --depth puts them above the water. "
-            "Leave it out if they are heights."
+        message = Message(
+            "{layer}: the values of {source} are negative already, so [[depth]] puts them above the water. Leave "
+            "it out if they are heights.",
+            layer=layer,
+            source=source,
         )
     elif not options.depth and above > ONE_SIDED * (above + below):
-        message = f"{layer}: {source} is read as heights, positive up. If it holds depths, give --depth."
+        message = Message(
+            "{layer}: {source} is read as heights, positive up. If it holds depths, give [[depth]].",
+            layer=layer,
+            source=source,
+        )
     else:
         return []
     return [Notice("depth_sign", message)]

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.errors import InputError
+from ...runtime.messages import Message
 from .names import UNIT_WORDS
 
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
@@ -80,8 +81,14 @@ def parse_numbers(
     for text, (numeral, style) in numerals.items():
         if style.startswith("?") and is_decimal[style[1]] is None and label is not None:
             raise InputError(
-                f"{label}: {text.strip()!r} may be {numeral.replace(',', '.')} or {numeral.replace(style[1], '')}. "
-                "Say which mark is the decimal one with --decimal point or --decimal comma."
+                Message(
+                    "{label}: {text!r} may be {fraction} or {whole}. Say which mark is the decimal one with "
+                    "[[decimal point]] or [[decimal comma]].",
+                    label=label,
+                    text=text.strip(),
+                    fraction=numeral.replace(",", "."),
+                    whole=numeral.replace(style[1], ""),
+                )
             )
         if style == "()" and label is not None:
             raise InputError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.errors import InputError
+from ...runtime.messages import Message
 from ...runtime.notices import Notice
 from .names import find_name, is_height_name, is_other_name
 from .numerals import is_number, parse_numbers
@@ -39,11 +40,15 @@ def require_named_field(layers: Sequence[RawLayer], z_field: Sequence[str]) -> N
     if not z_field or any(find_name(wanted, [*names, "Z"]) for wanted in z_field):
         return
     close = difflib.get_close_matches(z_field[0].casefold(), [name.casefold() for name in names], n=1)
-    cure = f"Did you mean --z-field {find_name(close[0], names)}?" if close else "Name one of them with --z-field."
+    cure = (
+        Message("Did you mean [[z_field {field}]]?", field=find_name(close[0], names))
+        if close
+        else Message("Name one of them with [[z_field]].")
+    )
     if not all(name.isascii() for name in names):
-        cure += " If the names look garbled, give --encoding."
+        cure += Message(" If the names look garbled, give [[encoding]].")
     where = listed(raw.name for raw in layers)
-    raise InputError(f"There is no field {' or '.join(z_field)} in {where}. The fields are: {listed(names)}. {cure}")
+    raise InputError(f"There is no field {' or '.join(z_field)} in {where}. The fields are: {listed(names)}. " + cure)
 
 
 def choose_source(
@@ -71,19 +76,32 @@ def choose_source(
     if not named and any(map(is_height_name, raw.fields)):
         candidates = []  # the field for the heights is there but empty, so another number is something else
     if not candidates:
-        flat = "its Z is zero throughout (if that is meant, give --z-field Z)" if (z == 0).any() else "it has no Z"
+        flat = (
+            Message("its Z is zero throughout (if that is meant, give [[z_field Z]])")
+            if (z == 0).any()
+            else "it has no Z"
+        )
         no_fields = "It has no fields at all; a shapefile keeps them in its .dbf."
         raise NoHeights(
-            f"{raw.name} has no heights: {flat}, and no field looks like one. "
-            + (f"Its fields are: {listed(raw.fields)}. Name the right one with --z-field." if raw.fields else no_fields)
+            Message("{name} has no heights: {z}, and no field looks like one. ", name=raw.name, z=flat)
+            + (
+                Message("Its fields are: {fields}. Name the right one with [[z_field]].", fields=listed(raw.fields))
+                if raw.fields
+                else no_fields
+            )
             + _encoding_hint(raw, raw.fields)
         )
     columns = (_numbers(raw, name, decimal) for name in candidates)
     first = next(columns)
     if not all(np.array_equal(first, column, equal_nan=True) for column in columns):
         raise (InputError if named else NoHeights)(
-            f"{raw.name} has several fields that may hold the heights: {listed(candidates)}. "
-            f"Name the right one with --z-field. All its fields are: {listed(raw.fields)}."
+            Message(
+                "{name} has several fields that may hold the heights: {candidates}. Name the right one with "
+                "[[z_field]]. All its fields are: {fields}.",
+                name=raw.name,
+                candidates=listed(candidates),
+                fields=listed(raw.fields),
+            )
             + _encoding_hint(raw, raw.fields)
         )
     reason = "" if named else ", the only one that can hold them"
@@ -96,7 +114,7 @@ def choose_source(
 def _encoding_hint(raw: RawLayer, names: Iterable[str]) -> str:
     """The end of a message that spells out these field `names`."""
     is_doubtful = raw.guessed_encoding and not all(name.isascii() for name in names)
-    return " If a name looks garbled, give --encoding." if is_doubtful else ""
+    return Message(" If a name looks garbled, give [[encoding]].") if is_doubtful else ""
 
 
 def _z_or_field(
@@ -118,9 +136,12 @@ def _z_or_field(
         differing.append(name)
     if not differing:
         return None, []
-    message = (
-        f"{raw.name}: heights are from the geometry's Z, which differs from the field {listed(differing)}. "
-        f"Give --z-field {differing[0]} to use the field, or --z-field Z to confirm."
+    message = Message(
+        "{name}: heights are from the geometry's Z, which differs from the field {fields}. Give "
+        "[[z_field {field}]] to use the field, or [[z_field Z]] to confirm.",
+        name=raw.name,
+        fields=listed(differing),
+        field=differing[0],
     )
     return None, [Notice("height_source", message)]
 

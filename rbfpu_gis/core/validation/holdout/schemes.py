@@ -11,6 +11,7 @@ from ...geometry.features import Features
 from ...options import Options
 from ...options.validation import ValidationOptions
 from ...runtime.errors import InputError
+from ...runtime.messages import Message
 from ...runtime.notices import Notice
 from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
 from .levels import level_folds
@@ -122,8 +123,12 @@ def _by_levels(parts: Sequence[Part], layout: Layout, settings: ValidationOption
     folds, count = level_folds(contours) if contours else ([], 0)
     if count < MIN_LEVELS:
         raise InputError(
-            f"--holdout levels needs contours at {MIN_LEVELS} levels or more, and the data has {count or 'none'}. "
-            "Use --holdout blocks, or --contours yes if the points are the vertices of contours."
+            Message(
+                "[[holdout levels]] needs contours at {least} levels or more, and the data has {count}. Use "
+                "[[holdout blocks]], or [[contours yes]] if the points are the vertices of contours.",
+                least=MIN_LEVELS,
+                count=count or "none",
+            )
         )
     each = iter(folds)
     labels = [next(each)[line_of_vertex(p.features)] if p.kind == "contours" else _never(p.features) for p in parts]
@@ -141,7 +146,9 @@ def _by_lines(parts: Sequence[Part], layout: Layout, settings: ValidationOptions
     if any(part.kind == "lines" for part in parts):
         chosen = [part.kind == "lines" for part in parts]
     if not any(chosen):
-        raise InputError("--holdout lines needs lines, and the data is all points. For tracks use --holdout blocks.")
+        raise InputError(
+            Message("[[holdout lines]] needs lines, and the data is all points. For tracks use [[holdout blocks]].")
+        )
     description = "Whole lines were held out, a fifth of them at a time, and predicted from the rest."
     return [part.features for part in parts], _dealt(parts, chosen, keys), description
 
@@ -188,15 +195,16 @@ def _cautions(scheme: str, tested: set[str], layout: Layout, settings: Validatio
         message = f"The gaps in the data are about {layout.gap:.2g} wide, so blocks this small flatter the DEM."
         return (Notice("flattering_holdout", message),)
     if scheme == "points" and ("points" not in tested or (layout.main == "points" and layout.on_tracks)):
-        message = (
-            "A single point of a contour or track is predicted from its neighbours along the line, so these figures "
-            "flatter the DEM and say little about the ground between the lines. Leave out --holdout to test that."
+        message = Message(
+            "A single point of a contour or track is predicted from its neighbours along the line, so these "
+            "figures flatter the DEM and say little about the ground between the lines. Leave out [[holdout]] to "
+            "test that."
         )
         return (Notice("flattering_holdout", message),)
     if scheme == "lines" and "contours" in tested:
-        message = (
-            "A map that lacks single contours says that the ground does not reach their level there, so these figures "
-            "are too harsh on the auto method. --holdout levels leaves a true map."
+        message = Message(
+            "A map that lacks single contours says that the ground does not reach their level there, so these "
+            "figures are too harsh on the auto method. [[holdout levels]] leaves a true map."
         )
         return (Notice("harsh_holdout", message),)
     return ()
