@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from typing import Any
@@ -14,13 +13,12 @@ from qgis.core import (
 )
 
 from rbfpu_gis import __version__
-from rbfpu_gis.core.options.output import TAG_FORMAT
 from rbfpu_gis.core.runtime.errors import InputError
 
 from .algorithm import SHARED_SETTINGS, Algorithm
 from .destinations import Destinations
 from .parameters import BOUNDARY, BREAKLINES, INPUT, LAKES, POLYGONS, SPOT_HEIGHTS, described, option_help, settings
-from .style import DOUBT, LAND, WATER, Ramp
+from .style import LAND, STANDARD_ERROR, WATER, Ramp
 from .wording import LABELS
 
 HELP = """\
@@ -39,7 +37,7 @@ outermost data.</p>
 READ, PLANNED, DRAWN, FINISHED = 0.1, 0.3, 0.9, 0.96
 #: A DEM is drawn in blues if this share of its range lies below zero.
 WATER_SHARE = 0.9
-TITLES = {"OUTPUT": "elevation", "UNCERTAINTY": "standard error"}
+RASTERS = ("OUTPUT", "UNCERTAINTY")
 
 _RESOLUTION, _DEPTH = settings("RESOLUTION DEPTH", advanced=False)
 _ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE")
@@ -81,6 +79,8 @@ class Dem(Algorithm):
         self.addParameter(described(patches, option_help("patches")))
 
     def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
+        from rbfpu_gis.core.dem.raster_format import BAND_TITLES
+
         from .geotiff import GeoTiff
         from .job import Job, as_feedback
         from .layers import write_layer
@@ -90,10 +90,10 @@ class Dem(Algorithm):
         plan = job.plan(feedback.part(READ, PLANNED))
         grid, tags = plan.grid, self._tags(job)
         log.setProgressText(f"Interpolating {grid.cols:,} x {grid.rows:,} cells of {grid.cell:g}")
-        paths = {name: path for name in TITLES if (path := destinations.stage(name))}
+        paths = {name: path for name in RASTERS if (path := destinations.stage(name))}
         with ExitStack() as stack:
             rasters = {
-                name: stack.enter_context(closing(GeoTiff(path, grid, job.crs, TITLES[name], tags)))
+                name: stack.enter_context(closing(GeoTiff(path, grid, job.crs, BAND_TITLES[name.lower()], tags)))
                 for name, path in paths.items()
             }
             dem, sigma = rasters["OUTPUT"], rasters.get("UNCERTAINTY")
@@ -101,7 +101,8 @@ class Dem(Algorithm):
                 dem.write(tile.window, tile.z)
                 if sigma is not None and tile.sigma is not None:
                     sigma.write(tile.window, tile.sigma)
-            if not dem.count:
+            heights = dem.statistics
+            if not heights.count:
                 raise InputError(
                     "No cell of the DEM has a height. Check that --bounds, --boundary and --like cover the data, "
                     "and that --resolution and --max-distance suit it."
@@ -112,12 +113,13 @@ class Dem(Algorithm):
         if "PATCHES" in destinations:
             patches = plan.patches(feedback.part(FINISHED, 0.98))
             write_layer(destinations, "PATCHES", patches, job.crs, feedback.part(0.98, 1))
-        is_water = self.request.options.read.depth or dem.least < -WATER_SHARE * (dem.greatest - dem.least)
-        self.ramps = {"OUTPUT": (WATER if is_water else LAND, dem.least, dem.greatest)}
+        is_water = self.request.options.read.depth or heights.least < -WATER_SHARE * (heights.greatest - heights.least)
+        self.ramps = {"OUTPUT": (WATER if is_water else LAND, heights.least, heights.greatest)}
         if sigma is not None:
-            self.ramps["UNCERTAINTY"] = (DOUBT, 0.0, sigma.greatest)
+            self.ramps["UNCERTAINTY"] = (STANDARD_ERROR, 0.0, sigma.statistics.greatest)
+        filled = heights.count / (grid.cols * grid.rows)
         log.pushInfo(
-            f"Heights from {dem.least:.6g} to {dem.greatest:.6g} in {dem.count / (grid.cols * grid.rows):.0%} of the "
+            f"Heights from {heights.least:.6g} to {heights.greatest:.6g} in {filled:.0%} of the "
             f"cells, by the method {job.options.method.method}. CRS: {job.crs or 'none'}."
         )
         return {}
@@ -129,6 +131,8 @@ class Dem(Algorithm):
 
     def _tags(self, job: Any) -> dict[str, str]:
         """How the raster was made. Layers go by their names, since a source may hold a database's password."""
+        from rbfpu_gis.core.dem.raster_format import provenance_tags
+
         options, request = job.options, self.request
         names = {role: source.features.sourceName() for role, source in request.sources.items()}
         chosen = asdict(options.read) | asdict(options.terrain) | asdict(options.grid) | asdict(options.method)
@@ -140,12 +144,7 @@ class Dem(Algorithm):
             "lakes": names.pop("LAKES", None),
             "boundary": names.pop("BOUNDARY", None),
         }
-        return {
-            "TIFFTAG_SOFTWARE": f"rbfpu-gis {__version__} in QGIS",
-            "RBFPU_FORMAT": str(TAG_FORMAT),
-            "RBFPU_INPUTS": json.dumps(list(names.values())),
-            "RBFPU_SETTINGS": json.dumps(chosen),
-        }
+        return provenance_tags(f"rbfpu-gis {__version__} in QGIS", list(names.values()), chosen)
 
 
 def _text(crs: Any) -> str | None:

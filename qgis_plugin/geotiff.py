@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,15 +12,12 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
-from rbfpu_gis.core.dem.raster_format import NODATA, block_side, overview_factors, stored
+from rbfpu_gis.core.dem.raster_format import NODATA, BandStatistics, creation_options, overview_factors, with_nodata
 from rbfpu_gis.core.geometry.grid import Grid, Window
 from rbfpu_gis.core.runtime.errors import Cancelled
 from rbfpu_gis.core.runtime.feedback import SILENT, Feedback
 
 from .crs import Crs
-
-#: The fastest level of DEFLATE, since higher ones save little on heights; BigTIFF wherever 4 GiB might be passed.
-CREATION = ("TILED=YES", "COMPRESS=DEFLATE", "ZLEVEL=1", "PREDICTOR=3", "BIGTIFF=IF_SAFER")
 
 
 class GeoTiff:
@@ -29,9 +25,8 @@ class GeoTiff:
 
     def __init__(self, path: Path, grid: Grid, crs: Crs | None, title: str, tags: Mapping[str, str]) -> None:
         self._path, self._grid = path, grid
-        self.count, self.least, self.greatest = 0, math.inf, -math.inf
-        side = block_side(grid)
-        options = [*CREATION, f"BLOCKXSIZE={side}", f"BLOCKYSIZE={side}"]
+        self.statistics = BandStatistics(grid)
+        options = [f"{name}={value}".upper() for name, value in creation_options(grid).items()]
         with gdal_failures(self._path):
             self._raster = gdal.GetDriverByName("GTiff").Create(
                 str(path), grid.cols, grid.rows, 1, gdal.GDT_Float32, options
@@ -45,23 +40,19 @@ class GeoTiff:
             self._raster.GetRasterBand(1).SetDescription(title)
 
     def write(self, window: Window, values: np.ndarray) -> None:
-        """NaN is nodata."""
-        known = np.isfinite(values)
-        self.count += int(known.sum())
-        self.least = min(self.least, float(values.min(where=known, initial=np.inf)))
-        self.greatest = max(self.greatest, float(values.max(where=known, initial=-np.inf)))
+        """Write one of the grid's windows. NaN in `values` is nodata."""
+        self.statistics.add(values)
         with gdal_failures(self._path):
-            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, stored(values).tobytes())
+            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, with_nodata(values).tobytes())
             self._raster.FlushCache()  # or tiles would pile up in the cache that the map shares
 
     def finish(self, feedback: Feedback) -> None:
         """Add the statistics and the overviews, close the file, and check that all of it reached the disk."""
         factors = overview_factors(self._grid)
         with gdal_failures(self._path, feedback):
-            if self.count:  # or QGIS would work them out on loading, and keep them in a file beside this one
-                self._raster.GetRasterBand(1).ComputeStatistics(False, _progress(feedback.part(0, 0.3)))
+            self._raster.GetRasterBand(1).SetMetadata(self.statistics.tags())
             if factors:
-                self._raster.BuildOverviews("AVERAGE", factors, _progress(feedback.part(0.3, 0.8)))
+                self._raster.BuildOverviews("AVERAGE", factors, _progress(feedback.part(0, 0.8)))
             self._raster = None
         # GDAL can lose tiles to a full disk without a word. Decoding each proves it, as DEFLATE has a checksum.
         count = 0
@@ -72,7 +63,7 @@ class GeoTiff:
             with gdal_failures(self._path):
                 cells = self._raster.ReadRaster(window.col, window.row, window.cols, window.rows)
             count += int(np.count_nonzero(np.frombuffer(cells, np.float32) != NODATA))
-        if count != self.count or self._raster.GetRasterBand(1).GetOverviewCount() != len(factors):
+        if count != self.statistics.count or self._raster.GetRasterBand(1).GetOverviewCount() != len(factors):
             raise OSError(errno.EIO, "part of it did not reach the disk", str(self._path))
 
     def close(self) -> None:

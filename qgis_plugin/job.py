@@ -11,7 +11,7 @@ import numpy as np
 
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
 from rbfpu_gis.core.geometry.features import Features, Polygon
-from rbfpu_gis.core.geometry.grid import Bounds, Grid, is_square
+from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
 from rbfpu_gis.core.ingest.heights import RawLayer, read_heights, require_named_field
 from rbfpu_gis.core.ingest.heights.names import find_name
 from rbfpu_gis.core.ingest.polygons import PolygonPlacing, Shapes
@@ -167,13 +167,7 @@ def _bounds(extent: Any) -> Bounds:
 
 
 def _grid_of(like: Like) -> Grid:
-    cell, height = like.extent.width() / like.cols, like.extent.height() / like.rows
-    if like.crs is not None and like.crs.isGeographic():
-        fault = "is in degrees, and a DEM is made in lengths"
-    elif not is_square(cell, height, like.rows):
-        fault = f"has cells of {cell:.10g} x {height:.10g}, and a DEM's are square"
-    else:
-        grid = Grid(like.extent.xMinimum(), like.extent.yMaximum(), cell, like.cols, like.rows)
-        Grid.within(grid.bounds, cell)  # for the limit on its size
-        return grid
-    raise InputError(f"{like.name} {fault}. Give --bounds and --resolution instead of --like.")
+    west, north = like.extent.xMinimum(), like.extent.yMaximum()
+    geotransform = west, like.extent.width() / like.cols, 0, north, 0, -like.extent.height() / like.rows
+    geographic_crs = like.crs.description() if like.crs is not None and like.crs.isGeographic() else None
+    return grid_like(like.name, geotransform, like.cols, like.rows, geographic_crs)

@@ -21,7 +21,7 @@ from qgis.PyQt.QtGui import QColor
 
 LAND = ("#3f7f5a", "#86b06a", "#dcdc94", "#d6ac6a", "#a9744f", "#bfa79b", "#f5f1ed")
 WATER = ("#0c2a5b", "#1c5d9e", "#4b9bcb", "#9fd2e4", "#e3f4f2")
-DOUBT = ("#fdf6dd", "#f6c36b", "#e2703f", "#a32a4b", "#47124d")
+STANDARD_ERROR = ("#fdf6dd", "#f6c36b", "#e2703f", "#a32a4b", "#47124d")
 
 
 class Ramp(QgsProcessingLayerPostProcessorInterface):

@@ -14,11 +14,11 @@ from ..core.geometry.grid import Grid
 from ..core.options import Options, flag_of
 from ..core.runtime.feedback import Feedback
 from ..io.crs import describe
-from ..io.files import as_path
+from ..io.files import as_path, as_sources
 from ..io.write.staging import staged
 from .cluster import connect
 from .draw import LAYER_FLAGS, draw_rasters, write_layers
-from .job import Job, as_sources, everything_read, load_job
+from .job import Job, everything_read, load_job
 from .memory import require_memory
 from .messages import Listener, announce, feedback_from, log, plain
 from .result import Dem

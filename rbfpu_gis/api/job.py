@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from ..core.geometry.features import Features, Polygon
@@ -12,7 +10,7 @@ from ..core.geometry.grid import Grid
 from ..core.options import Options
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
-from ..io.files import as_path
+from ..io.files import as_path, as_sources
 from ..io.read.inputs import read_inputs, read_polygons
 
 if TYPE_CHECKING:
@@ -57,16 +55,6 @@ def load_job(sources: Any, options: Options, feedback: Feedback = SILENT) -> Job
         grid,
         inputs.notices,
     )
-
-
-def as_sources(sources: Any) -> list[Any]:
-    """One input or several, as a list that can be gone through twice."""
-    if as_path(sources) or hasattr(sources, "shape") or not isinstance(sources, Iterable):
-        return [sources]
-    sources = list(sources)
-    first: Any = sources[0] if sources else ()
-    is_row = isinstance(first, (list, tuple)) or getattr(first, "ndim", 0) == 1
-    return [sources] if is_row and isinstance(next(iter(first), None), Real) else sources
 
 
 def everything_read(sources: Any, options: Options) -> list[Any]:

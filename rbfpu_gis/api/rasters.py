@@ -13,14 +13,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..core.dem.hillshade import hillshade
+from ..core.dem.raster_format import BAND_TITLES
 from ..core.geometry.grid import Grid, Tile, Window
 from ..core.runtime.feedback import Feedback
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-#: The name of each raster's band, by the flag that asks for it.
-TITLES = {"--output": "elevation", "--uncertainty": "standard error", "--hillshade": "hillshade"}
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,8 @@ class Rasters:
             return lambda window, values: target.__setitem__(window.slices, values)
         from ..io.write.geotiff import new_raster
 
+        title = BAND_TITLES[flag.removeprefix("--")]
         raster = new_raster(
-            target, self.grid, self.crs, TITLES[flag], self.tags, dtype=dtype, threads=self.threads, feedback=feedback
+            target, self.grid, self.crs, title, self.tags, dtype=dtype, threads=self.threads, feedback=feedback
         )
         return stack.enter_context(raster).write

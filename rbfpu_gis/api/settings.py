@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import json
 import shlex
 from collections.abc import Sequence
 from dataclasses import Field, fields
 from typing import Any
 
 from .. import __version__
+from ..core.dem.raster_format import provenance_tags
 from ..core.options import Options, flag_of
-from ..core.options.output import TAG_FORMAT
 from ..io.files import as_path
 from .messages import plain
 
@@ -29,12 +28,7 @@ def tags_for(sources: Sequence[Any], options: Options) -> dict[str, str]:
     """How a raster was made. Files go by their names alone: a DEM is handed on, and its folders are not."""
     settings = settings_of(options)
     settings |= {name: _name(value) for name in FILE_OPTIONS if (value := getattr(options.grid, name)) is not None}
-    return {
-        "TIFFTAG_SOFTWARE": SOFTWARE,
-        "RBFPU_FORMAT": str(TAG_FORMAT),
-        "RBFPU_INPUTS": json.dumps([_name(source) for source in sources]),
-        "RBFPU_SETTINGS": json.dumps(settings),
-    }
+    return provenance_tags(SOFTWARE, [_name(source) for source in sources], settings)
 
 
 def command_for(words: Sequence[Any], options: Options) -> str:

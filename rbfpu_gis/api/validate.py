@@ -19,11 +19,11 @@ from ..core.runtime.errors import InputError, OptionError
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.accuracy import Validation, validate_plan
-from ..io.files import as_path
+from ..io.files import as_path, as_sources
 from ..io.read.checkpoints import own_options, read_checkpoints
 from ..io.write.layers import write_points
 from ..io.write.staging import staged
-from .job import Job, as_sources, everything_read, load_job
+from .job import Job, everything_read, load_job
 from .messages import Listener, announce, plain
 from .settings import command_for, settings_of
 

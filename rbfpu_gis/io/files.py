@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,16 @@ _SIDECARS = {
 def as_path(source: Any) -> Path | None:
     """The path that `source` is, or None for data in memory."""
     return Path(os.fsdecode(source)).expanduser() if isinstance(source, (str, os.PathLike)) else None
+
+
+def as_sources(sources: Any) -> list[Any]:
+    """Return one input or several as a list of inputs. A list of rows of numbers is one input."""
+    if as_path(sources) or hasattr(sources, "shape") or not isinstance(sources, Iterable):
+        return [sources]
+    sources = list(sources)
+    first: Any = sources[0] if sources else ()
+    is_row = (isinstance(first, Sequence) or getattr(first, "ndim", 0) == 1) and not hasattr(first, "geom_type")
+    return [sources] if is_row and isinstance(next(iter(first), None), Real) else sources
 
 
 def require_file(path: Path) -> Path:

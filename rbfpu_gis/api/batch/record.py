@@ -14,9 +14,9 @@ from ... import __version__
 from ...core.options import Options
 from ...core.runtime.errors import InputError, OutputError
 from ...core.runtime.notices import Notice
+from ...core.runtime.staging_folder import remove_leftovers
 from ...io.files import as_path, require_file, source_files
 from ...io.write.geotiff import open_raster, tags_if_whole
-from ...io.write.staging import remove_leftovers
 from ..settings import settings_of
 from .outcome import TABLE_NAME, Outcome, listed_outputs
 from .sheets import ENDINGS, Sheet, parts_of, real

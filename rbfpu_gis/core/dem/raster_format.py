@@ -1,32 +1,98 @@
-"""What makes a GeoTIFF ours, for the two writers: the package's on rasterio, and the plugin's on QGIS's GDAL."""
+"""The layout, compression and metadata of the GeoTIFFs that this program writes.
+
+Two writers follow these rules: the package's, which uses rasterio, and the plugin's, which uses QGIS's own GDAL.
+"""
 
 from __future__ import annotations
 
+import json
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..geometry.grid import TILE, Grid
 
+#: The value of a floating-point cell that has no height.
 NODATA = -9999.0
-#: Readers compare with nodata loosely, so a true height nearer to it than this is moved this far off.
+#: The version of the layout of the RBFPU_ tags. It rises when a tag changes its meaning.
+TAG_FORMAT = 1
+#: The description of each raster's band, by the key of the option that asks for the raster.
+BAND_TITLES = {"output": "elevation", "uncertainty": "standard error", "hillshade": "hillshade"}
+#: The level of DEFLATE compression. Higher levels take much longer and save little on floating-point heights.
+DEFLATE_LEVEL = 1
+#: The uncompressed size in bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.
+BIGTIFF_FROM = 3 * 10**9
+#: The least distance between a stored height and `NODATA`. Readers compare with nodata loosely, so a true height
+#: that is nearer is moved to this distance.
 _NODATA_MARGIN = 0.01
-#: A raster with more cells a side than this gets overviews: below it, a GIS draws the whole at once anyway.
+#: The number of cells a side above which a raster gets overviews. A GIS draws a smaller raster quickly without them.
 _OVERVIEWS_FROM = 2048
 
 
-def stored(heights: np.ndarray) -> np.ndarray:
-    """The float32 cells of the file, for `heights` with NaN where there is none."""
+def creation_options(grid: Grid, dtype: str = "float32") -> dict[str, str | int]:
+    """Return the options of GDAL's GTiff driver for a tiled, compressed raster of `grid`."""
+    side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF requires a multiple of 16
+    return {
+        "tiled": "yes",
+        "blockxsize": side,
+        "blockysize": side,
+        "compress": "deflate",
+        "zlevel": DEFLATE_LEVEL,
+        "predictor": 3 if dtype == "float32" else 2,  # TIFF's differencing for floats, or for integers
+        "bigtiff": "yes" if grid.cols * grid.rows * np.dtype(dtype).itemsize >= BIGTIFF_FROM else "no",
+    }
+
+
+def overview_factors(grid: Grid) -> list[int]:
+    """Return the overviews' reduction factors: 2, 4, 8 and so on until one tile holds the raster, or none at all."""
+    side = max(grid.cols, grid.rows)
+    return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > _OVERVIEWS_FROM else []
+
+
+def with_nodata(heights: np.ndarray) -> np.ndarray:
+    """Return `heights` as the file stores them: as float32, with `NODATA` in place of NaN."""
     cells = np.where(np.abs(heights - NODATA) < _NODATA_MARGIN, NODATA + _NODATA_MARGIN, heights)
     return np.where(np.isfinite(cells), cells, NODATA).astype(np.float32, copy=False)
 
 
-def block_side(grid: Grid) -> int:
-    """TIFF wants a multiple of 16."""
-    return min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))
+def provenance_tags(software: str, input_names: Sequence[str], settings: Mapping[str, Any]) -> dict[str, str]:
+    """Return the tags that record which program made a raster, from which inputs and with which settings."""
+    return {
+        "TIFFTAG_SOFTWARE": software,
+        "RBFPU_FORMAT": str(TAG_FORMAT),
+        "RBFPU_INPUTS": json.dumps(list(input_names)),
+        "RBFPU_SETTINGS": json.dumps(settings),
+    }
 
 
-def overview_factors(grid: Grid) -> list[int]:
-    """Halvings, until one tile holds the whole."""
-    side = max(grid.cols, grid.rows)
-    return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > _OVERVIEWS_FROM else []
+class BandStatistics:
+    """The `count`, `least` and `greatest` value, mean and standard deviation of a band, gathered tile by tile."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.count, self.least, self.greatest = 0, math.inf, -math.inf
+        self._cells = grid.cols * grid.rows
+        self._mean = self._squared_deviations = 0.0
+
+    def add(self, tile: np.ndarray) -> None:
+        """Include the finite values of `tile`, by Chan's update, which stays accurate on high, flat ground."""
+        values = tile[np.isfinite(tile)]
+        if values.size:
+            mean, total = float(values.mean(dtype=float)), self.count + values.size
+            step = mean - self._mean
+            self._squared_deviations += float(np.square(values - mean).sum(dtype=float))
+            self._squared_deviations += step**2 * self.count * values.size / total
+            self._mean, self.count = self._mean + step * values.size / total, total
+            self.least, self.greatest = min(self.least, float(values.min())), max(self.greatest, float(values.max()))
+
+    def tags(self) -> dict[str, str]:
+        """Return the figures as GDAL's band tags, which spare a GIS a pass over the file and a sidecar to keep them."""
+        figures = {
+            "MINIMUM": self.least,
+            "MAXIMUM": self.greatest,
+            "MEAN": self._mean,
+            "STDDEV": math.sqrt(self._squared_deviations / max(self.count, 1)),
+            "VALID_PERCENT": 100 * self.count / self._cells,
+        }
+        return {f"STATISTICS_{name}": str(value) for name, value in figures.items()} if self.count else {}

@@ -1,32 +1,38 @@
-"""The raster's cells, and its tiles."""
+"""The grid of a DEM's cells, and the tiles in which it is computed and written."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.errors import LimitError
+from ..runtime.errors import InputError, LimitError
+from ..runtime.messages import Message
 
+#: A bounding box, as west, south, east and north.
 Bounds = tuple[float, float, float, float]
 
-#: 40 GB of float32 before compression: a 100 km square at 1 m.
+#: The most cells that a grid may have. This is 40 GB of float32 before compression, or a 100 km square at 1 m.
 MAX_CELLS = 10**10
-#: GDAL's own limit is 2 ** 31; a row of tiles must also stay small enough to hold.
+#: The most cells along one side of a grid. GDAL allows 2 ** 31, but a row of tiles must stay small enough to hold.
 MAX_SIDE = 10**6
-#: Cells a side. Larger tiles refit fewer patches along their edges; smaller ones share out and cancel sooner.
+#: The side of a tile, in cells. With larger tiles, fewer patches are fitted twice along the tiles' edges; smaller
+#: tiles share out more evenly among workers and can be cancelled sooner.
 TILE = 512
-#: Part of a cell by which an extent may exceed a whole number of cells, through rounding, without gaining one.
-_SLACK = 1e-6
-#: Part of a cell by which the far edge may move when cells that are square but for rounding are taken as square.
-_SQUARE_SLACK = 0.01
+#: The fraction of a cell by which an extent may exceed a whole number of cells, through rounding, without gaining one.
+_ROUNDING_TOLERANCE = 1e-6
+#: The fraction of a cell by which another raster's south edge may move when its nearly square cells are made square.
+_SQUARE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
 class Grid:
-    """North-up square cells, each holding the height at its centre."""
+    """A north-up grid of square cells of side `cell`, whose north-west corner is at (`west`, `north`).
+
+    Each cell holds the height at its centre.
+    """
 
     west: float
     north: float
@@ -36,31 +42,32 @@ class Grid:
 
     @classmethod
     def within(cls, bounds: Bounds, cell: float) -> Grid:
-        """The grid that starts at the north-west corner of `bounds` and covers them."""
+        """Return the smallest grid that starts at the north-west corner of `bounds` and covers them."""
         west, south, east, north = bounds
         _check_size(bounds, cell)
-        cols, rows = (max(1, math.ceil(length / cell - _SLACK)) for length in (east - west, north - south))
+        cols, rows = (max(1, math.ceil(length / cell - _ROUNDING_TOLERANCE)) for length in (east - west, north - south))
         return cls(float(west), float(north), float(cell), cols, rows)
 
     @classmethod
     def around(cls, bounds: Bounds, cell: float) -> Grid:
-        """The grid that covers `bounds` with edges on multiples of `cell`, so that neighbouring DEMs line up."""
+        """Return the grid that covers `bounds` with edges on multiples of `cell`, so neighbouring DEMs line up."""
         _check_size(bounds, cell)
-        west, south = (math.floor(edge / cell + _SLACK) for edge in bounds[:2])
-        east, north = (math.ceil(edge / cell - _SLACK) for edge in bounds[2:])
+        west, south = (math.floor(edge / cell + _ROUNDING_TOLERANCE) for edge in bounds[:2])
+        east, north = (math.ceil(edge / cell - _ROUNDING_TOLERANCE) for edge in bounds[2:])
         return cls(west * float(cell), north * float(cell), float(cell), max(1, east - west), max(1, north - south))
 
     @property
     def bounds(self) -> Bounds:
+        """The grid's outer edges, as west, south, east and north."""
         return self.west, self.north - self.rows * self.cell, self.west + self.cols * self.cell, self.north
 
     @property
     def geotransform(self) -> tuple[float, float, float, float, float, float]:
-        """The six numbers in GDAL's order."""
+        """The affine transform from column and row to x and y, as six numbers in GDAL's order."""
         return self.west, self.cell, 0.0, self.north, 0.0, -self.cell
 
     def axes(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The x of each column's centre, west to east, and the y of each row's, north to south."""
+        """Return the x of each column's centre and the y of each row's, for `window` or else the whole grid."""
         window = window or Window(0, 0, self.rows, self.cols)
         return (
             self.west + (np.arange(window.col, window.col + window.cols) + 0.5) * self.cell,
@@ -68,7 +75,7 @@ class Grid:
         )
 
     def windows(self, size: int = TILE) -> Iterator[Window]:
-        """The tiles, row by row from the north-west."""
+        """Yield the window of each tile, row by row from the north-west."""
         for row in range(0, self.rows, size):
             for col in range(0, self.cols, size):
                 yield Window(row, col, min(size, self.rows - row), min(size, self.cols - col))
@@ -76,7 +83,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Window:
-    """A block of a grid's cells."""
+    """A rectangle of a grid's cells: its first `row` and `col`, and its size in `rows` and `cols`."""
 
     row: int
     col: int
@@ -85,24 +92,43 @@ class Window:
 
     @property
     def slices(self) -> tuple[slice, slice]:
+        """The index that selects this window from an array of the whole grid."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
 
 
 @dataclass(frozen=True)
 class Tile:
-    """The float32 heights of a window, and their standard errors if asked for. NaN is nodata."""
+    """The float32 heights `z` of a window, and their standard errors `sigma` if asked for. NaN is nodata."""
 
     window: Window
     z: np.ndarray
     sigma: np.ndarray | None = None
 
 
-def is_square(width: float, height: float, rows: int) -> bool:
-    """Whether another raster's cells can be taken for square."""
-    return abs(width - height) * rows <= _SQUARE_SLACK * width
+def grid_like(name: str, geotransform: Sequence[float], cols: int, rows: int, geographic_crs: str | None) -> Grid:
+    """Return the grid of the existing raster `name`, or raise `InputError` if a DEM cannot have that grid.
+
+    `geotransform` is in GDAL's order. `geographic_crs` is the name of the raster's CRS if that is in degrees.
+    """
+    west, cell, row_skew, north, column_skew, y_step = geotransform
+    if tuple(geotransform) == (0, 1, 0, 0, 0, 1):  # what GDAL reports for a plain picture
+        fault = "has no position on a map"
+    elif geographic_crs is not None:
+        fault = f"is in degrees ({geographic_crs}), and a DEM is made in lengths"
+    elif row_skew or column_skew or cell <= 0 or y_step >= 0:
+        fault = "is rotated or flipped, and a DEM is north-up"
+    elif not abs(cell + y_step) * rows <= _SQUARE_TOLERANCE * cell:
+        fault = f"has cells of {cell:.10g} x {-y_step:.10g}, and a DEM's are square"
+    else:
+        grid = Grid(west, north, cell, cols, rows)
+        _check_size(grid.bounds, cell)
+        return grid
+    cure = Message("Give [[bounds]] and [[resolution]], then gdalwarp the DEM if need be.")
+    raise InputError(Message("[[like]] {name} {fault}. {cure}", name=name, fault=fault, cure=cure))
 
 
 def _check_size(bounds: Bounds, cell: float) -> None:
+    """Raise `LimitError` if cells of this size over `bounds` would exceed `MAX_CELLS` or `MAX_SIDE`."""
     width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
     cols, rows = max(1.0, width / cell), max(1.0, height / cell)
     if cols * rows > MAX_CELLS or max(cols, rows) > MAX_SIDE:
@@ -110,5 +136,5 @@ def _check_size(bounds: Bounds, cell: float) -> None:
         raise LimitError(
             f"A cell size of {cell:g} over {width:.6g} x {height:.6g} means {cols:.4g} x {rows:.4g} = "
             f"{cols * rows:.3g} cells; the limit is {MAX_CELLS:.0e} cells, and {MAX_SIDE:,} a side. "
-            f"Give a --resolution of {least * 1.05:.2g} or more, or smaller --bounds."
+            + Message("Give a [[resolution]] of {least:.2g} or more, or smaller [[bounds]].", least=least * 1.05)
         )

@@ -7,9 +7,6 @@ from typing import Any
 
 from .declare import option, require_count
 
-#: The version of the layout of the RBFPU_ tags in a GeoTIFF. It rises when a tag changes its meaning.
-TAG_FORMAT = 1
-
 
 @dataclass(frozen=True)
 class OutputOptions:

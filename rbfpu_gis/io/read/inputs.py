@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +19,7 @@ from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.notices import Notice
-from ..files import as_path, is_readable, kind_of, looks_like_table, require_file, source_files
+from ..files import as_path, as_sources, is_readable, kind_of, looks_like_table, require_file, source_files
 from .layer_selection import sift
 from .reprojection import parse_target, place
 from .source_layer import SourceLayer
@@ -61,7 +60,9 @@ def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: F
     local projection if all are in degrees. Data in memory is never changed.
     """
     target = parse_target(crs)
-    groups = _read_sources(_as_list(sources), options, feedback.part(0.0, READING_SHARE))
+    if not (sources := as_sources(sources)):
+        raise InputError("There is no input. Give at least one file.")
+    groups = _read_sources(sources, options, feedback.part(0.0, READING_SHARE))
     layers = [layer for group in groups for layer in group]
     _require_named_layers(layers, options.layer)
     if options.where is not None and (empty := next((g for g in groups if not any(len(x.raw.ids) for x in g)), None)):
@@ -84,18 +85,6 @@ def read_polygons(source: Any, crs: Any, options: ReadOptions, *, with_heights: 
         return polygons.read_polygons(source, parse_target(crs), options, with_heights)
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror or error}.") from None
-
-
-def _as_list(sources: Any) -> list[Any]:
-    if as_path(sources) or hasattr(sources, "shape") or not hasattr(sources, "__iter__"):
-        return [sources]
-    sources = list(sources)
-    if not sources:
-        raise InputError("There is no input. Give at least one file.")
-    first = sources[0]
-    is_row = isinstance(first, Sequence) or getattr(first, "ndim", 0) == 1
-    is_row = is_row and not hasattr(first, "geom_type") and len(first) > 0 and isinstance(next(iter(first)), Real)
-    return [sources] if is_row else sources
 
 
 def _read_sources(sources: list[Any], options: ReadOptions, feedback: Feedback) -> list[list[SourceLayer]]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from ...core.geometry.grid import Grid, is_square
+from ...core.geometry.grid import Grid, grid_like
 from ...core.runtime.errors import InputError, OptionError
 from ..crs import describe, stated_crs
 from ..files import as_path
@@ -32,17 +32,5 @@ def read_like(source: Any) -> tuple[Grid, CRS | None]:
     except (RasterioError, OSError, UnicodeError):
         raise InputError(f"--like {path} cannot be read as a raster. Give a GeoTIFF, or another grid.") from None
     crs = stated_crs(stated.to_wkt(version="WKT2_2019") if stated else None, path.name)
-    cell = transform.a
-    if transform.is_identity:
-        fault = "has no position on a map"
-    elif crs is not None and crs.is_geographic:
-        fault = f"is in degrees ({describe(crs)}), and a DEM is made in lengths"
-    elif transform.b or transform.d or cell <= 0 or transform.e >= 0:
-        fault = "is rotated or flipped, and a DEM is north-up"
-    elif not is_square(cell, -transform.e, rows):
-        fault = f"has cells of {cell:.10g} x {-transform.e:.10g}, and a DEM's are square"
-    else:
-        grid = Grid(transform.c, transform.f, cell, cols, rows)
-        Grid.within(grid.bounds, cell)  # for the limit on its size
-        return grid, crs
-    raise InputError(f"--like {path} {fault}. Give --bounds and --resolution, then gdalwarp the DEM if need be.")
+    geographic_crs = describe(crs) if crs is not None and crs.is_geographic else None
+    return grid_like(str(path), transform.to_gdal(), cols, rows, geographic_crs), crs

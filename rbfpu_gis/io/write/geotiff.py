@@ -18,21 +18,24 @@ from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window as Block
 
-from ...core.dem.raster_format import NODATA, block_side, overview_factors, stored
+from ...core.dem.raster_format import (
+    DEFLATE_LEVEL,
+    NODATA,
+    BandStatistics,
+    creation_options,
+    overview_factors,
+    with_nodata,
+)
 from ...core.geometry.grid import TILE, Grid, Window
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.parallel import ordered_map, thread_count
-from .staging import WriteFailed
+from ...core.runtime.staging import WriteFailed
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
 #: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
 CACHE = 64 * 2**20
-#: DEFLATE's fastest level. Higher ones take much longer and save little on floating-point heights.
-DEFLATE_LEVEL = 1
-#: Uncompressed bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.
-BIGTIFF_FROM = 3 * 10**9
 _LOST = "part of it did not reach the disk"
 _GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
@@ -40,42 +43,20 @@ _GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 class Band:
     """The one band of a raster that is being written, and its running statistics."""
 
-    def __init__(self, raster: Any) -> None:
-        self._raster, self._cells = raster, raster.width * raster.height
-        self.count, self.least, self.greatest = 0, math.inf, -math.inf
+    def __init__(self, raster: Any, grid: Grid) -> None:
+        self._raster = raster
+        self.statistics = BandStatistics(grid)
         self.checksums: dict[tuple[int, int], int] = {}
-        self._mean = self._squares = 0.0
 
     def write(self, window: Window, values: np.ndarray) -> None:
         """Write one of the grid's windows: float32 with NaN for nodata, or uint8 with 0."""
         if values.dtype != np.uint8:
-            self._count_in(values[np.isfinite(values)])
-            values = stored(values)
+            self.statistics.add(values)
+            values = with_nodata(values)
         values = np.ascontiguousarray(values, self._raster.dtypes[0])
         self.checksums[window.row, window.col] = zlib.crc32(values.data)
         with _failures(Path(self._raster.name)):
             self._raster.write(values, 1, window=_block(window))
-
-    def statistics(self) -> dict[str, float]:
-        """Under GDAL's names, which spares a GIS a pass over the file and a sidecar to keep them in."""
-        figures = {
-            "MINIMUM": self.least,
-            "MAXIMUM": self.greatest,
-            "MEAN": self._mean,
-            "STDDEV": math.sqrt(self._squares / max(self.count, 1)),
-            "VALID_PERCENT": 100 * self.count / self._cells,
-        }
-        return {f"STATISTICS_{name}": value for name, value in figures.items()} if self.count else {}
-
-    def _count_in(self, values: np.ndarray) -> None:
-        """Chan's update of the mean and the sum of squares, which stays exact on high, flat ground."""
-        if values.size:
-            mean, total = float(values.mean(dtype=float)), self.count + values.size
-            step = mean - self._mean
-            self._squares += float(np.square(values - mean).sum(dtype=float))
-            self._squares += step**2 * self.count * values.size / total
-            self._mean, self.count = self._mean + step * values.size / total, total
-            self.least, self.greatest = min(self.least, float(values.min())), max(self.greatest, float(values.max()))
 
 
 @contextmanager
@@ -92,7 +73,6 @@ def new_raster(
 ) -> Iterator[Band]:
     """Yield the band of a new GeoTIFF. On leaving, add its overviews and check that all of it reached the disk."""
     is_float, threads = dtype == "float32", thread_count(threads)
-    side = block_side(grid)
     with _environment(GDAL_NUM_THREADS=threads, ZLEVEL_OVERVIEW=DEFLATE_LEVEL, GDAL_TIFF_OVR_BLOCKSIZE=TILE):
         with _failures(path), warnings.catch_warnings():
             # Unit cells that start at (0, 0) are a proper grid, though rasterio takes them for a missing one.
@@ -108,28 +88,22 @@ def new_raster(
                 nodata=NODATA if is_float else 0,
                 crs=_for_gdal(crs),
                 transform=rasterio.Affine.from_gdal(*grid.geotransform),
-                tiled=True,
-                blockxsize=side,
-                blockysize=side,
-                compress="deflate",
-                zlevel=DEFLATE_LEVEL,
-                predictor=3 if is_float else 2,
-                bigtiff="yes" if grid.cols * grid.rows * np.dtype(dtype).itemsize >= BIGTIFF_FROM else "no",
+                **creation_options(grid, dtype),
             )
         try:
             raster.update_tags(**tags)
             raster.set_band_description(1, title)
-            band = Band(raster)
+            band = Band(raster, grid)
             yield band
             with _failures(path):
-                raster.update_tags(1, **band.statistics())
+                raster.update_tags(1, **band.statistics.tags())
                 if factors := overview_factors(grid):
                     raster.build_overviews(factors, Resampling.average)
         finally:
             with _failures(path):
                 raster.close()
     feedback.check()
-    if not {*tags, *band.statistics()} <= (tags_if_whole(path) or {}).keys():
+    if not {*tags, *band.statistics.tags()} <= (tags_if_whole(path) or {}).keys():
         raise WriteFailed(path, _LOST)
     _read_back(path, band.checksums, len(factors), threads, feedback)
 

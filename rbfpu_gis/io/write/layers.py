@@ -14,7 +14,7 @@ import numpy as np
 
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.parallel import chunks
-from .staging import WriteFailed
+from ...core.runtime.staging import WriteFailed
 
 if TYPE_CHECKING:
     from pyproj import CRS

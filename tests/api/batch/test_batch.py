@@ -95,7 +95,7 @@ def test_a_killed_batch_resumes_to_the_same_files(maps, tmp_path, rbfpu):
     script = """
 import os
 from rbfpu_gis.cli import main
-from rbfpu_gis.io.geotiff import Band
+from rbfpu_gis.io.write.geotiff import Band
 calls, write = iter(range(9)), Band.write
 Band.write = lambda *arguments: os._exit(137) if next(calls) == 3 else write(*arguments)
 main()

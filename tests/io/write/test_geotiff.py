@@ -8,6 +8,7 @@ import rasterio
 from pyproj import CRS
 
 from rbfpu_gis import OutputError
+from rbfpu_gis.core.dem import raster_format
 from rbfpu_gis.core.geometry.grid import Grid
 from rbfpu_gis.core.runtime.feedback import SILENT
 from rbfpu_gis.io.write import geotiff
@@ -49,9 +50,9 @@ def test_a_large_grid_has_overviews_that_ignore_nodata(tmp_path):
         np.testing.assert_allclose(overview.read(1), 7)
 
 
-@pytest.mark.parametrize(("limit", "magic"), [(geotiff.BIGTIFF_FROM, b"II*\0"), (400, b"II+\0")])
+@pytest.mark.parametrize(("limit", "magic"), [(raster_format.BIGTIFF_FROM, b"II*\0"), (400, b"II+\0")])
 def test_bigtiff_only_when_needed(tmp_path, monkeypatch, limit, magic):
-    monkeypatch.setattr(geotiff, "BIGTIFF_FROM", limit)
+    monkeypatch.setattr(raster_format, "BIGTIFF_FROM", limit)
     assert write(tmp_path / "a.tif", np.ones((10, 10))).read_bytes()[:4] == magic
 
 
@@ -96,7 +97,7 @@ def test_memory_does_not_grow_with_the_raster(tmp_path):
     script = """
 import sys, numpy as np
 from pathlib import Path
-from rbfpu_gis.io.geotiff import Grid, new_raster
+from rbfpu_gis.io.write.geotiff import Grid, new_raster
 grid, tile = Grid(0, 9, 1, 10240, 10240), np.ones((512, 512), np.float32)
 with new_raster(Path(sys.argv[1]), grid, None, "", {}, threads=2) as band:
     for window in grid.windows():

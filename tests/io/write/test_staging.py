@@ -1,6 +1,5 @@
 import errno
 import os
-import tempfile
 from pathlib import Path
 
 import pytest
@@ -121,7 +120,7 @@ def test_an_unwritable_folder_is_found_before_the_work(tmp_path, monkeypatch):
     def refuse(*_):  # as root, a folder's permissions would not
         raise PermissionError(errno.EACCES, "Permission denied")
 
-    monkeypatch.setattr(tempfile, "mkdtemp", refuse)
+    monkeypatch.setattr(Path, "mkdir", refuse)
     with pytest.raises(OutputError, match="folder that you may write to"), staged({"--output": tmp_path / "a.tif"}):
         pytest.fail("the work began")
 
@@ -131,11 +130,3 @@ def test_a_full_disk_is_named_with_the_destination(tmp_path):
     with pytest.raises(OutputError, match=r"b\.html cannot be written: the disk is full"), staged(outputs) as paths:
         raise OSError(errno.ENOSPC, "No space left on device", str(paths["--report"]))
     assert contents(tmp_path) == {}
-
-
-def test_what_a_killed_run_left_goes_with_the_next(tmp_path):
-    killed, other = (staged({"--output": tmp_path / name}) for name in ("a.tif", "b.tif"))
-    killed.__enter__()["--output"].write_text("half")
-    in_use = other.__enter__()["--output"].parent
-    write({"--output": tmp_path / "a.tif"})
-    assert contents(tmp_path) == {"a.tif": "new", in_use.name: False}

@@ -1,0 +1,206 @@
+"""Staged outputs: files that are checked before the work, written under temporary names, and moved into place together.
+
+An output therefore appears whole or not at all. In this module a `label` is what the front end calls an output in
+messages: a flag of the command, or the label of a parameter in QGIS.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from .errors import OptionError, OutputError, RbfpuError
+from .messages import Message
+from .staging_folder import StagingFolder, remove_leftovers
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """A format's `title` in messages, and the `suffixes` that its files may have, the usual one first."""
+
+    title: str
+    suffixes: tuple[str, ...]
+
+
+GEOTIFF = FileFormat("a GeoTIFF", (".tif", ".tiff", ".gtiff", ".geotiff"))
+#: Endings that GDAL, QGIS and SQLite add to a file's name. Left from an older file, these would overrule the new one.
+_SIDECAR_ENDINGS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", "-wal", "-shm", "-journal")
+#: The suffixes of sidecars that take the place of a file's own suffix, by that suffix.
+_SIDECAR_SUFFIXES = {**dict.fromkeys(GEOTIFF.suffixes, (".tfw",)), ".shp": (".prj", ".cpg", ".qix", ".sbn", ".sbx")}
+#: The free bytes below which a write that failed for no stated reason is put down to a full disk.
+_NEARLY_FULL = 2**20
+
+
+class WriteFailed(OutputError):
+    """A library failed to write a temporary file. `Staging` words this for the user, with the destination's name."""
+
+    def __init__(self, path: Path, reason: object) -> None:
+        super().__init__(errno.EIO, str(reason).replace(str(path), "the file"), str(path))
+
+
+def cannot_write(path: Path, error: OSError) -> OutputError:
+    """Return the error that tells the user why `path` could not be written, and what to do about it."""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    with suppress(OSError):
+        is_full = is_full or (error.errno == errno.EIO and shutil.disk_usage(path.parent).free < _NEARLY_FULL)
+    if is_full:
+        return OutputError(f"{path} cannot be written: the disk is full. Free some space, or write to another disk.")
+    cure = "Check the free space on its disk, and any quota or limit on the size of files."
+    if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.EBUSY):
+        cure = "Choose a folder that you may write to, and close any program that has the file open."
+    elif error.errno in (errno.ENAMETOOLONG, errno.EINVAL):
+        cure = "Give it another name."
+    return OutputError(f"{path} cannot be written: {str(error.strerror or error).rstrip('.')}. {cure}")
+
+
+class Staging:
+    """The outputs of one job while they are written. Use it in ``with``, `add` each output, and `commit` at the end.
+
+    Leaving the block removes the temporary files. An `OSError` from the block is replaced by the error that `explain`
+    makes of it and of the destination that it concerns.
+    """
+
+    def __init__(self, overwrite: bool, explain: Callable[[Path, OSError], OutputError] = cannot_write) -> None:
+        self._overwrite, self._explain = overwrite, explain
+        self._folders: list[StagingFolder] = []
+        #: The destination of each temporary path, in the order in which they were added.
+        self._destinations: dict[Path, Path] = {}
+
+    def __enter__(self) -> Staging:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            is_unexplained = isinstance(error, WriteFailed) or not isinstance(error, RbfpuError)
+            if isinstance(error, OSError) and is_unexplained and self._destinations:
+                named = (
+                    path for new, path in self._destinations.items() if str(error.filename) in (str(new), str(path))
+                )
+                raise self._explain(next(named, next(iter(self._destinations.values()))), error) from None
+        finally:  # only now, or a full disk would no longer look full
+            for folder in self._folders:
+                folder.remove()
+
+    def add(self, destination: Path, name: str) -> Path:
+        """Return the temporary path, with this file `name`, to write `destination` to.
+
+        Files that the writer puts beside it, such as the other parts of a shapefile, are moved into place with it.
+        """
+        try:
+            self._folders.append(StagingFolder(destination))
+            temporary = self._folders[-1].path / "new" / name
+            temporary.parent.mkdir()
+        except OSError as error:
+            raise self._explain(destination, error) from None
+        self._destinations[temporary] = destination
+        return temporary
+
+    def commit(self) -> None:
+        """Move every output into place. If that stops half way, all the earlier files come back.
+
+        The output that was added first is moved last, so its presence shows that the others are there too.
+        """
+        moves = []
+        for temporary, destination in reversed(self._destinations.items()):
+            _require_vacant(destination, self._overwrite)  # it may have appeared during the work
+            moves += _moves_for(temporary, destination)
+        begun = []
+        try:
+            for new, target, backup in moves:
+                begun.append((target, backup, target.is_file()))
+                if target.is_file():
+                    _back_up(target, backup)
+                if new is None:
+                    target.unlink(missing_ok=True)
+                else:
+                    new.replace(target)
+        except BaseException:
+            for target, backup, existed in reversed(begun):
+                with suppress(OSError):
+                    backup.replace(target) if existed else target.unlink()
+            raise
+        for destination in self._destinations.values():
+            remove_leftovers(destination)
+
+
+def require_distinct(destinations: Mapping[str, Path], inputs: Iterable[Path]) -> None:
+    """Refuse any of the `destinations`, given by label, that would replace an input file or another output."""
+    read = {file_identity(file): file for file in inputs}
+    written: dict[object, str] = {}
+    for label, path in destinations.items():
+        for file in (path, *_old_sidecars(path)):
+            if (source := read.get(file_identity(file))) is not None:
+                raise OutputError(f"{label} {path} would replace {source}, which is an input. Give it another name.")
+        if path.parent.suffix.lower() == ".gdb" and file_identity(path.parent) in read:
+            raise OutputError(f"{label} {path} lies inside an input. Put it in another folder.")
+        if (other := written.setdefault(file_identity(path), label)) != label:
+            raise OptionError(f"{other} and {label} are the same file, {path}. Give each its own name.")
+
+
+def require_usable(label: str, path: Path, file_format: FileFormat | None, overwrite: bool) -> None:
+    """Refuse a `path` at which no file can be made, or whose suffix promises another format than `file_format`."""
+    try:
+        if path.exists() and not path.is_file():
+            raise OutputError(f"{label} {path} is a folder or a device. Give the name of a file.")
+        if file_format is not None and path.suffix.lower() not in file_format.suffixes:
+            title, suffix = file_format.title, file_format.suffixes[0]
+            raise OptionError(f"{label} writes {title}, so its name must end in {suffix}, unlike {path}.")
+        if any("\ud800" <= letter <= "\udfff" for letter in str(path.absolute())):
+            raise OutputError(f"The path of {label} has bytes that are not UTF-8, which GDAL needs. Give another.")
+        if not path.parent.is_dir():
+            raise OutputError(f"The folder {path.parent} does not exist. Create it, or change {label}.")
+        _require_vacant(path, overwrite)
+    except OSError as error:
+        raise (error if isinstance(error, RbfpuError) else cannot_write(path, error)) from None
+
+
+def file_identity(path: Path) -> object:
+    """Return a value that is equal for any two paths to one file, even through links or before the file exists."""
+    with suppress(OSError, ValueError):
+        status = path.stat()
+        if status.st_ino:
+            return status.st_dev, status.st_ino
+    return None if "\0" in str(path) else os.path.normcase(os.path.realpath(path))
+
+
+def _require_vacant(path: Path, overwrite: bool) -> None:
+    """Refuse a `path` that exists, unless it may be overwritten."""
+    if not overwrite and path.exists():
+        raise OutputError(
+            Message("{path} exists already. Give [[overwrite]] to replace it, or another name.", path=path)
+        )
+
+
+def _old_sidecars(path: Path) -> list[Path]:
+    """Return the existing sidecars that must go when a new file is put at `path`."""
+    names = [f"{path}{ending}" for ending in _SIDECAR_ENDINGS]
+    if os.path.isfile(path):  # noqa: PTH113 - never raises
+        names += [str(path.with_suffix(suffix)) for suffix in _SIDECAR_SUFFIXES.get(path.suffix.lower(), ())]
+    return [Path(name) for name in names if os.path.isfile(name)]  # noqa: PTH113
+
+
+def _moves_for(temporary: Path, destination: Path) -> list[tuple[Path | None, Path, Path]]:
+    """Flush one output's files to disk, and return the moves that put them in place, the main file's last.
+
+    Each move is the new file (None for an old sidecar that is only removed), its target, and the path at which the
+    target's old contents are kept until all moves have succeeded.
+    """
+    new_at: dict[Path, Path | None] = dict.fromkeys(_old_sidecars(destination))
+    for file in [*sorted(set(temporary.parent.iterdir()) - {temporary}), temporary]:
+        with file.open("rb+") as stream:
+            os.fsync(stream.fileno())  # a network drive reports a full disk only now
+        new_at[destination.with_name(file.name.replace(temporary.name, destination.name, 1))] = file
+    return [(new, target, temporary.parent.with_name(f"old{at}")) for at, (target, new) in enumerate(new_at.items())]
+
+
+def _back_up(path: Path, backup: Path) -> None:
+    """Keep the file at `path` as `backup`, by a hard link if the file system has them."""
+    try:
+        os.link(path, backup)  # unlike a rename, this leaves no moment without the file
+    except OSError:
+        path.replace(backup)
