@@ -82,7 +82,7 @@ class Algorithm(QgsProcessingAlgorithm):
             ),
             (
                 QgsProcessingParameterString("NODATA", LABELS["NODATA"], optional=True),
-                "Numbers with spaces between them. -9999 and its kin are recognised anyway.",
+                "Numbers with spaces between them. Usual ones like -9999 are recognised anyway.",
             ),
         ):
             self.addParameter(described(parameter, text, advanced=True))

@@ -25,7 +25,7 @@ _WKT2 = ["FORMAT=WKT2_2018"]
 
 
 class Crs:
-    """A `Crs` for `terrain.systems`. `qgis` is QGIS's own object, if the CRS came from there."""
+    """A `Crs` for `core.crs.systems`. `qgis` is QGIS's own object, if the CRS came from there."""
 
     def __init__(self, definition: str, qgis: Any = None) -> None:
         self.qgis = qgis

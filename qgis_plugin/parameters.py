@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, dataclass
 from typing import Any
 
 from qgis.core import (
@@ -16,18 +16,15 @@ from qgis.core import (
     QgsProcessingParameterNumber,
 )
 
-from rbfpu_gis.core.options import Options
-from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
+from rbfpu_gis.core.options import DECLARED
+from rbfpu_gis.core.options.declare import help_sentence
 
-from .wording import LABELS, in_dialog_terms
+from .wording import LABELS
 
 GEOTIFF_SUFFIXES = ("tif", "tiff")
 
 _TYPES = QgsProcessing.SourceType
 POINTS, LINES, POLYGONS = _TYPES.TypeVectorPoint, _TYPES.TypeVectorLine, _TYPES.TypeVectorPolygon
-
-_GROUPS = (*vars(Options()).values(), ValidationOptions(), CheckpointOptions())
-_DECLARED: dict[str, Field] = {item.name: item for group in _GROUPS for item in fields(group)}
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ class Setting:
 
     @property
     def option(self) -> Field:
-        return _DECLARED[self.name.lower()]
+        return DECLARED[self.name.lower()]
 
     @property
     def choices(self) -> tuple[str | None, ...]:
@@ -133,13 +130,11 @@ def described(parameter: Any, text: str, advanced: bool = False) -> QgsProcessin
 
 
 def option_help(option: Field | str) -> str:
-    text = in_dialog_terms((_DECLARED[option] if isinstance(option, str) else option).metadata["help"])
-    is_value = text.startswith(("auto", "bloocv", "fixed"))
-    return f"{text if is_value else text[0].upper() + text[1:]}."
+    return help_sentence(DECLARED[option] if isinstance(option, str) else option)
 
 
 def option_default(name: str) -> Any:
-    return _DECLARED[name].default
+    return DECLARED[name].default
 
 
 def with_enum_indexes(parameters: dict[str, Any], known: Iterable[Setting]) -> dict[str, Any]:

@@ -38,7 +38,7 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client, self._address = client, client.scheduler.address
         self._threads, self._counted_at = 0, -COUNT_INTERVAL
-        self._staffed_at, self._has_told = time.monotonic(), False
+        self._had_workers_at, self._has_warned = time.monotonic(), False
 
     def run(
         self,
@@ -55,14 +55,14 @@ class Cluster:
 
         tasks = iter(tasks)
         pending: dict[Any, Callable[[], Result]] = {}
-        self._staffed_at = time.monotonic()
+        self._had_workers_at = time.monotonic()
         try:
             while True:
                 feedback.check()
-                with self._losses():
+                with self._reporting_lost_connection():
                     room = TASKS_PER_THREAD * max(1, self._count_threads())
                 while len(pending) < room and (task := next(tasks, None)) is not None:
-                    with self._losses():
+                    with self._reporting_lost_connection():
                         pending[self._submit(task)] = task
                 if not pending:
                     return
@@ -72,7 +72,7 @@ class Cluster:
                 for future in finished:
                     task = pending.pop(future)
                     try:
-                        with self._losses():
+                        with self._reporting_lost_connection():
                             result = future.result()
                     except KilledWorker:
                         if on_death is None:
@@ -98,19 +98,19 @@ class Cluster:
         if now - self._counted_at >= COUNT_INTERVAL:
             self._threads, self._counted_at = sum(self._client.nthreads().values()), now
         if self._threads:
-            self._staffed_at, self._has_told = now, False
-        elif now - self._staffed_at > NO_WORKER_TIMEOUT:
+            self._had_workers_at, self._has_warned = now, False
+        elif now - self._had_workers_at > NO_WORKER_TIMEOUT:
             raise ClusterError(
                 f"The scheduler at {self._address} has had no worker for {NO_WORKER_TIMEOUT:g} s. "
                 f"Start some with: dask worker {self._address}"
             )
-        elif now - self._staffed_at > NO_WORKER_NOTICE and not self._has_told:
-            self._has_told = True
+        elif now - self._had_workers_at > NO_WORKER_NOTICE and not self._has_warned:
+            self._has_warned = True
             log.warning("The scheduler at %s has no worker. Waiting for one.", self._address)
         return self._threads
 
     @contextmanager
-    def _losses(self) -> Iterator[None]:
+    def _reporting_lost_connection(self) -> Iterator[None]:
         try:
             yield
         except RbfpuError:
@@ -144,7 +144,7 @@ def connect(scheduler: Any) -> Iterator[Cluster | None]:
         raise OptionError(f"--scheduler must be an address such as tcp://HOST:8786, or a Client, not {scheduler!r}.")
     try:
         if isinstance(scheduler, str):
-            _knock(address)
+            _require_scheduler(address)
         client = Client(scheduler, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except Exception as error:  # whatever else listens there can fail the handshake in any way
         raise ClusterError(
@@ -167,8 +167,11 @@ def _is_address(value: Any) -> bool:
         return False
 
 
-def _knock(address: str) -> None:
-    """A Client waits for ever on a port that accepts and then says nothing, as Dask's own dashboard does."""
+def _require_scheduler(address: str) -> None:
+    """Raise an error unless a Dask scheduler answers at `address` in time.
+
+    A Client would wait for ever on a port that accepts and then says nothing, as Dask's own dashboard does.
+    """
     import asyncio
 
     from distributed import Security, rpc
@@ -184,6 +187,7 @@ def _knock(address: str) -> None:
 
 
 def _call(version: str, task: bytes) -> Any:
+    """Run a pickled task on a worker, provided that the worker has the sender's `version` of this package."""
     if version != __version__:
         raise ClusterError(
             f"A worker has rbfpu-gis {__version__}, and this machine {version}. Install the same on all."

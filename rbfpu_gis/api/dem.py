@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..io.write.staging import staged
 from .cluster import connect
 from .draw import LAYER_FLAGS, draw_rasters, write_layers
 from .job import Job, everything_read, load_job
+from .keywords import Columns, Crs, DaskClient, FilePath, Names, Polygons, Sources, document_options, options_among
 from .memory import require_memory
 from .messages import Listener, announce, feedback_from, log, plain
 from .result import Dem
@@ -31,15 +32,55 @@ if TYPE_CHECKING:
 READ, PLANNED, DRAWN = 0.1, 0.3, 0.6
 
 
+@document_options
 def make_dem(
-    inputs: Any,
-    output: Any = None,
+    inputs: Sources,
+    output: FilePath | None = None,
     *,
+    z_field: Names | None = (),
+    layer: Names | None = (),
+    where: str | None = None,
+    columns: Columns | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    source_crs: Crs | None = None,
+    depth: bool | None = False,
+    z_scale: float | None = 1.0,
+    nodata: float | Iterable[float] | None = (),
+    classes: str | int | Iterable[int] | None = (),
+    contours: str | bool | None = "auto",
+    drop_blunders: bool | None = False,
+    crs: Crs | None = None,
+    resolution: float | None = None,
+    bounds: Iterable[float] | None = None,
+    like: FilePath | None = None,
+    boundary: Polygons | None = None,
+    lakes: Polygons | None = None,
+    max_distance: float | None = None,
+    extrapolate: bool | None = False,
+    method: str | None = "auto",
+    kernel: str | None = None,
+    smoothing: float | None = None,
+    shape: float | None = 0.6,
+    radius_factor: float | None = 2.0,
+    radius_count: int | None = 6,
+    shape_count: int | None = 30,
+    shape_range: Iterable[float] | None = (0.001, 10.0),
+    uncertainty: FilePath | bool | None = None,
+    hillshade: FilePath | None = None,
+    patches: FilePath | None = None,
+    residuals: FilePath | None = None,
+    report: FilePath | None = None,
+    overwrite: bool | None = False,
+    threads: int | None = None,
+    scheduler: str | DaskClient | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **options: Any,
+    **unknown: NoReturn,
 ) -> Dem:
     """Make a DEM from contour lines, survey points and breaklines.
+
+    None stands for the default of any option. An unknown keyword raises `OptionError`.
 
     Parameters
     ----------
@@ -51,10 +92,8 @@ def make_dem(
         Called on the calling thread with the fraction done, from 0 to 1.
     cancel : callable, optional
         Asked often, from any thread. Once it returns true, the job stops and leaves no file.
-    **options
-        The flags of ``rbfpu dem``, with underscores: ``z_field``, ``resolution``, ``bounds``, ``crs``, ``hillshade``,
-        ``overwrite`` and so on. ``boundary`` and ``lakes`` also take a GeoDataFrame or a Shapely geometry,
-        ``scheduler`` a Dask ``Client``, and ``uncertainty=True`` keeps the standard errors in memory.
+    uncertainty : path or bool, optional
+        The GeoTIFF to write each cell's standard error to. True keeps the errors in memory, in the result.
 
     Returns
     -------
@@ -77,7 +116,8 @@ def make_dem(
     >>> dem.array[0].round(2).tolist()
     [10.5, 11.5, 12.5, 13.5]
     """
-    return run_dem(inputs, output, Options.from_keywords(**options), feedback_from(progress, cancel), announce)
+    options = Options.from_keywords(**options_among(locals()))
+    return run_dem(inputs, output, options, feedback_from(progress, cancel), announce)
 
 
 def run_dem(

@@ -1,4 +1,4 @@
-"""A plan's outputs: what a single DEM and the sheets of a seamless batch have in common."""
+"""Writes a plan's rasters and layers, for a single DEM and for the sheets of a seamless batch alike."""
 
 from __future__ import annotations
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from ..core.runtime.errors import DataWarning, OptionError
 from ..core.runtime.feedback import Feedback
+from ..core.runtime.messages import Message
 from ..core.runtime.notices import Notice
 
 log = logging.getLogger("rbfpu_gis")
@@ -46,6 +47,8 @@ def plain(value: Any) -> Any:
     """`value` in the types that strict JSON has: NaN becomes None, and data in memory the name of its type."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
+    if isinstance(value, Message):
+        return str(value)
     if value is None or isinstance(value, (str, int)):
         return value
     if isinstance(value, os.PathLike):

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import difflib
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..core.dem.plan import DemPlan
 from ..core.geometry.features import Features
-from ..core.options import Options, flag_of
+from ..core.options import DECLARED, Options, flag_of
 from ..core.options.validation import DEM_ONLY, CheckpointOptions, ValidationOptions
 from ..core.runtime.errors import InputError, OptionError
 from ..core.runtime.feedback import SILENT, Feedback
@@ -24,6 +24,7 @@ from ..io.read.checkpoints import own_options, read_checkpoints
 from ..io.write.layers import write_points
 from ..io.write.staging import staged
 from .job import Job, everything_read, load_job
+from .keywords import Columns, Crs, FilePath, Names, Polygons, Sources, document_options, options_among
 from .messages import Listener, announce, plain
 from .settings import command_for, settings_of
 
@@ -33,36 +34,75 @@ READ, PLANNED = 0.05, 0.15
 REPORT_SHARE = 0.4
 
 
+@document_options
 def validate(
-    inputs: Any,
+    inputs: Sources,
     *,
-    checkpoints: Any = None,
-    compare: bool = False,
+    checkpoints: Sources | None = None,
+    compare: bool | None = False,
+    holdout: str | None = "auto",
+    block_size: float | None = None,
+    seed: int | None = 0,
+    checkpoint_z_field: Names | None = None,
+    checkpoint_columns: Columns | None = None,
+    checkpoint_crs: Crs | None = None,
+    checkpoint_layer: Names | None = None,
+    checkpoint_where: str | None = None,
+    checkpoint_depth: bool | str | None = None,
+    checkpoint_z_scale: float | None = None,
+    z_field: Names | None = (),
+    layer: Names | None = (),
+    where: str | None = None,
+    columns: Columns | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    source_crs: Crs | None = None,
+    depth: bool | None = False,
+    z_scale: float | None = 1.0,
+    nodata: float | Iterable[float] | None = (),
+    classes: str | int | Iterable[int] | None = (),
+    contours: str | bool | None = "auto",
+    drop_blunders: bool | None = False,
+    crs: Crs | None = None,
+    resolution: float | None = None,
+    bounds: Iterable[float] | None = None,
+    like: FilePath | None = None,
+    boundary: Polygons | None = None,
+    lakes: Polygons | None = None,
+    max_distance: float | None = None,
+    extrapolate: bool | None = False,
+    method: str | None = "auto",
+    kernel: str | None = None,
+    smoothing: float | None = None,
+    shape: float | None = 0.6,
+    radius_factor: float | None = 2.0,
+    radius_count: int | None = 6,
+    shape_count: int | None = 30,
+    shape_range: Iterable[float] | None = (0.001, 10.0),
+    residuals: FilePath | None = None,
+    report: FilePath | None = None,
+    overwrite: bool | None = False,
+    threads: int | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **options: Any,
+    **unknown: NoReturn,
 ) -> Validation:
     """Say how good the DEM of `inputs` is, against checkpoints or against data that is held out of it.
 
+    None stands for the default of any option. An unknown keyword raises `OptionError`.
+
     Parameters
     ----------
-    inputs
-        As for `make_dem`: paths, GeoDataFrames, DataFrames or (n, 3) arrays, one or a list.
-    checkpoints
-        Independent heights, in any form that `inputs` can have. They are read with the same options, except for those
-        given as ``checkpoint_z_field``, ``checkpoint_columns``, ``checkpoint_crs``, ``checkpoint_layer``,
-        ``checkpoint_where``, ``checkpoint_depth`` and ``checkpoint_z_scale``. Without them, data is held out: every
-        second level of contours, blocks of tracks, or single points of a scattered survey.
-    compare
-        Also test ``auto``, ``bloocv``, ``fixed`` and a linear TIN on the same points.
-    progress
+    inputs : path, GeoDataFrame, DataFrame, (n, 3) array, or a list of them
+        As for `make_dem`.
+    checkpoints : path, GeoDataFrame, DataFrame, (n, 3) array, or a list of them, optional
+        Independent heights. They are read with the inputs' options, except where a ``checkpoint_`` keyword is given.
+        Without them, data is held out: every second level of contours, blocks of tracks, or single points of a
+        scattered survey.
+    progress : callable, optional
         Called with the fraction done, from 0 to 1.
-    cancel
+    cancel : callable, optional
         Asked often, from any thread; once it returns true, `Cancelled` is raised and nothing is written.
-    **options
-        ``holdout`` ("levels", "lines", "blocks" or "points"), ``block_size`` and ``seed`` overrule what is held out.
-        ``residuals`` and ``report`` are the paths of a GeoPackage and a web page to write. The input, grid and method
-        options are those of `make_dem`.
 
     Returns
     -------
@@ -74,7 +114,7 @@ def validate(
     DataWarning
         For what is suspicious in the data, and for checkpoints outside the DEM.
     """
-    request = Request.from_keywords(checkpoints=checkpoints, compare=compare, **options)
+    request = Request.from_keywords(**options_among(locals()))
     return run_validation(inputs, request, Feedback(progress, cancel), announce)[0]
 
 
@@ -97,7 +137,7 @@ class Request:
                 raise OptionError(f"{name} is an option of make_dem, not of validate.")
         settings, checks = take(ValidationOptions), take(CheckpointOptions)
         own = [*vars(settings), *vars(checks)]
-        for name in sorted(keywords):
+        for name in sorted(keywords.keys() - DECLARED.keys()):
             if close := difflib.get_close_matches(name, own, n=1, cutoff=0.8):
                 raise OptionError(f"There is no option {name}. Did you mean {close[0]}?")
         return cls(Options.from_keywords(**keywords), settings, checks)

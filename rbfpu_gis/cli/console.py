@@ -43,7 +43,7 @@ class Console:
     def __enter__(self) -> Console:
         self._stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
-        handler = _Relay(self)
+        handler = _LogHandler(self)
         log.addHandler(handler)
         self._stack.callback(log.removeHandler, handler)
         return self
@@ -105,7 +105,7 @@ class Console:
             self._bar = None
 
 
-class _Relay(logging.Handler):
+class _LogHandler(logging.Handler):
     """Shows the warnings that the package logs, which are about the run and not the data."""
 
     def __init__(self, console: Console) -> None:

@@ -118,7 +118,7 @@ def test_a_name_from_a_file_cannot_redraw_the_terminal(rbfpu, tmp_path):
 def test_a_signal_between_tiles_leaves_the_earlier_file(survey, tmp_path, name):
     patch = f"""
 import signal
-from rbfpu_gis.io.geotiff import Band
+from rbfpu_gis.io.write.geotiff import Band
 signal.signal(signal.{name}, signal.SIG_DFL)
 write = Band.write
 Band.write = lambda *arguments: (write(*arguments), signal.raise_signal(signal.{name}))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from ...core.options import Options
 from ...core.runtime.errors import OptionError, OutputError
@@ -16,26 +16,68 @@ from ...io.read.reprojection import parse_target
 from ...io.write.staging import staged
 from ..cluster import connect
 from ..dem import extra_outputs
+from ..keywords import Columns, Crs, DaskClient, FilePath, Names, Polygons, document_options, options_among
 from ..messages import Listener, announce, feedback_from, log
 from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
-from .record import Ledger, is_batch_file
+from .record import ExistingOutputs, is_batch_file
 from .seamless import Mosaic
 from .separate import run_here, run_on_cluster
 from .sheets import ENDINGS, find_sources, name_sheets, parts_of, real
 
 
+@document_options
 def batch(
-    inputs: Any,
-    output_dir: Any,
+    inputs: FilePath | Iterable[FilePath],
+    output_dir: FilePath,
     *,
     seamless: bool = False,
+    z_field: Names | None = (),
+    layer: Names | None = (),
+    where: str | None = None,
+    columns: Columns | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    source_crs: Crs | None = None,
+    depth: bool | None = False,
+    z_scale: float | None = 1.0,
+    nodata: float | Iterable[float] | None = (),
+    classes: str | int | Iterable[int] | None = (),
+    contours: str | bool | None = "auto",
+    drop_blunders: bool | None = False,
+    crs: Crs | None = None,
+    resolution: float | None = None,
+    bounds: Iterable[float] | None = None,
+    like: FilePath | None = None,
+    boundary: Polygons | None = None,
+    lakes: Polygons | None = None,
+    max_distance: float | None = None,
+    extrapolate: bool | None = False,
+    method: str | None = "auto",
+    kernel: str | None = None,
+    smoothing: float | None = None,
+    shape: float | None = 0.6,
+    radius_factor: float | None = 2.0,
+    radius_count: int | None = 6,
+    shape_count: int | None = 30,
+    shape_range: Iterable[float] | None = (0.001, 10.0),
+    uncertainty: bool | None = None,
+    hillshade: bool | None = None,
+    patches: bool | None = None,
+    residuals: bool | None = None,
+    report: bool | None = None,
+    overwrite: bool | None = False,
+    threads: int | None = None,
+    scheduler: str | DaskClient | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **options: Any,
+    **unknown: NoReturn,
 ) -> BatchResult:
     """Make a DEM from each input, skipping those that are up to date.
 
     An input that fails does not stop the others and raises nothing: look at the result's ``failed``.
+    Extra outputs are asked for with True, and are named after their input, as in ``NAME_hillshade.tif``.
+
+    None stands for the default of any option. An unknown keyword raises `OptionError`.
 
     Parameters
     ----------
@@ -43,13 +85,14 @@ def batch(
         Files, folders, and patterns such as ``"maps/**/*.shp"``.
     output_dir : path
         Gets ``NAME.tif`` for each input, and the table ``batch.csv``. It is made if need be.
-    seamless : bool
+    seamless : bool, default False
         The inputs are sheets of one map. Their DEMs share one surface and one grid, and ``mosaic.vrt`` joins them.
-    progress, cancel : callable, optional
-        As in `make_dem`. The DEMs that were finished before cancelling stay.
-    **options
-        Those of `make_dem`, but ``uncertainty``, ``hillshade``, ``patches``, ``residuals`` and ``report`` are true or
-        false, and ``overwrite`` also remakes what is up to date.
+    progress : callable, optional
+        Called on the calling thread with the fraction done, from 0 to 1.
+    cancel : callable, optional
+        Asked often, from any thread. Once it returns true, the batch stops. The DEMs that were finished stay.
+    overwrite : bool, default False
+        Also remake the DEMs that are up to date, and replace files that no batch made.
 
     Returns
     -------
@@ -60,8 +103,8 @@ def batch(
     OptionError, InputError, OutputError, Cancelled
         For what concerns the whole batch: a wrong option, no input at all, or a folder that cannot be written.
     """
-    feedback = feedback_from(progress, cancel)
-    return run_batch(inputs, output_dir, seamless, Options.from_keywords(**options), feedback, announce, _log)
+    keywords, feedback = options_among(locals()), feedback_from(progress, cancel)
+    return run_batch(inputs, output_dir, seamless, Options.from_keywords(**keywords), feedback, announce, _log)
 
 
 def run_batch(
@@ -80,19 +123,19 @@ def run_batch(
     flags = ["--output", *_switches(options)]
     _check_systems(options)
     sources = find_sources(inputs, _exclusions(folder, options))
-    sheets, ledger = name_sheets(sources, folder, flags, seamless), Ledger(folder, sources, options)
+    sheets, existing = name_sheets(sources, folder, flags, seamless), ExistingOutputs(folder, sources, options)
     table = folder / TABLE_NAME
-    ledger.require_replaceable([table])
+    existing.require_replaceable([table])
     with connect(options.run.scheduler) as cluster:
         _make_folder(folder)
         with staged({"the table": table}, overwrite=True) as paths:
-            mosaic = Mosaic(sheets, folder, options, ledger, cluster) if seamless else None
+            mosaic = Mosaic(sheets, folder, options, existing, cluster) if seamless else None
             if mosaic is not None:
                 run = mosaic.run(feedback, listener)
             elif cluster is not None:
-                run = run_on_cluster(sheets, options, ledger, feedback, listener, cluster, paths["the table"].parent)
+                run = run_on_cluster(sheets, options, existing, feedback, listener, cluster, paths["the table"].parent)
             else:
-                run = run_here(sheets, options, ledger, feedback, listener)
+                run = run_here(sheets, options, existing, feedback, listener)
             found = {}
             with closing(run):
                 for outcome in run:

@@ -17,7 +17,7 @@ _SLACK = 1e-6
 def sheet_grids(grid: Grid, extents: Sequence[Bounds], *, fill: bool = False) -> list[Grid | None]:
     """The cells of `grid` around each extent, grown until they meet; None for an extent that is outside it.
 
-    Contours seldom reach every edge of their sheet, so the extents alone would leave strips and corners to nobody.
+    Contours seldom reach every edge of their sheet, so the extents alone would leave strips and corners uncovered.
     Each such piece goes to the sheet that has to grow least for it. With `fill`, however far that is.
     """
     corners = (np.array(extents)[:, [0, 3, 2, 1]] - 2 * [grid.west, grid.north]) / (2 * [grid.cell, -grid.cell])

@@ -1,4 +1,7 @@
-"""How a batch knows its own work. Each DEM carries its record in a tag, so the two appear in one atomic step."""
+"""The record by which a batch knows which DEMs it made, and from what.
+
+Each DEM carries its record in a tag, so the two appear in one atomic step.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ RECORD_FORMAT = 1
 BLOCK = 2**20
 
 
-class Ledger:
+class ExistingOutputs:
     """Says which outputs in a folder are up to date, and which may be replaced."""
 
     def __init__(self, folder: Path, sources: Sequence[Path], options: Options) -> None:
@@ -38,10 +41,11 @@ class Ledger:
         self._settings = _settings_digest(options)
 
     def fingerprint(self, digests: Iterable[str], *, seamless: bool = False) -> str:
-        """What changes with the contents of the inputs, the settings, or the version of the program."""
+        """A hash that changes with the contents of the inputs, the settings, or the version of the program."""
         return _hash([__version__, self._settings, seamless, sorted(digests)])
 
     def is_current(self, sheet: Sheet, fingerprint: str) -> bool:
+        """Whether the sheet's outputs are all whole and up to date. If so, any leftovers of killed runs are removed."""
         record = _record_in(sheet.dem)
         is_current = (
             not self._overwrite
@@ -87,6 +91,7 @@ def digest_of(source: Path) -> str:
 
 
 def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice]) -> dict[str, str]:
+    """The GeoTIFF tag that holds the sheet's record."""
     record = {
         "format": RECORD_FORMAT,
         "source": _relative(sheet.source, sheet.dem),

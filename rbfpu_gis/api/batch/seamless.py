@@ -22,7 +22,7 @@ from ..messages import Listener
 from ..settings import SOFTWARE, command_for, tags_for
 from .layout import sheet_grids
 from .outcome import DONE, SKIPPED, Outcome, failure
-from .record import Ledger, digest_of, outcome_of, record_tag
+from .record import ExistingOutputs, digest_of, outcome_of, record_tag
 from .sheets import ENDINGS, MOSAIC, Sheet
 
 if TYPE_CHECKING:
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _Survey:
-    """What reading a sheet by itself tells."""
+class _SheetInfo:
+    """A sheet's content hash, CRS and extent, found by reading it alone."""
 
     sheet: Sheet
     digest: str
@@ -48,7 +48,7 @@ class Mosaic:
     sheets: Sequence[Sheet]
     folder: Path
     options: Options
-    ledger: Ledger
+    existing: ExistingOutputs
     cluster: Cluster | None
 
     @property
@@ -63,25 +63,25 @@ class Mosaic:
 
     def run(self, feedback: Feedback, listener: Listener) -> Generator[Outcome, None, None]:
         """Yield every sheet's outcome, in no fixed order."""
-        self.ledger.require_replaceable([*self.vrts.values(), *self.layers.values()])
-        surveys = []
+        self.existing.require_replaceable([*self.vrts.values(), *self.layers.values()])
+        infos = []
         for index, sheet in enumerate(self.sheets):
             feedback.report(READ / 2 * index / len(self.sheets))
             try:
-                surveys.append(self._survey(replace(sheet, outputs=sheet.outputs | self.layers), None, feedback))
+                infos.append(self._inspect(replace(sheet, outputs=sheet.outputs | self.layers), None, feedback))
             except Exception as error:
                 yield failure(sheet.source, error, feedback)
-        surveys, misfits = self._without_misfits(surveys, feedback)
-        yield from misfits
-        fingerprint = self.ledger.fingerprint((survey.digest for survey in surveys), seamless=True)
+        infos, failures = self._split_by_crs_fit(infos, feedback)
+        yield from failures
+        fingerprint = self.existing.fingerprint((info.digest for info in infos), seamless=True)
         due = []
-        for index, survey in enumerate(surveys):
-            if self.ledger.is_current(survey.sheet, fingerprint):
-                yield outcome_of(survey.sheet, SKIPPED)
+        for index, info in enumerate(infos):
+            if self.existing.is_current(info.sheet, fingerprint):
+                yield outcome_of(info.sheet, SKIPPED)
             else:
                 due.append(index)
         if due:
-            yield from self._make(surveys, due, fingerprint, feedback, listener)
+            yield from self._make(infos, due, fingerprint, feedback, listener)
 
     def write_vrts(self, outcomes: Sequence[Outcome]) -> Path | None:
         """Write the mosaics of the sheets that have a DEM, and return that of the heights."""
@@ -99,35 +99,35 @@ class Mosaic:
         grid = grid if crs is None else replace(grid, like=None, crs=crs)
         return load_job(sources, replace(self.options, grid=grid), replace(SILENT, cancel=feedback.cancel))
 
-    def _survey(self, sheet: Sheet, crs: CRS | None, feedback: Feedback) -> _Survey:
+    def _inspect(self, sheet: Sheet, crs: CRS | None, feedback: Feedback) -> _SheetInfo:
         digest = digest_of(sheet.source)
         job = self._read([sheet.source], crs, feedback)
-        return _Survey(sheet, digest, job.crs, extent(layer.xyz for layer in job.layers))
+        return _SheetInfo(sheet, digest, job.crs, extent(layer.xyz for layer in job.layers))
 
-    def _without_misfits(self, surveys: list[_Survey], feedback: Feedback) -> tuple[list[_Survey], list[Outcome]]:
+    def _split_by_crs_fit(self, infos: list[_SheetInfo], feedback: Feedback) -> tuple[list[_SheetInfo], list[Outcome]]:
         """Set aside each sheet that reads by itself but not beside the others, such as one on a site grid."""
-        systems = Counter(survey.crs for survey in surveys)
+        systems = Counter(info.crs for info in infos)
         if len(systems) < 2:
-            return surveys, []
-        usual = max(surveys, key=lambda survey: (survey.crs is not None, systems[survey.crs]))
-        fitting, misfits = [], []
-        for survey in surveys:
+            return infos, []
+        usual = max(infos, key=lambda info: (info.crs is not None, systems[info.crs]))
+        fitting, failures = [], []
+        for info in infos:
             try:
-                if survey.crs != usual.crs:
-                    self._read([usual.sheet.source, survey.sheet.source], None, feedback)
-                fitting.append(survey)
+                if info.crs != usual.crs:
+                    self._read([usual.sheet.source, info.sheet.source], None, feedback)
+                fitting.append(info)
             except Exception as error:
-                misfits.append(failure(survey.sheet.source, error, feedback))
-        return fitting, misfits
+                failures.append(failure(info.sheet.source, error, feedback))
+        return fitting, failures
 
     def _make(
-        self, surveys: list[_Survey], due: list[int], fingerprint: str, feedback: Feedback, listener: Listener
+        self, infos: list[_SheetInfo], due: list[int], fingerprint: str, feedback: Feedback, listener: Listener
     ) -> Iterator[Outcome]:
         # Sorted, the sheets give one CRS and one surface in whatever order they were named.
-        sources = sorted(survey.sheet.source for survey in surveys)
+        sources = sorted(info.sheet.source for info in infos)
         start = 2 * PLANNED if self.layers else PLANNED
         try:
-            # The shared layers come first, so that a sheet that is up to date vouches for them too.
+            # The shared layers come first, so they are up to date whenever a sheet is.
             with staged(self.layers, inputs=everything_read(sources, self.options), overwrite=True) as paths:
                 job = load_job(sources, self.options, feedback.part(READ / 2, READ))
                 listener(job.notices)
@@ -135,22 +135,22 @@ class Mosaic:
                 listener(plan.notices)
                 command = command_for(["batch", *sources, "--output-dir", self.folder, "--seamless"], self.options)
                 write_layers(job, plan, self.options, paths, command, feedback.part(PLANNED, start))
-            extents = [self._extent_in(job.crs, survey, feedback) for survey in surveys]
+            extents = [self._extent_in(job.crs, info, feedback) for info in infos]
         except RbfpuError as error:
-            yield from (failure(surveys[index].sheet.source, error, feedback) for index in due)
+            yield from (failure(infos[index].sheet.source, error, feedback) for index in due)
             return
         grids = sheet_grids(plan.grid, extents, fill=self.options.grid.extrapolate)
         for done, index in enumerate(due):
-            sheet, step = surveys[index].sheet, feedback.part(start, 1).part(done / len(due), (done + 1) / len(due))
+            sheet, step = infos[index].sheet, feedback.part(start, 1).part(done / len(due), (done + 1) / len(due))
             try:
                 outcome = self._draw(sheet, grids[index], job, plan, fingerprint, step)
             except Exception as error:
                 outcome = failure(sheet.source, error, feedback)
             yield outcome
 
-    def _extent_in(self, crs: CRS | None, survey: _Survey, feedback: Feedback) -> Bounds:
+    def _extent_in(self, crs: CRS | None, info: _SheetInfo, feedback: Feedback) -> Bounds:
         """Sheets in degrees each chose a projection of their own when they were read by themselves."""
-        return survey.extent if survey.crs in (None, crs) else self._survey(survey.sheet, crs, feedback).extent
+        return info.extent if info.crs in (None, crs) else self._inspect(info.sheet, crs, feedback).extent
 
     def _draw(
         self, sheet: Sheet, grid: Grid | None, job: Job, plan: DemPlan, fingerprint: str, feedback: Feedback
@@ -158,7 +158,7 @@ class Mosaic:
         if grid is None:
             raise InputError(f"{sheet.source.name} lies outside the grid. Check its CRS, and any --bounds or --like.")
         rasters = {flag: path for flag, path in sheet.outputs.items() if flag not in LAYER_FLAGS}
-        self.ledger.require_replaceable(rasters.values(), sheet.source)
+        self.existing.require_replaceable(rasters.values(), sheet.source)
         tags = tags_for([sheet.source], self.options) | record_tag(sheet, fingerprint, (*job.notices, *plan.notices))
         with staged(rasters, inputs=everything_read(sheet.source, self.options), overwrite=True) as paths:
             draw_rasters(job, plan.on(grid), self.options, paths, tags, self.cluster, feedback, is_sheet=True)

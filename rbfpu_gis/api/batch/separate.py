@@ -18,19 +18,20 @@ from ..cluster import Cluster
 from ..dem import run_dem
 from ..messages import Listener
 from .outcome import DONE, FAILED, SKIPPED, Outcome, failure
-from .record import Ledger, digest_of, outcome_of, record_tag
+from .record import ExistingOutputs, digest_of, outcome_of, record_tag
 from .sheets import Sheet
 
 
 def run_here(
-    sheets: Sequence[Sheet], options: Options, ledger: Ledger, feedback: Feedback, listener: Listener
+    sheets: Sequence[Sheet], options: Options, existing: ExistingOutputs, feedback: Feedback, listener: Listener
 ) -> Generator[Outcome, None, None]:
+    """Make the DEMs one after the other in this process, and yield their outcomes."""
     for index, sheet in enumerate(sheets):
         step = feedback.part(index / len(sheets), (index + 1) / len(sheets))
-        state = _triage(sheet, ledger, step)
+        state = _outcome_or_fingerprint(sheet, existing, step)
         if isinstance(state, str):
             state, notices = _make(sheet, state, options, step)
-            listener(_about(sheet, notices))
+            listener(_naming_source(sheet, notices))
         step.report(1.0)
         yield state
 
@@ -38,50 +39,54 @@ def run_here(
 def run_on_cluster(
     sheets: Sequence[Sheet],
     options: Options,
-    ledger: Ledger,
+    existing: ExistingOutputs,
     feedback: Feedback,
     listener: Listener,
     cluster: Cluster,
-    beacon: Path,
+    staging_folder: Path,
 ) -> Generator[Outcome, None, None]:
-    """Give each worker whole inputs. `beacon` is a folder among the outputs that exists while the batch runs."""
-    settled: list[Outcome] = []
+    """Give each worker whole inputs, and yield their outcomes.
+
+    `staging_folder` is a folder among the outputs that exists while the batch runs. Workers stop once it is gone.
+    """
+    without_work: list[Outcome] = []
     options = _for_workers(options)
 
     def tasks() -> Iterator[_Task]:
         for index, sheet in enumerate(sheets):
-            state = _triage(sheet, ledger, feedback)
+            state = _outcome_or_fingerprint(sheet, existing, feedback)
             if isinstance(state, str):
                 paths = {flag: path.absolute() for flag, path in sheet.outputs.items()}
-                yield _Task(index, Sheet(sheet.source.absolute(), paths), state, options, beacon)
+                yield _Task(index, Sheet(sheet.source.absolute(), paths), state, options, staging_folder)
             else:
-                settled.append(state)
+                without_work.append(state)
 
-    with closing(cluster.run(tasks(), feedback, on_death=_blame)) as results:
+    with closing(cluster.run(tasks(), feedback, on_death=_worker_died)) as results:
         for done, (index, outcome, notices) in enumerate(results, 1):
             sheet = sheets[index]
-            listener(_about(sheet, notices))
-            feedback.report((done + len(settled)) / len(sheets))
+            listener(_naming_source(sheet, notices))
+            feedback.report((done + len(without_work)) / len(sheets))
             yield replace(outcome, input=sheet.source, output=outcome.output and sheet.dem)
-    yield from settled
+    yield from without_work
 
 
-def _triage(sheet: Sheet, ledger: Ledger, feedback: Feedback) -> Outcome | str:
+def _outcome_or_fingerprint(sheet: Sheet, existing: ExistingOutputs, feedback: Feedback) -> Outcome | str:
     """The outcome of a sheet that needs no work or allows none; else the fingerprint that its DEM is to carry."""
     feedback.check()
     try:
-        fingerprint = ledger.fingerprint([digest_of(sheet.source)])
-        if ledger.is_current(sheet, fingerprint):
+        fingerprint = existing.fingerprint([digest_of(sheet.source)])
+        if existing.is_current(sheet, fingerprint):
             return outcome_of(sheet, SKIPPED)
-        ledger.require_replaceable(sheet.outputs.values(), sheet.source)
+        existing.require_replaceable(sheet.outputs.values(), sheet.source)
     except Exception as error:
         return failure(sheet.source, error, feedback)
     return fingerprint
 
 
 def _make(sheet: Sheet, fingerprint: str, options: Options, feedback: Feedback) -> tuple[Outcome, list[Notice]]:
+    """Make one input's outputs, and return its outcome and its notices."""
     extras = {flag.removeprefix("--"): path for flag, path in sheet.outputs.items() if flag != "--output"}
-    options = replace(options, output=OutputOptions(**extras, overwrite=True))  # the ledger has allowed it
+    options = replace(options, output=OutputOptions(**extras, overwrite=True))  # `require_replaceable` has allowed it
     notices: list[Notice] = []
     try:
         run_dem(
@@ -92,8 +97,8 @@ def _make(sheet: Sheet, fingerprint: str, options: Options, feedback: Feedback) 
         return failure(sheet.source, error, feedback), notices
 
 
-def _about(sheet: Sheet, notices: Sequence[Notice]) -> list[Notice]:
-    """Among many inputs, each notice has to name its own."""
+def _naming_source(sheet: Sheet, notices: Sequence[Notice]) -> list[Notice]:
+    """The notices, each with the name of its input, since a batch has many."""
     return [
         notice if str(sheet.source) in notice.message else replace(notice, message=f"{sheet.source}: {notice.message}")
         for notice in notices
@@ -102,31 +107,36 @@ def _about(sheet: Sheet, notices: Sequence[Notice]) -> list[Notice]:
 
 @dataclass(frozen=True)
 class _Task:
+    """One input's job, as it is sent to a worker."""
+
     index: int
     sheet: Sheet
     fingerprint: str
     options: Options
-    beacon: Path
+    staging_folder: Path
 
     def __call__(self) -> tuple[int, Outcome, list[Notice]]:
         try:
-            feedback = Feedback(cancel=lambda: not self.beacon.is_dir())
+            feedback = Feedback(cancel=lambda: not self.staging_folder.is_dir())
             feedback.check()
             return self.index, *_make(self.sheet, self.fingerprint, self.options, feedback)
         except Cancelled:  # if anyone still waits for this result, the batch is running and the worker cannot see it
-            error = f"A worker cannot see {self.beacon.parent}. All need the inputs and outputs at the same paths."
+            error = (
+                f"A worker cannot see {self.staging_folder.parent}. All need the inputs and outputs at the same paths."
+            )
             return self.index, Outcome(self.sheet.source, FAILED, error=error), []
 
 
-def _blame(task: Any) -> tuple[int, Outcome, list[Notice]]:
+def _worker_died(task: Any) -> tuple[int, Outcome, list[Notice]]:
+    """The result of a task that killed every worker that it was given to."""
     error = "Each worker that took it died, most likely for want of memory. Give the workers more."
     return task.index, Outcome(task.sheet.source, FAILED, error=error), []
 
 
 def _for_workers(options: Options) -> Options:
-    """Workers have another working folder, and run as many tasks at once as they have threads."""
+    """The options with absolute paths, as workers have another working folder, and one thread per task by default."""
 
-    def anywhere(group: Any) -> Any:
+    def with_absolute_paths(group: Any) -> Any:
         named = {
             name: as_path(getattr(group, name, None)) for name in ("like", "boundary", "lakes", "crs", "source_crs")
         }
@@ -135,4 +145,4 @@ def _for_workers(options: Options) -> Options:
         )
 
     run = RunOptions(threads=options.run.threads or 1)
-    return replace(options, read=anywhere(options.read), grid=anywhere(options.grid), run=run)
+    return replace(options, read=with_absolute_paths(options.read), grid=with_absolute_paths(options.grid), run=run)

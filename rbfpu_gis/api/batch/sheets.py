@@ -62,14 +62,16 @@ def find_sources(inputs: Any, is_excluded: Callable[[Path], bool]) -> list[Path]
 
 def name_sheets(sources: Sequence[Path], folder: Path, flags: Collection[str], seamless: bool) -> list[Sheet]:
     """Name each input's outputs after it, adding its folders or its type where names would clash."""
-    twins = defaultdict(list)
+    same_named = defaultdict(list)
     for source in sources:
-        twins[_stem(source).casefold()].append(source)
-    wishes = {source: name for group in twins.values() for source, name in zip(group, _tell_apart(group), strict=True)}
+        same_named[_stem(source).casefold()].append(source)
+    preferred = {
+        source: name for group in same_named.values() for source, name in zip(group, _tell_apart(group), strict=True)
+    }
     taken = set(_file_names(MOSAIC) if seamless else ())
     sheets = {}
     for source in sorted(sources, key=real):  # so that the order of the inputs does not change the names
-        candidates = chain([wishes[source]], (f"{wishes[source]}_{number}" for number in count(2)))
+        candidates = chain([preferred[source]], (f"{preferred[source]}_{number}" for number in count(2)))
         name = next(name for name in candidates if taken.isdisjoint(_file_names(name)))
         taken.update(_file_names(name))
         sheets[source] = Sheet(source, {flag: folder / f"{name}{ENDINGS[flag]}" for flag in flags})
@@ -109,11 +111,11 @@ def _stem(source: Path) -> str:
     return Path(source.stem).stem if source.suffix.lower() == ".gz" else source.stem
 
 
-def _tell_apart(twins: Sequence[Path]) -> Iterator[str]:
+def _tell_apart(same_named: Sequence[Path]) -> Iterator[str]:
     """north/a.shp and south/a.shp become north_a and south_a; a.shp and a.csv become a_shp and a_csv."""
-    folders = [Path(os.path.abspath(source)).parent.parts[1:] for source in twins]  # noqa: PTH100 - keeps links' names
+    folders = [Path(os.path.abspath(source)).parent.parts[1:] for source in same_named]  # noqa: PTH100 - keeps links' names
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*folders, strict=False))))
-    for source, folder in zip(twins, folders, strict=True):
+    for source, folder in zip(same_named, folders, strict=True):
         kind = [source.suffix.lstrip(".")] if folders.count(folder) > 1 else []
         name = "_".join([*folder[shared:], _stem(source), *kind])
         yield re.sub("[\ud800-\udfff]", "_", name)  # bytes of a legacy code page, under which GDAL cannot write

@@ -1,9 +1,13 @@
-"""Every option, declared once. The Python functions, the command line and the QGIS plugin all fill these."""
+"""Every option, declared once as a field of a dataclass.
+
+The Python functions, the command and the QGIS plugin all fill these dataclasses, which check the values. A field's name
+is the option's key: it is the Python keyword, and with dashes it is the command's flag.
+"""
 
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from ..runtime.errors import OptionError
@@ -11,8 +15,10 @@ from ..runtime.messages import flag_of
 from .output import OutputOptions, RunOptions
 from .reading import ReadOptions
 from .surface import GridOptions, MethodOptions, TerrainOptions
+from .validation import CheckpointOptions, ValidationOptions
 
 __all__ = [
+    "DECLARED",
     "GridOptions",
     "MethodOptions",
     "Options",
@@ -26,7 +32,7 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Options:
-    """All the options of one job, by group."""
+    """All the options of a job that makes a DEM, by group."""
 
     read: ReadOptions = field(default_factory=ReadOptions)
     terrain: TerrainOptions = field(default_factory=TerrainOptions)
@@ -37,7 +43,10 @@ class Options:
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> Options:
-        """Sort flat keywords, named as the flags are, into their groups. None stands for the default."""
+        """Return the options for flat keywords, each sorted into its group. None stands for the default.
+
+        An unknown keyword raises `OptionError`, which suggests the nearest known one.
+        """
         groups = vars(cls())
         known = [item.name for group in groups.values() for item in fields(group)]
         for name in sorted(keywords.keys() - known):
@@ -51,3 +60,11 @@ class Options:
                 for title, group in groups.items()
             }
         )
+
+
+#: The declaration of every option, those of a validation included, by key.
+DECLARED: dict[str, Field[Any]] = {
+    item.name: item
+    for group in (*vars(Options()).values(), ValidationOptions(), CheckpointOptions())
+    for item in fields(group)
+}

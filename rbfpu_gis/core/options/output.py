@@ -10,7 +10,7 @@ from .declare import option, require_count
 
 @dataclass(frozen=True)
 class OutputOptions:
-    """The files that are written beside the DEM."""
+    """The options that name the files written beside the DEM, and say whether existing files may be replaced."""
 
     uncertainty: Any = option(None, "write each cell's standard error", metavar="TIF")
     hillshade: Any = option(None, "write a shaded relief", metavar="TIF")
@@ -22,7 +22,7 @@ class OutputOptions:
 
 @dataclass(frozen=True)
 class RunOptions:
-    """Where the work is done. These never change the result."""
+    """The options that say where the work is done. They never change the result."""
 
     threads: int | None = option(None, "threads to use (default: every core)", type=int, metavar="N")
     scheduler: Any = option(None, "spread the work over this Dask scheduler's workers", metavar="ADDRESS")

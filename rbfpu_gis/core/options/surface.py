@@ -1,4 +1,4 @@
-"""Options that decide the surface and the grid that it is drawn on."""
+"""Options that decide the surface and the grid on which it is evaluated."""
 
 from __future__ import annotations
 
@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..runtime.errors import OptionError
-from .declare import as_numbers, option, require_choice, require_count, require_positive
+from .declare import as_numbers, invalid, option, require_choice, require_count, require_positive
 
+#: The interpolation methods: the default one, the paper's (bivariate leave-one-out cross-validation of each patch's
+#: radius and shape parameter), and the paper's baseline with a fixed radius and shape parameter.
 METHODS = ("auto", "bloocv", "fixed")
-#: Kernels with a shape parameter, for the paper's methods.
+#: The kernels that have a shape parameter. The methods bloocv and fixed use these.
 SHAPE_KERNELS = ("imq", "matern_c2", "matern_c4", "gaussian", "wendland_c2", "wendland_c4")
-#: Kernels of the family r ** power, for the default method, which otherwise chooses the power per patch.
+#: The power of each polyharmonic kernel r ** power. The method auto uses these, or else chooses a power per patch.
 POWER_KERNELS = {"linear": 1.0, "thin_plate": 2.0, "cubic": 3.0}
+#: The values of the option `kernel`.
 KERNELS = (*SHAPE_KERNELS, *POWER_KERNELS)
-#: Of radii, and of shape parameters. All of a patch's matrices are held at once.
+#: The most radii, and the most shape parameters, that bloocv may try per patch. It bounds the memory, because the
+#: matrices of all a patch's candidates are held at once.
 MAX_CANDIDATES = 500
+#: The values of the option `contours`.
 CONTOUR_MODES = ("auto", "yes", "no")
 
 
@@ -60,18 +65,18 @@ class MethodOptions:
         require_positive("shape", self.shape)
         require_positive("radius_factor", self.radius_factor)
         if self.radius_factor < 1:
-            raise OptionError(f"radius_factor must be at least 1, not {self.radius_factor!r}.")
+            raise invalid("radius_factor", f"must be at least 1, not {self.radius_factor!r}.")
         require_count("radius_count", self.radius_count, most=MAX_CANDIDATES)
         require_count("shape_count", self.shape_count, most=MAX_CANDIDATES)
         low, high = as_numbers("shape_range", self.shape_range, 2)
         if not 0 < low <= high:
-            raise OptionError(f"shape_range must be two positive numbers, the smaller first, not {low:g} {high:g}.")
+            raise invalid("shape_range", f"must be two positive numbers, the smaller first, not {low:g} {high:g}.")
         object.__setattr__(self, "shape_range", (low, high))
 
 
 @dataclass(frozen=True)
 class TerrainOptions:
-    """How the features are understood."""
+    """The options that say whether features are contours, and whether suspicious ones are left out."""
 
     contours: str = option(
         "auto",
@@ -88,7 +93,7 @@ class TerrainOptions:
 
 @dataclass(frozen=True)
 class GridOptions:
-    """Where the cells lie, and which of them get a height. Lengths are in the unit of the DEM's CRS."""
+    """The options that say where the cells lie and which get a height. Lengths are in the unit of the DEM's CRS."""
 
     crs: Any = option(None, "CRS of the DEM (default: the first input's, or a local projection for degrees)")
     resolution: float | None = option(None, "cell size (default: from the data's spacing)", type=float, metavar="R")
@@ -107,7 +112,7 @@ class GridOptions:
         if self.bounds is not None:
             west, south, east, north = bounds = as_numbers("bounds", self.bounds, 4)
             if west >= east or south >= north:
-                raise OptionError(f"bounds must be west, south, east, north, in that order, not {bounds}.")
+                raise invalid("bounds", f"must be west, south, east, north, in that order, not {bounds}.")
             object.__setattr__(self, "bounds", bounds)
         if self.like is not None and (self.bounds, self.resolution, self.crs) != (None, None, None):
-            raise OptionError("like sets the CRS, resolution and bounds: give it or them, not both.")
+            raise invalid("like", "sets the CRS, resolution and bounds: give it or them, not both.")

@@ -5,17 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..runtime.errors import OptionError
-from .declare import option, require_choice, require_count, require_positive
+from .declare import invalid, option, require_choice, require_count, require_positive
 
+#: The values of the option `holdout`: the kinds of data that can be held out of the fit and then predicted.
 HOLDOUTS = ("auto", "levels", "lines", "blocks", "points")
-#: The options of a DEM that mean nothing to a validation.
+#: The options of `make_dem` that `validate` does not take.
 DEM_ONLY = ("uncertainty", "hillshade", "patches", "scheduler")
 
 
 @dataclass(frozen=True)
 class ValidationOptions:
-    """Which data is held out, and which methods are tested."""
+    """The options that say which data is held out, and which methods are tested."""
 
     holdout: str = option(
         "auto",
@@ -34,24 +34,31 @@ class ValidationOptions:
         require_positive("block_size", self.block_size)
         require_count("seed", self.seed, least=0)
         if self.block_size is not None and self.holdout not in ("auto", "blocks"):
-            raise OptionError(f"block_size goes with holdout blocks, not {self.holdout}.")
+            raise invalid("block_size", f"goes with holdout blocks, not {self.holdout}.")
 
 
 @dataclass(frozen=True)
 class CheckpointOptions:
-    """Independent heights to test against, and how their files differ from the inputs."""
+    """The checkpoints, which are independent heights to test against, and the options for reading them.
+
+    An option that is None is taken from the inputs, except that their layer and condition never apply to checkpoints.
+    """
 
     checkpoints: Any = option(
         None, "test against these heights instead of holding data out; repeatable", action="append", metavar="FILE"
     )
-    checkpoint_z_field: Any = option(None, "their height field (default: as for the inputs)", metavar="NAME")
-    checkpoint_columns: Any = option(None, "their column order (default: as for the inputs)", metavar="COLUMNS")
-    checkpoint_crs: Any = option(None, "their CRS (default: their own, or else the inputs')", metavar="CRS")
-    checkpoint_layer: Any = option(None, "their layer or sheet (default: all)", metavar="NAME")
-    checkpoint_where: str | None = option(None, "keep those that match this SQL condition", metavar="SQL")
-    checkpoint_depth: Any = option(None, "whether they are depths (default: as the inputs)", choices=("yes", "no"))
+    checkpoint_z_field: Any = option(None, "the checkpoints' height field (default: as for the inputs)", metavar="NAME")
+    checkpoint_columns: Any = option(
+        None, "the checkpoints' column order (default: as for the inputs)", metavar="COLUMNS"
+    )
+    checkpoint_crs: Any = option(None, "the checkpoints' CRS (default: their own, or else the inputs')", metavar="CRS")
+    checkpoint_layer: Any = option(None, "the checkpoints' layer or sheet (default: all)", metavar="NAME")
+    checkpoint_where: str | None = option(None, "keep the checkpoints that match this SQL condition", metavar="SQL")
+    checkpoint_depth: Any = option(
+        None, "whether the checkpoints are depths (default: as the inputs)", choices=("yes", "no")
+    )
     checkpoint_z_scale: float | None = option(
-        None, "multiply their heights by this (default: as the inputs')", type=float, metavar="F"
+        None, "multiply the checkpoints' heights by this (default: as the inputs')", type=float, metavar="F"
     )
 
     def __post_init__(self) -> None:
@@ -60,4 +67,4 @@ class CheckpointOptions:
             object.__setattr__(self, "checkpoint_depth", self.checkpoint_depth == "yes")
         given = [name for name, value in vars(self).items() if value is not None]
         if given and self.checkpoints is None:
-            raise OptionError(f"{given[0]} says how to read checkpoints, but none are given.")
+            raise invalid(given[0], "says how to read checkpoints, but none are given.")

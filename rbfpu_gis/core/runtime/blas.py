@@ -1,4 +1,7 @@
-"""Keeps BLAS's threads from fighting ours: on matrices this small they only spin."""
+"""Limits BLAS to one thread while our own threads run.
+
+The patches' matrices are so small that BLAS's threads would only wait in a busy loop, and take the cores from ours.
+"""
 
 from __future__ import annotations
 
@@ -10,27 +13,29 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+#: Guards `_restorers`, as jobs may start and end on any thread.
 _lock = threading.Lock()
-#: For each job that is running, what undoes the limit that the first of them set.
-_undo: list[Callable[[], object]] = []
+#: One entry for each running job. Each is the function that restores the thread count from before the first job.
+_restorers: list[Callable[[], object]] = []
 
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so it comes back when the last job ends."""
+    """Limit BLAS to one thread in this block. The limit is process-wide, so it is lifted when the last job ends."""
     with _lock:
-        _undo.append(_undo[0] if _undo else _limit())
+        _restorers.append(_restorers[0] if _restorers else _limit_threads())
     try:
         yield
     finally:
         with _lock:
-            undo = _undo.pop()
-            if not _undo:
-                undo()
+            restore = _restorers.pop()
+            if not _restorers:
+                restore()
 
 
-def _limit() -> Callable[[], object]:
-    if (controller := _controller()) is not None:
+def _limit_threads() -> Callable[[], object]:
+    """Set BLAS to one thread if there is a way to, and return the function that restores the earlier number."""
+    if (controller := _threadpool_controller()) is not None:
         return controller.limit(limits=1, user_api="blas").restore_original_limits
     if (library := _openblas()) is None:
         return lambda: None
@@ -40,8 +45,8 @@ def _limit() -> Callable[[], object]:
 
 
 @cache
-def _controller() -> Any:
-    """QGIS may lack threadpoolctl."""
+def _threadpool_controller() -> Any:
+    """Return threadpoolctl's controller, or None if that package is missing, as it may be in QGIS."""
     with suppress(ImportError):
         from threadpoolctl import ThreadpoolController
 
@@ -51,7 +56,10 @@ def _controller() -> Any:
 
 @cache
 def _openblas() -> Any:
-    """NumPy's linear algebra, if it is built on OpenBLAS and the system finds symbols through it, as Linux does."""
+    """Return the library through which OpenBLAS's thread count can be set, or None if there is none.
+
+    This works if NumPy is built on OpenBLAS and the system finds its symbols through NumPy's module, as Linux does.
+    """
     try:
         library = ctypes.CDLL(import_module("numpy.linalg._umath_linalg").__file__)
     except (ImportError, OSError):

@@ -1,4 +1,4 @@
-"""Progress and cancelling, as long work sees them."""
+"""How a long job reports its progress and learns that it has been cancelled."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from .errors import Cancelled
 
 @dataclass(frozen=True)
 class Feedback:
-    """The caller's callbacks, and the span of the whole job that the current step fills.
+    """The caller's callbacks, and the span of the whole job, from `start` to `stop`, that the current step fills.
 
-    `progress` gets the fraction done, from 0 to 1, on the calling thread only. `cancel` may be asked from any thread.
+    `progress` is given the fraction of the job that is done, from 0 to 1, on the calling thread only. `cancel` returns
+    true if the job should stop, and may be called from any thread.
     """
 
     progress: Callable[[float], object] | None = None
@@ -26,17 +27,19 @@ class Feedback:
             raise Cancelled("The job was cancelled.")
 
     def report(self, fraction: float) -> None:
-        """Say that `fraction` of this step is done, and stop here if asked to."""
+        """Report that `fraction` of this step is done. Raise `Cancelled` if the caller wants to stop."""
         self.check()
         if self.progress is not None:
-            self.progress(self._of_whole(fraction))
+            self.progress(self._fraction_of_job(fraction))
 
     def part(self, start: float, stop: float) -> Feedback:
-        """The feedback for a step that runs from `start` to `stop` of this one."""
-        return replace(self, start=self._of_whole(start), stop=self._of_whole(stop))
+        """Return the feedback for a smaller step that runs from the fraction `start` to `stop` of this one."""
+        return replace(self, start=self._fraction_of_job(start), stop=self._fraction_of_job(stop))
 
-    def _of_whole(self, fraction: float) -> float:
+    def _fraction_of_job(self, fraction: float) -> float:
+        """Convert a fraction of this step to a fraction of the whole job."""
         return self.start + fraction * (self.stop - self.start)
 
 
+#: The feedback of a caller who wants no progress and never cancels.
 SILENT = Feedback()

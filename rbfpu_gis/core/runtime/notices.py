@@ -1,4 +1,4 @@
-"""What a job has to tell the user about the data, and where."""
+"""Notices: the warnings and remarks that a job gives about the data, with the places that they concern."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 from .messages import join
 
-#: Places spelled out in a message; the rest are counted, and listed in the report and the JSON summary.
+#: The number of places that a notice's text lists. The rest are counted, and listed in the report and the JSON.
 PLACES_IN_TEXT = 5
-#: Places kept per notice, so that a bad file cannot make a summary of any size.
+#: The most places that a notice keeps, so that a bad file cannot make the summary grow without bound.
 MAX_PLACES = 200
 
 
 @dataclass(frozen=True)
 class Place:
-    """A feature or row, such as "survey.csv row 12", and its position in the DEM's CRS."""
+    """A feature or row that a notice points to.
+
+    `label` names it, as in "survey.csv row 12". `x` and `y` are in the DEM's CRS. `detail` says what is wrong there.
+    """
 
     label: str
     x: float
@@ -29,7 +32,8 @@ class Place:
 class Notice:
     """A warning, or with ``warning=False`` a remark on a choice that was made for the user.
 
-    `code` is a stable word for scripts, such as "skipped" or "blunder"; `count` is how many things it is about.
+    `code` is a stable word for scripts, such as "skipped" or "blunder". `message` is a `Message` if it names an option.
+    `count` is how many things the notice is about, which may be more than it has `places` for.
     """
 
     code: str

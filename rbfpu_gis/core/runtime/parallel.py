@@ -1,4 +1,8 @@
-"""Threads. NumPy, SciPy's trees and the compiled loops all release the interpreter, and QGIS cannot start processes."""
+"""Runs work on several threads.
+
+Threads are used because QGIS cannot start worker processes. They are enough, since NumPy, SciPy's k-d trees and the
+compiled loops all release Python's global interpreter lock. Wherever `threads` is None, every core is used.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +21,14 @@ Result = TypeVar("Result")
 
 
 def thread_count(wanted: int | None) -> int:
-    """`wanted`, or the number of cores that this process may use."""
+    """Return `wanted`, or if that is None the number of cores that this process may use."""
     if wanted:
         return int(wanted)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int | None) -> Iterator[Result]:
-    """Map lazily and in order, with few enough results waiting that memory stays bounded."""
+    """Yield `function` of each item, in order. Only a few results per thread are held, so memory stays bounded."""
     threads = thread_count(threads)
     with single_blas_thread():
         if threads == 1:
@@ -44,15 +48,16 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
 
 
 def together(threads: int | None, *calls: Callable[[], Any]) -> list[Any]:
-    """The results of independent calls."""
+    """Run independent `calls` at the same time, and return their results in order."""
     return list(ordered_map(lambda call: call(), calls, threads))
 
 
 def in_chunks(function: Callable[[slice], np.ndarray], count: int, size: int, threads: int | None) -> np.ndarray:
-    """The results of `function` for runs of `size` out of `count` rows, one after the other."""
+    """Call `function` on slices of `size` rows out of `count`, and return the results concatenated in order."""
     parts = chunks(count, size) or [slice(0, 0)]
     return np.concatenate(list(ordered_map(function, parts, threads if len(parts) > 1 else 1)))
 
 
 def chunks(count: int, size: int) -> list[slice]:
+    """Return the slices that split `count` rows into runs of `size`. The last may be shorter."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -72,7 +72,7 @@ def read_checkpoints(
 
 
 def _read(source: Any, options: ReadOptions, own: dict[str, Any], crs: Any, near: Bounds, feedback: Feedback) -> Inputs:
-    astray, failure = None, None
+    far_from_inputs, failure = None, None
     for attempt, dropped in _attempts(options, own):
         try:
             found = read_inputs([source], attempt, crs, feedback)
@@ -89,11 +89,11 @@ def _read(source: Any, options: ReadOptions, own: dict[str, Any], crs: Any, near
         xy = np.concatenate([layer.xyz[:, :2] for layer in found.layers])
         if ((xy >= near[:2]) & (xy <= near[2:])).all(axis=1).any():
             return found
-        astray = astray or found
-    if astray is None:
+        far_from_inputs = far_from_inputs or found
+    if far_from_inputs is None:
         assert failure is not None
         raise failure
-    return astray
+    return far_from_inputs
 
 
 def _attempts(options: ReadOptions, own: dict[str, Any]) -> Iterator[tuple[ReadOptions, tuple[str, ...]]]:

@@ -20,7 +20,7 @@ from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.notices import Notice
 from ..files import as_path, as_sources, is_readable, kind_of, looks_like_table, require_file, source_files
-from .layer_selection import sift
+from .layer_selection import select_layers
 from .reprojection import parse_target, place
 from .source_layer import SourceLayer
 from .where import WhereError, unfiltered_notice
@@ -68,7 +68,9 @@ def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: F
     if options.where is not None and (empty := next((g for g in groups if not any(len(x.raw.ids) for x in g)), None)):
         raise InputError(f"--where {options.where} matches nothing in {empty[0].raw.name}.")
     require_named_field([layer.raw for layer in layers], options.z_field)
-    features, target, notices = place([item for group in groups for item in sift(group, options)], options, target)
+    features, target, notices = place(
+        [item for group in groups for item in select_layers(group, options)], options, target
+    )
     feedback.report(1.0)
     return Inputs(tuple(features), target, tuple(notices))
 

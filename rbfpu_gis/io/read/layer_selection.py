@@ -15,7 +15,7 @@ from .reprojection import ProjCrs
 from .source_layer import SourceLayer
 
 
-def sift(layers: list[SourceLayer], options: ReadOptions) -> list[Located[ProjCrs]]:
+def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[Located[ProjCrs]]:
     """Give heights to the layers of one input, and pass over, with a warning, those of several that have none.
 
     Polygons, and layers whose only number is not named as a height, are taken along only if their heights come from
@@ -34,7 +34,7 @@ def sift(layers: list[SourceLayer], options: ReadOptions) -> list[Located[ProjCr
     if not read:
         raise NoHeights(" ".join(str(error).strip() for error in errors[:3]))
     if is_choice:
-        read = _plausible(read, options)
+        read = _likeliest_layers(read, options)
     notices: tuple[Notice, ...] = ()
     if unused := [layer.raw.name for layer in layers if not any(layer is kept for kept, _ in read)]:
         message = f"Not used, for lack of plain heights: {listed(unused)}. Give --layer and --z-field to choose."
@@ -47,17 +47,25 @@ def sift(layers: list[SourceLayer], options: ReadOptions) -> list[Located[ProjCr
     return located
 
 
-def _plausible(read: list[tuple[SourceLayer, Reading]], options: ReadOptions) -> list[tuple[SourceLayer, Reading]]:
+def _likeliest_layers(
+    read: list[tuple[SourceLayer, Reading]], options: ReadOptions
+) -> list[tuple[SourceLayer, Reading]]:
+    """Keep the layers that take their heights from the same field, or Z, as the layers that are surest to be terrain.
+
+    A field that the user named is surest. Then come lines and points with a Z or a field named as a height, then such
+    polygons, and last any other numeric field.
+    """
+
     def source(reading: Reading) -> str:
         return (reading.field or "Z").casefold()
 
-    def doubt(layer: SourceLayer, reading: Reading) -> int:
+    def rank(layer: SourceLayer, reading: Reading) -> int:
         if reading.field is not None and find_name(reading.field, options.z_field):
             return 0
         return 2 if reading.field is not None and not is_height_name(reading.field) else int(layer.polygons)
 
-    least = min(doubt(*pair) for pair in read)
-    sources = {source(reading) for layer, reading in read if doubt(layer, reading) == least}
+    least = min(rank(*pair) for pair in read)
+    sources = {source(reading) for layer, reading in read if rank(layer, reading) == least}
     if least == 2 and len(sources) > 1:
         choices = listed(f"{reading.field} in {reading.name}" for _, reading in read)
         raise InputError(f"It is unclear which of these are heights: {choices}. Choose with --z-field or --layer.")

@@ -87,7 +87,8 @@ def test_progress_and_cancelling():
 def test_a_plain_table_needs_no_heavy_library(tmp_path):
     np.savetxt(tmp_path / "a.xyz", POINTS)
     script = (
-        "import sys; from rbfpu_gis.io.inputs import ReadOptions, read_inputs; read_inputs(sys.argv[1], ReadOptions());"
+        "import sys; from rbfpu_gis.io.read.inputs import ReadOptions, read_inputs;"
+        "read_inputs(sys.argv[1], ReadOptions());"
         "print(*{'pandas', 'pyogrio', 'shapely', 'pyproj', 'laspy', 'openpyxl'} & set(sys.modules), end='')"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.xyz"]) == b""
