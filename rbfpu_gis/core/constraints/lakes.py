@@ -1,9 +1,15 @@
-"""Lakes: level water, with a shore that the ground around comes down to."""
+"""Lakes: the surface is level inside them, and the ground around meets the water at the shore.
+
+Each shore becomes a breakline at the water level, and the cells inside are set to that level after the fit.
+`Constraint` describes the hooks and their terms.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -14,39 +20,99 @@ from ..geometry.regions import Area
 from ..geometry.resample import simplify, subdivide
 from ..rbf.interpolant import Interpolant
 from ..rbf.targets import Scattered
+from ..runtime.arrays import stack
+from .base import Constraint, Context, Samples, TileCorrection
+from .groups import BREAKLINE
 
 
 @dataclass(frozen=True)
 class Lake:
-    """The water's `level`, with its standard `error`, and the samples (k, 3) of its `shore`."""
+    """One lake: its `area`, its water `level`, that level's standard `error`, and the samples (k, 3) of its `shore`."""
 
     area: Area
     level: float
     error: float
     shore: np.ndarray
 
-
-def level_lakes(polygons: Sequence[Polygon], spacing: float, ground: Interpolant) -> list[Lake]:
-    """Give each lake its own height, or else the median of the `ground` along its shore."""
-    shores = [_shore(polygon, spacing) for polygon in polygons]
-    heights = next(ground.evaluate([Scattered(np.concatenate(shores))], False))[0]
-    by_lake = np.split(heights, np.cumsum([len(shore) for shore in shores])[:-1])
-    lakes = []
-    for polygon, shore, along in zip(polygons, shores, by_lake, strict=True):
-        level, error = (np.median(along), along.std()) if polygon.height is None else (polygon.height, 0.0)
-        lakes.append(Lake(Area([polygon]), float(level), float(error), np.insert(shore, 2, level, axis=1)))
-    # Where lakes overlap the higher is drawn last, whatever their order in the file.
-    return sorted(lakes, key=lambda lake: lake.level)
+    def flatten(self, inside: np.ndarray, z: np.ndarray, sigma: np.ndarray | None) -> None:
+        """Set the heights `z` and standard errors `sigma` to the lake's where `inside` is true, except at nodata."""
+        inside = inside & ~np.isnan(z)
+        z[inside] = self.level
+        if sigma is not None:
+            sigma[inside] = self.error
 
 
-def on_dry_land(xyz: np.ndarray, polygons: Sequence[Polygon], lakes: Sequence[Lake], spacing: float) -> np.ndarray:
-    """Which samples lie in no lake, nor so near a shore that a small difference in height would make a spike."""
-    shores = cKDTree(np.concatenate([lake.shore[:, :2] for lake in lakes]))
-    clear = np.isinf(shores.query(xyz[:, :2], distance_upper_bound=spacing / 2)[0])
-    return clear & ~Area(polygons).holds_points(xyz[:, :2])
+@dataclass(frozen=True)
+class TileLakes:
+    """The correction that flattens `lakes` on the tile with cells at `xs` and `ys`."""
+
+    lakes: Sequence[Lake]
+    xs: np.ndarray
+    ys: np.ndarray
+
+    def __call__(self, z: np.ndarray, sigma: np.ndarray | None) -> None:
+        for lake in self.lakes:
+            lake.flatten(lake.area.holds_cells(self.xs, self.ys), z, sigma)
+
+
+class Lakes(Constraint):
+    """The lakes with the outlines `polygons`. A lake counts as data all over its area."""
+
+    def __init__(self, polygons: Sequence[Polygon], context: Context) -> None:
+        self._polygons, self._spacing = polygons, context.sampling.step
+        self._lakes: list[Lake] = []
+
+    def read_first_fit(self, first_fit: Interpolant) -> None:
+        """Give each lake its polygon's own height, or else the median of the first fit along its shore."""
+        shores = [_shore(polygon, self._spacing) for polygon in self._polygons]
+        heights = next(first_fit.evaluate([Scattered(np.concatenate(shores))], False))[0]
+        by_lake = np.split(heights, np.cumsum([len(shore) for shore in shores])[:-1])
+        lakes = []
+        for polygon, shore, along in zip(self._polygons, shores, by_lake, strict=True):
+            level, error = (np.median(along), along.std()) if polygon.height is None else (polygon.height, 0.0)
+            lakes.append(Lake(Area([polygon]), float(level), float(error), np.insert(shore, 2, level, axis=1)))
+        # Where lakes overlap the higher is drawn last, whatever their order in the file.
+        self._lakes = sorted(lakes, key=lambda lake: lake.level)
+
+    def adjust_samples(self, samples: Samples) -> Samples:
+        """Replace the samples in the lakes with breaklines along their shores."""
+        dry = {group: self._on_dry_land(xyz) for group, xyz in samples.items()}
+        return {**dry, BREAKLINE: stack([dry[BREAKLINE], *(lake.shore for lake in self._lakes)])}
+
+    def filter_pseudo_observations(self, xyz: np.ndarray) -> np.ndarray:
+        return self._on_dry_land(xyz)
+
+    def covered_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray | None:
+        lakes = self._on_tile(xs, ys)
+        return reduce(np.logical_or, (lake.area.holds_cells(xs, ys) for lake in lakes)) if lakes else None
+
+    def covered_points(self, xy: np.ndarray) -> np.ndarray | None:
+        return reduce(np.logical_or, (lake.area.holds_points(xy) for lake in self._lakes))
+
+    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
+        lakes = self._on_tile(xs, ys)
+        return TileLakes(lakes, xs, ys) if lakes else None
+
+    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
+        for lake in self._lakes:
+            lake.flatten(lake.area.holds_points(xy), z, sigma)
+
+    def summary(self) -> dict[str, Any]:
+        return {"lakes": len(self._lakes)}
+
+    def _on_tile(self, xs: np.ndarray, ys: np.ndarray) -> list[Lake]:
+        """Return the lakes that may reach the tile with cells at `xs` and `ys`."""
+        return [lake for lake in self._lakes if lake.area.meets(xs, ys)]
+
+    def _on_dry_land(self, xyz: np.ndarray) -> np.ndarray:
+        """Return the samples (k, 3) that lie in no lake, nor so near a shore that they could make a spike."""
+        shores = cKDTree(np.concatenate([lake.shore[:, :2] for lake in self._lakes]))
+        clear = np.isinf(shores.query(xyz[:, :2], distance_upper_bound=self._spacing / 2)[0])
+        return xyz[clear & ~Area(self._polygons).holds_points(xyz[:, :2])]
 
 
 def _shore(polygon: Polygon, spacing: float) -> np.ndarray:
+    """Return positions (k, 2) along all the rings of a polygon, at most `spacing` apart."""
     rings = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for ring in polygon.rings]
     lines = Lines.of_sizes(np.concatenate(rings), np.array([len(ring) for ring in rings]), np.arange(len(rings)))
     return subdivide(simplify(lines, spacing / 50, 1.0), spacing).xyz[:, :2]

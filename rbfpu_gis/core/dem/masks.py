@@ -1,4 +1,4 @@
-"""Which cells get a height."""
+"""The mask that decides which cells get a height, and which are nodata."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..geometry.features import Polygon
-from ..geometry.regions import Area
+from ..geometry.lines import Lines
+from ..geometry.regions import Area, Hull
 from ..geometry.resample import subdivide
 from ..options import Options
 from ..runtime.arrays import stack
@@ -17,45 +18,53 @@ from .surface import Surface
 
 
 class Mask:
-    """Within the hull unless extrapolating, within the boundary, and within the greatest distance from the data.
+    """The places that get a height.
 
-    A lake counts as data all over.
+    A place must lie within the data's convex `hull`, unless the options ask to extrapolate, and within the greatest
+    distance from the data, if they set one. Places that a constraint covers are exempt from both rules. Every place
+    must lie within the `boundary`, if there is one.
     """
 
-    def __init__(self, surface: Surface, cell: float, boundary: Sequence[Polygon], options: Options) -> None:
-        self._hull = None if options.grid.extrapolate else surface.hull
+    def __init__(
+        self, surface: Surface, hull: Hull, cell: float, boundary: Sequence[Polygon], options: Options
+    ) -> None:
+        self._hull = None if options.grid.extrapolate else hull
         self._boundary = Area(boundary) if boundary else None
-        self._lakes = surface.lakes
-        self._reach, self._threads = options.grid.max_distance, thread_count(options.run.threads)
+        self._constraints = surface.constraints
+        self._max_distance, self._threads = options.grid.max_distance, thread_count(options.run.threads)
         self._tree = None
-        if self._reach is not None:
-            # At this spacing the distance to a line's samples exceeds that to the line by under 1% of the reach.
-            along = subdivide(surface.lines, max(self._reach, cell) / 4).xyz
+        if self._max_distance is not None:
+            # At this spacing the distance to a line's samples exceeds that to the line by under 1% of the limit.
+            lines = Lines.concatenate([each.lines for each in self._constraints if each.lines is not None])
+            along = subdivide(lines, max(self._max_distance, cell) / 4).xyz
             self._tree = cKDTree(stack([surface.samples, along])[:, :2], balanced_tree=False)
 
     def cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """For `xs` ascending and `ys` descending, as (rows, cols)."""
+        """Return which cells (rows, cols) get a height, for centres at `xs`, ascending, and `ys`, descending."""
         wanted = np.ones((len(ys), len(xs)), bool) if self._hull is None else self._hull.holds(xs, ys[:, None])
         if self._tree is not None:
             rows, cols = np.nonzero(wanted)
             wanted[rows, cols] = self._is_near(np.column_stack([xs[cols], ys[rows]]))
         if not wanted.all():
-            for lake in self._lakes:
-                if lake.area.meets(xs, ys):
-                    wanted |= lake.area.holds_cells(xs, ys)
+            for constraint in self._constraints:
+                if (covered := constraint.covered_cells(xs, ys)) is not None:
+                    wanted |= covered
         return wanted if self._boundary is None else wanted & self._boundary.holds_cells(xs, ys)
 
     def points(self, xy: np.ndarray) -> np.ndarray:
+        """Return which of the points `xy` (k, 2) get a height."""
         wanted = np.isfinite(xy).all(axis=1) if self._hull is None else self._hull.holds(*xy.T)
         if self._tree is not None:
             wanted[wanted] = self._is_near(xy[wanted])
-        for lake in self._lakes:
-            wanted |= lake.area.holds_points(xy)
+        for constraint in self._constraints:
+            if (covered := constraint.covered_points(xy)) is not None:
+                wanted |= covered
         return wanted if self._boundary is None else wanted & self._boundary.holds_points(xy)
 
     def _is_near(self, xy: np.ndarray) -> np.ndarray:
-        if self._tree is None or self._reach is None:
+        """Return which of the points `xy` (k, 2) lie within the greatest distance from the data."""
+        if self._tree is None or self._max_distance is None:
             return np.ones(len(xy), bool)
         return np.isfinite(
-            self._tree.query(xy, distance_upper_bound=self._reach * (1 + 1e-9), workers=self._threads)[0]
+            self._tree.query(xy, distance_upper_bound=self._max_distance * (1 + 1e-9), workers=self._threads)[0]
         )

@@ -1,4 +1,8 @@
-"""A DEM that is ready to be drawn, tile by tile: the one way in for the command, the Python functions and QGIS."""
+"""The plan of a DEM, from which its tiles are drawn. The command, the Python functions and QGIS all start here.
+
+A *tile* is a block of the grid's cells. A *patch* is one of the circular local fits that the surface blends. *Strays*
+are features far from all the others, and a *finding* is what a check of the data reports.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..constraints.assemble import make_constraints
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import TILE, Grid, Tile, Window
 from ..geometry.regions import Area, Hull
@@ -20,23 +25,27 @@ from ..rbf.targets import Raster, Scattered
 from ..runtime.arrays import bounding_box
 from ..runtime.errors import InputError
 from ..runtime.feedback import SILENT, Feedback
+from ..runtime.messages import Message
 from ..runtime.notices import Notice
 from ..runtime.parallel import chunks
 from ..screening import Finding, strays
 from .masks import Mask
-from .postprocess import Finish, Limits, TileTask, flood
+from .postprocess import HeightLimits, Postprocess, TileTask
 from .surface import Surface, build_surface
 
-_KEPT = "Kept; --drop-blunders leaves such data out."
-_DROPPED = "Left out, as --drop-blunders asks."
+#: Ends the notice on suspicious features when the user did not ask to drop them.
+_KEPT = Message("Kept; [[drop_blunders]] leaves such data out.")
+#: Ends the notice on features that were dropped.
+_DROPPED = Message("Left out, as [[drop_blunders]] asks.")
+#: Ends the notice on features that only the second pass found, which are not dropped.
 _STILL_KEPT = "Kept, since that shows only once other blunders are left out."
 
 
 @dataclass(frozen=True)
 class DemPlan:
-    """The `grid`, the `notices` on the data, a `summary` for scripts, and the surface behind them.
+    """A DEM that is ready to be drawn: its `grid`, the `notices` on the data, and a `summary` for scripts.
 
-    `dropped` has the label, as in a `Place`, of each feature that --drop-blunders left out.
+    `dropped` holds the label, as in a `Place`, of each feature that the option ``drop_blunders`` left out.
     """
 
     grid: Grid
@@ -45,38 +54,38 @@ class DemPlan:
     dropped: frozenset[str]
     _surface: Surface
     _mask: Mask
-    _limits: Limits
+    _limits: HeightLimits
 
     def on(self, grid: Grid) -> DemPlan:
-        """The same surface on another grid."""
+        """Return the plan of the same surface on another grid."""
         return replace(self, grid=grid)
 
     def tiles(self, with_std: bool = False, feedback: Feedback = SILENT) -> Iterator[Tile]:
-        """The tiles in the order of `Grid.windows`, computed by threads a little ahead of their use."""
-        finishes: deque[Finish] = deque()
+        """Yield the tiles in the order of `Grid.windows`. Threads compute them a little ahead of their use."""
+        pending: deque[Postprocess] = deque()
 
         def rasters() -> Iterator[Raster]:
             for window in self.grid.windows():
-                raster, finish = self._prepare(window)
-                finishes.append(finish)
+                raster, postprocess = self._prepare(window)
+                pending.append(postprocess)
                 yield raster
 
         count = math.ceil(self.grid.rows / TILE) * math.ceil(self.grid.cols / TILE)
         for values in self._surface.interpolant.evaluate(rasters(), with_std, feedback, count):
-            yield finishes.popleft()(values)
+            yield pending.popleft()(values)
 
     def tasks(self, with_std: bool = False) -> Iterator[TileTask]:
-        """The same tiles as calls that can be sent to other processes, each with only the data that it needs."""
-        for raster, finish in map(self._prepare, self.grid.windows()):
-            yield TileTask(self._surface.interpolant.errand(raster, with_std), finish)
+        """Yield the same tiles as calls that can be sent to other processes, each with only the data that it needs."""
+        for raster, postprocess in map(self._prepare, self.grid.windows()):
+            yield TileTask(self._surface.interpolant.task(raster, with_std), postprocess)
 
     def heights(
         self, xy: np.ndarray, with_std: bool = False, feedback: Feedback = SILENT
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Heights and standard errors at points (k, 2): NaN where the DEM has nodata.
+        """Return the heights at the points `xy` (k, 2), and their standard errors if `with_std`. Nodata is NaN.
 
-        Unlike cells, points are not brought back into their contour bands, which takes scan lines. The guides
-        leave that little to do.
+        A constraint may correct cells but not points, so a height can differ a little from that of a cell at the same
+        place.
         """
         xy = np.asarray(xy, float)
         z, sigma = np.full(len(xy), np.nan), np.full(len(xy), np.nan)
@@ -88,29 +97,33 @@ class DemPlan:
         for strip, values in zip(strips, fitted, strict=True):
             z[strip], sigma[strip] = values
         self._limits.apply(z)
-        for lake in self._surface.lakes:
-            flood(lake, lake.area.holds_points(xy), z, sigma)
+        for constraint in self._surface.constraints:
+            constraint.correct_points(xy, z, sigma)
         return z, sigma if with_std else None
 
     def patches(self, feedback: Feedback = SILENT) -> dict[str, np.ndarray]:
-        """The patches over the data, as columns: "x", "y", "radius", and what each chose (see `RBFPU.patches`)."""
+        """Return the patches over the data as columns: "x", "y", "radius", and those of `RBFPU.patches`."""
         interpolant = self._surface.interpolant
         table = interpolant.describe(interpolant.fit(interpolant.patches_in_domain(), feedback))
         x, y = table.pop("centre").T
         return {"x": x, "y": y, **table}
 
     def circles(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same patches' centres (p, 2) and radii, without fitting them; for bloocv, the largest radii it tries."""
+        """Return the same patches' centres (p, 2) and radii (p,) without fitting them.
+
+        For bloocv, the radii are the largest that it tries.
+        """
         interpolant = self._surface.interpolant
         cover, frame, inside = interpolant.method.cover, interpolant.frame, interpolant.patches_in_domain()
         return frame.from_unit(cover.centres[inside]), cover.radii[inside] * frame.length
 
-    def _prepare(self, window: Window) -> tuple[Raster, Finish]:
+    def _prepare(self, window: Window) -> tuple[Raster, Postprocess]:
+        """Return the cells to evaluate for one tile, and the call that turns their values into the tile."""
         xs, ys = self.grid.axes(window)
-        wanted, surface = self._mask.cells(xs, ys), self._surface
-        bands = surface.bands.on_tile(xs, ys) if surface.bands is not None and wanted.any() else None
-        lakes = [lake for lake in surface.lakes if lake.area.meets(xs, ys)]
-        return Raster(xs, ys, wanted), Finish(window, xs, ys, self._limits, bands, lakes)
+        wanted = self._mask.cells(xs, ys)
+        found = [each.tile_correction(xs, ys) for each in self._surface.constraints] if wanted.any() else []
+        corrections = [correction for correction in found if correction is not None]
+        return Raster(xs, ys, wanted), Postprocess(window, (len(ys), len(xs)), self._limits, corrections)
 
 
 def plan_dem(
@@ -132,12 +145,14 @@ def plan_dem(
     dropped = far if drop else []
     if dropped:
         data, far = data.without(dropped[0].origins), []
-    # What a first fit finds wrong is left out of a second.
+    # When blunders are to be dropped, the surface is built again without those that the first pass finds.
     for start, stop in ((0.05, 0.5), (0.5, 1.0)) if drop else ((0.05, 1.0),):
         hull = _hull(data, options.grid)
         spacing = Spacing.of(data.points, data.lines, hull)
         chosen, remarks = (grid, []) if grid else _choose_grid(data, hull, spacing, far, options.grid, boundary)
-        surface = build_surface(data, hull, spacing, chosen, options, lakes, feedback.part(start, stop))
+        part = feedback.part(start, stop)
+        constraints = make_constraints(data, lakes, hull, spacing, chosen.cell, options, part.part(0.0, 0.2))
+        surface = build_surface(data, constraints, options, chosen.rows * chosen.cols, part.part(0.2, 1.0))
         wrong = [finding for finding in surface.findings if len(finding.origins)]
         if stop == 1.0 or not wrong:
             break
@@ -145,21 +160,24 @@ def plan_dem(
     notices += [finding.notice(_DROPPED) for finding in dropped]
     notices += [finding.notice(_STILL_KEPT if drop else _KEPT) for finding in (*far, *surface.findings)] + remarks
     labels = frozenset(data.origins.label(origin) for finding in dropped for origin in finding.origins)
-    limits = Limits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
-    mask = Mask(surface, chosen.cell, boundary, options)
+    limits = HeightLimits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
+    mask = Mask(surface, hull, chosen.cell, boundary, options)
     feedback.report(1.0)
     return DemPlan(chosen, tuple(notices), _summary(data, surface, spacing, options), labels, surface, mask, limits)
 
 
 def _hull(data: Dataset, options: GridOptions) -> Hull:
+    """Return the convex hull of the data, or raise `InputError` if no surface can be made on it."""
     vertices = data.vertices()
     hull = Hull(vertices[:, :2]) if len(vertices) else None
     if hull is None or not hull.extent:
         raise InputError("The data lie at fewer than two positions, so there is no surface to make. Add more data.")
     if hull.is_flat and not options.extrapolate:
         raise InputError(
-            "The data are collinear: they lie on one straight line, and enclose no area. Add data beside the line, "
-            "or give --extrapolate and --bounds to carry its heights sideways."
+            Message(
+                "The data are collinear: they lie on one straight line, and enclose no area. Add data beside the line, "
+                "or give [[extrapolate]] and [[bounds]] to carry its heights sideways."
+            )
         )
     return hull
 
@@ -167,6 +185,11 @@ def _hull(data: Dataset, options: GridOptions) -> Hull:
 def _choose_grid(
     data: Dataset, hull: Hull, spacing: Spacing, far: list[Finding], options: GridOptions, boundary: Sequence[Polygon]
 ) -> tuple[Grid, list[Notice]]:
+    """Return the grid that the options and the data call for, and any notice about it.
+
+    `far` holds the finding on strays, if there is one. Strays do not affect the default cell size, and the grid leaves
+    them out if it would otherwise be almost empty.
+    """
     vertices = len(data.points) + len(data.contours.xyz) + len(data.breaklines.xyz)
     rest = data.without(far[0].origins).vertices() if far else np.empty((0, 3))
     body = Hull(rest[:, :2]) if len(rest) else hull
@@ -175,7 +198,9 @@ def _choose_grid(
         return Grid.within(options.bounds, cell), []
     box, remarks = hull.box, []
     if far and np.prod((box[1] - box[0]) / cell + 1) > EMPTY_ALLOWANCE / 2 * cell_budget(vertices):
-        message = "The grid does not reach the strays, as it would be almost empty. To include them, give --bounds."
+        message = Message(
+            "The grid does not reach the strays, as it would be almost empty. To include them, give [[bounds]]."
+        )
         box, remarks = body.box, [Notice("strays_off_grid", message)]
     if boundary and options.extrapolate:
         box = bounding_box(np.vstack([box, Area(boundary).box]))
@@ -184,17 +209,21 @@ def _choose_grid(
 
 
 def _summary(data: Dataset, surface: Surface, spacing: Spacing, options: Options) -> dict[str, Any]:
+    """Return the figures that describe the DEM. Constraints fill in their own entries, whose defaults stand here."""
     interpolant = surface.interpolant
-    return {
+    summary = {
         "method": options.method.method,
         "backend": interpolant.backend,
         "points": len(data.points),
         "lines": len(data.contours) + len(data.breaklines),
         "contours": len(data.contours),
-        "lakes": len(surface.lakes),
+        "lakes": 0,
         "samples": len(surface.samples),
         "patches": len(interpolant.patches_in_domain()),
-        "contour_interval": None if surface.bands is None else surface.bands.sides.interval,
+        "contour_interval": None,
         "spacing": spacing.least if math.isfinite(spacing.least) else None,
         "noise": interpolant.noise if options.method.smoothing is None else options.method.smoothing,
     }
+    for constraint in surface.constraints:
+        summary.update(constraint.summary())
+    return summary

@@ -1,4 +1,7 @@
-"""The last touches to a tile of fitted heights. They hold only what that tile needs, so they can travel with it."""
+"""The corrections that turn fitted values into a tile of the DEM.
+
+A *tile* is a block of cells. Each object here holds only what one tile needs, so it can be sent to another process.
+"""
 
 from __future__ import annotations
 
@@ -7,23 +10,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..constraints.contours.bands import TileBands
-from ..constraints.lakes import Lake
+from ..constraints.base import TileCorrection
 from ..geometry.grid import Tile, Window
 from ..rbf.interpolant import EvaluationTask, Values
 
-#: When extrapolating, heights may leave the data's range by this share of it. A plane then reaches the corners of its
-#: extent, while a slope that is followed for miles does not run away.
-_FAR_ROOM = 0.25
-#: Otherwise by this over the root of the number of samples, which is about how much of a summit they can miss.
-_NEAR_ROOM = 1.0
-#: And by this share of a step beyond the first and the last contour, as the next one was not reached.
-_STEP_ROOM = 0.45
+#: The margin when extrapolating, as a fraction of the data's range of heights. It lets a plane reach the corners of its
+#: extent, but stops a slope that is followed far beyond the data.
+_EXTRAPOLATION_MARGIN = 0.25
+#: The margin otherwise, as a fraction of that range, times the square root of the number of samples. That is about how
+#: much of a summit the samples can miss.
+_SAMPLING_MARGIN = 1.0
+#: The least margin beyond the lowest and the highest contour, in intervals. Twice this stays under one interval,
+#: because the ground did not reach the next level.
+_CONTOUR_MARGIN = 0.45
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Heights may go `below` under `low` and `above` over `high` freely, and level off within as much again."""
+class HeightLimits:
+    """Soft limits that keep heights near the data's range, which runs from `low` to `high`.
+
+    Heights within the margins `below` and `above` that range are unchanged. Beyond, they level off smoothly within the
+    same margin again.
+    """
 
     low: float
     high: float
@@ -31,58 +39,55 @@ class Limits:
     above: float
 
     @classmethod
-    def around(cls, z: np.ndarray, levels: np.ndarray, extrapolate: bool) -> Limits:
-        """For samples at heights `z`, among which are contours at `levels` (ascending), or none."""
+    def around(cls, z: np.ndarray, levels: np.ndarray, extrapolate: bool) -> HeightLimits:
+        """Return the limits for samples at the heights `z`. `levels` are those of the contours, ascending, if any."""
         low, high = float(z.min()), float(z.max())
-        rooms = np.full(2, (high - low) * min(_FAR_ROOM, np.inf if extrapolate else _NEAR_ROOM / len(z) ** 0.5))
+        margins = np.full(
+            2, (high - low) * min(_EXTRAPOLATION_MARGIN, np.inf if extrapolate else _SAMPLING_MARGIN / len(z) ** 0.5)
+        )
         if len(levels) > 1:
             steps = np.diff(levels)
-            rooms = np.maximum(rooms, _STEP_ROOM * np.clip(steps[[0, -1]], np.median(steps), 2 * np.median(steps)))
-        return cls(low, high, *rooms.tolist())
+            margins = np.maximum(
+                margins, _CONTOUR_MARGIN * np.clip(steps[[0, -1]], np.median(steps), 2 * np.median(steps))
+            )
+        return cls(low, high, *margins.tolist())
 
     def apply(self, z: np.ndarray) -> None:
-        for beyond, edge, room in (
+        """Limit the heights `z` in place."""
+        for beyond, edge, margin in (
             (z < self.low - self.below, self.low - self.below, self.below),
             (z > self.high + self.above, self.high + self.above, self.above),
         ):
-            z[beyond] = edge + room * np.tanh((z[beyond] - edge) / room) if room else edge
+            z[beyond] = edge + margin * np.tanh((z[beyond] - edge) / margin) if margin else edge
 
 
 @dataclass(frozen=True)
-class Finish:
-    """For the cells of `window` at `xs` and `ys`."""
+class Postprocess:
+    """A call that makes the tile at `window`, of `shape` (rows, cols), from its flat arrays of fitted values.
+
+    It applies the height `limits`, and then the constraints' `corrections` in order.
+    """
 
     window: Window
-    xs: np.ndarray
-    ys: np.ndarray
-    limits: Limits
-    bands: TileBands | None
-    lakes: Sequence[Lake]
+    shape: tuple[int, int]
+    limits: HeightLimits
+    corrections: Sequence[TileCorrection]
 
     def __call__(self, values: Values) -> Tile:
-        z, sigma = (None if array is None else array.reshape(len(self.ys), -1) for array in values)
+        z, sigma = (None if array is None else array.reshape(self.shape) for array in values)
         z = np.asarray(z)
         self.limits.apply(z)
-        if self.bands is not None:
-            self.bands.confine(z)
-        for lake in self.lakes:
-            flood(lake, lake.area.holds_cells(self.xs, self.ys), z, sigma)
+        for correct in self.corrections:
+            correct(z, sigma)
         return Tile(self.window, z.astype(np.float32), None if sigma is None else sigma.astype(np.float32))
 
 
 @dataclass(frozen=True)
 class TileTask:
-    """One tile's whole work, to be called in any process."""
+    """All the work for one tile, as a call that can run in any process."""
 
-    errand: EvaluationTask
-    finish: Finish
+    evaluation: EvaluationTask
+    postprocess: Postprocess
 
     def __call__(self) -> Tile:
-        return self.finish(self.errand())
-
-
-def flood(lake: Lake, wet: np.ndarray, z: np.ndarray, sigma: np.ndarray | None) -> None:
-    wet = wet & ~np.isnan(z)
-    z[wet] = lake.level
-    if sigma is not None:
-        sigma[wet] = lake.error
+        return self.postprocess(self.evaluation())

@@ -37,27 +37,27 @@ class Query:
 
 
 @dataclass(frozen=True)
-class Share:
+class PartialSum:
     """What some patches add to the targets from number `start` on: weights, weighted values and weighted variances."""
 
     start: int
     sums: np.ndarray
 
 
-def share_of(patches: PatchFits, query: Query, backend: ModuleType) -> Share:
+def partial_sum(patches: PatchFits, query: Query, backend: ModuleType) -> PartialSum:
     starts, numbers, offsets = query.inside.pairs(patches.centres, patches.radii)
     if not len(numbers):
-        return Share(0, np.zeros((3 if query.with_std else 2, 0)))
+        return PartialSum(0, np.zeros((3 if query.with_std else 2, 0)))
     weights = patches.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(patches.radii**-2.0, np.diff(starts)))
     if query.followed is not None:
         offsets = offsets + (query.followed.coordinates(numbers) - query.inside.coordinates(numbers))
     terms = [weights, weights * patches.fits.evaluate(backend, starts, offsets)]
     if query.with_std:
-        # Overlapping patches share their data, so their errors are far from independent, and averaging gains nothing.
+        # Overlapping patches partial their data, so their errors are far from independent, and averaging gains nothing.
         terms.append(weights * patches.fits.error_variance(backend, starts, offsets))
     first = int(numbers.min())
     numbers = numbers - first
-    return Share(first, np.array([np.bincount(numbers, term) for term in terms]))
+    return PartialSum(first, np.array([np.bincount(numbers, term) for term in terms]))
 
 
 class Blend:
@@ -66,8 +66,8 @@ class Blend:
     def __init__(self, query: Query) -> None:
         self._sums = np.zeros((3 if query.with_std else 2, query.targets.size))
 
-    def add(self, share: Share) -> None:
-        self._sums[:, share.start : share.start + share.sums.shape[1]] += share.sums
+    def add(self, partial: PartialSum) -> None:
+        self._sums[:, partial.start : partial.start + partial.sums.shape[1]] += partial.sums
 
     def result(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Values and standard errors; NaN for the targets that were not wanted."""

@@ -1,4 +1,10 @@
-"""One surface through scattered data, by any of the methods. Patches are fitted when targets call for them."""
+"""One surface through scattered data, by any of the methods.
+
+The surface blends local fits on overlapping balls, the *patches*. The *cover* is the set of all patches, a patch's
+*stencil* is the points that it is fitted to, and *targets* are the places where the surface is evaluated. Patches are
+fitted in batches when targets need them, and are not kept, so memory stays bounded. There are n points in m dimensions,
+and a batch has p patches.
+"""
 
 from __future__ import annotations
 
@@ -11,31 +17,41 @@ from ..options import MethodOptions
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.parallel import chunks, ordered_map, together
-from .auto.method import AutoMethod, AutoRule
+from .auto.method import AutoFitter, AutoMethod
 from .backend import choose_backend, load_backend
-from .blend import Blend, Query, Share, share_of
+from .blend import Blend, PartialSum, Query, partial_sum
+from .groups import DEFAULT_TABLE, GroupTable
 from .local import PatchFits
-from .paper import PaperMethod, PaperRule
-from .sites import BITS, EXACT, SUSPECT, Errors, Frame, Sites, snap
+from .paper import PaperFitter, PaperMethod
+from .sites import BITS, Frame, Sites, snap
 from .stencil import Stencils
 from .targets import Raster, Scattered, Targets
 
-#: A piece of work is at most so many patches, or about so many patch-target pairs. Larger pieces spend less time in
-#: the interpreter; smaller ones stay in the cache and let a job stop sooner.
-_PIECE_PATCHES = {"auto": 384, "bloocv": 32, "fixed": 128}
-_PIECE_PAIRS = 200_000
-#: NumPy's seconds for each point and each target, roughly: they only choose the backend.
+#: The most patches in a batch, by method. Larger batches spend less time in the interpreter. Smaller ones stay in the
+#: cache, and let a job be cancelled sooner.
+_BATCH_PATCHES = {"auto": 384, "bloocv": 32, "fixed": 128}
+#: Roughly the most pairs of a patch and a target in a batch, with the same trade-off.
+_BATCH_PAIRS = 200_000
+#: Rough seconds that the NumPy backend takes for each point, by method. These times only choose the backend.
 _POINT_SECONDS = {"auto": 1.5e-4, "bloocv": 1e-3, "fixed": 1e-4}
-_START_SECONDS, _TARGET_SECONDS = 0.4, 4e-6
+#: Rough seconds that it takes for each target.
+_TARGET_SECONDS = 4e-6
+#: Rough seconds that it takes for a job of any size.
+_START_SECONDS = 0.4
 
+#: The values (k,) at k targets, and their standard errors (k,) if they were asked for.
 Values = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True)
 class PatchBatch:
-    """Some patches with all that it takes to fit them."""
+    """Some patches, with all that is needed to fit them.
 
-    rule: AutoRule | PaperRule
+    `members` (p, stencil size) indexes the `sites`, with -1 for padding. `centres` is (p, m), and `radii` has a row of
+    candidate radii for each patch. `backend` is a name for `load_backend`.
+    """
+
+    fitter: AutoFitter | PaperFitter
     backend: str
     sites: Sites
     members: np.ndarray
@@ -43,14 +59,16 @@ class PatchBatch:
     radii: np.ndarray
 
     def fit(self) -> PatchFits:
+        """Fit the patches."""
         stencils = Stencils.gather(self.sites, self.centres, self.members)
-        return self.rule.fit(self.centres, self.radii, stencils, load_backend(self.backend))
+        return self.fitter.fit(self.centres, self.radii, stencils, load_backend(self.backend))
 
-    def share(self, query: Query) -> Share:
-        return share_of(self.fit(), query, load_backend(self.backend))
+    def partial_sum(self, query: Query) -> PartialSum:
+        """Fit the patches, and return what they add to the blend at the query's targets."""
+        return partial_sum(self.fit(), query, load_backend(self.backend))
 
     def portable(self) -> PatchBatch:
-        """The same piece with only its own sites, to send elsewhere."""
+        """Return the same batch with only the sites that it uses, to send to another process."""
         used = np.unique(self.members[self.members >= 0])
         members = np.where(self.members >= 0, np.searchsorted(used, self.members), -1).astype(np.int32)
         return replace(self, sites=self.sites.take(used), members=members)
@@ -58,35 +76,47 @@ class PatchBatch:
 
 @dataclass(frozen=True)
 class Units:
-    """The engine works on values from 0 to 1, so that its floors and tolerances hold in any unit."""
+    """The scaling ``(value - offset) / span`` that puts the values between 0 and 1, so that tolerances hold in any
+    unit.
+    """
 
-    datum: float
-    relief: float
+    offset: float
+    span: float
 
     def restore(self, blend: Blend) -> Values:
+        """Return the blend's values and standard errors in the caller's unit."""
         values, errors = blend.result()
-        return values * self.relief + self.datum, None if errors is None else errors * self.relief
+        return values * self.span + self.offset, None if errors is None else errors * self.span
 
 
 @dataclass(frozen=True)
 class EvaluationTask:
-    """The evaluation of some targets, packed to run in another process."""
+    """The evaluation of some targets, as a call that can be pickled and run in another process."""
 
     query: Query
-    pieces: tuple[PatchBatch, ...]
+    batches: tuple[PatchBatch, ...]
     units: Units
 
     def __call__(self) -> Values:
         blend = Blend(self.query)
-        for share in ordered_map(lambda piece: piece.share(self.query), self.pieces, threads=1):
-            blend.add(share)
+        for partial in ordered_map(lambda batch: batch.partial_sum(self.query), self.batches, threads=1):
+            blend.add(partial)
         return self.units.restore(blend)
 
 
 class Interpolant:
-    """The cover and the rule for `points` (n, m) and `values` (n,) of these `kinds`, within the box `domain` (2, m).
+    """A surface through `points` (n, m) with `values` (n,). Creating it lays out the patches, but does not fit them.
 
-    `expected_targets` only helps to choose the backend.
+    Parameters
+    ----------
+    groups : (n,) int8 array, optional
+        Each point's group in `table`. By default all the points are plain measurements.
+    table
+        The errors and kernel hints of each group.
+    domain : (2, m) array, optional
+        The corners of the box to cover. By default it is the points' bounding box.
+    expected_targets
+        Roughly how many targets will be evaluated. It only helps to choose the backend.
     """
 
     def __init__(
@@ -95,8 +125,8 @@ class Interpolant:
         values: np.ndarray,
         options: MethodOptions,
         *,
-        kinds: np.ndarray | None = None,
-        errors: Errors = EXACT,
+        groups: np.ndarray | None = None,
+        table: GroupTable = DEFAULT_TABLE,
         domain: np.ndarray | None = None,
         expected_targets: int = 0,
         threads: int | None = None,
@@ -104,86 +134,97 @@ class Interpolant:
     ) -> None:
         self.frame = Frame.around(*(bounding_box(points) if domain is None else domain))
         self.units = Units(float(values.min()), float(np.ptp(values)) or 1.0)
-        self._threads, self._piece_patches = threads, _PIECE_PATCHES[options.method]
+        self._threads, self._batch_patches = threads, _BATCH_PATCHES[options.method]
         seconds = _START_SECONDS + len(values) * _POINT_SECONDS[options.method] + expected_targets * _TARGET_SECONDS
         self.backend, self.sites = together(
             threads,
             lambda: choose_backend(points.shape[1], seconds),
-            lambda: Sites.merge(self.frame.to_unit(points), (values - self.units.datum) / self.units.relief, kinds),
+            lambda: Sites.merge(
+                self.frame.to_unit(points), (values - self.units.offset) / self.units.span, groups, table
+            ),
         )
+        #: How many points were merged into another at the same position.
+        self.merged_points = len(values) - len(self.sites.values)
         feedback.report(0.3)
         if options.smoothing:
-            options = replace(options, smoothing=options.smoothing / self.units.relief)
+            options = replace(options, smoothing=options.smoothing / self.units.span)
         self.method: AutoMethod | PaperMethod
         if options.method == "auto":
             backend = load_backend(self.backend)
-            errors = errors.divided(self.units.relief)
-            self.method = AutoMethod(self.sites, self.frame.sides, options, errors, backend, threads, feedback)
+            table = table.in_unit(self.units.span)
+            self.method = AutoMethod(self.sites, self.frame.sides, options, table, backend, threads, feedback)
         else:
             self.method = PaperMethod(self.sites, self.frame.sides, options, threads, feedback)
         feedback.report(1.0)
 
     @property
     def noise(self) -> float | None:
-        """The standard error that the measured values usually have, where the method has estimated it."""
+        """The usual standard error of the values whose error is not stated, or None if the method has no estimate."""
         noise = self.method.noise if isinstance(self.method, AutoMethod) else None
-        return None if noise is None else noise * self.units.relief
+        return None if noise is None else noise * self.units.span
 
-    def distrust(self, points: np.ndarray) -> None:
-        """Mark the data at these positions as SUSPECT."""
+    def regroup(self, points: np.ndarray, group: int) -> None:
+        """Move the data at the positions `points` (k, m) to another `group` of the table."""
         distances, found = self.sites.tree.query(snap(self.frame.to_unit(points)))
-        self.sites.kinds[found[distances < 2.0 ** (2 - BITS)]] = SUSPECT
+        self.sites.groups[found[distances < 2.0 ** (2 - BITS)]] = group
 
     def patches_in_domain(self) -> np.ndarray:
+        """Return the indices of the patches that meet the domain."""
         return self.method.cover.touching(np.zeros_like(self.frame.sides), self.frame.sides)
 
     def fit(self, patches: np.ndarray, feedback: Feedback = SILENT) -> Iterator[PatchFits]:
-        parts = chunks(len(patches), self._piece_patches)
-        for done, fits in enumerate(ordered_map(lambda part: self._piece(patches[part]).fit(), parts, self._threads)):
+        """Fit the patches with these indices, and yield them batch by batch."""
+        parts = chunks(len(patches), self._batch_patches)
+        for done, fits in enumerate(ordered_map(lambda part: self._batch(patches[part]).fit(), parts, self._threads)):
             feedback.report((done + 1) / len(parts))
             yield fits
 
     def describe(self, fitted: Iterable[PatchFits]) -> dict[str, np.ndarray]:
-        """The patches' "centre", "radius" and own columns, in the data's units."""
+        """Return the patches' "centre", "radius" and the method's own columns, in the caller's units."""
         tables = [{"centre": fits.centres, "radius": fits.radii, **fits.columns} for fits in fitted]
         table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
         table["centre"], table["radius"] = self.frame.from_unit(table["centre"]), table["radius"] * self.frame.length
         for name in table.keys() & {"error", "smoothing"}:
-            table[name] = table[name] * self.units.relief
+            table[name] = table[name] * self.units.span
         return table
 
     def evaluate(
-        self, many: Iterable[Targets], with_std: bool, feedback: Feedback = SILENT, count: int = 1
+        self, target_sets: Iterable[Targets], with_std: bool, feedback: Feedback = SILENT, count: int = 1
     ) -> Iterator[Values]:
-        """The values and standard errors at each of `count` sets of targets. The threads work on across the sets."""
+        """Yield the values at each of the `target_sets`, with standard errors if `with_std`.
+
+        The threads go on to the next set without waiting. `count` is the number of sets, for reporting progress.
+        """
 
         def jobs() -> Iterator[tuple[Query, np.ndarray, float]]:
-            for targets in many:
+            for targets in target_sets:
                 query = self.query(targets, with_std)
-                parts = self._parts(query)
+                parts = self._split_patches(query)
                 yield from ((query, part, done / len(parts)) for done, part in enumerate(parts, 1))
 
-        def work(job: tuple[Query, np.ndarray, float]) -> tuple[Query, Share | None, float]:
+        def work(job: tuple[Query, np.ndarray, float]) -> tuple[Query, PartialSum | None, float]:
             query, patches, done = job
             feedback.check()
-            return query, self._piece(patches).share(query) if len(patches) else None, done
+            return query, self._batch(patches).partial_sum(query) if len(patches) else None, done
 
         blend, finished = None, 0
-        for query, share, done in ordered_map(work, jobs(), self._threads):
+        for query, partial, done in ordered_map(work, jobs(), self._threads):
             blend = blend or Blend(query)
-            if share is not None:
-                blend.add(share)
+            if partial is not None:
+                blend.add(partial)
             feedback.report(min(1.0, (finished + done) / count))
             if done == 1:
                 yield self.units.restore(blend)
                 blend, finished = None, finished + 1
 
-    def errand(self, targets: Targets, with_std: bool) -> EvaluationTask:
+    def task(self, targets: Targets, with_std: bool) -> EvaluationTask:
+        """Return the evaluation at `targets` as a task that carries only the data that it needs."""
         query = self.query(targets, with_std)
-        pieces = (self._piece(part).portable() for part in self._parts(query) if len(part))
-        return EvaluationTask(query, tuple(pieces), self.units)
+        batches = (self._batch(part).portable() for part in self._split_patches(query) if len(part))
+        return EvaluationTask(query, tuple(batches), self.units)
 
     def query(self, targets: Targets, with_std: bool) -> Query:
+        """Return `targets` as a query in the coordinates of the unit cube."""
         if isinstance(targets, Raster):
             (west, south), length = self.frame.origin, self.frame.length
             targets = Raster((targets.xs - west) / length, (targets.ys - south) / length, targets.wanted)
@@ -191,20 +232,24 @@ class Interpolant:
             targets = Scattered(self.frame.to_unit(targets.points))
         return Query(targets, self.method.cover.low, self.method.cover.high, self.method.margin, with_std)
 
-    def _parts(self, query: Query) -> list[np.ndarray]:
-        """The patches that a query needs, in pieces of about equal work; at least one piece, if empty."""
+    def _split_patches(self, query: Query) -> list[np.ndarray]:
+        """Return the indices of the patches that a query needs, in parts of about equal work.
+
+        There is always at least one part, which may be empty.
+        """
         if not query.targets.size:
             return [np.empty(0, int)]
-        patches, pairs = query.inside.demand(self.method.cover)
+        patches, pairs = query.inside.patches_needed(self.method.cover)
         parts = []
-        # Patches in voids have longer stencils, to which the others would be padded.
+        # Patches in voids have longer stencils. They get their own batches, so that the others need no padding.
         for alike in (in_void := self.method.cover.in_void[patches], ~in_void):
-            load = np.cumsum(np.maximum(1 / self._piece_patches, pairs[alike] / _PIECE_PAIRS))
+            load = np.cumsum(np.maximum(1 / self._batch_patches, pairs[alike] / _BATCH_PAIRS))
             parts += np.split(patches[alike], np.flatnonzero(np.diff(np.ceil(load))) + 1)
         return [part for part in parts if len(part)] or parts[:1]
 
-    def _piece(self, patches: np.ndarray) -> PatchBatch:
+    def _batch(self, patches: np.ndarray) -> PatchBatch:
+        """Return the batch of the patches with these indices."""
         members, radii = self.method.stencils(patches)
         return PatchBatch(
-            self.method.rule, self.backend, self.sites, members, self.method.cover.centres[patches], radii
+            self.method.fitter, self.backend, self.sites, members, self.method.cover.centres[patches], radii
         )

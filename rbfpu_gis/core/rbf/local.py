@@ -62,7 +62,7 @@ class PatchFits:
     columns: dict[str, np.ndarray]
 
 
-def solve_steadily(
+def solve_with_jitter(
     backend: ModuleType, kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and the noise that it took: more is added wherever a matrix is singular in floating point."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..runtime.arrays import bounding_box
 from ..runtime.errors import InputError, OptionError, RbfpuError
 from ..runtime.parallel import chunks, ordered_map
 from .backend import load_backend
-from .blend import Blend, share_of
+from .blend import Blend, partial_sum
 from .interpolant import Interpolant
 from .local import PatchFits
 from .targets import Scattered
@@ -132,8 +133,8 @@ class RBFPU:
         for part in chunks(len(targets), _TARGETS):
             query = surface.query(Scattered(targets[part]), return_std)
             blend = Blend(query)
-            for share in ordered_map(lambda fits, query=query: share_of(fits, query, backend), fitted, self._threads):  # type: ignore[misc]
-                blend.add(share)
+            for sums in ordered_map(partial(partial_sum, query=query, backend=backend), fitted, self._threads):
+                blend.add(sums)
             out[0, part], out[1, part] = surface.units.restore(blend)
         return (out[0], out[1]) if return_std else out[0]
 

@@ -15,10 +15,10 @@ import numpy as np
 from ..options import MethodOptions
 from ..runtime.feedback import Feedback
 from ..runtime.parallel import chunks
-from .backend.plain import ABSENT, LARGEST_COEFFICIENT
+from .backend.plain import LARGEST_COEFFICIENT, PADDING_NOISE
 from .cover import lattice_cover
 from .kernels import Kernel, wendland_weight
-from .local import LocalFits, PatchFits, solve_steadily
+from .local import LocalFits, PatchFits, solve_with_jitter
 from .sites import BITS, Sites
 from .stencil import Stencils, nearest
 
@@ -42,7 +42,7 @@ class PaperMethod:
         self._tree = sites.tree
         cover = lattice_cover(sites.tree, sides, MAX_POINTS // 2, threads, feedback)
         self.margin = float(cover.radii.max()) / 2
-        # The paper's density rule: a patch grows until it holds what its ball would hold of evenly spread points.
+        # The paper's density fitter: a patch grows until it holds what its ball would hold of evenly spread points.
         spread_over = sides[sides > cover.radii.max()]
         dimensions = len(spread_over)
         ball = math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1) * cover.radii.max() ** dimensions
@@ -60,7 +60,7 @@ class PaperMethod:
                 self._radii[part] = np.linspace(grown, largest, options.radius_count, axis=1)
         self.cover = replace(cover, radii=self._radii[:, -1])
         noise = (options.smoothing or 0.0) / (float(sites.values.std()) or 1.0)
-        self.rule = PaperRule(options, noise**2, np.array([cover.low - self.margin, cover.high + self.margin]))
+        self.fitter = PaperFitter(options, noise**2, np.array([cover.low - self.margin, cover.high + self.margin]))
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each patch's points out to its largest radius, and its candidate radii (p, P)."""
@@ -70,7 +70,7 @@ class PaperMethod:
 
 
 @dataclass(frozen=True)
-class PaperRule:
+class PaperFitter:
     """How a patch is fitted, with no polynomial term.
 
     `nugget` is the smoothing's share of the values' variance, and `box` (2, m) holds all that is ever evaluated.
@@ -83,7 +83,7 @@ class PaperRule:
     def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
         name, count = self.options.kernel or "matern_c2", len(centres)
         values = stencils.values
-        noise = np.where(stencils.present, self.nugget, ABSENT)
+        noise = np.where(stencils.present, self.nugget, PADDING_NOISE)
         distances = np.where(stencils.present, np.linalg.norm(stencils.offsets, axis=2), np.inf)
         sizes = np.maximum(1, (distances[:, None, :] < radii[:, :, None]).sum(axis=2))
         shapes = self._shapes()
@@ -99,7 +99,7 @@ class PaperRule:
 
         used = np.arange(size.max()) < size[:, None]
         nodes = stencils.offsets[:, : size.max()] * shape[:, None, None]
-        values, noise = values[:, : size.max()] * used, np.where(used, noise[:, : size.max()], ABSENT)
+        values, noise = values[:, : size.max()] * used, np.where(used, noise[:, : size.max()], PADDING_NOISE)
         probes = (
             np.clip(centres[:, None] + radius[:, None, None] * _probes(centres.shape[1]), *self.box) - centres[:, None]
         )
@@ -128,10 +128,10 @@ def _tamed(
 ) -> tuple[LocalFits, np.ndarray]:
     """Solve, with as little noise added as makes each fit sane at its `probes`; and where any was."""
     count, _, dimensions = nodes.shape
-    used, given = noise < ABSENT, noise
+    used, given = noise < PADDING_NOISE, noise
     transforms = shape[:, None, None] * np.eye(dimensions)
     trend = np.zeros((count, dimensions + 1))
-    coefficients, noise = solve_steadily(backend, kernel, nodes, noise, values)
+    coefficients, noise = solve_with_jitter(backend, kernel, nodes, noise, values)
     fits = LocalFits(kernel, transforms, nodes, noise, coefficients, trend, np.empty(count))
     low, high = np.where(used, values, np.inf).min(axis=1), np.where(used, values, -np.inf).max(axis=1)
     allowed = (high - low) * (0.5 + _WILD_LOCAL) + _WILD_OVERALL
@@ -144,7 +144,7 @@ def _tamed(
         wild = wild[(largest > LARGEST_COEFFICIENT) | ((astray > allowed[wild]) & (largest > _HARMLESS))]
         if not len(wild):
             break
-        coefficients[wild], noise[wild] = solve_steadily(
+        coefficients[wild], noise[wild] = solve_with_jitter(
             backend, kernel.take(wild), nodes[wild], noise[wild] + jitter, values[wild]
         )
     fits.variance[:] = np.abs((coefficients * values).sum(axis=1)) / used.sum(axis=1)

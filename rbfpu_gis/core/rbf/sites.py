@@ -1,4 +1,9 @@
-"""The data as the engine holds it: in the unit cube, in one canonical order, with repeated positions merged."""
+"""The data as the interpolator holds it: scaled into the unit cube, sorted, and with repeated positions merged.
+
+A *site* is a distinct position with a value. There are n sites in m dimensions. They are sorted in Z-order (Morton
+order), which interleaves the bits of the coordinates. A *cell of level L* is a cube of side ``2 ** -L`` in the regular
+subdivision of the unit cube.
+"""
 
 from __future__ import annotations
 
@@ -9,51 +14,22 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..runtime.parallel import chunks
+from .groups import DEFAULT_GROUP, DEFAULT_TABLE, GroupTable
 
-#: Searches use positions snapped to 2 ** -BITS of the domain, so that rounding (a shift, or feet for metres) cannot
-#: break a tie between neighbours another way. Points that snap together are one point.
+#: Searches use positions rounded to ``2 ** -BITS`` of the domain, so that round-off (from a shift, or from feet instead
+#: of metres) cannot break a tie between neighbours differently. Points that round to one position are one site.
 BITS = 28
+#: The bits of a coordinate that `z_order` interleaves with one table look-up. More need a table too large for the
+#: cache.
 _TABLE_BITS = 14
-
-#: What a value is. TRACED and SKETCHED ones were sampled from lines, exactly and roughly, and tell little of the
-#: surface's roughness. A MEASURED one has noise that can be estimated. A GUIDE is a guess that steers the surface, and
-#: does less to make it certain. A SUSPECT one is fitted, but kept from bending the surface far around it. Where two
-#: share a position the lesser number holds.
-SUSPECT, TRACED, MEASURED, SKETCHED, GUIDE = 1, 2, 3, 4, 5
-
-
-@dataclass(frozen=True)
-class Errors:
-    """What is known of the errors that the values themselves do not show.
-
-    Attributes
-    ----------
-    traced, sketched
-        The standard errors of those values. Guides are fitted as closely as SKETCHED ones.
-    guide, hidden, factor
-        For the error map only: a guide's standard error (0 if it tells nothing), the relief that may hide between
-        SKETCHED lines, and a factor on the standard error there.
-    """
-
-    traced: float = 0.0
-    sketched: float = 0.0
-    guide: float = 0.0
-    hidden: float = 0.0
-    factor: float = 1.0
-
-    def divided(self, unit: float) -> Errors:
-        return Errors(self.traced / unit, self.sketched / unit, self.guide / unit, self.hidden / unit, self.factor)
-
-    def in_fit(self, kinds: np.ndarray) -> np.ndarray:
-        return np.array([0.0, self.traced, self.traced, 0.0, self.sketched, self.sketched])[kinds]
-
-
-EXACT = Errors()
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The shift and the one scale that put the domain's longest side on [0, 1]."""
+    """The map from the caller's coordinates to the unit cube: a shift by `origin` (m,), then a division by `length`.
+
+    `length` is the domain's longest side, and `sides` (m,) are the domain's sides after the division.
+    """
 
     origin: np.ndarray
     length: float
@@ -61,10 +37,12 @@ class Frame:
 
     @classmethod
     def around(cls, low: np.ndarray, high: np.ndarray) -> Frame:
+        """Return the frame of the box with the corners `low` and `high`."""
         length = float(np.max(high - low)) or 1.0
         return cls(low, length, snap((high - low) / length))
 
     def to_unit(self, points: np.ndarray) -> np.ndarray:
+        """Return `points` (n, m) in the coordinates of the unit cube."""
         unit = np.empty(points.shape)
         for axis, origin in enumerate(self.origin):  # NumPy is slow to broadcast along a short last axis
             np.subtract(points[:, axis], origin, out=unit[:, axis])
@@ -72,31 +50,37 @@ class Frame:
         return unit
 
     def from_unit(self, points: np.ndarray) -> np.ndarray:
+        """Return `points` (n, m) of the unit cube in the caller's coordinates."""
         return points * self.length + self.origin
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Distinct points in Z-order, which keeps neighbours close in memory and each quadtree cell in one run.
+    """Distinct points in Z-order, which keeps neighbours close in memory and the sites of each cell consecutive.
 
     Attributes
     ----------
     points : (n, m)
     values : (n,)
-    kinds : (n,)
-        What each value is.
+    groups : (n,)
+        The number of each site's group in a `GroupTable`.
     codes : (n,)
-        The Z-order keys.
+        The Z-order keys, ascending.
     """
 
     points: np.ndarray
     values: np.ndarray
-    kinds: np.ndarray
+    groups: np.ndarray
     codes: np.ndarray
 
     @classmethod
-    def merge(cls, points: np.ndarray, values: np.ndarray, kinds: np.ndarray | None = None) -> Sites:
-        """Sort `points` of the unit cube and give each repeated position the mean of its values."""
+    def merge(
+        cls, points: np.ndarray, values: np.ndarray, groups: np.ndarray | None = None, table: GroupTable = DEFAULT_TABLE
+    ) -> Sites:
+        """Return the sites of `points` (n, m) in the unit cube.
+
+        A repeated position gets the mean of its values, and the group that has the highest precedence in `table`.
+        """
         codes = z_order(points)
         if points.shape[1] <= 2:
             order = np.argsort(codes)
@@ -105,38 +89,41 @@ class Sites:
             order = np.lexsort((*snap(points).T, codes))
             new = np.diff(snap(points[order]), axis=0).any(axis=1)
         points, values, codes = np.take(points, order, axis=0), values[order], codes[order]
-        kinds = np.full(len(values), MEASURED, np.int8) if kinds is None else kinds[order]
+        groups = np.full(len(values), DEFAULT_GROUP, np.int8) if groups is None else groups[order]
         if new.all():
-            return cls(points, values, kinds, codes)
+            return cls(points, values, groups, codes)
         first = np.flatnonzero(np.concatenate([[True], new]))
         repeated = np.flatnonzero(np.append(~new, False) | np.insert(~new, 0, False))
         run = np.searchsorted(first, repeated, side="right") - 1
         # Sorting each run makes its sum, to the last bit, independent of the order of the input.
         repeated = repeated[np.lexsort((values[repeated], run))]
         heads = np.flatnonzero(np.diff(run, prepend=-1))
-        merged = cls(points, values, kinds, codes).take(first)
+        merged = cls(points, values, groups, codes).take(first)
         merged.values[run[heads]] = np.add.reduceat(values[repeated], heads) / np.diff(heads, append=len(run))
         merged.points[run[heads]] = np.minimum.reduceat(points[repeated], heads)
-        merged.kinds[run[heads]] = np.minimum.reduceat(kinds[repeated], heads)
+        by_precedence = np.lexsort((groups[repeated], -table.precedence[groups[repeated]], run))
+        merged.groups[run[heads]] = groups[repeated[by_precedence[heads]]]
         return merged
 
     def take(self, rows: np.ndarray) -> Sites:
-        return Sites(np.take(self.points, rows, axis=0), self.values[rows], self.kinds[rows], self.codes[rows])
+        """Return the sites with the indices `rows`."""
+        return Sites(np.take(self.points, rows, axis=0), self.values[rows], self.groups[rows], self.codes[rows])
 
     @cached_property
     def tree(self) -> cKDTree:
+        """The k-d tree of the snapped positions."""
         return build_tree(self.points)
 
-    def crowded_level(self, share: float) -> int:
-        """The finest level at which the sites fill no more cells than this `share` of their number; or else 0."""
+    def finest_thinning_level(self, fraction: float) -> int:
+        """Return the finest level at which `thin` keeps at most this `fraction` of the sites, or 0 if none does."""
         dimensions = self.points.shape[1]
         bits = _code_bits(dimensions)
         differing = np.frexp((self.codes[1:] ^ self.codes[:-1]).astype(float))[1]
         cells = 1 + np.bincount(bits - (differing - 1) // dimensions, minlength=bits + 2)[: bits + 1].cumsum()
-        return max(0, int(np.sum(cells <= share * len(self.codes))) - 1)
+        return max(0, int(np.sum(cells <= fraction * len(self.codes))) - 1)
 
     def thin(self, among: np.ndarray, level: int) -> np.ndarray:
-        """Of the sites `among` (ascending), the one nearest the middle of each cell of side ``2 ** -level``."""
+        """Return, of the ascending site indices `among`, the one nearest the centre of each cell of this `level`."""
         dimensions = self.points.shape[1]
         cells = self.codes[among] >> (dimensions * max(0, _code_bits(dimensions) - level))
         first = np.flatnonzero(np.diff(cells, prepend=-1))
@@ -152,6 +139,7 @@ class Sites:
 
 
 def snap(points: np.ndarray) -> np.ndarray:
+    """Return coordinates of the unit cube, rounded to multiples of ``2 ** -BITS``."""
     snapped = points * 2.0**BITS
     np.rint(snapped, out=snapped)
     snapped *= 2.0**-BITS
@@ -159,15 +147,18 @@ def snap(points: np.ndarray) -> np.ndarray:
 
 
 def build_tree(points: np.ndarray) -> cKDTree:
-    """Midpoint splits build three times as fast as medians, and search as fast."""
+    """Return a k-d tree of the snapped `points`.
+
+    It splits at midpoints, which builds three times as fast as medians do and searches as fast.
+    """
     return cKDTree(snap(points), leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
 def z_order(points: np.ndarray) -> np.ndarray:
-    """Interleave the bits of the snapped coordinates, by table, in blocks that stay in the cache."""
+    """Return the Z-order key (n,) of each of the `points` (n, m) in the unit cube."""
     dimensions = points.shape[1]
     bits = _code_bits(dimensions)
-    spaced = _spaced(dimensions, min(_TABLE_BITS, bits))
+    spaced = _interleaving_table(dimensions, min(_TABLE_BITS, bits))
     codes = np.zeros(len(points), np.int64)
     for part in chunks(len(points), 32_768):
         for axis in range(dimensions):
@@ -178,12 +169,13 @@ def z_order(points: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _spaced(dimensions: int, bits: int) -> np.ndarray:
-    """The numbers of so many `bits`, with those bits moved `dimensions` apart."""
+def _interleaving_table(dimensions: int, bits: int) -> np.ndarray:
+    """Return all the integers of so many `bits`, each with its bits moved `dimensions` places apart."""
     return np.sum(
         [(np.arange(2**bits, dtype=np.int64) >> bit & 1) << (bit * dimensions) for bit in range(bits)], axis=0
     )
 
 
 def _code_bits(dimensions: int) -> int:
+    """Return how many bits of each coordinate fit in a Z-order key."""
     return min(BITS, 62 // dimensions)

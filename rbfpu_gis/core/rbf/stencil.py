@@ -30,13 +30,13 @@ class Stencils:
     ----------
     offsets : (p, n, m)
         From the patch's centre; 0 for padding.
-    values, kinds : (p, n)
+    values, groups : (p, n)
         See `Sites`; 0 for padding.
     """
 
     offsets: np.ndarray
     values: np.ndarray
-    kinds: np.ndarray
+    groups: np.ndarray
 
     @classmethod
     def gather(cls, sites: Sites, centres: np.ndarray, members: np.ndarray) -> Stencils:
@@ -45,15 +45,15 @@ class Stencils:
         offsets = np.take(sites.points, members, axis=0)
         for axis in range(offsets.shape[2]):  # NumPy is slow to broadcast along a short last axis
             offsets[:, :, axis] = (offsets[:, :, axis] - centres[:, axis, None]) * present
-        return cls(offsets, sites.values[members] * present, sites.kinds[members] * present)
+        return cls(offsets, sites.values[members] * present, sites.groups[members] * present)
 
     @property
     def present(self) -> np.ndarray:
-        return self.kinds > 0
+        return self.groups > 0
 
     def without(self, nodes: np.ndarray) -> Stencils:
         """With the nodes for which `nodes` (p, n) is true turned into padding."""
-        return Stencils(self.offsets * ~nodes[:, :, None], self.values * ~nodes, self.kinds * ~nodes)
+        return Stencils(self.offsets * ~nodes[:, :, None], self.values * ~nodes, self.groups * ~nodes)
 
 
 def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +70,7 @@ class RingSearch:
         self._sites = sites
         self._thinned: list[tuple[np.ndarray, cKDTree]] = []
         kept = np.arange(len(sites.values))
-        for level in range(sites.crowded_level(_WORTH_THINNING), -1, -1):
+        for level in range(sites.finest_thinning_level(_WORTH_THINNING), -1, -1):
             kept = sites.thin(kept, level)
             self._thinned.insert(0, (kept, build_tree(np.take(sites.points, kept, axis=0))))
 

@@ -36,7 +36,7 @@ class Scattered:
     def coordinates(self, numbers: np.ndarray) -> np.ndarray:
         return self.points[numbers].T
 
-    def demand(self, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
+    def patches_needed(self, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
         """The patches that may hold targets, and at most how many each does."""
         near = cover.touching(self._tree.mins, self._tree.maxes)
         counts = self._tree.query_ball_point(cover.centres[near], cover.radii[near], return_length=True)
@@ -73,7 +73,7 @@ class Raster:
         rows, cols = np.divmod(numbers, len(self.xs))
         return np.array([self.xs[cols], self.ys[rows]])
 
-    def demand(self, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
+    def patches_needed(self, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
         near = cover.touching(np.array([self.xs[0], self.ys[-1]]), np.array([self.xs[-1], self.ys[0]]))
         near = near[np.argsort(-cover.centres[near, 1], kind="stable")]
         (x, y), radii = cover.centres[near].T, cover.radii[near]

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from ..ingest.dataset import Dataset
 from ..rbf.interpolant import Interpolant
-from ..rbf.sites import MEASURED, Frame, Sites, z_order
+from ..rbf.sites import Frame, Sites, z_order
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import Feedback
 from ..runtime.notices import MAX_PLACES
@@ -73,18 +73,24 @@ def conflicts(data: Dataset) -> list[Finding]:
 
 
 def blunders(
-    data: Dataset, fit: Interpolant, averaged: float, interval: float, threads: int | None, feedback: Feedback
+    data: Dataset,
+    fit: Interpolant,
+    group: int,
+    averaged: float,
+    interval: float,
+    threads: int | None,
+    feedback: Feedback,
 ) -> tuple[list[Finding], np.ndarray]:
     """Points far above or below all their neighbours, and the positions (k, 2) of the gross ones.
 
     The `fit`'s sites are means over squares of side `averaged`, unless that is zero.
     """
     sites = fit.sites
-    judged = np.flatnonzero(sites.kinds == MEASURED)
+    judged = np.flatnonzero(sites.groups == group)
     if not len(judged) or len(sites.values) <= _NEIGHBOURS:
         return [], np.empty((0, 2))
     low, high = np.quantile(sites.values, [0.02, 0.98], method="nearest")
-    least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.relief, 1e-9)
+    least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
     if len(judged) > _MOST_JUDGED:
         standing = _standing_out(sites.values, least)[judged]
         judged = judged[standing >= max(np.partition(standing, -_MOST_JUDGED)[-_MOST_JUDGED], 1e-9)]
@@ -103,7 +109,7 @@ def blunders(
     rows, expected = _worst_points(
         data.points,
         positions,
-        expected * fit.units.relief + fit.units.datum,
+        expected * fit.units.span + fit.units.offset,
         max(1.5 * averaged, 1e-7 * fit.frame.length),
     )
     details = [

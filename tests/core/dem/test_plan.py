@@ -148,7 +148,7 @@ def test_dense_points_cost_what_the_grid_needs(make):
 def test_tasks_carry_their_own_data_only_and_give_the_same_tiles(make):
     planned = make.plan(make.points(make.scatter(2000), make.hills), resolution=0.05, bounds=(0, 50, 52, 50.2))
     for task, tile in zip(planned.tasks(True), planned.tiles(True), strict=True):
-        assert sum(len(piece.sites.values) for piece in task.errand.pieces) < 1000
+        assert sum(len(batch.sites.values) for batch in task.evaluation.batches) < 1000
         copy = pickle.loads(pickle.dumps(task))()
         np.testing.assert_array_equal([copy.z, copy.sigma], [tile.z, tile.sigma])
 

@@ -45,7 +45,7 @@ def test_the_backends_agree(seed, patches, size, power):
     kernel = Kernel.power(np.full(patches, power), rng.uniform(0, 0.05, patches))
     nodes, values = rng.uniform(-0.7, 0.7, (patches, size, 2)), rng.normal(size=(patches, size))
     nugget = rng.uniform(1e-3, 1e-2, (patches, size))
-    noise = np.where(rng.random((patches, size)) < 0.1, plain.ABSENT, nugget)
+    noise = np.where(rng.random((patches, size)) < 0.1, plain.PADDING_NOISE, nugget)
     starts = np.concatenate([[0], np.cumsum(rng.integers(0, 20, patches))])
     transforms, offsets = rng.uniform(-1, 1, (patches, 2, 2)), rng.uniform(-0.3, 0.3, (2, starts[-1]))
     calls = {

@@ -15,7 +15,7 @@ from ...geometry.lines import Lines
 from ...geometry.regions import Hull
 from ...runtime.arrays import ranges
 from ...runtime.parallel import ordered_map
-from .sides import ChordBounds, Chords, Scanner, find_sides, sightings
+from .sides import ChordBounds, Chords, Scanner, adjacent_contours, find_sides
 
 #: In sample spacings: a shorter chord has no room for a guide, and one of twice the second gets more than one.
 _SHORTEST_CHORD, _LONG_CHORD = 1.5, 4.0
@@ -49,7 +49,7 @@ class TileBands:
     across: Runs
     along: Runs
 
-    def confine(self, z: np.ndarray) -> None:
+    def __call__(self, z: np.ndarray, sigma: np.ndarray | None = None) -> None:
         """Bring the heights `z` (rows, cols) back into their bands, in place."""
         by_row, by_col = self.across.numbers(z.shape[0])[::-1], self.along.numbers(z.shape[1]).T[::-1]
         cells = np.nonzero((z < self.across.low[by_row]) | (z > self.across.high[by_row]))
@@ -67,23 +67,23 @@ class Bands:
     def __init__(self, contours: Lines, hull: Hull, spacing: float, threads: int | None = None) -> None:
         self._scanner, self._spacing, self._threads = Scanner(contours, hull, spacing), spacing, threads
         self._surveys = list(ordered_map(self._scanner.survey, (0, 1), threads))
-        self.sightings = sightings([chords for _, chords in self._surveys])
+        self.adjacent = adjacent_contours([chords for _, chords in self._surveys])
         self.levels, self.loose_ends = contours.levels, self._scanner.loose_ends
         # Scan lines run across the whole map, so a row or a column of tiles shares them.
         self._strip = lru_cache(_STRIPS)(partial(_strip, self._scanner))
-        self.sides = find_sides(self.levels, *self.sightings)
+        self.sides = find_sides(self.levels, *self.adjacent)
 
-    def blind_chords(self) -> np.ndarray:
+    def unpaired_chords(self) -> np.ndarray:
         """For each face, how many of its chords gave no sighting."""
         faces = np.concatenate([c.faces[:, (c.trust <= 0).any(axis=0)].ravel() for _, c in self._surveys])
         return np.bincount(faces[faces >= 0], minlength=2 * len(self.levels))
 
-    def doubt(self, lines: np.ndarray) -> None:
+    def drop_bounds(self, lines: np.ndarray) -> None:
         """Drop the bands on both sides of these lines."""
         for limits in (self.sides.low, self.sides.high):
             limits[2 * lines] = limits[2 * lines + 1] = np.nan
 
-    def admit(self, xyz: np.ndarray) -> None:
+    def widen_bounds(self, xyz: np.ndarray) -> None:
         """Widen the bands around spot heights and breaklines that lie outside them."""
         low, high, room = self.sides.low, self.sides.high, _ROOM * self.sides.interval
         for axis, (_, chords) in enumerate(self._surveys):

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from ...geometry.lines import Lines
 from ...rbf.interpolant import Interpolant
-from ...rbf.sites import Errors, Frame, build_tree, snap
+from ...rbf.sites import Frame, build_tree, snap
 from ...rbf.targets import Scattered
 from ...runtime.arrays import bounding_box
 from ...runtime.feedback import Feedback
@@ -17,7 +17,7 @@ from ..spread import spread_out
 from .bands import Bands
 
 #: Along a contour the ground looks smoother than it is. The first fit's standard error, as a share of the band's width,
-#: is raised to this power, which did best on six kinds of terrain; less pulls the guides to the middle, into terraces.
+#: is raised to this power, which did best on six groups of terrain; less pulls the guides to the middle, into terraces.
 _ERROR_POWER = 0.55
 #: Ground tends to be steeper at its contours than between them, but on an even slope that pull shows as terraces. It is
 #: withheld where the first fit is within the first of these shares of the band from an even slope, and whole from the
@@ -33,31 +33,9 @@ _FAR, _NEGLIGIBLE = 3.0, 0.015
 _PAST_END = 1.5
 #: Guides that are evaluated together, from south to north.
 _STRIP = 200_000
-#: A contour's standard error, as a share of the interval. With less, its small wiggles show as beads in a hillshade.
-_CONTOUR_ERROR = 0.025
-#: For the error map, which these fit to the true errors on six kinds of terrain: the relief that hides between contours
-#: as a share of the interval, and a factor with the power of the ground's roughness that it grows by.
-_HIDDEN, _FACTOR, _ROUGHNESS_POWER = 0.2, 1.2, 0.46
-#: Under this share of returns the hidden relief fades, as straight contours hide none.
-_FEW_RETURNS = 0.03
 
 
-def contour_errors(bands: Bands) -> Errors:
-    """The rougher the ground is for its interval, the more often a scan line meets the level that it has just left."""
-    face, seen = bands.sightings
-    returns = np.sum(bands.levels[face >> 1] == bands.levels[seen >> 1])
-    factor = _FACTOR * ((returns + 1) / (len(face) + 3)) ** _ROUGHNESS_POWER
-    interval = bands.sides.interval
-    return Errors(
-        0.0,
-        _CONTOUR_ERROR * interval,
-        interval,
-        _HIDDEN * interval * min(1.0, returns / (_FEW_RETURNS * len(face) + 1)),
-        factor,
-    )
-
-
-def place_guides(
+def between_contours(
     contours: Lines, bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
     """Guides (k, 3), about as far from each other as from the data, for contours sampled at this `spacing`."""

@@ -119,14 +119,14 @@ class Sides:
         return ChordBounds(np.minimum(low, other_low), np.maximum(high, other_high), agreed, np.add(*chords.trust))
 
 
-def sightings(surveys: list[Chords]) -> tuple[np.ndarray, np.ndarray]:
+def adjacent_contours(surveys: list[Chords]) -> tuple[np.ndarray, np.ndarray]:
     """Each sound chord twice, as the face that looks and the face that it sees."""
     faces = np.concatenate([chords.faces[:, (chords.trust > 0).all(axis=0)] for chords in surveys], axis=1)
     return faces.ravel(), faces[::-1].ravel()
 
 
 def find_sides(levels: np.ndarray, face: np.ndarray, seen: np.ndarray) -> Sides:
-    """The bands of lines at these `levels`, from their `sightings`."""
+    """The bands of lines at these `levels`, from their `adjacent_contours`."""
     rise = levels[seen >> 1] - levels[face >> 1]
     distinct = np.unique(levels)
     interval = float(np.median(np.abs(rise[rise != 0])) if rise.any() else np.median(np.diff(distinct)))

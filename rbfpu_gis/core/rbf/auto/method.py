@@ -1,4 +1,10 @@
-"""The default method: patches that follow the density, each with the kernel that its data make likeliest."""
+"""The method "auto": patches whose size follows the density of the points, each with its own kernel.
+
+A *patch* is a ball with a local fit, and its *stencil* is the points that it is fitted to. A patch is *tuned* if its
+kernel's parameters are estimated from its stencil (see `tuning`). The others follow the hints of their points' groups
+(see `GroupTable`). Arrays are for p patches of n points in m dimensions. Positions are in the unit cube, and values run
+from 0 to 1.
+"""
 
 from __future__ import annotations
 
@@ -13,32 +19,40 @@ from ...runtime.blas import single_blas_thread
 from ...runtime.feedback import Feedback
 from ...runtime.parallel import together
 from ..cover import quadtree_cover
+from ..groups import GroupTable
 from ..kernels import biweight
 from ..local import PatchFits
-from ..sites import MEASURED, SKETCHED, SUSPECT, TRACED, Errors, Sites
+from ..sites import Sites
 from ..stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils
-from .likelihood import CORE, NOISE, POWER, STRETCH, Batch
+from .likelihood import ANISOTROPY, NOISE, POWER, TIP_RADIUS, StencilBatch
 from .tuning import Prior, learn_prior, tune
 
-#: Patches from which the prior is learnt. More cost every job time, and change it little.
-_SAMPLE = 96
-#: A patch is tuned if at least this share of its stencil was measured. Traced lines are smooth along their length
-#: whatever lies between them, and would pass for a smooth, strongly directional surface.
-_MEASURED_SHARE = 0.6
-#: A tuned patch's standard error takes its parameters for known, and falls short of the true error by this factor.
-_TUNED_ERROR = 1.15
-#: The kernel of the other patches: its power, and its core as a share of the patch's unit of length.
-_TRACED_POWER, _TRACED_CORE = 1.5, 0.02
-#: Their power where they hold breaklines, at which the ground has a crease.
-_CREASE_POWER = 1.1
-#: How fast that takes over with the breaklines' share of a stencil. Faster also roughens the ground farther off.
-_CREASE_ONSET = 2.5
-#: The logarithm of their axis ratio on a plane slope, and how fast it fades as the ground departs from a plane.
-_FALL_STRETCH, _FALL_DOUBT = 0.7, 40.0
+#: The number of patches from which the prior is learnt. More cost every job time, and change the prior little.
+_PRIOR_PATCHES = 96
+#: A patch is tuned if at least this fraction of its stencil is in groups that may tune the kernel. With less, the other
+#: points would mislead the likelihood.
+_TUNING_FRACTION = 0.6
+#: The factor on a tuned patch's standard error. The kriging formula takes the estimated parameters as known, and so
+#: falls short of the true error.
+_TUNED_ERROR_FACTOR = 1.15
+#: The radius of the kernel's rounded tip in patches that are not tuned, as a fraction of the reference lag.
+_UNTUNED_TIP_RADIUS = 0.02
 
 
 class AutoMethod:
-    """The quadtree of patches, their stencils, and the prior that they share."""
+    """The patches for `sites` in a domain with these `sides` (m,), and the prior that they share.
+
+    Attributes
+    ----------
+    cover
+        The patches, from a quadtree.
+    fitter
+        Fits any of them.
+    noise
+        The usual standard error of the values, or None if no sampled patch could be tuned.
+    margin
+        How far beyond the cover the fits are extrapolated. This cover already reaches far beyond the data.
+    """
 
     margin = 0.0
 
@@ -47,7 +61,7 @@ class AutoMethod:
         sites: Sites,
         sides: np.ndarray,
         options: MethodOptions,
-        errors: Errors,
+        table: GroupTable,
         backend: ModuleType,
         threads: int | None,
         feedback: Feedback,
@@ -55,25 +69,24 @@ class AutoMethod:
         cover, self._rings = together(
             threads, lambda: quadtree_cover(sites.tree, NEAREST, threads, feedback), lambda: RingSearch(sites)
         )
-        # Among contours it is the guides that bridge the voids.
-        self.cover = cover = replace(cover, in_void=cover.in_void & (not errors.guide))
+        self.cover = cover = replace(cover, in_void=cover.in_void & (not table.fills_voids))
         feedback.check()
         power = POWER_KERNELS.get(options.kernel or "")
         spacing = _spacing(sites)
         prior = Prior.initial(spacing, power, options.smoothing)
         within = cover.touching(np.zeros_like(sides), sides)
-        sample = within[_evenly(len(within), 8 * _SAMPLE)]
-        batch = Batch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]), errors)
+        sample = within[_even_sample(len(within), 8 * _PRIOR_PATCHES)]
+        batch = StencilBatch.of(Stencils.gather(sites, cover.centres[sample], self.stencils(sample)[0]), table)
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
-            batch = batch.take(tunable[_evenly(len(tunable), _SAMPLE)])
+            batch = batch.take(tunable[_even_sample(len(tunable), _PRIOR_PATCHES)])
             with single_blas_thread():
                 prior = learn_prior(batch, prior, spacing, backend, feedback)
         self.noise = float(np.exp(prior.mean[NOISE] / 2)) if len(tunable) else None
-        self.rule = AutoRule(prior, power or _TRACED_POWER, errors)
+        self.fitter = AutoFitter(prior, power or table.untuned_power, table)
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each patch's points, and its one radius (p, 1)."""
+        """Return the site indices (p, n) of these patches' stencils, with -1 for padding, and their radii (p, 1)."""
         cover, parts = self.cover, []
         for rings, rows in ((RINGS, ~cover.in_void[patches]), (VOID_RINGS, cover.in_void[patches])):
             if rows.any():
@@ -86,63 +99,79 @@ class AutoMethod:
 
 
 @dataclass(frozen=True)
-class AutoRule:
-    """How a patch is fitted."""
+class AutoFitter:
+    """Chooses the kernels of patches and fits them. It holds no sites, so it is cheap to send to other processes.
+
+    `untuned_power` is the kernel's exponent in patches that are not tuned, before any hint.
+    """
 
     prior: Prior
-    traced_power: float
-    errors: Errors
+    untuned_power: float
+    table: GroupTable
 
     def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
-        if (suspect := stencils.kinds == SUSPECT).any():
-            stencils = stencils.without(suspect & (np.linalg.norm(stencils.offsets, axis=2) >= radii))
-        batch = Batch.of(stencils, self.errors)
-        parameters = self.prior.start(batch)
-        parameters[:, POWER], parameters[:, STRETCH] = self.traced_power, _along_fall_line(batch)
-        if self.prior.frees(POWER):
-            creased = np.minimum(1, _CREASE_ONSET * batch.share_of(batch.kinds == TRACED))
-            parameters[:, POWER] += (_CREASE_POWER - _TRACED_POWER) * creased
-        parameters[:, CORE] = np.log(_TRACED_CORE * batch.unit * batch.reach)
-        # The linear kernel makes a spike a cone, where a smoother one would ring around it.
-        parameters[(batch.kinds == SUSPECT).any(axis=1), POWER] = POWER_KERNELS["linear"]
+        """Return the fits of the patches with these `centres` (p, m), `radii` (p, 1) and `stencils`."""
+        if (outlier := self.table.outlier.take(stencils.groups)).any():
+            stencils = stencils.without(outlier & (np.linalg.norm(stencils.offsets, axis=2) >= radii))
+        batch = StencilBatch.of(stencils, self.table)
+        parameters = self._hinted_parameters(batch)
         tunable = np.flatnonzero(_is_tunable(batch))
         if len(tunable):
             parameters[tunable] = tune(batch.take(tunable), self.prior, backend)
-        across, diagonal = parameters[:, STRETCH].T
+        across, diagonal = parameters[:, ANISOTROPY].T
         columns = {
-            "points": stencils.present.sum(axis=1),
+            "points": batch.sizes,
             "power": parameters[:, POWER],
-            "smoothing": np.exp(parameters[:, NOISE] / 2) * (stencils.kinds == MEASURED).any(axis=1),
+            "smoothing": np.exp(parameters[:, NOISE] / 2) * (batch.fraction_in(self.table.has_noise) > 0),
             "anisotropy": np.exp(np.hypot(across, diagonal)),
             "azimuth": np.degrees(-np.arctan2(diagonal, across) / 2) % 180,
         }
-        fits = batch.fit(parameters, self.errors, backend)
-        fits.variance[tunable] *= _TUNED_ERROR**2
+        fits = batch.fit(parameters, backend)
+        fits.variance[tunable] *= _TUNED_ERROR_FACTOR**2
         return PatchFits(centres, radii[:, 0], biweight, fits, columns)
 
+    def _hinted_parameters(self, batch: StencilBatch) -> np.ndarray:
+        """Return the parameters (p, 6) that the patches have unless they are tuned."""
+        parameters = self.prior.start(batch)
+        parameters[:, POWER], parameters[:, ANISOTROPY] = self.untuned_power, _hinted_anisotropy(batch)
+        if self.prior.is_free(POWER):
+            for hint, groups in self.table.powers:
+                weight = np.minimum(1, hint.weight * batch.fraction_in(groups))
+                parameters[:, POWER] += (hint.power - self.untuned_power) * weight
+        parameters[:, TIP_RADIUS] = np.log(_UNTUNED_TIP_RADIUS * batch.lag * batch.radius)
+        # The linear kernel makes a spike a cone, where a smoother kernel would oscillate around it.
+        parameters[batch.fraction_in(self.table.outlier) > 0, POWER] = POWER_KERNELS["linear"]
+        return parameters
 
-def _along_fall_line(batch: Batch) -> np.ndarray:
-    """The STRETCH of patches on contours: gullies and spurs run down a slope, as far as it has one direction."""
-    if batch.nodes.shape[2] != 2:
+
+def _hinted_anisotropy(batch: StencilBatch) -> np.ndarray:
+    """Return the ANISOTROPY (p, 2) that the elongation hints ask for, along the gradient of each patch's plane."""
+    if batch.nodes.shape[2] != 2 or not batch.table.elongations:
         return np.zeros((len(batch.nodes), 2))
-    east, north = batch.planes[:, 1:].T
-    sketched = batch.share_of(batch.kinds >= SKETCHED)
-    size = _FALL_STRETCH * sketched / (east**2 + north**2 + _FALL_DOUBT * batch.residuals.var(axis=1) + 1e-30)
-    return -size[:, None] * np.column_stack([east**2 - north**2, 2 * east * north])
+    dx, dy = batch.planes[:, 1:].T
+    size, scatter = np.zeros(len(dx)), batch.residuals.var(axis=1)
+    for hint, groups in batch.table.elongations:
+        size += hint.log_ratio * batch.fraction_in(groups) / (dx**2 + dy**2 + hint.fading * scatter + 1e-30)
+    return -size[:, None] * np.column_stack([dx**2 - dy**2, 2 * dx * dy])
 
 
-def _is_tunable(batch: Batch) -> np.ndarray:
-    return (batch.share_of(batch.kinds == MEASURED) >= _MEASURED_SHARE) & (batch.kinds != SUSPECT).all(axis=1)
+def _is_tunable(batch: StencilBatch) -> np.ndarray:
+    """Return whether each patch has enough points that may tune the kernel, and no outlier."""
+    table = batch.table
+    return (batch.fraction_in(table.tunes_kernel) >= _TUNING_FRACTION) & (batch.fraction_in(table.outlier) == 0)
 
 
 def _spacing(sites: Sites) -> float:
-    """The usual distance to a point's second neighbour."""
-    probes = sites.tree.data[_evenly(sites.tree.n, 2000)]
+    """Return the median distance from a site to its second nearest neighbour."""
+    probes = sites.tree.data[_even_sample(sites.tree.n, 2000)]
     return float(np.median(sites.tree.query(probes, [min(3, sites.tree.n)])[0])) or 1.0
 
 
-def _evenly(count: int, most: int) -> np.ndarray:
-    """At most `most` of `count` numbers, by steps of the golden ratio, which fall in with no period of the quadtree."""
+def _even_sample(count: int, most: int) -> np.ndarray:
+    """Return at most `most` evenly spread indices below `count`.
+
+    Steps of the golden ratio avoid the periods of the quadtree.
+    """
     if count <= most:
         return np.arange(count)
     return np.unique((np.arange(most) * 0.6180339887498949 % 1 * count).astype(int))

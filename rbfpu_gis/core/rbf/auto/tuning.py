@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...runtime.feedback import Feedback
-from .likelihood import CORE, NOISE, POWER, SCALE, STRETCH, Batch, Quadratic
+from .likelihood import ANISOTROPY, NOISE, POWER, SCALE, TIP_RADIUS, QuadraticApproximation, StencilBatch
 
 #: How far a patch's parameters may be expected to lie from the data set's. More follows the terrain, and its chance.
 _SPREAD = np.array([0.4, 0.5, 0.5, 0.0, 0.7, 1e3])
@@ -61,82 +61,82 @@ class Prior:
         """A thin-plate spline. A `power` or a `noise` (standard error) that is given stays as it is."""
         mean, spread = np.array([2.0, 0.0, 0.0, np.log(0.3 * spacing), _NO_NOISE, 0.0]), np.maximum(_SPREAD, _FIXED)
         if power is not None:
-            mean[[POWER, CORE]], spread[POWER] = (power, np.log(_CORES[0] * spacing)), _FIXED
+            mean[[POWER, TIP_RADIUS]], spread[POWER] = (power, np.log(_CORES[0] * spacing)), _FIXED
         if noise is not None:
             mean[NOISE], spread[NOISE] = 2 * np.log(noise) if noise else _NO_NOISE, _FIXED
         return cls(mean, spread)
 
-    def frees(self, parameter: int) -> bool:
+    def is_free(self, parameter: int) -> bool:
         return bool(self.spread[parameter] > _FIXED)
 
     def precision(self, parameters: np.ndarray) -> np.ndarray:
         """As (p, 6, 6). Above its mean the noise has Student's tail, since one bad track can outdo all the rest."""
         variances = np.tile(self.spread**2, (len(parameters), 1))
-        if self.frees(NOISE):
+        if self.is_free(NOISE):
             variances[:, NOISE] += np.maximum(0, parameters[:, NOISE] - self.mean[NOISE]) ** 2 / _NOISE_TAIL
         return np.eye(6) / variances[:, None]
 
-    def start(self, batch: Batch) -> np.ndarray:
-        parameters = np.tile(self.mean, (len(batch.reach), 1))
-        parameters[:, SCALE] = np.maximum(batch.rough_scale(), self.mean[NOISE])
+    def start(self, batch: StencilBatch) -> np.ndarray:
+        parameters = np.tile(self.mean, (len(batch.radius), 1))
+        parameters[:, SCALE] = np.maximum(batch.initial_scale(), self.mean[NOISE])
         return parameters
 
-    def step(self, model: Quadratic) -> np.ndarray:
+    def step(self, model: QuadraticApproximation) -> np.ndarray:
         """One step of Fisher scoring towards the posterior's mode."""
         precision = self.precision(model.parameters)
         covariance = np.linalg.inv(model.information + precision)
-        mode = self.mean + np.einsum("pij,pj->pi", covariance, model.slope_at(self.mean))
+        mode = self.mean + np.einsum("pij,pj->pi", covariance, model.score_at(self.mean))
         change = _held(mode, covariance, POWER, _POWERS) - model.parameters
         parameters = model.parameters + change / np.maximum(1, np.abs(change / _PATCH_STEP).max(axis=1))[:, None]
         given = self.spread <= _FIXED
         parameters[:, given] = self.mean[given]
         parameters[:, POWER] = np.clip(parameters[:, POWER], *_POWERS)
-        parameters[:, STRETCH] /= np.maximum(1, np.hypot(*parameters[:, STRETCH].T) / _MOST_STRETCH)[:, None]
+        parameters[:, ANISOTROPY] /= np.maximum(1, np.hypot(*parameters[:, ANISOTROPY].T) / _MOST_STRETCH)[:, None]
         return parameters
 
 
-def tune(batch: Batch, prior: Prior, backend: ModuleType) -> np.ndarray:
+def tune(batch: StencilBatch, prior: Prior, backend: ModuleType) -> np.ndarray:
     """The parameters of each patch, as (p, 6)."""
-    parameters, moving = prior.start(batch), np.arange(len(batch.reach))
+    parameters, moving = prior.start(batch), np.arange(len(batch.radius))
     for _ in range(_MOST_STEPS):
-        model = batch.take(moving).expand(parameters[moving], backend)
+        model = batch.take(moving).quadratic_approximation(parameters[moving], backend)
         parameters[moving] = stepped = prior.step(model)
         change = stepped - model.parameters
         moving = moving[np.einsum("pi,pij,pj->p", change, model.information, change) > _SETTLED]
         if not len(moving):
             break
-    parameters[:, STRETCH] *= _STRETCH_KEPT
-    if prior.frees(POWER):
-        remoteness = np.linalg.norm(batch.nodes[:, 0], axis=1) / batch.unit
+    parameters[:, ANISOTROPY] *= _STRETCH_KEPT
+    if prior.is_free(POWER):
+        remoteness = np.linalg.norm(batch.nodes[:, 0], axis=1) / batch.lag
         most = np.interp(remoteness, _REMOTE, (_POWERS[1], _REMOTE_POWER))
         parameters[:, POWER] = np.minimum(parameters[:, POWER], most)
     return parameters
 
 
-def learn_prior(batch: Batch, prior: Prior, spacing: float, backend: ModuleType, feedback: Feedback) -> Prior:
+def learn_prior(batch: StencilBatch, prior: Prior, spacing: float, backend: ModuleType, feedback: Feedback) -> Prior:
     """Move the prior's mean to where the sample `batch` is likeliest, with each patch's departure integrated out."""
     first, free = prior.mean, prior.spread[:SCALE] > _FIXED
-    free[CORE] = free[POWER]
+    free[TIP_RADIUS] = free[POWER]
     parameters = prior.start(batch)
     if free[NOISE]:
         parameters[:, NOISE] = parameters[:, SCALE] - 6.0
     for step in range(_PRIOR_STEPS):
         feedback.check()
-        model = batch.expand(parameters, backend)
+        model = batch.quadratic_approximation(parameters, backend)
         mean = prior.mean.copy()
         if step == 0 and free[NOISE]:
             mean[NOISE] = np.median(model.parameters[:, NOISE])
         precision = prior.precision(model.parameters)
         kept = precision @ np.linalg.inv(model.information + precision)
-        slopes, curvatures = np.einsum("pij,pj->pi", kept, model.slope_at(mean)), kept @ model.information
+        slopes, curvatures = np.einsum("pij,pj->pi", kept, model.score_at(mean)), kept @ model.information
         slope, curvature = _WITNESS * slopes.sum(axis=0)[:SCALE], _WITNESS * curvatures.sum(axis=0)[:SCALE, :SCALE]
         slope += _PULL @ (first - mean)[:SCALE]
         covariance = np.linalg.inv(curvature + _PULL + np.diag(np.where(free, 0.05, 1e12)))[None]
         best = mean[:SCALE] + covariance @ slope
         if free[POWER]:
             cores = np.log(np.multiply(_CORES, spacing))
-            best = _held(_held(best, covariance, CORE, cores), covariance, POWER, _POWERS)
-            best[:, CORE] = np.clip(best[:, CORE], *cores)
+            best = _held(_held(best, covariance, TIP_RADIUS, cores), covariance, POWER, _POWERS)
+            best[:, TIP_RADIUS] = np.clip(best[:, TIP_RADIUS], *cores)
         change = (best[0] - mean[:SCALE]) * free
         mean[:SCALE] += change / max(1.0, np.abs(change / _PRIOR_STEP).max())
         prior = replace(prior, mean=mean)
@@ -150,7 +150,7 @@ def _narrowed(spread: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) ->
     On ground that is alike everywhere, patches would otherwise follow nothing but chance.
     """
     spread = spread.copy()
-    for group in (slice(POWER, POWER + 1), STRETCH):
+    for group in (slice(POWER, POWER + 1), ANISOTROPY):
         excess = np.sum(slopes[:, group] ** 2 - curvatures[:, group]) / (np.sum(curvatures[:, group] ** 2) + _DOUBT)
         variance = np.maximum(spread[group] ** 2 + excess, _LEAST_SPREAD**2)
         spread[group] = np.minimum(spread[group], _CAUTION * np.sqrt(variance))

@@ -66,7 +66,7 @@ def _system(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> tuple[np.nd
     return (
         _to_lanes(np.column_stack([kernel.excess, kernel.rounding])),
         _to_lanes(_even(nodes).transpose(0, 2, 1)),
-        _to_lanes(_even(noise, plain.ABSENT)),
+        _to_lanes(_even(noise, plain.PADDING_NOISE)),
     )
 
 
@@ -141,7 +141,7 @@ def nested_errors(
     name: str, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray, shapes: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     by_lane = _to_lanes(shapes)
-    nodes, noise, values = _even(nodes), _even(noise, plain.ABSENT), _even(values)
+    nodes, noise, values = _even(nodes), _even(noise, plain.PADDING_NOISE), _even(values)
     count, n, repeats = *noise.shape, len(by_lane)
     scaled = (nodes.transpose(0, 2, 1)[:, None, :, :, None] * by_lane[:, None, None]).reshape(-1, 2, n, LANES)
     noise, values, sizes = (np.repeat(array, repeats, axis=0) for array in (noise, values, sizes))

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from ..kernels import Kernel, power_slopes, power_value, radial, raise_excess
 
 #: The noise of a node that only pads its patch to the length of the others.
-ABSENT = 1e100
+PADDING_NOISE = 1e100
 #: What summing an expansion loses, as a share of a coefficient.
 ROUNDING = 2e-15
 #: Coefficients over this, for values from 0 to 1, would show that rounding as noise in a float32 DEM.

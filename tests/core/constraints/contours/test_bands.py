@@ -99,5 +99,5 @@ def test_a_scan_line_through_a_vertex_keeps_its_bands():
     parts = [[(0, 0, 0), (10, 0, 0)], zigzag[::-1], [(0, 20, 20), (10, 20, 20)]]
     lines = Lines.of_sizes(np.concatenate(parts, dtype=float), np.array([2, 5, 2]), np.arange(3))
     z = np.full((1, 3), 15.0)
-    Bands(lines, Hull(lines.xyz[:, :2]), 0.5).on_tile(np.array([1.0, 5.0, 9.0]), np.array([5.0])).confine(z)
+    Bands(lines, Hull(lines.xyz[:, :2]), 0.5).on_tile(np.array([1.0, 5.0, 9.0]), np.array([5.0]))(z)
     np.testing.assert_allclose(z, 10.3, atol=1e-6)

@@ -1,0 +1,77 @@
+"""Turning a data set into the list of constraints that a surface is built from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..geometry.features import Polygon
+from ..geometry.lines import Lines
+from ..geometry.regions import Hull
+from ..geometry.resample import near_segments, simplify, subdivide
+from ..ingest.dataset import Dataset
+from ..ingest.spacing import Sampling, Spacing
+from ..options import Options
+from ..runtime.feedback import Feedback
+from ..screening import Finding, crossings
+from .base import Constraint, Context
+from .breaklines import Breaklines
+from .contours.constraint import Contours
+from .lakes import Lakes
+from .points import Points
+
+#: How far simplifying may move a line on the map, as a fraction of the sample spacing. More leaves fewer samples.
+_PLAN_TOLERANCE = 0.05
+#: How far simplifying may change a breakline's heights, as a fraction of the data's range of heights.
+_HEIGHT_TOLERANCE = 1e-4
+
+
+def make_constraints(
+    data: Dataset,
+    lakes: Sequence[Polygon],
+    hull: Hull,
+    spacing: Spacing,
+    cell: float,
+    options: Options,
+    feedback: Feedback,
+) -> list[Constraint]:
+    """Return the constraints for a DEM with cells of size `cell`.
+
+    Their order matters: a later constraint's correction of a tile overrules an earlier one's.
+    """
+    sampling = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), cell)
+    context = Context(hull, sampling, cell, options.method, options.run.threads)
+    lines, crossed = _resample_lines(data, context, feedback)
+    feedback.report(0.5)
+    is_contour = np.arange(len(lines)) < len(data.contours)
+    contours = Contours(lines.take(is_contour), crossed, data.origins, context) if is_contour.any() else None
+    constraints = [
+        Points(data.points, spacing.points, contours.interval if contours else 0.0, context),
+        # This is needed even without lines of its own, because other constraints add samples to its group.
+        Breaklines(lines.take(~is_contour), context),
+        contours,
+        Lakes(lakes, context) if lakes else None,
+    ]
+    feedback.report(1.0)
+    return [constraint for constraint in constraints if constraint is not None]
+
+
+def _resample_lines(data: Dataset, context: Context, feedback: Feedback) -> tuple[Lines, list[Finding]]:
+    """Return the contours and then the breaklines with a vertex at each sample, and the findings on crossing contours.
+
+    All lines are resampled together, because samples are placed closer where any two lines come close.
+    """
+    lines, sampling = data.lines, context.sampling
+    if not len(lines):
+        return lines, []
+    relief = float(np.ptp(data.vertices()[:, 2])) or 1.0
+    lines = subdivide(simplify(lines, _PLAN_TOLERANCE * sampling.step, _HEIGHT_TOLERANCE * relief), sampling.longest)
+    feedback.check()
+    one, other, distances = near_segments(lines, sampling.longest, context.hull.extent, context.threads, feedback)
+    findings = crossings(lines, one, other, len(data.contours), data.origins)
+    if sampling.shortest == sampling.longest:
+        return lines, findings
+    clearances = np.full(len(lines.segments), sampling.longest)
+    np.minimum.at(clearances, one, distances)
+    return subdivide(lines, np.maximum(clearances, sampling.shortest)), findings

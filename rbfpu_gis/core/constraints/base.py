@@ -1,0 +1,139 @@
+"""The interface through which each kind of input takes part in making a DEM.
+
+A *sample* is a row of x, y and height that the surface is fitted to. Each sample is in a *group* (see `groups`), which
+tells the interpolator its error and hints at a kernel. The *first fit* is a provisional surface that constraints
+inspect. A *pseudo-observation* is a sample that a constraint then adds to steer the final fit. A *tile* is a block of
+cells at `xs` (cols,), ascending, and `ys` (rows,), descending.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..geometry.lines import Lines
+from ..geometry.regions import Hull
+from ..ingest.dataset import Dataset
+from ..ingest.spacing import Sampling
+from ..options import MethodOptions
+from ..rbf.groups import PointGroup
+from ..rbf.interpolant import Interpolant
+from ..runtime.feedback import Feedback
+from ..screening import Finding
+
+#: The samples (n, 3) of each group, by its number.
+Samples = Mapping[int, np.ndarray]
+#: Changes a tile's heights (rows, cols), and its standard errors if there are any, in place. NaN marks nodata.
+TileCorrection = Callable[[np.ndarray, np.ndarray | None], None]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all the constraints of one DEM share: the data's convex `hull`, the `sampling` of lines, the `cell` size,
+    and the user's options.
+    """
+
+    hull: Hull
+    sampling: Sampling
+    cell: float
+    method: MethodOptions
+    threads: int | None
+
+
+@dataclass(frozen=True)
+class FitInputs:
+    """All that decides one fit. `blunders` (k, 2) are the positions of the samples that are gross blunders."""
+
+    method: MethodOptions
+    groups: Mapping[int, PointGroup]
+    samples: Samples
+    blunders: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+
+
+class Constraint:
+    """One kind of input. A subclass overrides the hooks that it needs, and the others do nothing.
+
+    `dem.surface.build_surface` calls the hooks of stages 1 to 5, and the DEM's plan calls the rest. Each stage runs
+    over all the constraints, in the order of their list, before the next begins. No hook changes its arguments, except
+    where it says so.
+    """
+
+    #: What the constraint found suspicious in its input when it was created.
+    findings: Sequence[Finding] = ()
+    #: The lines that its samples lie on. The greatest distance from the data is measured to these as well.
+    lines: Lines | None = None
+
+    # Stage 1: collect the samples.
+
+    def samples(self) -> Samples:
+        """Return the samples that this input contributes."""
+        return {}
+
+    def groups(self) -> Mapping[int, PointGroup]:
+        """Return the descriptions of its own groups, and of the standard groups that it changes."""
+        return {}
+
+    def adjust_method(self, method: MethodOptions) -> MethodOptions:
+        """Return the options of the interpolator, changed if this input needs it."""
+        return method
+
+    # Stage 2: make the first fit.
+
+    def first_fit_inputs(self, inputs: FitInputs) -> FitInputs:
+        """Return what the first fit should use instead of `inputs`, or `inputs` itself if they will do."""
+        return inputs
+
+    # Stage 3: screen the data against the first fit.
+
+    def screen(self, data: Dataset, first_fit: Interpolant, feedback: Feedback) -> tuple[list[Finding], np.ndarray]:
+        """Return what is suspicious in this input, and the positions (k, 2) of its gross blunders."""
+        return [], np.empty((0, 2))
+
+    # Stage 4: adjust the samples. If any change, the first fit is made again.
+
+    def read_first_fit(self, first_fit: Interpolant) -> None:
+        """Take from the first fit whatever `adjust_samples` needs, such as a water level."""
+
+    def adjust_samples(self, samples: Samples) -> Samples:
+        """Return the `samples` of all the constraints with some added or removed, or `samples` itself if none are.
+
+        This is called once for the samples of the final fit, and once for those of the first fit.
+        """
+        return samples
+
+    # Stage 5: add pseudo-observations.
+
+    def pseudo_observations(self, samples: Samples, first_fit: Interpolant, feedback: Feedback) -> np.ndarray:
+        """Return the pseudo-observations (k, 3) to add to the `samples` of all the constraints."""
+        return np.empty((0, 3))
+
+    def filter_pseudo_observations(self, xyz: np.ndarray) -> np.ndarray:
+        """Return those of all the constraints' pseudo-observations (k, 3) that this one allows."""
+        return xyz
+
+    # After the final fit.
+
+    def covered_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray | None:
+        """Return which cells (rows, cols) of a tile get a height however far they are from the samples, or None."""
+        return None
+
+    def covered_points(self, xy: np.ndarray) -> np.ndarray | None:
+        """Return which of the points `xy` (k, 2) get a height however far they are from the samples, or None."""
+        return None
+
+    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
+        """Return the correction of a tile's fitted heights, or None if it needs none.
+
+        The correction may be sent to another process. It must be picklable, and hold only what this tile needs.
+        """
+        return None
+
+    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
+        """Correct the fitted heights `z` (k,) and standard errors `sigma` (k,) at the points `xy` (k, 2), in place."""
+
+    def summary(self) -> dict[str, Any]:
+        """Return this input's entries for the DEM's summary."""
+        return {}
