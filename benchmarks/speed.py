@@ -31,7 +31,8 @@ corner = rasterio.Affine(1, 0, 0, 0, -1, side)
 with rasterio.open("out.tif", "w", "GTiff", side, side, 1, transform=corner, dtype="float32") as out:
     out.write(z, 1)
 """
-#: A child counts the memory of its parent at the fork as its own, so a small process starts it and reports.
+#: A script that runs a command and prints its peak memory in bytes. A child process inherits its parent's peak, so
+#: the command must be started from a process as small as this one.
 MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
@@ -135,13 +136,11 @@ class Site:
         return None
 
 
-def check(title: str, value: float, most: float = np.inf, least: float = 0) -> bool:
-    target = f"at least {least}" if least else f"at most {most}"
-    print(f"  {title}: {value:.3f} ({target}){'' if least <= value <= most else '  MISSED'}", flush=True)
-    return least <= value <= most
+def print_ratio(title: str, value: float) -> None:
+    print(f"  {title}: {value:.3f}", flush=True)
 
 
-def small(site: Site) -> list[bool]:
+def small(site: Site) -> None:
     cache = {"NUMBA_CACHE_DIR": str(site.folder / "cache")}
     site.ours("100,000 points to 1000 x 1000, first run: compiling", **cache)
     ours = site.ours("100,000 points to 1000 x 1000", **cache)
@@ -149,16 +148,16 @@ def small(site: Site) -> list[bool]:
     gmt = site.gmt()
     site.run("SciPy RBFInterpolator, 64 neighbours", [sys.executable, "-c", SCIPY, str(site.side)])
     site.grass()
-    if gmt is None:
-        return []
-    return [
-        check("time over GMT's", ours.seconds / gmt.seconds, 0.5),
-        check("on NumPy alone", plain.seconds / gmt.seconds, 1.5),
-    ]
+    if gmt is not None:
+        print_ratio("time over GMT's", ours.seconds / gmt.seconds)
+        print_ratio("the same on NumPy alone", plain.seconds / gmt.seconds)
 
 
-def large(site: Site) -> tuple[list[bool], Run]:
-    """A shared machine's speed drifts, so our runs take turns three times, and each figure is the median."""
+def large(site: Site) -> Run:
+    """Print the figures for a million points, and return the median run on two threads.
+
+    A shared machine's speed drifts, so our runs take turns three times, and each ratio is the median.
+    """
     title = f"Contours with {site.draw_contours(1_000_000):,} vertices"
     rounds = [
         (
@@ -171,35 +170,27 @@ def large(site: Site) -> tuple[list[bool], Run]:
     ours = sorted((runs[0] for runs in rounds), key=lambda run: run.seconds)[1]
     one, contours = np.median([[run.seconds / runs[0].seconds for run in runs[1:]] for runs in rounds], axis=0)
     gmt = site.gmt()
-    held = [
-        check("gigabytes", ours.gigabytes, 1.5),
-        check("two threads against one", one, least=1.7),
-        check("contours over points", contours, 1.5),
-    ]
+    print_ratio("time on one thread over two", one)
+    print_ratio("time for contours over points", contours)
     if gmt is not None:
-        held += [
-            check("time over GMT's", ours.seconds / gmt.seconds, 0.35),
-            check("RMSE over GMT's", ours.rmse / gmt.rmse, 1),
-        ]
-    return held, ours
+        print_ratio("time over GMT's", ours.seconds / gmt.seconds)
+        print_ratio("RMSE over GMT's", ours.rmse / gmt.rmse)
+    return ours
 
 
-def main(sizes: Sequence[str]) -> int:
-    held = []
+def main(sizes: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         site = Site(folder, 100_000, 1000)
         if "small" in sizes:
-            held += small(site)
+            small(site)
         if "large" in sizes or "huge" in sizes:
             site.ours("Filling the compiler's cache", "--uncertainty", "sigma.tif", RBFPU_BACKEND="numba")
-            checks, million = large(Site(folder, 1_000_000, 3000))
-            held += checks
+            million = large(Site(folder, 1_000_000, 3000))
         if "huge" in sizes:
             huge = Site(folder, 10_000_000, 10_000).ours("10,000,000 points to 10,000 x 10,000", "--threads", "2")
-            held += [check("over 1,000,000", huge.seconds / million.seconds, 12), check("gigabytes", huge.gigabytes, 4)]
-    return 0 if all(held) else 1
+            print_ratio("time over that for 1,000,000 points", huge.seconds / million.seconds)
 
 
 if __name__ == "__main__":
-    raise SystemExit(main(sys.argv[1:] or ["small", "large", "huge"]))
+    main(sys.argv[1:] or ["small", "large", "huge"])

@@ -1,10 +1,13 @@
 """The examples in the manual run as they are written, and the example data is what its generator writes."""
 
 import doctest
+import os
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 
 import geopandas
 import numpy as np
@@ -18,7 +21,7 @@ BLOCK = re.compile(r"^```(python|sh|bash|console)\n(.*?)^```", re.MULTILINE | re
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_pages_examples_run_in_order(page, repository, tmp_path, monkeypatch, rbfpu):
-    """Of the shell's lines, those run that call rbfpu on the example data."""
+    """Every Python block runs, and every shell line that calls rbfpu on the example data."""
     shutil.copytree(repository / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names, count = {}, 0
@@ -45,6 +48,27 @@ def test_links_between_pages_lead_somewhere(repository):
     pages = [repository / "README.md", *repository.glob("docs/*.md"), *repository.glob("examples/*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text("utf-8"))]
     assert links and [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def run_accuracy_benchmark(repository, data, *arguments):
+    command = [sys.executable, repository / "benchmarks" / "accuracy.py", *arguments]
+    return subprocess.run(command, env=os.environ | {"RBFPU_DATA": str(data)}, capture_output=True, text=True)
+
+
+def test_the_accuracy_benchmark_gives_the_row_in_the_manual(repository, real_data):
+    def figures(table):
+        return [float(figure) for figure in re.findall(r"[\d.]+", re.search(r"\| survey-hills (.*)", table)[1])]
+
+    run = run_accuracy_benchmark(repository, real_data, "survey-hills")
+    assert run.returncode == 0, run.stderr
+    manual = (repository / "docs" / "accuracy.md").read_text("utf-8")
+    assert figures(run.stdout) == pytest.approx(figures(manual), rel=0.015)
+
+
+def test_the_accuracy_benchmark_names_a_missing_dem(repository, tmp_path):
+    run = run_accuracy_benchmark(repository, tmp_path)
+    assert run.returncode == 1 and "Traceback" not in run.stderr
+    assert f"{tmp_path / 'dem' / 'alpine_tirol_5m.tif'} is missing" in run.stderr
 
 
 def test_the_example_data_comes_from_its_generator_and_gives_its_landscape(repository, tmp_path):
