@@ -1,4 +1,4 @@
-"""From a line of text to its cells, and what a cell holds."""
+"""Splitting a line of text into cells, and telling whether a cell holds a number, an angle or nothing."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ import re
 
 from ....core.ingest.heights.numerals import is_number
 
-#: Stands for any run of spaces and tabs.
+#: The separator that stands for any run of spaces and tabs.
 SPACES = " "
-#: Starts a line that is not data: a remark, the head of a GMT segment, or a spreadsheet's line of totals.
-#: A spreadsheet's error, such as #REF!, is a cell.
+#: Matches the start of a line that is not data: a comment, a GMT segment header, or a spreadsheet's line of totals.
+#: It does not match a spreadsheet's error value, such as #REF!, which is a cell of a data row.
 REMARK = re.compile(
     r"""^[ \t"]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|!|>|(?:totals?|sum|mean|average)\b)""", re.MULTILINE | re.IGNORECASE
 )
-#: Lines that one quoted cell may span. Beyond that its quote is taken for a stray mark.
+#: Most lines that one quoted cell may span. A quote that is not closed by then is read as an ordinary character.
 QUOTED_LINES = 20
 
 _NULLS = frozenset(["", "-", "--", "*", "?", ".", "na", "n/a", "#n/a", "nan", "null", "none", "nodata", "nd"])
@@ -38,7 +38,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def join_quoted(lines: list[str], separator: str) -> None:
-    """Move the rest of a quoted cell that spans lines up to its first line, leaving blank lines to keep the count."""
+    """Join the lines that a quoted cell spans, in place. Blank lines are left so that line numbers stay right."""
     opens = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*$')
     closes = re.compile(rf'(?:[^"]|"")*" *(?:$|{re.escape(separator)})')
     for first, line in enumerate(lines):
@@ -59,12 +59,12 @@ def is_value(cell: str) -> bool:
 
 
 def angle(cell: str) -> float | None:
-    """The degrees in a cell such as 49°39'58.4"N or 93.74W, or None if it is no angle."""
+    """The degrees in a cell such as 49°39'58.4"N or 93.74W, or None if it is not an angle."""
     match = _ANGLE.fullmatch(cell)
     if match is None:
         return None
     side = (match["before"] or "") + (match["after"] or "")
-    # "N12" is a point's name and "10:50:12" a time of day.
+    # An angle needs a degree sign, or a compass letter with minutes or decimals: "N12" is a name, "10:50:12" a time.
     is_marked = "°" in cell or "º" in cell or (side.strip("+-") and (match["minutes"] or re.search("[.,]", cell)))
     degrees, minutes, seconds = (
         float((match[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")

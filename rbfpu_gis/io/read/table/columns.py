@@ -24,7 +24,8 @@ _ORDERS = (
 class Columns:
     """The positions of a table's coordinates, and of its point numbers if it has any.
 
-    `lon_lat` says that x and y are named longitude and latitude; `guessed`, that only their order speaks for them.
+    `lon_lat` is true if x and y are named longitude and latitude. `guessed` is true if the header did not name all
+    three, so that some were chosen by their order.
     """
 
     x: int
@@ -86,7 +87,7 @@ def _as_given(name: str, order: str, header: Sequence[str], roles: list[str | No
     if not is_order:
         raise OptionError(f"--columns {order} is no column order for {name}. {_ORDERS}")
     coordinates = [at for at, meaning in enumerate(roles) if meaning in ("x", "y", "z", "lon", "lat")]
-    # "yxz" for "id,x,y,z" is about the coordinates, and does not make a coordinate of the id.
+    # With the header "id,x,y,z", the order "yxz" applies to the three coordinate columns and skips the id.
     positions = coordinates if len(meanings) == len(coordinates) == 3 else range(len(meanings))
     return {meaning: at for meaning, at in zip(meanings, positions, strict=True) if meaning}
 
@@ -109,7 +110,7 @@ def _by_names(
 ) -> tuple[dict[str, int], bool]:
     numbers = [at for at, is_numeric in enumerate(numeric) if is_numeric]
     if not header:
-        # Behind a point's name, surveyors put the northing first as often as not.
+        # Other layouts are ambiguous: after a point's name, surveyors put the northing first as often as the easting.
         if numbers != [0, 1, 2]:
             raise InputError(f"{name} has {len(numeric)} columns and no header that names them. {_ORDERS}")
         return {"x": 0, "y": 1, "z": 2}, False
@@ -136,7 +137,7 @@ def _by_names(
     is_in_order = len(numbers) == 3 and chosen.get("z", numbers[-1]) == numbers[-1]
     if missing and (len(spare) != len(missing) or (missing != ["z"] and not is_in_order)):
         raise InputError(f"{name}: the names do not tell which columns are x, y and z. {listing} {_ORDERS}")
-    # "x y value" needs no remark, but "North East Quarry" may be a title.
+    # "x y value" is clear enough to need no warning, but "North East Quarry" may be a title and not a header.
     guessed = bool(missing) and not (missing == ["z"] and chosen["x"] < chosen["y"])
     return chosen | dict(zip(missing, spare, strict=False)), guessed
 

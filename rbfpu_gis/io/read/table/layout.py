@@ -12,11 +12,12 @@ from ....core.runtime.errors import InputError
 from .cells import REMARK, SPACES, is_null, is_value, join_quoted, split
 from .roles import names_a_position, role
 
-#: In order of preference. The comma is last because it is also a decimal mark.
+#: The separators that are tried, in order of preference. The comma is last because it is also a decimal mark.
 SEPARATORS = ("\t", ";", "|", SPACES, ",")
-#: Lines with digits that are looked at. More would see past a longer preamble, and slow every small job.
+#: Lines with numbers that are examined to find the layout. More would allow a longer preamble, but slow small jobs.
 SAMPLE_LINES = 300
-#: Lines of numbers above a header that can be metadata. More are data, and the header is that of an appended file.
+#: Most lines of numbers above a header that are taken for metadata. If there are more, they are taken for data, and
+#: the header for that of a second file appended to the first.
 METADATA_ROWS = 3
 
 _MARKS = re.compile(r"^\s*(?:#+|//|[%!>])\s*(?:\w+:\s)?")
@@ -31,7 +32,7 @@ class Layout:
     Attributes
     ----------
     separator
-        What parts the cells; `SPACES` for any white space.
+        The character between cells; `SPACES` for any white space.
     start
         The index of the first line after the title and the header.
     header
@@ -70,7 +71,7 @@ def find_layout(name: str, lines: list[str], separator: str | None = None) -> La
     numeric = _numeric_columns(list(rows.values()))
     data = [index for index, row in rows.items() if _fits(row, numeric, separator)] or list(rows)
     at, header = _find_header(lines, separator, data, numeric)
-    # Notes above the data are passed over, but a row with a gap in it is for `rows` to count.
+    # Notes above the data are skipped, but a row with a missing value is kept so that it is counted in a warning.
     above = range(0 if at is None else at + 1, data[0])
     start = next((index for index in above if _has_gap(lines[index], separator, numeric)), max(above.start, data[0]))
     body = tuple(rows[index] for index in data if index >= start)
@@ -87,7 +88,7 @@ def find_layout(name: str, lines: list[str], separator: str | None = None) -> La
 
 
 def _sample(lines: list[str]) -> list[int]:
-    """The indices of the first lines that have two numbers or more and are no remarks."""
+    """The indices of the first lines that have two numbers or more and are not comments."""
     sample = []
     for index, line in enumerate(lines):
         if re.search(r"\d\D+\d", line) and not REMARK.match(line):
@@ -103,7 +104,7 @@ def _may_be_point(row: list[str]) -> bool:
 
 
 def _score(lines: list[str], separator: str) -> tuple[int, int]:
-    """How well `separator` parts the lines: whether into rows of numbers, and how many of those are equally long."""
+    """Rank a separator: by whether it gives any row of three numbers, then by how many rows are equally long."""
     lengths: Counter[int] = Counter()
     whole = 0
     join_quoted(lines, separator)
@@ -140,7 +141,7 @@ def _fits(row: list[str], numeric: tuple[bool, ...], separator: str) -> bool:
 
 
 def _with_late_heights(header: list[str], numeric: tuple[bool, ...], rows: tuple[list[str], ...]) -> tuple[bool, ...]:
-    """Trust a lone height column that only starts empty, as when an echo sounder has yet to find the bed."""
+    """Mark the only height column as numeric if it starts empty, as when an echo sounder has not found the bed."""
     heights = [at for at, title in enumerate(header) if role(title) == "z"]
     if len(heights) != 1 or not all(heights[0] >= len(row) or is_null(row[heights[0]]) for row in rows):
         return numeric
@@ -156,7 +157,10 @@ def _has_gap(line: str, separator: str, numeric: tuple[bool, ...]) -> bool:
 def _find_header(
     lines: list[str], separator: str, data: list[int], numeric: tuple[bool, ...]
 ) -> tuple[int | None, list[str]]:
-    """The line that names the columns, and the names: one that names a position, or else one of the right length."""
+    """Return the index of the header line and its names, or None and no names.
+
+    A line that names an x and a y is preferred. Otherwise the last line above the data is used, if its length fits.
+    """
     below = range(data[0], data[min(METADATA_ROWS, len(data) - 1)])
     for index in (*reversed(range(data[0])), *below):
         names = _names(lines[index], separator, numeric)

@@ -17,9 +17,10 @@ from .columns import Columns, choose_columns
 from .layout import Layout, find_layout
 from .rows import RowParser
 
-#: By how much the arrays grow when they are full. More would waste memory; less would copy more often.
+#: The factor by which the arrays grow when they are full. More would waste memory; less would copy more often.
 GROWTH = 1.25
-#: No height is this great, so a third column beyond it, behind a running number, is a coordinate.
+#: A value greater than any real height. If the first column counts 1, 2, 3... and the third is always above this,
+#: the table holds point numbers and two coordinates, and no heights.
 BEYOND_HEIGHTS = 30_000
 
 
@@ -59,7 +60,7 @@ def read_points(
 
 
 def guess_notices(name: str, header: tuple[str, ...], columns: Columns) -> list[Notice]:
-    """Say which columns were taken, if their names did not tell."""
+    """Return a warning that names the chosen columns, if they were guessed from their order."""
     if not columns.guessed:
         return []
     x, y, z = (header[at] for at in (columns.x, columns.y, columns.z))
@@ -67,7 +68,7 @@ def guess_notices(name: str, header: tuple[str, ...], columns: Columns) -> list[
 
 
 def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns) -> None:
-    """Turn over positive degrees under a name such as "Longitude (°W)"."""
+    """Negate, in place, the positive degrees in a column with a name such as "Longitude (°W)"."""
     if columns.lon_lat:
         for axis, at, side, other in ((0, columns.x, {"w", "west"}, "e"), (1, columns.y, {"s", "south"}, "n")):
             named = set(words(header[at]))
@@ -77,7 +78,7 @@ def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns
 
 
 def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points, their line numbers and their own numbers. The arrays grow in place, and so exist only once."""
+    """Return the points, their line numbers and any point numbers. The arrays grow in place, to save memory."""
     xyz, ids, point_numbers = np.empty((0, 3)), np.empty(0, dtype=np.int64), [np.empty(0)]
     count = 0
     for text in blocks:
@@ -103,7 +104,7 @@ def _layout_notices(name: str, layout: Layout, columns: Columns) -> list[Notice]
 
 
 def _starts_with_count(xyz: np.ndarray) -> bool:
-    """Whether the first row is whole numbers, one of them the count of the others, and far from those as a point."""
+    """Whether the first row is a header: whole numbers that include the row count, and lie far from the data."""
     if len(xyz) < 4 or len(xyz) - 1 not in xyz[0] or (xyz[0] != np.round(xyz[0])).any():
         return False
     low, high = np.fmin.reduce(xyz[1:]), np.fmax.reduce(xyz[1:])

@@ -6,7 +6,8 @@ import re
 
 from ....core.ingest.heights.names import UNIT_WORDS, is_height_name, vocabulary, words
 
-#: Tried in this order, so that "X (northing)" is a northing, as it is to surveyors in much of the world.
+#: The words that name each coordinate. They take precedence over single letters, so that "X (northing)" is a
+#: northing, as it is to surveyors in much of the world.
 _NAMES = {
     "lon": vocabulary("lon long lng longitude longitud longitudine länge laenge längengrad долгота 经度 経度 경도"),
     "lat": vocabulary("lat latitude latitud latitudine breite breitengrad широта 纬度 緯度 위도"),
@@ -21,13 +22,13 @@ _FILLERS = UNIT_WORDS | vocabulary(
     "point pt pos position coord coords coordinate coordinates koord koordinate utm grid local map proj gps wgs "
     "deg degrees dd us survey value wert mga bng rd lv l"
 )
-#: Words that make a column something about a coordinate: "lat_error", "north velocity".
+#: Words that show that a column only relates to a coordinate, and is not one: "lat_error", "north velocity".
 _ABOUT = vocabulary("err error sd std stdev sigma acc accuracy rms precision vel velocity offset residual delta diff")
 _POINT_NUMBER = re.compile(r"(?:point|pt|pnt|punkt)(?: ?(?:id|no|nr|num|number))?|p")
 
 
 def role(name: str) -> str | None:
-    """One of "x", "y", "lon", "lat", "z" and "point", or None."""
+    """Return what a column of this name holds: "x", "y", "lon", "lat", "z", "point" (its number) or None."""
     parts = words(name)
     if not _ABOUT.isdisjoint(parts):
         return None

@@ -1,4 +1,4 @@
-"""Lines of a table to numbers: by NumPy where the lines are clean, and cell by cell where they are not."""
+"""Parsing the lines of a table into numbers: in bulk where the lines are clean, and cell by cell elsewhere."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from .columns import Columns
 from .decimals import parse_decimals
 from .layout import Layout
 
-#: Lines that are read cell by cell for the sake of one odd line among them. Fewer would mean more calls to NumPy.
-PIECE = 128
+#: Lines given to NumPy at a time, in a block that it cannot parse whole. One irregular line sends its whole chunk to
+#: the slow parser, but smaller chunks mean more calls to NumPy.
+CHUNK_LINES = 128
+#: About how many cells of a column are sampled to learn its decimal mark. More would be slower.
+STYLE_SAMPLE = 128
 _SIMPLE = re.compile(r"-?\d+(?:\.\d*)?").fullmatch
 _HAS_DIGIT = re.compile(r"\d").search
-#: From 30,000 up if the mark set off thousands, but for the codes of a missing height, such as -32,768.
+#: Matches a number that would be 30,000 or more if its mark separated thousands, except nodata codes like -32,768.
 _TOO_HIGH = re.compile(r"[+-]?(?:[3-9]\d|[1-9]\d\d)([.,])(?!999|888|76[78]|535)\d{3}")
 
 
@@ -32,7 +35,7 @@ class RowParser:
         if columns.point is not None and all(cell.isdecimal() for cell in layout.cells(columns.point)):
             self.used.append(columns.point)
         self.styles = {at: number_styles(layout.cells(at)) for at in self.used}
-        # No height is tens of thousands, so the mark in such a height as "912,345" is a decimal one.
+        # No height is in the tens of thousands, so the comma in a height such as "912,345" is a decimal mark.
         self.styles[columns.z] |= {match[1] for cell in layout.cells(columns.z) if (match := _TOO_HIGH.fullmatch(cell))}
         # Where a separator can also stand within a number, a row of another length may have its cells shifted.
         width = len(layout.numeric)
@@ -62,15 +65,16 @@ class RowParser:
             return values, numbers
         filled = np.array([bool(line.strip()) for line in lines])
         plain = np.array([self._looks_plain(line) is not None for line in lines])
-        # Kept apart, or gaps all through a table would spoil every piece.
+        # Plain lines are chunked apart from the rest. Otherwise scattered empty cells would make every chunk slow.
         groups = np.flatnonzero(plain), np.flatnonzero(filled & ~plain)
         parts, odd = [], []
-        for piece in (group[start : start + PIECE] for group in groups for start in range(0, len(group), PIECE)):
-            some = [lines[at] for at in piece.tolist()]
+        chunks = (group[at : at + CHUNK_LINES] for group in groups for at in range(0, len(group), CHUNK_LINES))
+        for chunk in chunks:
+            some = [lines[at] for at in chunk.tolist()]
             if (values := self._at_once(some, "\n".join(some))) is not None:
-                parts.append((values, numbers[piece]))
+                parts.append((values, numbers[chunk]))
             else:
-                odd += piece.tolist()
+                odd += chunk.tolist()
         odd.sort()
         parts.append(self._cell_by_cell([lines[at] for at in odd], numbers[odd]))
         values, numbers = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -84,10 +88,10 @@ class RowParser:
             return None
         if separator != "," and "," in text and self._is_decimal(","):
             lines = [line.replace(",", ".") for line in lines]
-        # Reading every column makes NumPy check the rows' lengths and stumble over remarks, at no cost.
+        # When it reads every column, NumPy itself rejects comments and rows of another length, so we need not check.
         every = len(self.layout.rows[0]) == len(self.layout.numeric) == len(self.used)
         if (separator == SPACES and not text.isascii()) or not (every or self._is_regular(lines, text)):
-            return None  # NumPy would split at the no-break space that sets off thousands
+            return None  # NumPy would split at the no-break space that separates thousands
         try:
             values = np.loadtxt(
                 lines,
@@ -104,6 +108,7 @@ class RowParser:
         return values[:, self.used] if every else values
 
     def _is_regular(self, lines: list[str], text: str) -> bool:
+        """Whether no line is a comment, and no row has so many or so few cells that they may be shifted."""
         if REMARK.search(text):
             return False
         if self.layout.separator == SPACES:
@@ -115,6 +120,7 @@ class RowParser:
         return min(lengths) >= self.least_cells and (self.most_cells is None or max(lengths) <= self.most_cells)
 
     def _beside(self, column: int) -> frozenset[str]:
+        """The number styles seen in the other columns that are used."""
         return frozenset().union(*(styles for at, styles in self.styles.items() if at != column))
 
     def _is_decimal(self, mark: str) -> bool:
@@ -129,12 +135,12 @@ class RowParser:
                 row = split(line.lstrip("\ufeff"), self.layout.separator)
                 if self.most_cells is not None and len(row) > self.most_cells:
                     self._refuse_shifted(row, number, line)
-                if tuple(row) != self.layout.header:  # files that were joined repeat it
+                if tuple(row) != self.layout.header:  # concatenated files repeat the header
                     rows.append(row if len(row) >= self.least_cells else [])
                     kept.append(number)
         cells = {at: _column(rows, at) for at in self.used}
         for at in self.used:
-            self.styles[at] |= number_styles(_telling(cells[at]))
+            self.styles[at] |= number_styles(_style_sample(cells[at]))
         values = np.column_stack([self._numbers(cells[at], at) for at in self.used])
         keep = slice(None) if self.options.where is None else self._matching(self.options.where, rows, values)
         return values[keep], np.array(kept, dtype=np.int64)[keep]
@@ -162,7 +168,7 @@ class RowParser:
         return values
 
     def _matching(self, where: str, rows: list[list[str]], values: np.ndarray) -> np.ndarray:
-        """Columns go by their names, or as c1, c2 and so on; the coordinates also as x, y and z."""
+        """Select the rows that satisfy `where`. It names columns by header or as c1, c2..., and also x, y and z."""
         fields: dict[str, object] = {}
         header = self.layout.header
         for at in range(max(len(self.layout.numeric), max(map(len, rows), default=0))):
@@ -182,7 +188,7 @@ class RowParser:
 
 
 def _plain_start(separator: str, used: list[int]) -> re.Pattern[str]:
-    """Matches a line whose `used` cells seem to be plain numbers. It only sorts the lines, and so may be wrong."""
+    """A pattern for lines whose `used` cells look like plain numbers. A wrong match costs only time."""
     marks, digits = r" \t" if separator == SPACES else re.escape(separator), r"\d." if separator == "," else r"\d.,"
     if separator == SPACES:
         start, gap, number, other = f"[{marks}]*", f"[{marks}]+", rf"-?\d[{digits}]*", f"[^{marks}]+"
@@ -192,9 +198,9 @@ def _plain_start(separator: str, used: list[int]) -> re.Pattern[str]:
     return re.compile(f"{start}{cells}(?![^{marks}])")
 
 
-def _telling(cells: list[str]) -> list[str]:
-    """Enough of a column to show how its numbers are written: an even sample, and whatever is not plain."""
-    return cells[:: len(cells) // PIECE + 1] + [cell for cell in cells if "," in cell or cell.count(".") > 1]
+def _style_sample(cells: list[str]) -> list[str]:
+    """Cells that show how a column's numbers are written: an even sample, and all with a comma or two points."""
+    return cells[:: len(cells) // STYLE_SAMPLE + 1] + [cell for cell in cells if "," in cell or cell.count(".") > 1]
 
 
 def _column(rows: list[list[str]], at: int) -> list[str]:

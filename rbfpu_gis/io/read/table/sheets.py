@@ -1,4 +1,4 @@
-"""Workbooks. A sheet is spelled out as lines with tabs, and then read as any other table."""
+"""Workbooks. A sheet is converted to tab-separated lines, and then read like any other table."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ from .points import read_points
 from .roles import names_a_position
 from .text import crs_beside
 
-#: Rows between two looks at the cancel callback.
+#: Rows converted at a time. Cancellation is checked between blocks.
 BLOCK_ROWS = 10_000
-#: What openpyxl lets through from a damaged file; XML parsers raise kinds of SyntaxError.
+#: The exceptions that openpyxl raises on a damaged file. XML parsers raise subclasses of SyntaxError.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, SyntaxError, TypeError, ValueError)
 
 
@@ -80,10 +80,10 @@ def _blocks(rows: Iterable[tuple[Any, ...]], feedback: Feedback) -> Iterator[str
     rows = iter(rows)
     while block := list(islice(rows, BLOCK_ROWS)):
         feedback.check()
-        yield "\n".join("\t".join(map(_spelled, row)) for row in block)
+        yield "\n".join("\t".join(map(_as_text, row)) for row in block)
 
 
-def _spelled(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.17e}"  # exact, and never mistaken for thousands as 1.234 might be
     return "" if value is None else " ".join(str(value).replace('"', "''").split())

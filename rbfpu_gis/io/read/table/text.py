@@ -27,11 +27,11 @@ from .points import read_points
 if TYPE_CHECKING:
     from pyproj import CRS
 
-#: Characters parsed at a time. More would take memory and leave the processor's cache.
+#: Characters parsed at a time. Larger blocks take more memory and no longer fit in the processor's cache.
 BLOCK = 1 << 18
 #: A line of more characters than this is not a row of a table.
 LONGEST_LINE = 1 << 20
-#: Rows that must agree in their decimals before a shorter last number counts as cut off.
+#: Fewest rows that must have the same number of decimals before a last number with fewer is taken to be truncated.
 EVEN_ROWS = 20
 
 _MARKS = (
