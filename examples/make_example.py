@@ -18,9 +18,11 @@ from scipy.ndimage import maximum_filter
 WEST, SOUTH, WIDTH, HEIGHT = 500_000, 5_200_000, 2000, 1500
 CRS = "urn:ogc:def:crs:EPSG::32633"
 INTERVAL = 10
-#: Metres between the heights that the contours are traced from, and by which a drawn contour may stray.
-STEP, TOLERANCE = 5, 0.5
-#: East and north of the corner, height and radius, in metres.
+#: Cell size, in metres, of the grid of true heights that the contours are traced from.
+STEP = 5
+#: Greatest distance, in metres, between a simplified contour and the traced one.
+TOLERANCE = 0.5
+#: Each hill's distance east and north of the south-west corner, its height and its radius, in metres.
 HILLS = ((450, 1100, 120, 330), (1050, 1230, 75, 220), (1600, 1080, 95, 280), (600, 200, 60, 260), (1550, 170, 45, 200))
 
 Feature = tuple[shapely.Geometry, float]
@@ -47,7 +49,7 @@ def summits(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[Feature]:
 
 
 def cut(features: list[Feature], west: float, south: float) -> list[Feature]:
-    """What lies on the quarter of the map that has this corner."""
+    """Clip the features to the quarter of the map that has this south-west corner."""
     sheet = shapely.box(west, south, west + WIDTH / 2, south + HEIGHT / 2)
     parts = [(part, level) for line, level in features for part in shapely.get_parts(line & sheet)]
     return [(part, level) for part, level in parts if part.length > 0]
