@@ -20,6 +20,7 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QIcon
 
 from rbfpu_gis.core.runtime.errors import RbfpuError
+from rbfpu_gis.core.runtime.messages import Message
 
 from .destinations import Destinations, check_destinations
 from .needs import library_problem
@@ -117,9 +118,9 @@ class Algorithm(QgsProcessingAlgorithm):
             self._deferred = destinations.deferred
             return self.results
         except RbfpuError as error:
-            raise QgsProcessingException(in_dialog_terms(str(error))) from None
+            raise QgsProcessingException(in_dialog_terms(error)) from None
         except MemoryError:
-            message = "There is not enough memory. Use a part of the data, or fewer --threads."
+            message = Message("There is not enough memory. Use a part of the data, or fewer [[threads]].")
             raise QgsProcessingException(in_dialog_terms(message)) from None
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
@@ -139,5 +140,5 @@ class Algorithm(QgsProcessingAlgorithm):
             check_request(request)
             check_destinations(self, parameters, context, request)
         except RbfpuError as error:
-            raise QgsProcessingException(in_dialog_terms(str(error))) from None
+            raise QgsProcessingException(in_dialog_terms(error)) from None
         return request

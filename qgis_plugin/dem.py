@@ -14,6 +14,7 @@ from qgis.core import (
 
 from rbfpu_gis import __version__
 from rbfpu_gis.core.runtime.errors import InputError
+from rbfpu_gis.core.runtime.messages import Message
 
 from .algorithm import SHARED_SETTINGS, Algorithm
 from .destinations import Destinations
@@ -104,8 +105,10 @@ class Dem(Algorithm):
             heights = dem.statistics
             if not heights.count:
                 raise InputError(
-                    "No cell of the DEM has a height. Check that --bounds, --boundary and --like cover the data, "
-                    "and that --resolution and --max-distance suit it."
+                    Message(
+                        "No cell of the DEM has a height. Check that [[bounds]], [[boundary]] and [[like]] cover the "
+                        "data, and that [[resolution]] and [[max_distance]] suit it."
+                    )
                 )
             step = (FINISHED - DRAWN) / len(rasters)
             for at, raster in enumerate(rasters.values()):

@@ -19,13 +19,14 @@ from rbfpu_gis.core.ingest.reprojection import Located, Placing
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.feedback import Feedback
+from rbfpu_gis.core.runtime.messages import Message
 from rbfpu_gis.core.runtime.notices import Notice
-from rbfpu_gis.core.validation.checkpoints import reading_notices, refusal
+from rbfpu_gis.core.validation.checkpoints import checkpoint_error_message, checkpoint_notices
 
 from .crs import Crs, Transforms
 from .features import read_features
 from .request import Like, Request, Source
-from .wording import for_checkpoints, for_layer, in_dialog_terms
+from .wording import CHECKPOINT_KEYS, for_layer, in_dialog_terms
 
 #: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
 READING_SHARE = 0.8
@@ -55,7 +56,7 @@ def as_feedback(log: Any) -> Feedback:
 
 def report(notices: Iterable[Notice], log: Any) -> None:
     for notice in notices:
-        (log.pushWarning if notice.warning else log.pushInfo)(in_dialog_terms(str(notice)))
+        (log.pushWarning if notice.warning else log.pushInfo)(in_dialog_terms(notice))
 
 
 class Job:
@@ -104,9 +105,9 @@ class Job:
             placing = Placing([item], self.crs, self._transforms)
             layers = placing.place(given, self._request.local_grid and given is None, is_rescaled=False)
         except InputError as error:
-            raise InputError(refusal(error, for_checkpoints)) from None
-        alone_has_crs = self.crs is None and placing.target is not None
-        report(reading_notices(layers[0].name, placing.notices, for_checkpoints, alone_has_crs), self._log)
+            raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
+        only_ones_with_crs = self.crs is None and placing.target is not None
+        report(checkpoint_notices(layers[0].name, placing.notices, CHECKPOINT_KEYS, only_ones_with_crs), self._log)
         return layers
 
     def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, Any, ReadOptions]:
@@ -149,17 +150,17 @@ class Job:
         x, y = np.meshgrid(np.linspace(west, east, EXTENT_STEPS), np.linspace(south, north, EXTENT_STEPS))
         x, y = transform(np.column_stack([x.ravel(), y.ravel()])).T
         if not np.isfinite(x).all():
-            raise OptionError(f"--bounds lies outside {self.crs}. Give one that is nearer the data.")
+            raise OptionError(Message("[[bounds]] lies outside {crs}. Give one that is nearer the data.", crs=self.crs))
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
 @contextmanager
 def _as_field_of(source: Source) -> Iterator[None]:
-    """In errors from this block, --z-field means the field parameter of `source`."""
+    """In errors from this block, the option z_field means the field parameter of `source`."""
     try:
         yield
     except InputError as error:
-        raise InputError(for_layer(str(error), source.role.field)) from None
+        raise InputError(for_layer(error, source.role.field)) from None
 
 
 def _bounds(extent: Any) -> Bounds:

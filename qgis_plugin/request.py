@@ -11,6 +11,7 @@ from qgis.core import QgsProcessingFeatureSourceDefinition, QgsRectangle, QgsRef
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
+from rbfpu_gis.core.runtime.messages import Message
 
 from .parameters import Role
 from .wording import LABELS
@@ -126,7 +127,7 @@ def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[A
     if isinstance(given, QgsRectangle) and given.isNull():
         return None, None
     if extent.isEmpty() or not extent.isFinite():
-        raise OptionError("--bounds has no area. Give it as west, east, south, north, or leave it empty.")
+        raise OptionError(Message("[[bounds]] has no area. Give it as west, east, south, north, or leave it empty."))
     # QGIS would read bare numbers in the project's CRS, which a script knows nothing of.
     is_bare = isinstance(given, QgsRectangle) and not isinstance(given, QgsReferencedRectangle)
     if is_bare or (isinstance(given, str) and _BARE_EXTENT.fullmatch(given)):
@@ -137,7 +138,7 @@ def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[A
 
 def _like(layer: Any) -> Like:
     if layer is None or not layer.width():
-        raise InputError("--like needs a raster with cells of its own, such as a GeoTIFF.")
+        raise InputError(Message("[[like]] needs a raster with cells of its own, such as a GeoTIFF."))
     crs = layer.crs() if layer.crs().isValid() else None
     return Like(
         layer.name(), (layer.providerType(), layer.source()), crs, layer.extent(), layer.width(), layer.height()
@@ -147,17 +148,22 @@ def _like(layer: Any) -> Like:
 def _require_consistent(request: Request) -> None:
     if request.target_crs is not None and request.target_crs.isGeographic():
         raise OptionError(
-            f"--crs ({request.target_crs.description()}) is in degrees, and a DEM is made in lengths. Leave it empty "
-            "for a local projection, or choose a projected CRS; “Warp (reproject)” can take the finished DEM to "
-            "degrees. To say that the inputs are in degrees, use --source-crs."
+            Message(
+                "[[crs]] ({description}) is in degrees, and a DEM is made in lengths. Leave it empty for a local "
+                "projection, or choose a projected CRS; “Warp (reproject)” can take the finished DEM to degrees. To "
+                "say that the inputs are in degrees, use [[source_crs]].",
+                description=request.target_crs.description(),
+            )
         )
     if request.local_grid and request.source_crs is not None:
-        raise OptionError("Give --source-crs or --source-crs local, not both.")
+        raise OptionError(Message("Give [[source_crs]] or [[source_crs local]], not both."))
     if request.use_z and request.sources["INPUT"].field not in (None, "Z"):
-        raise OptionError("Give --z-field or --z-field Z, not both.")
+        raise OptionError(Message("Give [[z_field]] or [[z_field Z]], not both."))
     holds_out = request.validation.holdout != "auto" or request.validation.block_size is not None
     if holds_out and "CHECKPOINTS" in request.sources:
-        raise OptionError("With --checkpoints nothing is held out, so leave --holdout and --block-size as they were.")
+        raise OptionError(
+            Message("With [[checkpoints]] nothing is held out, so leave [[holdout]] and [[block_size]] as they were.")
+        )
     chosen = (request.target_crs, request.extent, request.options.grid.resolution)
     if request.like is not None and any(value is not None for value in chosen):
-        raise OptionError("--like sets --crs, --resolution and --bounds: give it or them, not both.")
+        raise OptionError(Message("[[like]] sets [[crs]], [[resolution]] and [[bounds]]: give it or them, not both."))

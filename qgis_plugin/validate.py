@@ -110,7 +110,7 @@ class Validate(Algorithm):
             feedback=feedback.part(0.2, 0.95),
         )
         report(result.notices, log)
-        for block in in_dialog_terms(str(result)).split("\n\n"):
+        for block in in_dialog_terms(result).split("\n\n"):
             if "\n" in block:  # a table, whose columns need fixed-width type and spaces that the log keeps
                 log.pushCommandInfo(block.replace(" ", "\N{NO-BREAK SPACE}"))
             else:

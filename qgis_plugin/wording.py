@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+from rbfpu_gis.core.runtime.messages import Mention, Message, message_of
 
 LABELS = {
     "INPUT": "Contours or points",
@@ -54,43 +54,43 @@ LABELS = {
     "RESIDUALS": "Residuals",
 }
 
-#: The parameters that are not named as their option is.
-_RENAMED = {"CRS": "TARGET_CRS", "BOUNDS": "EXTENT"}
+#: The parameters that are not named as their option is, by the option's key.
+_PARAMETERS = {"crs": "TARGET_CRS", "bounds": "EXTENT"}
 _SWAPPED = "a copy made with the toolbox's “Swap X and Y coordinates”"
-#: Flags, or flags with a value, that are something other than one parameter's value in the dialog.
+#: The words for options, some with a value, that are not simply one parameter of the dialog.
 _PHRASES = {
-    "--z-field Z": f"“{LABELS['USE_Z']}”",
-    "--source-crs local": f"“{LABELS['LOCAL_GRID']}”",
-    "--shape-range": f"“{LABELS['SHAPE_MIN']}” and “{LABELS['SHAPE_MAX']}”",
-    "--columns yxz": _SWAPPED,
-    "--columns": _SWAPPED,
-    "--checkpoint-columns": "the toolbox's “Swap X and Y coordinates”",
-    "--encoding": "the encoding in the layer's properties",
-    "--where": "a filter on the layer",
+    "z_field Z": f"“{LABELS['USE_Z']}”",
+    "source_crs local": f"“{LABELS['LOCAL_GRID']}”",
+    "shape_range": f"“{LABELS['SHAPE_MIN']}” and “{LABELS['SHAPE_MAX']}”",
+    "columns yxz": _SWAPPED,
+    "columns": _SWAPPED,
+    "checkpoint_columns": "the toolbox's “Swap X and Y coordinates”",
+    "encoding": "the encoding in the layer's properties",
+    "where": "a filter on the layer",
 }
-_FLAG = re.compile(rf"(?<![\w-])(?:{'|'.join(_PHRASES)}|--[a-z]+(?:-[a-z]+)*)(?![\w-])")
-#: The option dataclasses start their complaints with a keyword.
-_KEYWORD = re.compile(r"^[a-z_]+(?= (?:must|sets|goes|says) )")
+#: The options that a message about the checkpoints names instead of the inputs'. One site grid serves both.
+CHECKPOINT_KEYS = {
+    "source_crs": "checkpoint_crs",
+    "source_crs local": "source_crs local",
+    "depth": "checkpoint_depth",
+    "z_scale": "checkpoint_z_scale",
+}
 
 
-def in_dialog_terms(message: str) -> str:
-    """Replace the command line's flags by the dialog's labels."""
-
-    def label(match: re.Match[str]) -> str:
-        name = match[0].lstrip("-").replace("-", "_").upper()
-        name = _RENAMED.get(name, name)
-        flag = match[0] if match[0].startswith("--") else "--" + match[0].replace("_", "-")
-        return _PHRASES.get(flag) or (f"“{LABELS[name]}”" if name in LABELS else match[0])
-
-    return _FLAG.sub(label, _KEYWORD.sub(label, message))
+def in_dialog_terms(source: object) -> str:
+    """The text of a message, an error or a notice, with each option that it names called as the dialog calls it."""
+    return message_of(source).worded(_label)
 
 
-def for_layer(message: str, field: str | None) -> str:
-    """A message about one layer, with --z-field standing for that layer's parameter `field`."""
-    return re.sub(r"--z-field(?! Z\b)", f"“{LABELS[field or 'Z_FIELD']}”", message)
+def for_layer(source: object, field: str | None) -> Message:
+    """The message of `source` about one layer, naming that layer's parameter `field` as the height field."""
+    return message_of(source).renamed({"z_field": (field or "Z_FIELD").lower(), "z_field Z": "z_field Z"})
 
 
-def for_checkpoints(message: str) -> str:
-    """A message about the checkpoints, with the flags that apply to them."""
-    message = re.sub(r"--source-crs(?! local)", "--checkpoint-crs", message)
-    return message.replace("--depth", "--checkpoint-depth").replace("--z-scale", "--checkpoint-z-scale")
+def _label(mention: Mention) -> str:
+    if phrase := _PHRASES.get(mention.key_and_value):
+        return phrase
+    name = _PARAMETERS.get(mention.key, mention.key.upper())
+    if name not in LABELS:
+        return str(mention)
+    return f"“{LABELS[name]}” {mention.value}" if mention.value else f"“{LABELS[name]}”"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..core.crs.systems import length_unit
 from ..core.runtime.errors import InputError, OptionError
+from ..core.runtime.messages import Mention, Message, message_of
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -18,17 +19,16 @@ def parse_crs(value: Any, flag: str) -> CRS:
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
-    definition = value
+    definition, option = value, message_of(Mention(flag.removeprefix("--").replace("-", "_")))
     try:
         if isinstance(value, os.PathLike) or (isinstance(value, str) and value.lower().endswith((".prj", ".wkt"))):
             definition = Path(value).read_text(encoding="utf-8-sig", errors="replace")
         crs = CRS.from_user_input(definition.strip() if isinstance(definition, str) else definition)
     except (CRSError, OSError, TypeError, ValueError):
-        raise OptionError(
-            f"{flag} {value} is not a known CRS. Give a code such as EPSG:32633, a PROJ string, WKT or a .prj file."
-        ) from None
+        cure = "Give a code such as EPSG:32633, a PROJ string, WKT or a .prj file."
+        raise OptionError(option + f" {value} is not a known CRS. {cure}") from None
     if crs.is_geocentric or len(crs.axis_info) < 2:
-        raise OptionError(f"{flag} {value} ({crs.name}) gives no positions on a map. Give a horizontal CRS.")
+        raise OptionError(option + f" {value} ({crs.name}) gives no positions on a map. Give a horizontal CRS.")
     return crs
 
 
@@ -44,7 +44,9 @@ def stated_crs(definition: Any, name: str, required: bool = True) -> CRS | None:
     except CRSError:
         if not required:
             return None
-        raise InputError(f"{name} states a CRS that cannot be understood. Give it with --source-crs.") from None
+        raise InputError(
+            Message("{name} states a CRS that cannot be understood. Give it with [[source_crs]].", name=name)
+        ) from None
     return None if crs.is_engineering or crs.name.lower().startswith("undefined") else crs
 
 

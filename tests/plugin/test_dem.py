@@ -1,6 +1,7 @@
 """rbfpu:dem gives the command line's DEM and the command line's warnings."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -10,9 +11,16 @@ import pytest
 import rasterio
 import shapely
 
+from rbfpu_gis.core.runtime.messages import Message
 from rbfpu_gis.core.runtime.notices import Notice, Place
 
 in_dialog_terms = runpy.run_path(Path(__file__).parents[2] / "qgis_plugin" / "wording.py")["in_dialog_terms"]
+
+
+def with_keys(text):
+    """The message that the command's summary shows as `text`."""
+    flag = r"--([a-z-]+)((?: Z\b| local\b)?)"
+    return Message(re.sub(flag, lambda match: f"[[{match[1].replace('-', '_')}{match[2]}]]", text))
 
 
 def assert_same_notices(run, summary):
@@ -21,7 +29,7 @@ def assert_same_notices(run, summary):
     for notice in summary["notices"]:
         places = tuple(Place(**place) for place in notice["places"])
         text = str(Notice(notice["code"], notice["message"], places, notice["count"]))
-        assert in_dialog_terms(text).replace(".gpkg", "").replace(".shp", "") in shown[notice["warning"]]
+        assert in_dialog_terms(with_keys(text)).replace(".gpkg", "").replace(".shp", "") in shown[notice["warning"]]
     assert len(run.warnings) == sum(notice["warning"] for notice in summary["notices"])
 
 

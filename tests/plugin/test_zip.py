@@ -13,8 +13,12 @@ from pathlib import Path, PurePosixPath
 import pytest
 
 import rbfpu_gis
+from rbfpu_gis.core.options import DECLARED
+from rbfpu_gis.core.options.declare import invalid
+from rbfpu_gis.core.runtime.messages import Mention, Message
 
 ROOT = Path(__file__).parents[2]
+WORDING = runpy.run_path(ROOT / "qgis_plugin" / "wording.py")
 
 
 @pytest.fixture(scope="module")
@@ -90,24 +94,34 @@ def test_engine_leaves_an_installed_numba_and_rbfpu_gis_alone(unpacked):
     assert (float(height), loaded) == (pytest.approx(3), [])
 
 
-def test_every_flag_in_a_message_has_words_for_the_dialog(files):
-    in_dialog_terms = runpy.run_path(ROOT / "qgis_plugin" / "wording.py")["in_dialog_terms"]
-    trees = [ast.parse(files[path]) for path in files if path.suffix == ".py" and path.name != "reading.py"]
-    docstrings = {node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Expr)}
-    constants = {node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)} - docstrings
-    flags = {flag for node in constants for flag in re.findall(r"--[a-z][a-z-]+", str(node.value))}
-    assert "--resolution" in flags
-    assert [flag for flag in flags if "--" in in_dialog_terms(flag)] == []
+def test_every_option_in_a_message_has_words_for_the_dialog(files):
+    sources = [text.decode() for path, text in files.items() if path.suffix == ".py" and path.name != "messages.py"]
+    named = {key for text in sources for key in re.findall(r"\[\[([a-z_]+)(?: [^]]+)?\]\]", text)} & DECLARED.keys()
+    assert "resolution" in named
+    # The plugin always overwrites, so it never shows the message that advises that.
+    assert {key for key in named if "--" in WORDING["in_dialog_terms"](Mention(key))} == {"overwrite"}
 
 
 @pytest.mark.parametrize(
     ("message", "shown"),
     [
-        ("Give a --resolution of 2, or smaller --bounds.", "Give a “Cell size” of 2, or smaller “Extent”."),
-        ("Give --z-field Zed or --z-field Z.", "Give “Height field” Zed or “Take heights from the geometry's Z”."),
-        ("radius_factor must be at least 1.", "“Radius factor h” must be at least 1."),
-        ("lake--depth: 3 skipped.", "lake--depth: 3 skipped."),
+        (
+            Message("Give a [[resolution]] of 2, or smaller [[bounds]]."),
+            "Give a “Cell size” of 2, or smaller “Extent”.",
+        ),
+        (
+            Message("Give [[z_field Zed]] or [[z_field Z]]."),
+            "Give “Height field” Zed or “Take heights from the geometry's Z”.",
+        ),
+        (invalid("radius_factor", "must be at least 1."), "“Radius factor h” must be at least 1."),
+        (Message("{name}: 3 skipped.", name="lake --depth [[crs]]"), "lake --depth [[crs]]: 3 skipped."),
     ],
 )
 def test_wording(message, shown):
-    assert runpy.run_path(ROOT / "qgis_plugin" / "wording.py")["in_dialog_terms"](message) == shown
+    assert WORDING["in_dialog_terms"](message) == shown
+
+
+def test_a_message_about_one_layer_names_its_own_field():
+    message = WORDING["for_layer"](Message("[[z_field A]] or [[z_field Z]]"), "LAKES_Z_FIELD")
+    shown = "“Water level field of the lakes” A or “Take heights from the geometry's Z”"
+    assert WORDING["in_dialog_terms"](message) == shown

@@ -16,8 +16,9 @@ from ...core.options.reading import ReadOptions
 from ...core.options.validation import CheckpointOptions
 from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.feedback import SILENT, Feedback
+from ...core.runtime.messages import message_of
 from ...core.runtime.notices import Notice
-from ...core.validation.checkpoints import reading_notices, refusal
+from ...core.validation.checkpoints import OPTION_IGNORED, checkpoint_error_message, checkpoint_notices
 from .inputs import Inputs, read_inputs
 
 #: The reading options that checkpoints can have of their own, and the names of those.
@@ -30,6 +31,8 @@ _OWN = {
     "depth": "checkpoint_depth",
     "z_scale": "checkpoint_z_scale",
 }
+#: The same for advice in messages. Unlike --depth, --checkpoint-depth takes a value.
+_OWN_IN_MESSAGES = _OWN | {"depth": "checkpoint_depth yes"}
 
 
 def own_options(checks: CheckpointOptions) -> dict[str, Any]:
@@ -38,7 +41,7 @@ def own_options(checks: CheckpointOptions) -> dict[str, Any]:
     try:
         ReadOptions(**own)
     except OptionError as error:
-        raise OptionError(f"checkpoint_{error}") from None
+        raise OptionError(message_of(error).renamed(_OWN)) from None
     return own
 
 
@@ -64,10 +67,10 @@ def read_checkpoints(
         try:
             found = _read(source, options, own, crs, near, feedback)
         except (InputError, OptionError) as error:
-            raise type(error)(refusal(error, _reworded)) from None
+            raise type(error)(checkpoint_error_message(error, _OWN_IN_MESSAGES)) from None
         layers += found.layers
-        alone_has_crs = crs is None and found.crs is not None
-        notices += reading_notices(found.layers[0].name, found.notices, _reworded, alone_has_crs)
+        only_ones_with_crs = crs is None and found.crs is not None
+        notices += checkpoint_notices(found.layers[0].name, found.notices, _OWN_IN_MESSAGES, only_ones_with_crs)
     return layers, notices
 
 
@@ -85,7 +88,7 @@ def _read(source: Any, options: ReadOptions, own: dict[str, Any], crs: Any, near
         if dropped:
             flags = " and ".join(map(flag_of, dropped))
             message = f"{found.layers[0].name} is read without the inputs' {flags}, as that does not suit it."
-            found = replace(found, notices=(Notice("checkpoint_reading", message, warning=False), *found.notices))
+            found = replace(found, notices=(Notice(OPTION_IGNORED, message, warning=False), *found.notices))
         xy = np.concatenate([layer.xyz[:, :2] for layer in found.layers])
         if ((xy >= near[:2]) & (xy <= near[2:])).all(axis=1).any():
             return found
@@ -102,12 +105,3 @@ def _attempts(options: ReadOptions, own: dict[str, Any]) -> Iterator[tuple[ReadO
     for size in range(len(names) + 1):
         for dropped in combinations(names, size):
             yield replace(options, **dict.fromkeys(dropped)), dropped  # type: ignore[arg-type]
-
-
-def _reworded(message: str) -> str:
-    """The readers' advice, with the flags that apply to checkpoints."""
-    if "the inputs' --" in message:
-        return message
-    for name, keyword in _OWN.items():
-        message = message.replace(flag_of(name), flag_of(keyword) + " yes" * (name == "depth"))
-    return message

@@ -19,6 +19,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from ...core.ingest.heights.source import listed
 from ...core.runtime.errors import InputError
+from ...core.runtime.messages import Message
 from ..files import sidecar, source_files
 from .where import WhereError
 
@@ -75,8 +76,13 @@ class Dataset:
                     raise
                 fields = listed(pyogrio.read_info(self.path, **keywords)["fields"])
                 raise WhereError(
-                    f"--where {where} does not apply to {self.name}. Its fields are: {fields}. "
-                    "Text goes in single quotes, as in Layer = 'CONTOURS'."
+                    Message(
+                        "[[where]] {where} does not apply to {name}. Its fields are: {fields}. Text goes in single "
+                        "quotes, as in Layer = 'CONTOURS'.",
+                        where=where,
+                        name=self.name,
+                        fields=fields,
+                    )
                 ) from None
         names = map(_as_utf8, meta["fields"]) if self.encoding is None else meta["fields"]
         return Table(wkb, ids, dict(zip(names, columns, strict=True)), meta["crs"])
@@ -91,7 +97,9 @@ class Dataset:
         except InputError:
             raise
         except UnicodeError:
-            raise InputError(f"The text in {self.name} is in another encoding. Give it with --encoding.") from None
+            raise InputError(
+                Message("The text in {name} is in another encoding. Give it with [[encoding]].", name=self.name)
+            ) from None
         except _FAILURES as error:
             reason = str(error).replace(str(self.path), self.name).split("; It might help")[0][:300]
             raise InputError(

@@ -18,6 +18,7 @@ from ...core.ingest.heights.source import listed
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import SILENT, Feedback
+from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 from ..files import as_path, as_sources, is_readable, kind_of, looks_like_table, require_file, source_files
 from .layer_selection import select_layers
@@ -66,7 +67,9 @@ def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: F
     layers = [layer for group in groups for layer in group]
     _require_named_layers(layers, options.layer)
     if options.where is not None and (empty := next((g for g in groups if not any(len(x.raw.ids) for x in g)), None)):
-        raise InputError(f"--where {options.where} matches nothing in {empty[0].raw.name}.")
+        raise InputError(
+            Message("[[where]] {where} matches nothing in {name}.", where=options.where, name=empty[0].raw.name)
+        )
     require_named_field([layer.raw for layer in layers], options.z_field)
     features, target, notices = place(
         [item for group in groups for item in select_layers(group, options)], options, target
@@ -134,9 +137,9 @@ def _read_file(path: Path, name: str, options: ReadOptions, feedback: Feedback) 
         raise InputError(f"{name} cannot be read: {error.strerror or error}.") from None
     if not layers:
         if options.where is not None:
-            raise NoHeights(f"--where {options.where} matches nothing in {name}.")
-        labels = " Its labels, if they are spot heights, are read with --z-field Text." * name.lower().endswith(".dxf")
-        raise NoHeights(f"{name} has no points, lines or polygons.{labels}")
+            raise NoHeights(Message("[[where]] {where} matches nothing in {name}.", where=options.where, name=name))
+        labels = Message(" Its labels, if they are spot heights, are read with [[z_field Text]].")
+        raise NoHeights(f"{name} has no points, lines or polygons." + (labels if name.lower().endswith(".dxf") else ""))
     return layers
 
 
@@ -165,4 +168,10 @@ def _require_named_layers(layers: list[SourceLayer], wanted: Sequence[str]) -> N
     titles = [title for layer in layers for title in layer.titles]
     for title in wanted:
         if find_name(title, titles) is None:
-            raise InputError(f"No input has a layer {title} with data in it. Check --layer; found: {listed(titles)}.")
+            raise InputError(
+                Message(
+                    "No input has a layer {title} with data in it. Check [[layer]]; found: {titles}.",
+                    title=title,
+                    titles=listed(titles),
+                )
+            )

@@ -10,6 +10,7 @@ from ...core.ingest.heights.source import listed
 from ...core.ingest.reprojection import Located
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
+from ...core.runtime.messages import Message, join
 from ...core.runtime.notices import Notice
 from .reprojection import ProjCrs
 from .source_layer import SourceLayer
@@ -32,12 +33,15 @@ def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[Locat
             if not is_choice:
                 raise
     if not read:
-        raise NoHeights(" ".join(str(error).strip() for error in errors[:3]))
+        raise NoHeights(join(" ", errors[:3]))
     if is_choice:
         read = _likeliest_layers(read, options)
     notices: tuple[Notice, ...] = ()
     if unused := [layer.raw.name for layer in layers if not any(layer is kept for kept, _ in read)]:
-        message = f"Not used, for lack of plain heights: {listed(unused)}. Give --layer and --z-field to choose."
+        message = Message(
+            "Not used, for lack of plain heights: {unused}. Give [[layer]] and [[z_field]] to choose.",
+            unused=listed(unused),
+        )
         notices = (Notice("layers", message, count=len(unused)),)
     located = []
     for layer, reading in read:
@@ -68,5 +72,10 @@ def _likeliest_layers(
     sources = {source(reading) for layer, reading in read if rank(layer, reading) == least}
     if least == 2 and len(sources) > 1:
         choices = listed(f"{reading.field} in {reading.name}" for _, reading in read)
-        raise InputError(f"It is unclear which of these are heights: {choices}. Choose with --z-field or --layer.")
+        raise InputError(
+            Message(
+                "It is unclear which of these are heights: {choices}. Choose with [[z_field]] or [[layer]].",
+                choices=choices,
+            )
+        )
     return [(layer, reading) for layer, reading in read if source(reading) in sources]

@@ -13,6 +13,7 @@ from ...core.ingest.heights import RawLayer
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
+from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 from ..crs import stated_crs, vertical_unit
 from .source_layer import SourceLayer
@@ -35,7 +36,11 @@ _DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, EOFError, struct.erro
 def read_lidar(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the ground points, or the classes asked for. A cloud that was never classified is read whole."""
     if options.where is not None:
-        raise WhereError(f"--where does not apply to the point cloud {name}. Choose its points with --classes.")
+        raise WhereError(
+            Message(
+                "[[where]] does not apply to the point cloud {name}. Choose its points with [[classes]].", name=name
+            )
+        )
     header = _read(path, name, None, feedback)[0]
     everything = np.arange(256)
     if options.classes == "all":
@@ -53,7 +58,14 @@ def read_lidar(path: Path, name: str, options: ReadOptions, feedback: Feedback) 
         notice = Notice("lidar_classes", message, count=len(xyz))
     if not len(xyz):
         sought = "of the classes asked for" if options.classes else "of the ground (class 2)"
-        raise InputError(f"{name} has no points {sought}. Its classes are: {census}. Choose with --classes.")
+        raise InputError(
+            Message(
+                "{name} has no points {sought}. Its classes are: {census}. Choose with [[classes]].",
+                name=name,
+                sought=sought,
+                census=census,
+            )
+        )
     crs = _crs(header, name, required=options.source_crs is None)
     unit = vertical_unit(crs) or _UNITS.get(_geo_keys(header).get(_VERTICAL_UNIT_KEY, 0))
     return [SourceLayer(RawLayer(name, xyz, ids, id_label="point", z_name="Z", unit=unit), crs, (notice,))]
@@ -98,6 +110,8 @@ def _crs(header: Any, name: str, required: bool) -> CRS | None:
     except CRSError:
         if not required:
             return None
-        raise InputError(f"{name} states a CRS that cannot be understood. Give it with --source-crs.") from None
+        raise InputError(
+            Message("{name} states a CRS that cannot be understood. Give it with [[source_crs]].", name=name)
+        ) from None
     # For a projection without an EPSG code, laspy gives the geographic CRS that it is based on.
     return None if crs is not None and crs.is_geographic and _geo_keys(header).get(_PROJECTED_KEY) else crs

@@ -10,6 +10,7 @@ from ...core.ingest.heights import RawLayer
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
 from ...core.runtime.errors import InputError
+from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 
 if TYPE_CHECKING:
@@ -50,5 +51,12 @@ def wanted_titles(titles: Sequence[str], wanted: Sequence[str], name: str) -> li
     if not wanted or len(titles) == 1:
         return list(titles)
     if found == {None}:
-        raise InputError(f"{name} has no layer {' or '.join(wanted)}. Give --layer one of: {listed(titles)}.")
+        raise InputError(
+            Message(
+                "{name} has no layer {wanted}. Give [[layer]] one of: {titles}.",
+                name=name,
+                wanted=" or ".join(wanted),
+                titles=listed(titles),
+            )
+        )
     return [title for title in titles if title in found]

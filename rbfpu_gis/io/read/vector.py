@@ -14,6 +14,7 @@ from ...core.ingest.heights.source import listed
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
+from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 from ..crs import stated_crs, vertical_unit
 from ..files import sidecar
@@ -78,7 +79,12 @@ def _drawn_features(table: Table, name: str, options: ReadOptions, notices: list
         found = [find_name(wanted, present) for wanted in options.layer]
         if not any(found):
             raise InputError(
-                f"{name} has no layer {' or '.join(options.layer)}. Give --layer one of: {listed(present)}."
+                Message(
+                    "{name} has no layer {layer}. Give [[layer]] one of: {present}.",
+                    name=name,
+                    layer=" or ".join(options.layer),
+                    present=listed(present),
+                )
             )
         table = table.select(np.isin(on_layer, [title for title in found if title]))
     left_out = np.zeros(len(table.ids), dtype=bool)
@@ -89,9 +95,11 @@ def _drawn_features(table: Table, name: str, options: ReadOptions, notices: list
         kinds = zip(table.fields["SubClasses"], table.fields["Text"], strict=True)
         left_out |= np.array([bool(_ANNOTATION.search(kind) if kind else text) for kind, text in kinds], dtype=bool)
     if count := int(np.count_nonzero(left_out)):
-        message = (
-            f"{name}: {count} labels, hatches and paper-space entities are not used. "
-            "If the labels are the spot heights, give --z-field Text."
+        message = Message(
+            "{name}: {count} labels, hatches and paper-space entities are not used. If the labels are the spot "
+            "heights, give [[z_field Text]].",
+            name=name,
+            count=count,
         )
         notices.append(Notice("annotation", message, count=count, warning=False))
     return table.select(~left_out)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.ingest.heights.source import listed
 from ...core.runtime.errors import InputError
+from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 
 
@@ -19,7 +20,7 @@ class WhereError(InputError):
 
 
 def unfiltered_notice(name: str) -> Notice:
-    return Notice("where", f"{name} lacks the fields of --where, and is used whole.")
+    return Notice("where", Message("{name} lacks the fields of [[where]], and is used whole.", name=name))
 
 
 def matching(where: str, fields: Mapping[str, Any], count: int, name: str) -> np.ndarray:
@@ -40,7 +41,13 @@ def matching(where: str, fields: Mapping[str, Any], count: int, name: str) -> np
             keep[[row for (row,) in database.execute(query)]] = True
     except (sqlite3.Error, sqlite3.Warning, OverflowError) as error:
         raise WhereError(
-            f"--where {where} does not apply to {name}: {error}. Its fields are: {listed(fields)}."
+            Message(
+                "[[where]] {where} does not apply to {name}: {error}. Its fields are: {fields}.",
+                where=where,
+                name=name,
+                error=error,
+                fields=listed(fields),
+            )
         ) from None
     return keep
 

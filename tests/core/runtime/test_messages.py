@@ -1,11 +1,14 @@
+import ast
 import doctest
 import json
 import pickle
+import re
 from dataclasses import asdict, replace
 
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from rbfpu_gis.core.options import DECLARED
 from rbfpu_gis.core.runtime import messages
 from rbfpu_gis.core.runtime.errors import InputError, OutputError
 from rbfpu_gis.core.runtime.messages import Message, join, keyword, message_of
@@ -56,3 +59,30 @@ def test_names_and_values_are_never_reworded(name):
     outer = Message("{error} ", error=InputError(inner)) + name
     worded = outer.renamed({"depth": "other"}).worded(lambda mention: f"<{mention.key}={mention.value}>")
     assert worded == f"{name}: <other={name}> {name}"
+
+
+def strings(repository, *folders):
+    """Each string literal that is not a docstring: its place, its text, and whether it is a message's template."""
+    for path in (path for folder in folders for path in (repository / folder).rglob("*.py")):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        templates = {
+            node.args[0] for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) == "Message"
+        }
+        for node in nodes:
+            if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
+                yield f"{path.relative_to(repository)}:{node.lineno}", node.value, node in templates
+
+
+def test_no_string_in_the_shared_code_or_the_plugin_holds_a_flag(repository):
+    found = list(strings(repository, "rbfpu_gis/core", "qgis_plugin"))
+    assert found and [place for place, text, _ in found if re.search(r"--[a-z]", text)] == []
+
+
+def test_keys_are_options_and_stand_only_in_literal_templates(repository):
+    found = [
+        (place, key, is_template)
+        for place, text, is_template in strings(repository, "rbfpu_gis", "qgis_plugin")
+        for key in re.findall(r"\[\[([a-z_]+)", text)
+    ]
+    assert found and [(place, key) for place, key, is_template in found if not (is_template and key in DECLARED)] == []
