@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.geometry.boxes import bounds_of, boxes_meet
 from ..core.geometry.grid import Bounds, Grid, Tile
 from ..core.options import Options
 from ..core.runtime.errors import InputError
@@ -73,13 +74,6 @@ def write_layers(
     return {"validation": figures}
 
 
-def extent(arrays: Iterator[np.ndarray]) -> Bounds:
-    """The box around the first two columns of all `arrays`."""
-    corners = np.array([[*array[:, :2].min(axis=0), *array[:, :2].max(axis=0)] for array in arrays if len(array)])
-    (west, south), (east, north) = corners[:, :2].min(axis=0).tolist(), corners[:, 2:].max(axis=0).tolist()
-    return west, south, east, north
-
-
 def _tiles(plan: DemPlan, with_std: bool, cluster: Cluster | None, feedback: Feedback) -> Generator[Tile, None, None]:
     if cluster is None:
         yield from plan.tiles(with_std, feedback)
@@ -93,13 +87,13 @@ def _tiles(plan: DemPlan, with_std: bool, cluster: Cluster | None, feedback: Fee
 
 
 def _why_empty(job: Job, grid: Grid, options: Options) -> str:
-    data, settings = extent(layer.xyz for layer in job.layers), options.grid
+    data, settings = bounds_of(layer.xyz for layer in job.layers), options.grid
     if job.boundary:
-        boundary = extent(polygon.rings[0] for polygon in job.boundary)
+        boundary = bounds_of(polygon.rings[0] for polygon in job.boundary)
         for name, other in (("the data", data), ("the grid", grid.bounds)):
-            if _are_apart(boundary, other) and not (settings.extrapolate and other is data):
+            if not boxes_meet(boundary, other) and not (settings.extrapolate and other is data):
                 return f"The --boundary, at {_span(boundary)}, lies outside {name}, at {_span(other)}. Check its CRS."
-    if _are_apart(grid.bounds, data):
+    if not boxes_meet(grid.bounds, data):
         flag = "--like" if settings.like is not None else "--bounds, which are in the DEM's CRS"
         return f"The grid, at {_span(grid.bounds)}, lies outside the data, at {_span(data)}. Check {flag}."
     limits = {
@@ -110,10 +104,6 @@ def _why_empty(job: Job, grid: Grid, options: Options) -> str:
     conditions = " and ".join(condition for condition, (_, applies) in limits.items() if applies)
     cures = "".join(f", or {cure}" for cure, applies in limits.values() if applies)
     return f"With cells of {grid.cell:g}, no centre lies {conditions}. Give a finer --resolution{cures}."
-
-
-def _are_apart(one: Bounds, other: Bounds) -> bool:
-    return one[0] > other[2] or other[0] > one[2] or one[1] > other[3] or other[1] > one[3]
 
 
 def _span(bounds: Bounds) -> str:

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..core.dem.plan import DemPlan
+from ..core.geometry.boxes import bounds_of
 from ..core.geometry.features import Features
 from ..core.options import DECLARED, Options, flag_of
 from ..core.options.validation import DEM_ONLY, CheckpointOptions, ValidationOptions
@@ -180,8 +181,7 @@ def run_validation(
         checkpoints: list[Features] = []
         remarks: list[Notice] = []
         if checks.checkpoints is not None:
-            xy = np.concatenate([f(layer.xyz[:, :2], axis=0)[None] for layer in job.layers for f in (np.min, np.max)])
-            near = (*xy.min(axis=0), *xy.max(axis=0))
+            near = bounds_of(layer.xyz for layer in job.layers)
             step = feedback.part(READ, READ)
             checkpoints, remarks = read_checkpoints(checks.checkpoints, options.read, own, job.crs, near, step)
             listener(remarks)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ...core.geometry.boxes import bounds_of
 from ...core.geometry.grid import Bounds, Grid
 from ...core.options import Options
 from ...core.runtime.errors import InputError, RbfpuError
@@ -16,7 +17,7 @@ from ...io.write.staging import staged
 from ...io.write.vrt import write_vrt
 from ..cluster import Cluster
 from ..dem import PLANNED, READ
-from ..draw import LAYER_FLAGS, draw_rasters, extent, write_layers
+from ..draw import LAYER_FLAGS, draw_rasters, write_layers
 from ..job import Job, everything_read, load_job
 from ..messages import Listener
 from ..settings import SOFTWARE, command_for, tags_for
@@ -102,7 +103,7 @@ class Mosaic:
     def _inspect(self, sheet: Sheet, crs: CRS | None, feedback: Feedback) -> _SheetInfo:
         digest = digest_of(sheet.source)
         job = self._read([sheet.source], crs, feedback)
-        return _SheetInfo(sheet, digest, job.crs, extent(layer.xyz for layer in job.layers))
+        return _SheetInfo(sheet, digest, job.crs, bounds_of(layer.xyz for layer in job.layers))
 
     def _split_by_crs_fit(self, infos: list[_SheetInfo], feedback: Feedback) -> tuple[list[_SheetInfo], list[Outcome]]:
         """Set aside each sheet that reads by itself but not beside the others, such as one on a site grid."""

@@ -7,8 +7,7 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-import numpy as np
-
+from ...core.geometry.boxes import in_bounds
 from ...core.geometry.features import Features
 from ...core.geometry.grid import Bounds
 from ...core.options import flag_of
@@ -89,8 +88,7 @@ def _read(source: Any, options: ReadOptions, own: dict[str, Any], crs: Any, near
             flags = " and ".join(map(flag_of, dropped))
             message = f"{found.layers[0].name} is read without the inputs' {flags}, as that does not suit it."
             found = replace(found, notices=(Notice(OPTION_IGNORED, message, warning=False), *found.notices))
-        xy = np.concatenate([layer.xyz[:, :2] for layer in found.layers])
-        if ((xy >= near[:2]) & (xy <= near[2:])).all(axis=1).any():
+        if any(in_bounds(layer.xyz[:, 0], layer.xyz[:, 1], near).any() for layer in found.layers):
             return found
         far_from_inputs = far_from_inputs or found
     if far_from_inputs is None:
