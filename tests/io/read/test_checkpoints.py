@@ -71,3 +71,10 @@ def test_advice_names_the_checkpoints_own_flags():
 def test_options_for_checkpoints_need_checkpoints():
     with pytest.raises(OptionError, match="none are given"):
         CheckpointOptions(checkpoint_crs="EPSG:4326")
+
+
+def test_advice_about_a_table_names_the_checkpoints_own_flag(tmp_path):
+    path = tmp_path / "gnss--layer.csv"
+    path.write_text("1,2,3,4,5\n6,7,8,9,10\n")
+    with pytest.raises(InputError, match=r"gnss--layer\.csv has 5 columns.*with --checkpoint-columns: xyz"):
+        read_checkpoints([path], ReadOptions(), {}, None, (0, 0, 10, 10))
