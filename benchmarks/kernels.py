@@ -1,4 +1,4 @@
-"""The compiled loops on one core, against the processor's peak rate of double-precision multiply-adds.
+"""Times the compiled loops on one core, and compares them with its peak rate of double-precision multiply-adds.
 
 python benchmarks/kernels.py
 """
@@ -12,18 +12,24 @@ from functools import partial
 import numba
 import numpy as np
 
-from rbfpu_gis.core.rbf.backend import compiled, lanes, plain
+from rbfpu_gis.core.rbf.backend import numba_backend, numpy_backend, simd_linalg
 from rbfpu_gis.core.rbf.backend.simd import LANES, load, store
 from rbfpu_gis.core.rbf.kernels import Kernel
 
-NODES, PATCHES, TARGETS = 64, 256, 200
-#: Counted in the source, with a multiply-add as two: distance 6, logarithm 24, exponential 32, the rest 5.
+#: Nodes in each patch, as in a stencil of the method auto.
+NODES = 64
+#: Patches in each timed call.
+PATCHES = 256
+#: Places at which each patch is evaluated.
+TARGETS = 200
+#: Floating-point operations for one kernel value, counted in the source with a multiply-add as two: 6 for the distance,
+#: 24 for the logarithm, 32 for the exponential and 5 for the rest.
 FLOPS_PER_KERNEL = 67
 
 
 @numba.njit
 def _multiply_add(block: np.ndarray, rounds: int) -> None:
-    """Five chains of vectors that never leave the registers."""
+    """Run five independent chains of multiply-adds that never leave the registers, which gives the peak rate."""
     a, b, c, d, e, step = load(block, 0), load(block, 1), load(block, 2), load(block, 3), load(block, 4), load(block, 5)
     for _ in range(rounds):
         a, b, c, d, e = a * step + step, b * step + step, c * step + step, d * step + step, e * step + step
@@ -32,14 +38,16 @@ def _multiply_add(block: np.ndarray, rounds: int) -> None:
 
 @numba.njit
 def _factorise(matrices: np.ndarray, work: np.ndarray, n: int, rounds: int) -> None:
+    """Copy and factorise one SIMD vector of matrices of order `n`, `rounds` times."""
     for _ in range(rounds):
         for i in range(n):
             for j in range(i + 1):
                 store(work, i * (n + 1) + j, load(matrices, i * (n + 1) + j))
-        lanes.cholesky(work, n)
+        simd_linalg.cholesky(work, n)
 
 
 def seconds(call: Callable[[], object]) -> float:
+    """Return the least time of seven calls, after one call to warm up."""
     call()
     return min(timeit.repeat(call, number=1, repeat=7))
 
@@ -47,7 +55,7 @@ def seconds(call: Callable[[], object]) -> float:
 def main() -> None:
     peak = 10 * LANES * 10**7 / seconds(lambda: _multiply_add(np.full(6 * LANES, 0.5), 10**7))
     print(f"Peak: {peak / 1e9:.1f} GFlop/s")
-    matrices, work = np.repeat(np.eye(NODES, NODES + 1) + 0.1, LANES), lanes.workspace(NODES * (NODES + 1))
+    matrices, work = np.repeat(np.eye(NODES, NODES + 1) + 0.1, LANES), simd_linalg.workspace(NODES * (NODES + 1))
     each = seconds(lambda: _factorise(matrices, work, NODES, 1000)) / 1000 / LANES
     print(f"Cholesky of order {NODES}: {each * 1e6:.1f} us, {NODES**3 / 3 / each / peak:.0%} of peak")
 
@@ -62,7 +70,9 @@ def main() -> None:
         "evaluate": (kernel, transforms, nodes, values, np.zeros((PATCHES, 3)), *places),
     }
     for name, arguments in calls.items():
-        fast, slow = (seconds(partial(getattr(backend, name), *arguments)) / PATCHES for backend in (compiled, plain))
+        fast, slow = (
+            seconds(partial(getattr(backend, name), *arguments)) / PATCHES for backend in (numba_backend, numpy_backend)
+        )
         print(f"{name}: {fast * 1e6:.0f} us a patch, on NumPy {slow * 1e6:.0f} us")
     each = fast / NODES / TARGETS
     print(f"Kernel value: {each * 1e9:.2f} ns, {FLOPS_PER_KERNEL / each / peak:.0%} of peak")

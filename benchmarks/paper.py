@@ -1,4 +1,4 @@
-"""The paper's experiments beside ours: Table 1, and with RBFPU_DATA set, the glacier.
+"""Repeats the experiments of the paper: its Table 1 and, if RBFPU_DATA is set, its glacier.
 
 python benchmarks/paper.py
 """
@@ -18,7 +18,8 @@ from rbfpu_gis.core.dem.plan import plan_dem
 from rbfpu_gis.core.geometry.features import Features
 from rbfpu_gis.core.options import Options
 
-#: N: RMSE and maximum error of bloocv, then of fixed. Cavoretto, De Rossi and Perracchione, arXiv:1610.07050.
+#: For each number of points, the published RMSE and maximum error of bloocv, and then those of fixed.
+#: From Cavoretto, De Rossi and Perracchione, arXiv:1610.07050.
 TABLE_1 = {
     289: (1.03e-5, 2.36e-4, 3.64e-3, 5.66e-2),
     1089: (2.88e-6, 7.89e-5, 7.57e-4, 1.52e-2),
@@ -29,6 +30,7 @@ TABLE_1 = {
 
 
 def lattice(low: np.ndarray, high: np.ndarray, cols: int, rows: int) -> np.ndarray:
+    """Return the points (rows * cols, 2) of a regular grid from the corner `low` to the corner `high`."""
     xs, ys = np.linspace(low[0], high[0], cols), np.linspace(low[1], high[1], rows)
     return np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
 
@@ -46,6 +48,7 @@ def product_errors(count: int, method: str) -> tuple[float, float]:
 
 
 def table_1() -> None:
+    """Print our errors beside those of the paper's Table 1."""
     print("| N | bloocv RMSE | paper | bloocv max | paper | fixed RMSE | paper | fixed max | paper |")
     for count, published in TABLE_1.items():
         ours = (*product_errors(count, "bloocv"), *product_errors(count, "fixed"))
@@ -53,6 +56,7 @@ def table_1() -> None:
 
 
 def glacier_splits(rows: np.ndarray, method: str) -> None:
+    """Print the RMSE over twenty random choices of 90 held-out points. `rows` (n, 3) are x, y and height."""
     errors = []
     for seed in range(20):
         held, kept = np.split(rows[np.random.default_rng(seed).permutation(len(rows))], [90])
@@ -79,6 +83,7 @@ def glacier_levels(rows: np.ndarray) -> None:
 
 
 def glacier_speed(rows: np.ndarray) -> None:
+    """Print the time that bloocv and SciPy each take to fit the glacier and fill a grid."""
     points, values = rows[:, :2], rows[:, 2]
     targets = lattice(points.min(axis=0), points.max(axis=0), 500, 600)
     start = time.perf_counter()

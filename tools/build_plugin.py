@@ -18,7 +18,7 @@ PLUGIN = "rbfpu"
 #: What the plugin shares with the command line. It becomes rbfpu.rbfpu_gis, apart from any installed rbfpu_gis.
 SHARED = ("__init__.py", "errors.py", "core")
 #: All other files of core/rbf/backend are for Numba, which crashes in QGIS.
-PLAIN_BACKEND = ("__init__.py", "plain.py")
+NUMPY_BACKEND = ("__init__.py", "numpy_backend.py")
 
 
 def contents(root: Path = ROOT) -> dict[str, bytes]:
@@ -32,7 +32,7 @@ def contents(root: Path = ROOT) -> dict[str, bytes]:
     for part in (package / name for name in SHARED):
         for path in part.rglob("*.py") if part.is_dir() else [part]:
             backend = package / "core" / "rbf" / "backend"
-            if backend not in path.parents or path.relative_to(backend).as_posix() in PLAIN_BACKEND:
+            if backend not in path.parents or path.relative_to(backend).as_posix() in NUMPY_BACKEND:
                 files[path.relative_to(root).as_posix()] = _text(path)
     return files
 

@@ -32,8 +32,9 @@ TileCorrection = Callable[[np.ndarray, np.ndarray | None], None]
 
 @dataclass(frozen=True)
 class Context:
-    """What all the constraints of one DEM share: the data's convex `hull`, the `sampling` of lines, the `cell` size,
-    and the user's options.
+    """What all the constraints of one DEM share.
+
+    That is the data's convex `hull`, the `sampling` of lines, the `cell` size, and the user's options.
     """
 
     hull: Hull

@@ -16,7 +16,7 @@ from ..rbf.targets import Scattered
 from ..runtime.feedback import Feedback
 from .base import Constraint, Context, Samples
 from .groups import BREAKLINE
-from .spread import spread_out
+from .placement import choose_evenly
 
 #: The number of other samples that are triangulated with each sample of a breakline. It must reach both sides.
 _NEIGHBOURS = 12
@@ -67,7 +67,7 @@ def _against_overshoot(first_fit: Interpolant, spacing: float, threads: int | No
     sides = (corners.sum(axis=1, keepdims=True) - corners) / 2
     places = sides[:, :, None] + (corners - sides)[:, :, None] * _FRACTIONS[:, None]
     xy = first_fit.frame.from_unit(places.reshape(-1, 2))
-    kept, _ = spread_out(xy, np.ones(len(xy), bool), first_fit, spacing, threads, feedback)
+    kept, _ = choose_evenly(xy, np.ones(len(xy), bool), first_fit, spacing, threads, feedback)
     fitted = next(first_fit.evaluate([Scattered(xy[kept])], False, feedback))[0]
     around = heights[kept // (3 * len(_FRACTIONS))]
     clamped = np.clip(fitted, around.min(axis=1), around.max(axis=1))

@@ -21,6 +21,7 @@ from ..geometry.regions import Area, Hull
 from ..ingest.dataset import Dataset, sort_features
 from ..ingest.spacing import EMPTY_ALLOWANCE, Spacing, cell_budget, default_cell
 from ..options import GridOptions, Options
+from ..rbf.backend import backend_in_use
 from ..rbf.targets import Raster, Scattered
 from ..runtime.arrays import bounding_box
 from ..runtime.errors import InputError
@@ -213,7 +214,7 @@ def _summary(data: Dataset, surface: Surface, spacing: Spacing, options: Options
     interpolant = surface.interpolant
     summary = {
         "method": options.method.method,
-        "backend": interpolant.backend,
+        "backend": backend_in_use(interpolant.backend),
         "points": len(data.points),
         "lines": len(data.contours) + len(data.breaklines),
         "contours": len(data.contours),

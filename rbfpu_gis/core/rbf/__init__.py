@@ -1,1 +1,4 @@
-"""RBF partition-of-unity interpolation, with NumPy and SciPy alone. It knows nothing of GIS."""
+"""Radial basis function partition-of-unity interpolation of scattered data, in any dimension.
+
+It needs only NumPy and SciPy. `model` has the public class, and `interpolant` is what the rest of the package uses.
+"""

@@ -1,23 +1,28 @@
-"""The partition of unity: Shepard's average of the local fits."""
+"""The partition of unity: the weighted average of the local fits, by Shepard's method.
+
+A *patch* is a ball with a local fit and a weight that falls to zero at its rim. *Targets* are the k places where the
+surface is evaluated. Patches are added batch by batch, so they need not all be in memory at once.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 
 import numpy as np
 
+from .backend import Backend
 from .local import PatchFits
 from .targets import Targets
 
 
 @dataclass(frozen=True)
 class Query:
-    """Targets in the unit cube's coordinates, and the box that the patches cover.
+    """A request for the surface at `targets`, and for its standard error if `with_std`.
 
-    A target outside the box takes the weights of the nearest place in it. The local fits are followed for a `margin`
-    beyond the box, and from there on the surface is level.
+    Coordinates are those of the unit cube, and the patches cover the box from `low` to `high`. A target outside that
+    box takes the weights of the nearest place in it. The local fits are extrapolated for a `margin` beyond the box, and
+    from there outwards the surface is constant.
     """
 
     targets: Targets
@@ -28,36 +33,44 @@ class Query:
 
     @cached_property
     def inside(self) -> Targets:
+        """The targets clipped to the box, which is where the weights are evaluated."""
         return self.targets.clipped(self.low, self.high)
 
     @cached_property
-    def followed(self) -> Targets | None:
-        """The places where the fits are evaluated, if they are not those of the weights."""
+    def extrapolated(self) -> Targets | None:
+        """The targets clipped to the box with its margin, which is where the fits are evaluated.
+
+        None if there is no margin.
+        """
         return self.targets.clipped(self.low - self.margin, self.high + self.margin) if self.margin else None
 
 
 @dataclass(frozen=True)
 class PartialSum:
-    """What some patches add to the targets from number `start` on: weights, weighted values and weighted variances."""
+    """What some patches add to consecutive targets, from index `start` on.
+
+    The rows of `sums` are the weights, the weighted values and, if they were asked for, the weighted variances.
+    """
 
     start: int
     sums: np.ndarray
 
 
-def partial_sum(patches: PatchFits, query: Query, backend: ModuleType) -> PartialSum:
-    starts, numbers, offsets = query.inside.pairs(patches.centres, patches.radii)
-    if not len(numbers):
+def partial_sum(patches: PatchFits, query: Query, backend: Backend) -> PartialSum:
+    """Return what these `patches` add to the targets of the `query`."""
+    starts, indices, offsets = query.inside.pairs(patches.centres, patches.radii)
+    if not len(indices):
         return PartialSum(0, np.zeros((3 if query.with_std else 2, 0)))
     weights = patches.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(patches.radii**-2.0, np.diff(starts)))
-    if query.followed is not None:
-        offsets = offsets + (query.followed.coordinates(numbers) - query.inside.coordinates(numbers))
+    if query.extrapolated is not None:
+        offsets = offsets + (query.extrapolated.coordinates(indices) - query.inside.coordinates(indices))
     terms = [weights, weights * patches.fits.evaluate(backend, starts, offsets)]
     if query.with_std:
-        # Overlapping patches partial their data, so their errors are far from independent, and averaging gains nothing.
+        # Variances are averaged like values. Overlapping patches share their data, so their errors do not cancel.
         terms.append(weights * patches.fits.error_variance(backend, starts, offsets))
-    first = int(numbers.min())
-    numbers = numbers - first
-    return PartialSum(first, np.array([np.bincount(numbers, term) for term in terms]))
+    first = int(indices.min())
+    indices = indices - first
+    return PartialSum(first, np.array([np.bincount(indices, term) for term in terms]))
 
 
 class Blend:
@@ -67,10 +80,11 @@ class Blend:
         self._sums = np.zeros((3 if query.with_std else 2, query.targets.size))
 
     def add(self, partial: PartialSum) -> None:
+        """Add the contribution of some patches."""
         self._sums[:, partial.start : partial.start + partial.sums.shape[1]] += partial.sums
 
     def result(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Values and standard errors; NaN for the targets that were not wanted."""
+        """Return the values (k,), and the standard errors (k,) or None. Targets that no added patch reached are NaN."""
         with np.errstate(invalid="ignore"):
             means = self._sums[1:] / self._sums[0]
         return means[0], np.sqrt(means[1]) if len(means) > 1 else None

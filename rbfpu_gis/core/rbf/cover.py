@@ -1,4 +1,8 @@
-"""The patches: overlapping balls that cover the domain and each hold a bounded number of points."""
+"""The cover: overlapping balls, the *patches*, that fill the domain and each hold a bounded number of points.
+
+Each patch surrounds one *cell* of a quadtree or of a lattice. There are p patches in m dimensions. Coordinates are
+those of the unit cube, and `tree` is the k-d tree of the data points.
+"""
 
 from __future__ import annotations
 
@@ -14,22 +18,24 @@ from ..runtime.feedback import Feedback
 from ..runtime.parallel import chunks, in_chunks, ordered_map
 from .sites import BITS
 
-#: A quadtree patch's radius over its cell's half-diagonal. More blends more patches into each cell, and costs as much.
+#: A quadtree patch's radius divided by its cell's half-diagonal. More blends more patches at each place, and takes
+#: longer.
 OVERLAP = 1.25
-#: A patch is in a void if its nearest point is over this share of its radius away.
-_VOID = 0.3
-#: The quadtree's root is this many domains wide, so that ever larger patches carry the surface beyond the data.
-_ROOT = 8.0
-#: The least overlap of the paper's lattice, whose own radius leaves gaps with few patches or many dimensions.
+#: A patch is in a void if its nearest point is farther from its centre than this fraction of its radius.
+_VOID_DISTANCE = 0.3
+#: The width of the quadtree's root, in domains. Ever larger patches thus carry the surface beyond the data.
+_ROOT_WIDTH = 8.0
+#: The least radius of a lattice patch divided by its cell's half-diagonal. The paper's own radius leaves gaps when
+#: there are few patches or many dimensions.
 _LATTICE_OVERLAP = 1.05
 
 
 @dataclass(frozen=True)
 class Cover:
-    """Balls with `centres` (p, m) and `radii` (p,) that cover the box from `low` to `high`.
+    """Patches with `centres` (p, m) and `radii` (p,) that cover the box from `low` to `high`.
 
-    Each ball surrounds a cell that was halved `depths` (p,) times. Those that are `in_void` (p,) have no point near
-    their centre.
+    `depths` (p,) counts how often each patch's cell was halved. `in_void` (p,) marks the patches that have no point
+    near their centre.
     """
 
     centres: np.ndarray
@@ -40,7 +46,7 @@ class Cover:
     high: np.ndarray
 
     def touching(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """The patches that meet a box."""
+        """Return the indices of the patches that meet the box from `low` to `high`, once it is clipped to the cover."""
         low, high = np.clip(low, self.low, self.high), np.clip(high, self.low, self.high)
         starts, stops = self._edges
         near = np.flatnonzero(((stops > low[:, None]) & (starts < high[:, None])).all(axis=0))
@@ -49,29 +55,34 @@ class Cover:
 
     @cached_property
     def _edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The box around each ball, as two (m, p) arrays, which every tile searches."""
+        """The low and the high corners (m, p) of the box around each patch. Every query searches them."""
         return np.ascontiguousarray(self.centres.T - self.radii), np.ascontiguousarray(self.centres.T + self.radii)
 
     def levels(self, patches: np.ndarray) -> np.ndarray:
-        """For a quadtree cover, the cells' sides as ``2 ** -level``."""
-        return self.depths[patches] - round(math.log2(_ROOT / 2))
+        """Return the levels of these patches of a quadtree cover. A cell's side is ``2 ** -level``."""
+        return self.depths[patches] - round(math.log2(_ROOT_WIDTH / 2))
 
 
 def quadtree_cover(tree: cKDTree, capacity: int, threads: int | None, feedback: Feedback) -> Cover:
-    """Patches whose size follows the density of the points of the unit cube."""
-    half = np.full(tree.m, _ROOT / 4)
+    """Return patches whose size follows the density of the points, so that none holds more than `capacity`."""
+    half = np.full(tree.m, _ROOT_WIDTH / 4)
     centres = _children(np.zeros((1, tree.m)), half)
     radius = OVERLAP * float(np.linalg.norm(half))
     centres, radii, depths = _split(tree, centres, half, radius, capacity, threads, feedback)
     in_void = np.zeros(len(radii), bool)
 
     def widen(part: slice) -> None:
-        """Fits that extrapolate disagree, so patches in a void blend over up to twice the radius, if there is room."""
+        """Mark the patches in voids, and enlarge them up to twofold while they hold no more than `capacity`.
+
+        Fits that extrapolate disagree with each other, so they need a wider blend.
+        """
         feedback.check()
         nearest = tree.query(centres[part])[0] / radii[part]
-        void = part.start + np.flatnonzero(nearest > _VOID)
+        void = part.start + np.flatnonzero(nearest > _VOID_DISTANCE)
         in_void[void] = True
-        wanted = radii[void] * (1 + np.minimum(1, (nearest[nearest > _VOID] - _VOID) / (1 - _VOID)))
+        wanted = radii[void] * (
+            1 + np.minimum(1, (nearest[nearest > _VOID_DISTANCE] - _VOID_DISTANCE) / (1 - _VOID_DISTANCE))
+        )
         radii[void] = np.maximum(radii[void], np.minimum(wanted, tree.query(centres[void], [capacity + 1])[0][:, 0]))
 
     list(ordered_map(widen, chunks(len(radii), 8192), threads))
@@ -79,9 +90,10 @@ def quadtree_cover(tree: cKDTree, capacity: int, threads: int | None, feedback: 
 
 
 def lattice_cover(tree: cKDTree, sides: np.ndarray, capacity: int, threads: int | None, feedback: Feedback) -> Cover:
-    """The paper's patches: on the unit cube, n a side, edges included, with radius 1 / n and ``n = N ** (1 / m) / 2``.
+    """Return the paper's patches for a domain with these `sides` (m,).
 
-    A box with other `sides` gets as many, as evenly spaced. A patch that holds over `capacity` points is split.
+    For N points in the unit cube there are ``n = N ** (1 / m) / 2`` along each side, edges included, with radius 1 / n.
+    A box with other sides gets as many in all, evenly spaced. A patch with more than `capacity` points is split.
     """
     step = _lattice_step(sides, tree.n)
     counts = np.maximum(1, np.floor(sides / step + 1e-9)).astype(int)
@@ -94,7 +106,10 @@ def lattice_cover(tree: cKDTree, sides: np.ndarray, capacity: int, threads: int 
 
 
 def _lattice_step(sides: np.ndarray, count: int) -> float:
-    """The spacing that leaves two points a side to each patch, counting only the sides that are longer than it."""
+    """Return the lattice spacing at which a cell holds ``2 ** m`` of `count` points.
+
+    Sides shorter than it do not count towards m.
+    """
     long = np.sort(sides[sides > 0])
     for kept in (long[skipped:] for skipped in range(len(long))):
         step = 2 * float(np.prod(kept) / count) ** (1 / len(kept))
@@ -104,7 +119,10 @@ def _lattice_step(sides: np.ndarray, count: int) -> float:
 
 
 def _children(centres: np.ndarray, half: np.ndarray) -> np.ndarray:
-    """The centres of the cells, with sides ``2 * half``, that halve those around `centres`."""
+    """Return the centres of the cells that result from halving those at `centres`.
+
+    The new cells have sides ``2 * half``.
+    """
     corners = np.array(list(itertools.product(*[(-side, side) if side else (0.0,) for side in half])))
     return (centres[:, None] + corners).reshape(-1, len(half))
 
@@ -118,6 +136,10 @@ def _split(
     threads: int | None,
     feedback: Feedback,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Halve cells until no patch holds more than `capacity` points, and return the centres, radii and depths.
+
+    The first cells lie at `centres`, with sides ``2 * half`` and patches of this `radius`.
+    """
     leaves: list[tuple[np.ndarray, ...]] = []
     while len(centres):
         full = _counts(tree, centres, radius, threads, feedback) > capacity
@@ -130,6 +152,8 @@ def _split(
 
 
 def _counts(tree: cKDTree, centres: np.ndarray, radius: float, threads: int | None, feedback: Feedback) -> np.ndarray:
+    """Return the number of points within `radius` of each of the `centres`."""
+
     def count(part: slice) -> np.ndarray:
         feedback.check()
         return tree.query_ball_point(centres[part], radius, return_length=True)

@@ -76,8 +76,9 @@ class PatchBatch:
 
 @dataclass(frozen=True)
 class Units:
-    """The scaling ``(value - offset) / span`` that puts the values between 0 and 1, so that tolerances hold in any
-    unit.
+    """The scaling ``(value - offset) / span``.
+
+    It puts the values between 0 and 1, so that tolerances hold in any unit.
     """
 
     offset: float

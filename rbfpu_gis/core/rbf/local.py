@@ -1,30 +1,37 @@
-"""The local approximants that every method ends in: a kernel expansion and a linear trend per patch."""
+"""The local fits that every method produces: a kernel expansion plus a linear trend for each patch.
+
+A *patch* is a ball within which one fit is used, and its *nodes* are the data points of that fit. Arrays are for p
+patches of n nodes in m dimensions.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
+from .backend import Backend
 from .kernels import Kernel
 
 
 @dataclass(frozen=True)
 class LocalFits:
-    """The approximants of p patches, each in its own coordinates ``u = offset from the centre @ transform``.
+    """The fits of p patches, each in its own coordinates ``u = (x - centre) @ transform``.
 
     Attributes
     ----------
     transforms : (p, m, m)
     nodes : (p, n, m)
-    noise, coefficients : (p, n)
-        The diagonal to add to the kernel matrix for the error variance, and the solution.
+        The nodes in those coordinates.
+    noise : (p, n)
+        What is added to the kernel matrix's diagonal when the error variance is computed.
+    coefficients : (p, n)
+        The factor on each node's kernel.
     trend : (p, m + 1)
-        The constant, then the slopes by u.
+        The constant, and then the gradient by u.
     variance : (p,)
-        The kernel's factor, read as the covariance of a Gaussian process.
+        The factor that makes the kernel the covariance of a Gaussian process.
     """
 
     kernel: Kernel
@@ -36,24 +43,32 @@ class LocalFits:
     variance: np.ndarray
 
     def take(self, patches: np.ndarray | slice) -> LocalFits:
+        """Return the fits of some of the patches."""
         kernel, *arrays = vars(self).values()
         return LocalFits(kernel.take(patches), *(array[patches] for array in arrays))
 
-    def evaluate(self, backend: ModuleType, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """The values at `offsets` (m, k), of which ``starts[i]:starts[i + 1]`` are from patch i's centre."""
+    def evaluate(self, backend: Backend, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the values (k,) at `offsets` (m, k).
+
+        Those in ``starts[i]:starts[i + 1]`` are from patch i's centre.
+        """
         return backend.evaluate(
             self.kernel, self.transforms, self.nodes, self.coefficients, self.trend, starts, offsets
         )
 
-    def error_variance(self, backend: ModuleType, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """The kriging variance of the noise-free surface at the same places."""
-        shares = backend.variance(self.kernel, self.transforms, self.nodes, self.noise, starts, offsets)
-        return np.fmax(shares, 0.0) * np.repeat(self.variance, np.diff(starts))
+    def error_variance(self, backend: Backend, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the kriging variance (k,) of the noise-free surface, at the same places as `evaluate`."""
+        relative = backend.variance(self.kernel, self.transforms, self.nodes, self.noise, starts, offsets)
+        return np.fmax(relative, 0.0) * np.repeat(self.variance, np.diff(starts))
 
 
 @dataclass(frozen=True)
 class PatchFits:
-    """Fitted patches: their supports and weight, their approximants, and `columns` of what each chose."""
+    """Fitted patches, with their `centres` (p, m) and `radii` (p,).
+
+    `weight` gives the blending weight from the squared distance over the squared radius. `columns` holds the parameters
+    that each patch chose, as arrays (p,) by name.
+    """
 
     centres: np.ndarray
     radii: np.ndarray
@@ -63,9 +78,12 @@ class PatchFits:
 
 
 def solve_with_jitter(
-    backend: ModuleType, kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray
+    backend: Backend, kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, and the noise that it took: more is added wherever a matrix is singular in floating point."""
+    """Return the coefficients (p, n), and the `noise` (p, n) with which they were found.
+
+    Wherever a matrix is singular in floating point, ever more jitter is added to its diagonal until it can be solved.
+    """
     coefficients, noise = backend.solve(kernel, nodes, noise, values), noise.copy()
     for jitter in 10.0 ** np.arange(-14, 5, 2):
         failed = np.flatnonzero(~np.isfinite(coefficients).all(axis=1))

@@ -1,4 +1,4 @@
-"""The public face of the engine."""
+"""`RBFPU`, the interpolator's public class, which checks its arguments and keeps its fitted patches."""
 
 from __future__ import annotations
 
@@ -18,22 +18,22 @@ from .interpolant import Interpolant
 from .local import PatchFits
 from .targets import Scattered
 
-#: Targets evaluated at a time, which bounds the memory that `predict` takes.
+#: The number of targets that `predict` evaluates at a time. More take more memory.
 _TARGETS = 100_000
 
 
 class RBFPU:
-    """Radial basis function partition-of-unity interpolation, in any dimension.
+    r"""Radial basis function partition-of-unity interpolation, in any dimension.
 
-    The surface is ``sum(W_j(x) * R_j(x))``: local RBF fits R on overlapping balls, blended by weights W that sum to
-    one (Cavoretto, De Rossi and Perracchione, arXiv:1610.07050).
+    The domain is covered with overlapping balls, called patches. Each gets a small radial basis function (RBF) fit, and
+    the surface is the weighted average of those fits.
 
     Parameters
     ----------
     method : {"auto", "bloocv", "fixed"}
-        "auto" chooses each patch's kernel, smoothing and anisotropy by likelihood, and suits terrain. "bloocv" is the
-        paper's choice of radius and shape parameter by leave-one-out cross-validation, and suits smooth functions.
-        "fixed" is its baseline, with one radius and one shape parameter.
+        "auto" chooses each patch's kernel, smoothing and anisotropy by likelihood, and suits rough or noisy data.
+        "bloocv" is the choice of radius and shape parameter by leave-one-out cross-validation of [1]_, and suits smooth
+        functions. "fixed" is its baseline, with one radius and one shape parameter.
     kernel : str, optional
         For "bloocv" and "fixed": "imq", "matern_c2" (the default), "matern_c4", "gaussian", "wendland_c2" or
         "wendland_c4". For "auto": "linear", "thin_plate" or "cubic"; by default each patch chooses.
@@ -44,10 +44,54 @@ class RBFPU:
         methods interpolate.
     shape : float
         The shape parameter of "fixed". Shape parameters apply to coordinates divided by the domain's longest side.
-    radius_factor, radius_count, shape_count, shape_range
-        The paper's h, P, Q and range of shape parameters, for "bloocv".
+    radius_factor : float
+        For "bloocv", a patch's largest candidate radius divided by its smallest (h in [1]_).
+    radius_count, shape_count : int
+        For "bloocv", the numbers of candidate radii and shape parameters (P and Q in [1]_).
+    shape_range : (float, float)
+        For "bloocv", the least and the greatest candidate shape parameter.
     threads : int, optional
-        By default, every core. The result does not depend on it.
+        The number of threads, by default one for each core. The result does not depend on it.
+
+    Notes
+    -----
+    With patches of centre :math:`c_j` and radius :math:`\rho_j`, the surface is
+
+    .. math:: f(x) = \frac{\sum_j w_j(x) R_j(x)}{\sum_j w_j(x)}, \qquad w_j(x) = w(\|x - c_j\| / \rho_j),
+
+    where :math:`w(t)` falls to zero at :math:`t = 1`. Each local fit is a sum of kernels :math:`\phi` at the data
+    points :math:`x_i` in and around its patch, plus a polynomial :math:`p`:
+
+    .. math:: R(x) = \sum_i a_i \phi(\|T (x - x_i)\|) + p(x).
+
+    For "bloocv" and "fixed", :math:`T` is the shape parameter and :math:`p` is the least of all the values :math:`d`.
+    The coefficients solve
+
+    .. math:: (K + N) a = d - p, \qquad K_{ik} = \phi(\|T (x_i - x_k)\|),
+
+    where the diagonal matrix :math:`N` holds the noise variance relative to the signal's.
+
+    For "auto", :math:`T` scales an ellipse to a circle, and the kernel has an exponent :math:`\beta` from 1 to 3.2 and
+    a tip that is rounded off within a distance :math:`\delta`:
+
+    .. math:: \phi(r) = \frac{q^{\beta / 2} - q}{\beta - 2}, \qquad q = r^2 + \delta^2.
+
+    The polynomial is the least-squares plane :math:`p_0` plus a linear correction with the large prior variance
+    :math:`\tau`. With rows :math:`(1, T (x_i - c))` in :math:`P`, the coefficients and the correction's :math:`b` solve
+
+    .. math:: (K + \tau P P^T + N) a = d - p_0, \qquad b = \tau P^T a.
+
+    Each patch's :math:`\beta`, :math:`T` and :math:`N` are maximum a posteriori estimates, from the restricted
+    likelihood and a prior that is learnt from all the data.
+
+    These systems are positive definite for distinct points (with Wendland's kernels, in up to three dimensions), and
+    repeated points are merged, so any number and layout of points can be fitted. Where a matrix is singular in floating
+    point, just enough is added to :math:`N` to solve it.
+
+    References
+    ----------
+    .. [1] R. Cavoretto, A. De Rossi and E. Perracchione, "RBF-PU interpolation with variable subdomain sizes and
+       shape parameters", arXiv:1610.07050.
 
     Examples
     --------
@@ -151,12 +195,14 @@ class RBFPU:
         return {name: column[inside] for name, column in surface.describe(fitted).items()}
 
     def _fitted(self) -> tuple[Interpolant, list[PatchFits]]:
+        """Return the interpolant and its fitted patches, or raise an error if `fit` was not called."""
         if self._state is None:
             raise RbfpuError("The model has no data yet: call fit(points, values) first.")
         return self._state
 
 
 def _finite(name: str, array: Any) -> np.ndarray:
+    """Return the argument `name` as an array of finite floats, or raise `InputError`."""
     try:
         numbers = np.ma.filled(np.asanyarray(array, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
@@ -168,6 +214,7 @@ def _finite(name: str, array: Any) -> np.ndarray:
 
 
 def _checked_domain(domain: Any) -> np.ndarray:
+    """Return the argument `domain` as an (m, 2) array of lows and highs, or raise `OptionError`."""
     try:
         box = np.atleast_2d(np.asarray(domain, dtype=float))
     except (TypeError, ValueError):

@@ -1,4 +1,10 @@
-"""The points that each patch is fitted to, which reach beyond the ball in which its fit is used."""
+"""Stencils: the data points that each patch is fitted to.
+
+A *patch* is the ball within which one local fit is used, and a *site* is a data point. A stencil holds the nearest
+sites, and then *rings* of sites from ever sparser thinnings of the data. A patch on one line of dense points thus also
+sees the next line. The *thinning of level L* keeps one site in each cell of side ``2 ** -L``. Arrays are for p patches
+of n nodes in m dimensions, where a *node* is one entry of a stencil.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +15,16 @@ from scipy.spatial import cKDTree
 
 from .sites import Sites, build_tree
 
-#: The nearest points. No fewer than a patch can hold, or the surface would miss some.
+#: The number of nearest sites in a stencil. It is at least what a patch can hold, or the surface would miss some.
 NEAREST = 40
-#: Rings of points from ever sparser thinnings, so that a patch on one track or contour sees the next. Each is: its
-#: cells' level against the patch's, how many of its points are looked at, and how many new ones are taken.
+#: The rings of a stencil, from the inside out. Each is the level of its thinning minus that of the patch's cell, the
+#: number of sites to search, and the number of new sites to take. More sites reach farther, but cost cubically.
 RINGS = ((1, 32, 10), (0, 20, 10), (-1, 12, 4))
-#: In a void the nearest points are all on one side, and errors are largest, so twice the work pays.
+#: The rings for patches in voids. There the nearest sites are all on one side and errors are largest, which justifies
+#: twice the work.
 VOID_RINGS = ((2, 64, 16), (1, 44, 18), (0, 24, 10), (-1, 16, 4))
-#: Finer thinnings, which keep over this share of the sites, are not worth a tree: all the sites stand in for them.
+#: The greatest fraction of the sites that a thinning may keep. A finer one is not worth a k-d tree of its own, and all
+#: the sites are searched instead.
 _WORTH_THINNING = 0.8
 
 Rings = tuple[tuple[int, int, int], ...]
@@ -24,14 +32,15 @@ Rings = tuple[tuple[int, int, int], ...]
 
 @dataclass(frozen=True)
 class Stencils:
-    """The data of p patches, padded to n nodes each, nearest first.
+    """The data of p patches, nearest first, and padded to n nodes each. All the arrays are 0 at padding.
 
     Attributes
     ----------
     offsets : (p, n, m)
-        From the patch's centre; 0 for padding.
-    values, groups : (p, n)
-        See `Sites`; 0 for padding.
+        The positions relative to the patch's centre.
+    values : (p, n)
+    groups : (p, n)
+        The number of each node's group in a `GroupTable`.
     """
 
     offsets: np.ndarray
@@ -40,7 +49,7 @@ class Stencils:
 
     @classmethod
     def gather(cls, sites: Sites, centres: np.ndarray, members: np.ndarray) -> Stencils:
-        """`members` (p, n) indexes the sites, with -1 for padding."""
+        """Return the stencils around `centres` (p, m). `members` (p, n) indexes the sites, with -1 for padding."""
         present = members >= 0
         offsets = np.take(sites.points, members, axis=0)
         for axis in range(offsets.shape[2]):  # NumPy is slow to broadcast along a short last axis
@@ -49,22 +58,26 @@ class Stencils:
 
     @property
     def present(self) -> np.ndarray:
+        """Which nodes (p, n) are not padding."""
         return self.groups > 0
 
     def without(self, nodes: np.ndarray) -> Stencils:
-        """With the nodes for which `nodes` (p, n) is true turned into padding."""
+        """Return the stencils with the nodes for which `nodes` (p, n) is true turned into padding."""
         return Stencils(self.offsets * ~nodes[:, :, None], self.values * ~nodes, self.groups * ~nodes)
 
 
 def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and indices, as (p, count) or as many columns as there are points."""
+    """Return the distances and indices (p, count) of the points nearest to `centres`.
+
+    A tree with fewer points gives fewer columns.
+    """
     count = min(count, tree.n)
     distances, members = tree.query(centres, count)
     return distances.reshape(-1, count), members.reshape(-1, count)
 
 
 class RingSearch:
-    """Nested thinnings of the sites, from which each patch takes its rings."""
+    """Nested thinnings of the sites, in which each patch finds its rings."""
 
     def __init__(self, sites: Sites) -> None:
         self._sites = sites
@@ -75,6 +88,7 @@ class RingSearch:
             self._thinned.insert(0, (kept, build_tree(np.take(sites.points, kept, axis=0))))
 
     def _nearest(self, level: int, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distances and site indices of the `count` nearest sites in the thinning of this `level`."""
         if level >= len(self._thinned):
             return nearest(self._sites.tree, centres, count)
         kept, tree = self._thinned[max(level, 0)]
@@ -82,20 +96,23 @@ class RingSearch:
         return distances, kept[found]
 
     def members(self, centres: np.ndarray, levels: np.ndarray, rings: Rings) -> np.ndarray:
-        """The stencils of the patches with these cell `levels`, as indices (p, n) with -1 for padding."""
+        """Return the site indices (p, n) of the stencils at `centres`, with -1 for padding.
+
+        `levels` (p,) are those of the patches' cells.
+        """
         distances, closest = nearest(self._sites.tree, centres, NEAREST)
         if self._sites.tree.n <= NEAREST:
             return closest
         parts, reach = [closest], distances[:, -1]
         by_level = [(level, np.flatnonzero(levels == level)) for level in np.unique(levels)]
-        for step, looked_at, taken in rings:
+        for level_offset, searched, taken in rings:
             distances, found = (
-                np.zeros((len(centres), looked_at + taken)),
-                np.full((len(centres), looked_at + taken), -1),
+                np.zeros((len(centres), searched + taken)),
+                np.full((len(centres), searched + taken), -1),
             )
             for level, rows in by_level:
-                near, numbers = self._nearest(level + step, centres[rows], looked_at)
-                distances[rows, : near.shape[1]], found[rows, : near.shape[1]] = near, numbers
+                near, indices = self._nearest(level + level_offset, centres[rows], searched)
+                distances[rows, : near.shape[1]], found[rows, : near.shape[1]] = near, indices
             # The thinnings are nested, so a point is already in the stencil if it is within its reach.
             old = ((distances <= reach[:, None]) & (found >= 0)).sum(axis=1)
             new = np.arange(len(centres))[:, None], old[:, None] + np.arange(taken)

@@ -1,4 +1,10 @@
-"""Checks on positions and single heights."""
+"""Checks on the positions and heights of single points and vertices.
+
+A *stray* is a feature far from all the others. A *conflict* is one position with different heights. A *blunder* is a
+point far above or below all its neighbours. The *relief* is the data's range of heights. *Sites* are the points as the
+interpolator holds them: merged, scaled to run from 0 to 1, and sorted in Z-order, which keeps neighbours close in the
+array. Each check returns a list with one finding, or with none.
+"""
 
 from __future__ import annotations
 
@@ -14,26 +20,35 @@ from ..runtime.notices import MAX_PLACES
 from ..runtime.parallel import chunks, ordered_map
 from .finding import Finding, counted
 
-#: Strays are at most this share of the data, and this many times farther from its middle than all the rest.
-_STRAY_SHARE, _STRAY_GAP = 0.1, 4.0
-#: Heights at one position conflict if they differ by more than this share of the data's relief.
+#: The greatest fraction of the vertices that can be strays. A larger cluster is taken for real data.
+_STRAY_FRACTION = 0.1
+#: Strays are at least this many times as far from the data's median position as all the other vertices.
+_STRAY_GAP = 4.0
+#: Heights at one position conflict if they differ by more than this fraction of the relief.
 _CONFLICT = 0.002
-#: A blunder is judged against the plane through this many neighbours, less the worst few, who may be blunders too.
-_NEIGHBOURS, _DISTRUSTED = 14, 2
-#: It misses that plane by this many times their scatter, and by this share of the relief or this many contour
-#: intervals. Less would name real pits, boulders and kerbs.
-_BLUNDER_SCATTERS, _BLUNDER_RELIEF, _BLUNDER_INTERVALS = 16.0, 0.06, 2.5
-#: One that misses by this share of the relief is no real feature, and is kept from bending the surface around it.
+#: The number of neighbours to which a plane is fitted to test a point.
+_NEIGHBOURS = 14
+#: The number of those that fit the plane worst and are left out, since they may be blunders too.
+_TRIMMED = 2
+#: A blunder misses that plane by at least this many standard errors. With less for this limit or the next two, real
+#: pits, boulders and kerbs would be reported.
+_BLUNDER_SCATTERS = 16.0
+#: A blunder also misses the plane by at least this fraction of the relief.
+_BLUNDER_RELIEF = 0.06
+#: Among contours, a blunder also misses the plane by at least this many contour intervals.
+_BLUNDER_INTERVALS = 2.5
+#: A blunder is gross if it misses by this fraction of the relief. It is then no real feature, and the fit keeps it from
+#: bending the surface around it.
 _GROSS = 0.5
-#: In larger data sets only the points that stand out most from their neighbours in Z-order are judged in full.
-_MOST_JUDGED = 30_000
+#: The most points that get the full test, which bounds its time. In larger data sets `_spike_scores` selects them.
+_MOST_TESTED = 30_000
 
 
 def strays(data: Dataset) -> list[Finding]:
-    """Features that a wide empty ring parts from the rest."""
+    """Find the features that a wide empty ring separates from the rest of the data."""
     xyz = data.vertices()
     distances = np.sqrt((xyz[:, 0] - np.median(xyz[:, 0])) ** 2 + (xyz[:, 1] - np.median(xyz[:, 1])) ** 2)
-    most = max(int(_STRAY_SHARE * len(xyz)), len(xyz) >= 8)
+    most = max(int(_STRAY_FRACTION * len(xyz)), len(xyz) >= 8)
     outermost = np.sort(np.partition(distances, -most - 1)[-most - 1 :])
     gaps = np.flatnonzero((outermost[1:] > _STRAY_GAP * outermost[:-1]) & (outermost[:-1] > 0))
     if not len(gaps):
@@ -50,12 +65,12 @@ def strays(data: Dataset) -> list[Finding]:
 
 
 def conflicts(data: Dataset) -> list[Finding]:
-    """Positions that are given with different heights."""
+    """Find the positions that are given with different heights."""
     xyz = data.vertices()
     codes = z_order(Frame.around(*bounding_box(xyz[:, :2])).to_unit(xyz[:, :2]))
     order = np.argsort(codes)
-    twin = np.diff(codes[order]) == 0
-    rows = order[np.append(twin, False) | np.insert(twin, 0, False)]
+    repeated = np.diff(codes[order]) == 0
+    rows = order[np.append(repeated, False) | np.insert(repeated, 0, False)]
     rows = rows[np.lexsort((xyz[rows, 2], codes[rows]))]
     lowest, highest = rows[np.diff(codes[rows], prepend=-1) != 0], rows[np.diff(codes[rows], append=-1) != 0]
     difference = xyz[highest, 2] - xyz[lowest, 2]
@@ -81,26 +96,26 @@ def blunders(
     threads: int | None,
     feedback: Feedback,
 ) -> tuple[list[Finding], np.ndarray]:
-    """Points far above or below all their neighbours, and the positions (k, 2) of the gross ones.
+    """Find the blunders among the `fit`'s sites of this `group`. Also return the positions (k, 2) of the gross ones.
 
-    The `fit`'s sites are means over squares of side `averaged`, unless that is zero.
+    The sites are means over squares of side `averaged`, unless that is 0. `interval` is the contour interval, or 0.
     """
     sites = fit.sites
-    judged = np.flatnonzero(sites.groups == group)
-    if not len(judged) or len(sites.values) <= _NEIGHBOURS:
+    tested = np.flatnonzero(sites.groups == group)
+    if not len(tested) or len(sites.values) <= _NEIGHBOURS:
         return [], np.empty((0, 2))
     low, high = np.quantile(sites.values, [0.02, 0.98], method="nearest")
     least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
-    if len(judged) > _MOST_JUDGED:
-        standing = _standing_out(sites.values, least)[judged]
-        judged = judged[standing >= max(np.partition(standing, -_MOST_JUDGED)[-_MOST_JUDGED], 1e-9)]
+    if len(tested) > _MOST_TESTED:
+        scores = _spike_scores(sites.values, least)[tested]
+        tested = tested[scores >= max(np.partition(scores, -_MOST_TESTED)[-_MOST_TESTED], 1e-9)]
 
-    def judge(part: slice) -> tuple[np.ndarray, np.ndarray]:
+    def test(part: slice) -> tuple[np.ndarray, np.ndarray]:
         feedback.check()
-        expected, wrong = _judge(sites, judged[part], least)
-        return judged[part][wrong], expected[wrong]
+        expected, wrong = _test_against_plane(sites, tested[part], least)
+        return tested[part][wrong], expected[wrong]
 
-    found = list(ordered_map(judge, chunks(len(judged), 2_500), threads))
+    found = list(ordered_map(test, chunks(len(tested), 2_500), threads))
     if not any(len(wrong) for wrong, _ in found):
         return [], np.empty((0, 2))
     wrong, expected = map(np.concatenate, zip(*found, strict=True))
@@ -122,8 +137,12 @@ def blunders(
     return [Finding("blunder", message, places, len(rows), origins)], positions[gross]
 
 
-def _standing_out(values: np.ndarray, least: float) -> np.ndarray:
-    """How far each value is from the two before it, or the two after, over their difference; 0 if not `least` far."""
+def _spike_scores(values: np.ndarray, least: float) -> np.ndarray:
+    """Return a quick score (n,) of how much each of the `values`, in Z-order, looks like a spike.
+
+    It is the value's difference from the previous one, relative to the difference between the previous two, plus the
+    same for the next ones. A difference of under half of `least` counts as 0.
+    """
     padded = np.pad(values.astype(np.float32), 2, mode="reflect")
     own, scores = padded[2:-2], []
     for near, far in ((padded[1:-3], padded[:-4]), (padded[3:-1], padded[4:])):
@@ -132,40 +151,47 @@ def _standing_out(values: np.ndarray, least: float) -> np.ndarray:
     return scores[0] + scores[1]
 
 
-def _judge(sites: Sites, judged: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """The height that each one's neighbours suggest, and whether it is a blunder."""
-    distances, found = (array[:, 1:] for array in sites.tree.query(sites.tree.data[judged], _NEIGHBOURS + 1))
-    offsets = (sites.points[found] - sites.points[judged, None]) / distances[:, -1:, None]
+def _test_against_plane(sites: Sites, tested: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the height that its neighbours' plane predicts for each `tested` site, and whether the site is a blunder.
+
+    A site that misses the plane by less than `least` is never one.
+    """
+    distances, found = (array[:, 1:] for array in sites.tree.query(sites.tree.data[tested], _NEIGHBOURS + 1))
+    offsets = (sites.points[found] - sites.points[tested, None]) / distances[:, -1:, None]
     basis, heights = np.insert(offsets, 0, 1.0, axis=2), sites.values[found]
     middle = np.median(heights, axis=1)
-    heights, trusted = heights - middle[:, None], np.ones(found.shape, bool)
-    for distrusted in range(_DISTRUSTED + 1):
-        weighted = (basis * trusted[:, :, None]).transpose(0, 2, 1)
+    heights, used = heights - middle[:, None], np.ones(found.shape, bool)
+    for trimmed in range(_TRIMMED + 1):
+        weighted = (basis * used[:, :, None]).transpose(0, 2, 1)
         inverse = np.linalg.inv(weighted @ basis + np.diag([0, 1e-3, 1e-3]))
         plane = inverse @ (weighted @ heights[:, :, None])
-        residuals = (heights - (basis @ plane)[:, :, 0]) * trusted
-        if distrusted < _DISTRUSTED:
-            trusted[np.arange(len(judged)), np.abs(residuals).argmax(axis=1)] = False
-    scatter = np.sqrt((residuals**2).sum(axis=1) / (_NEIGHBOURS - _DISTRUSTED - 3))
+        residuals = (heights - (basis @ plane)[:, :, 0]) * used
+        if trimmed < _TRIMMED:
+            used[np.arange(len(tested)), np.abs(residuals).argmax(axis=1)] = False
+    scatter = np.sqrt((residuals**2).sum(axis=1) / (_NEIGHBOURS - _TRIMMED - 3))
     expected = plane[:, 0, 0] + middle
-    miss = sites.values[judged] - expected
-    # A point that stands apart from its neighbours is judged by extrapolation, which the ground need not follow.
-    apart = np.maximum(1.0, distances[:, 0] / (offsets.std(axis=1).max(axis=1) * distances[:, -1] + 1e-30))
-    wrong = np.abs(miss) > np.maximum(least, _BLUNDER_SCATTERS * scatter * np.sqrt(1 + inverse[:, 0, 0])) * apart
-    # On the edge of a cliff or a ditch, the neighbours include one at a like height.
-    like = np.abs(sites.values[found] - sites.values[judged, None]).min(axis=1)
-    return expected, wrong & (like > np.abs(miss) / 2)
+    miss = sites.values[tested] - expected
+    # A point that stands apart from its neighbours is tested by extrapolation, so it is allowed a larger miss.
+    isolation = np.maximum(1.0, distances[:, 0] / (offsets.std(axis=1).max(axis=1) * distances[:, -1] + 1e-30))
+    wrong = np.abs(miss) > np.maximum(least, _BLUNDER_SCATTERS * scatter * np.sqrt(1 + inverse[:, 0, 0])) * isolation
+    # On the edge of a cliff or a ditch, the neighbours include one at a similar height.
+    closest_height = np.abs(sites.values[found] - sites.values[tested, None]).min(axis=1)
+    return expected, wrong & (closest_height > np.abs(miss) / 2)
 
 
 def _worst_points(
     points: np.ndarray, places: np.ndarray, expected: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Within `radius` of each place, the point that is farthest from the height `expected` there; the worst first."""
+    """Return the indices of the input `points` (n, 3) behind the blunders at `places` (k, 2), and their expected
+    heights.
+
+    Within `radius` of each place, that is the point farthest from the height `expected` there. The worst come first.
+    """
     place = cKDTree(places).query(points[:, :2], distance_upper_bound=radius)[1]
     rows = np.flatnonzero(place < len(places))
     rows = rows[np.argsort(-np.abs(points[rows, 2] - expected[place[rows]]), kind="stable")]
     first = np.unique(place[rows], return_index=True)[1]
-    # Repeats of a wrong row are all wrong.
+    # Points that repeat the worst one's height are reported with it.
     worst = np.full(len(places), np.nan)
     worst[place[rows[first]]] = points[rows[first], 2]
     rows = rows[points[rows, 2] == worst[place[rows]]]

@@ -1,6 +1,8 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +11,11 @@ from hypothesis import strategies as st
 
 from rbfpu_gis import RBFPU, OptionError
 from rbfpu_gis.core.options.surface import METHODS, SHAPE_KERNELS
-from rbfpu_gis.core.rbf.backend import choose_backend, compiled, plain
+from rbfpu_gis.core.rbf import backend as backends
+from rbfpu_gis.core.rbf.backend import choose_backend, numba_backend, numpy_backend
 from rbfpu_gis.core.rbf.kernels import Kernel, radial
 
-BACKENDS = pytest.mark.parametrize("backend", [plain, compiled], ids=["numpy", "numba"])
+BACKENDS = pytest.mark.parametrize("backend", [numpy_backend, numba_backend], ids=["numpy", "numba"])
 
 
 @BACKENDS
@@ -27,14 +30,14 @@ def test_rippas_formula_is_really_leaving_each_point_out(backend, name):
         return abs(values[point] - kernel[point, rest] @ np.linalg.solve(kernel[np.ix_(rest, rest)], values[rest]))
 
     expected = [[max(left_out(shape, size, point) for point in range(size)) for size in sizes] for shape in shapes]
-    found = backend.nested_errors(name, nodes[None], np.zeros((1, 13)), values[None], shapes, sizes[None])
+    found = backend.leave_one_out_errors(name, nodes[None], np.zeros((1, 13)), values[None], shapes, sizes[None])
     np.testing.assert_allclose(found[0], expected, rtol=1e-7)
 
 
 @BACKENDS
 def test_blocks_before_a_breakdown_still_count(backend):
     nodes, noise = np.random.default_rng(1).random((1, 8, 2)), np.where(np.arange(8) == 5, -2.0, 0.0)[None]
-    found = backend.nested_errors("imq", nodes, noise, np.ones((1, 8)), np.array([3.0]), np.array([[5, 6, 8]]))
+    found = backend.leave_one_out_errors("imq", nodes, noise, np.ones((1, 8)), np.array([3.0]), np.array([[5, 6, 8]]))
     assert np.isnan(found[0, 0]).tolist() == [False, True, True]
     assert np.isnan(backend.solve(Kernel.shaped("imq", 1), nodes, noise, np.ones((1, 8)))).all()
 
@@ -45,7 +48,7 @@ def test_the_backends_agree(seed, patches, size, power):
     kernel = Kernel.power(np.full(patches, power), rng.uniform(0, 0.05, patches))
     nodes, values = rng.uniform(-0.7, 0.7, (patches, size, 2)), rng.normal(size=(patches, size))
     nugget = rng.uniform(1e-3, 1e-2, (patches, size))
-    noise = np.where(rng.random((patches, size)) < 0.1, plain.PADDING_NOISE, nugget)
+    noise = np.where(rng.random((patches, size)) < 0.1, numpy_backend.PADDING_NOISE, nugget)
     starts = np.concatenate([[0], np.cumsum(rng.integers(0, 20, patches))])
     transforms, offsets = rng.uniform(-1, 1, (patches, 2, 2)), rng.uniform(-0.3, 0.3, (2, starts[-1]))
     calls = {
@@ -54,9 +57,9 @@ def test_the_backends_agree(seed, patches, size, power):
         "variance": (kernel, transforms, nodes, noise, starts, offsets),
     }
     for name, arguments in calls.items():
-        ours, theirs = (getattr(backend, name)(*arguments) for backend in (plain, compiled))
+        ours, theirs = (getattr(backend, name)(*arguments) for backend in (numpy_backend, numba_backend))
         np.testing.assert_allclose(theirs, ours, rtol=1e-6, atol=1e-6, err_msg=name)
-    results = (backend.likelihood(kernel, nodes, noise, nugget, values) for backend in (plain, compiled))
+    results = (backend.likelihood(kernel, nodes, noise, nugget, values) for backend in (numpy_backend, numba_backend))
     for ours, theirs in zip(*results, strict=True):
         np.testing.assert_allclose(theirs, ours, rtol=1e-5, atol=1e-7 * np.abs(ours).max() + 1e-9)
 
@@ -88,14 +91,14 @@ def test_the_backends_give_one_surface(monkeypatch, method):
 )
 def test_a_small_job_does_not_wait_for_the_compiler(monkeypatch, wanted, cached, seconds, dimensions, chosen):
     monkeypatch.setenv("RBFPU_BACKEND", wanted)
-    monkeypatch.setattr(compiled, "is_cached", lambda: cached)
+    monkeypatch.setattr(numba_backend, "is_cached", lambda: cached)
     assert choose_backend(dimensions, seconds) == chosen
 
 
 def test_the_cache_is_seen_once_it_is_filled(monkeypatch):
     monkeypatch.setenv("RBFPU_BACKEND", "numba")
     RBFPU("fixed").fit([(0, 0), (1, 0), (0, 1)], [1, 2, 3])
-    assert compiled.is_cached()
+    assert numba_backend.is_cached()
 
 
 def test_an_unknown_backend_is_refused(monkeypatch):
@@ -123,8 +126,71 @@ def test_the_loops_run_where_no_folder_can_be_written():
         import tempfile, numpy as np
         def refuse(*_, **__): raise PermissionError
         tempfile.TemporaryFile = refuse  # how Numba tries each folder for its cache
-        from rbfpu_gis.core.rbf.backend import compiled
+        from rbfpu_gis.core.rbf.backend import numba_backend
         from rbfpu_gis.core.rbf.kernels import Kernel
         system = np.zeros((1, 1, 2)), np.ones((1, 1)), np.full((1, 1), 3.0)
-        print(compiled.is_cached(), round(compiled.solve(Kernel.shaped("imq", 1), *system)[0, 0], 9))"""
+        print(numba_backend.is_cached(), round(numba_backend.solve(Kernel.shaped("imq", 1), *system)[0, 0], 9))"""
     assert run_python(code) == ["False", "1.5"]
+
+
+def break_numba(monkeypatch, function, wanted="auto"):
+    """Make a function of the Numba backend fail, and return the list of its calls."""
+    calls = []
+
+    def fail(*arguments):
+        calls.append(arguments)
+        raise RuntimeError("LLVM gave up\nat length")
+
+    monkeypatch.setenv("RBFPU_BACKEND", wanted)
+    monkeypatch.setattr(backends, "_numba_failure", None)
+    monkeypatch.setattr(backends, "_WORTH_LOADING", 0)
+    monkeypatch.setattr(backends, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(backends if function == "import_module" else numba_backend, function, fail)
+    return calls
+
+
+@pytest.mark.parametrize("function", ["import_module", "is_cached", *backends.Backend._fields])
+def test_numpy_takes_over_wherever_numba_fails(monkeypatch, caplog, make, function):
+    layer = make.points(make.scatter(150), make.hills)
+    options = {"method": "fixed" if function == "leave_one_out_errors" else "auto", "resolution": 5, "threads": 3}
+    monkeypatch.setenv("RBFPU_BACKEND", "numpy")
+    expected = make.draw(layer, with_std=True, **options)
+    calls = break_numba(monkeypatch, function)
+    dem = make.draw(layer, with_std=True, **options)
+    np.testing.assert_allclose([dem.z, dem.sigma], [expected.z, expected.sigma], atol=1e-3)
+    assert 1 <= len(calls) <= options["threads"]
+    assert caplog.messages == ["Numba cannot be used (RuntimeError: LLVM gave up), so the slower NumPy is."]
+    assert choose_backend(2, 1000) == "numpy"
+
+
+def test_the_summary_names_the_backend_that_took_over(monkeypatch, make):
+    break_numba(monkeypatch, "likelihood")
+    assert make.plan(make.points(make.scatter(50), make.hills)).summary["backend"] == "numpy"
+
+
+@pytest.mark.parametrize("function", ["import_module", "solve"])
+def test_a_forced_numba_says_why_it_cannot_run(monkeypatch, function):
+    break_numba(monkeypatch, function, "numba")
+    with pytest.raises(OptionError, match=r"RBFPU_BACKEND is numba.*LLVM gave up.*unset the variable"):
+        RBFPU(threads=2).fit([(0, 0), (1, 0), (0, 1)], [1, 2, 3])
+
+
+def test_numpy_takes_over_from_a_corrupt_cache(tmp_path):
+    numba_backend.solve(Kernel.shaped("imq", 1), np.zeros((1, 1, 2)), np.ones((1, 1)), np.ones((1, 1)))
+    code = """if True:
+        import sys, numpy as np
+        from rbfpu_gis.core.rbf.backend import backend_in_use, load_backend, numba_backend
+        from rbfpu_gis.core.rbf.kernels import Kernel
+        print(numba_backend._solve.stats.cache_path, flush=True)
+        sys.stdin.readline()
+        system = np.zeros((1, 1, 2)), np.ones((1, 1)), np.full((1, 1), 3.0)
+        print(round(load_backend("numba").solve(Kernel.shaped("imq", 1), *system)[0, 0], 9), backend_in_use("numba"))"""
+    environment = os.environ | {"RBFPU_BACKEND": "auto", "NUMBA_CACHE_DIR": str(tmp_path)}
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", code], env=environment, text=True, **pipes) as child:
+        cache = child.stdout.readline().strip()
+        for index in Path(numba_backend._solve.stats.cache_path).glob("numba_loops.solve*.nbi"):
+            Path(shutil.copy(index, cache)).write_bytes(index.read_bytes()[:40])
+        out, errors = child.communicate("\n")
+    assert out.split() == ["1.5", "numpy"]
+    assert "Numba cannot be used" in errors

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from rbfpu_gis.core.options import MethodOptions
 from rbfpu_gis.core.options.surface import METHODS
-from rbfpu_gis.core.rbf.backend import plain
+from rbfpu_gis.core.rbf.backend import numpy_backend
 from rbfpu_gis.core.rbf.blend import Blend, partial_sum
 from rbfpu_gis.core.rbf.interpolant import Interpolant
 from rbfpu_gis.core.rbf.targets import Scattered
@@ -32,7 +32,7 @@ def test_the_weights_sum_to_one(method, dimensions, count, clustering, thinness)
     blend = Blend(query)
     for patches in surface.fit(query.inside.patches_needed(surface.method.cover)[0]):
         patches.fits.coefficients[:], patches.fits.trend[:] = 0, np.eye(dimensions + 1)[0]
-        blend.add(partial_sum(patches, query, plain))
+        blend.add(partial_sum(patches, query, numpy_backend))
     np.testing.assert_allclose(blend.result()[0], 1, rtol=1e-14)
 
 

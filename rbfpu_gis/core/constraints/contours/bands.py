@@ -1,7 +1,11 @@
-"""Contours say more than their vertices do: the ground between two of them lies between their levels.
+"""The bands of a contour map: the ground between two contours lies between their levels.
 
-That is used twice. Guides, placed between the contours, steer a smooth surface to where the ground is expected given
-its band. Then, where contours close a region, each cell that still leaves its band is brought back.
+A *band* is that range of heights. A *scan line* crosses the map along an `axis` (0 for x, 1 for y), and a *chord* is
+the part of it between two consecutive contours. Each end of a chord meets a *side* of a contour: ``2 * i`` is the left
+of line i, ``2 * i + 1`` is its right, and -1 is the data's convex hull. The module `sides` finds each side's band.
+
+This module uses the bands in two ways. It proposes positions for *pseudo-observations*, which are samples added between
+the contours. And where contours enclose a region, it clamps the cells of a *tile* (a block of the DEM) to their bands.
 """
 
 from __future__ import annotations
@@ -15,121 +19,154 @@ from ...geometry.lines import Lines
 from ...geometry.regions import Hull
 from ...runtime.arrays import ranges
 from ...runtime.parallel import ordered_map
-from .sides import ChordBounds, Chords, Scanner, adjacent_contours, find_sides
+from .sides import ChordBounds, Chords, Scanner, adjacent_contours, find_bounds
 
-#: In sample spacings: a shorter chord has no room for a guide, and one of twice the second gets more than one.
-_SHORTEST_CHORD, _LONG_CHORD = 1.5, 4.0
-#: A band that other data contradict is widened to hold them, and by this share of the interval more.
-_ROOM = 0.1
-#: The share of its band by which a cell may stay outside, so that the surface bends back without a crease.
-_GIVE = 0.03
-#: A face borders a closed region if no more than this share of its chords are in doubt. Only there are cells brought
-#: back: elsewhere the band changes from one scan line to the next, and so would the height.
-_LEAKS = 0.005
-#: Strips of scan lines kept for the next tiles: enough for a raster 15,000 cells wide, beyond which they are redone.
-_STRIPS = 32
+#: The shortest chord that has room for a pseudo-observation, in sample spacings.
+_SHORTEST_CHORD = 1.5
+#: A chord gets two more candidates each time that its length doubles beyond this many sample spacings.
+_LONG_CHORD = 4.0
+#: The margin, in contour intervals, by which a band is widened beyond a height that contradicts it.
+_WIDENING = 0.1
+#: How far a clamped cell may stay outside its band, as a fraction of the band. With less, the clamp leaves a crease.
+_CLAMP_SOFTNESS = 0.03
+#: A side borders a closed region if at most this fraction of its chords are unreliable or inconsistent. Cells are
+#: clamped only there. Elsewhere the band changes from one scan line to the next, and so would the height.
+_MOST_LEAKS = 0.005
+#: The number of strips (the scan lines of one row or column of tiles) that are cached. It is enough for a raster 15,000
+#: cells wide. A wider one computes some again.
+_CACHED_STRIPS = 32
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Bands along the rows of a tile, run-length coded; NaN where the region is not closed."""
+    """The bands along the rows, or the columns, of a tile, run-length encoded.
+
+    Run i has ``counts[i]`` cells and the band from ``low[i]`` to ``high[i]``, which is NaN where the region is not
+    closed.
+    """
 
     counts: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
-    def numbers(self, rows: int) -> np.ndarray:
+    def run_of_cells(self, rows: int) -> np.ndarray:
+        """Return the index of each cell's run, as an array with so many `rows`."""
         return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts).reshape(rows, -1)
 
 
 @dataclass(frozen=True)
 class TileBands:
-    """What each cell of a tile sees along its row, from the south row up, and along its column."""
+    """The correction that clamps a tile's cells to their bands.
+
+    `across` holds the bands along the rows, from south to north. `along` holds those along the columns, from west to
+    east. A cell's band encloses both.
+    """
 
     across: Runs
     along: Runs
 
     def __call__(self, z: np.ndarray, sigma: np.ndarray | None = None) -> None:
-        """Bring the heights `z` (rows, cols) back into their bands, in place."""
-        by_row, by_col = self.across.numbers(z.shape[0])[::-1], self.along.numbers(z.shape[1]).T[::-1]
+        """Clamp the heights `z` (rows, cols) softly, in place. The standard errors `sigma` stay as they are."""
+        by_row, by_col = self.across.run_of_cells(z.shape[0])[::-1], self.along.run_of_cells(z.shape[1]).T[::-1]
         cells = np.nonzero((z < self.across.low[by_row]) | (z > self.across.high[by_row]))
         low = np.minimum(self.across.low[by_row[cells]], self.along.low[by_col[cells]])
         high = np.maximum(self.across.high[by_row[cells]], self.along.high[by_col[cells]])
         known = low < high
         cells, low, high = (cells[0][known], cells[1][known]), low[known], high[known]
-        edge, give = np.clip(z[cells], low, high), _GIVE * (high - low)
-        z[cells] = edge + give * np.tanh((z[cells] - edge) / give)
+        edge, softness = np.clip(z[cells], low, high), _CLAMP_SOFTNESS * (high - low)
+        z[cells] = edge + softness * np.tanh((z[cells] - edge) / softness)
 
 
 class Bands:
-    """The bands of a contour map whose lines have a vertex about every `spacing`."""
+    """The bands of `contours` that have a vertex about every `spacing`.
+
+    Attributes
+    ----------
+    bounds
+        The band of each side, and the contour interval.
+    adjacent
+        The pairs of sides that reliable chords join, as two arrays.
+    levels
+        The level of each contour.
+    loose_ends : (k, 2)
+        The positions at which contours end inside the map.
+    """
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float, threads: int | None = None) -> None:
         self._scanner, self._spacing, self._threads = Scanner(contours, hull, spacing), spacing, threads
-        self._surveys = list(ordered_map(self._scanner.survey, (0, 1), threads))
-        self.adjacent = adjacent_contours([chords for _, chords in self._surveys])
+        self._scans = list(ordered_map(self._scanner.scan, (0, 1), threads))
+        self.adjacent = adjacent_contours([chords for _, chords in self._scans])
         self.levels, self.loose_ends = contours.levels, self._scanner.loose_ends
         # Scan lines run across the whole map, so a row or a column of tiles shares them.
-        self._strip = lru_cache(_STRIPS)(partial(_strip, self._scanner))
-        self.sides = find_sides(self.levels, *self.adjacent)
+        self._strip = lru_cache(_CACHED_STRIPS)(partial(_strip, self._scanner))
+        self.bounds = find_bounds(self.levels, *self.adjacent)
 
     def unpaired_chords(self) -> np.ndarray:
-        """For each face, how many of its chords gave no sighting."""
-        faces = np.concatenate([c.faces[:, (c.trust <= 0).any(axis=0)].ravel() for _, c in self._surveys])
-        return np.bincount(faces[faces >= 0], minlength=2 * len(self.levels))
+        """Return, for each side, how many of its chords are unreliable or end on the hull."""
+        sides = np.concatenate([c.sides[:, (c.reliability <= 0).any(axis=0)].ravel() for _, c in self._scans])
+        return np.bincount(sides[sides >= 0], minlength=2 * len(self.levels))
 
     def drop_bounds(self, lines: np.ndarray) -> None:
-        """Drop the bands on both sides of these lines."""
-        for limits in (self.sides.low, self.sides.high):
+        """Make the bands unknown on both sides of the contours with the indices `lines`."""
+        for limits in (self.bounds.low, self.bounds.high):
             limits[2 * lines] = limits[2 * lines + 1] = np.nan
 
     def widen_bounds(self, xyz: np.ndarray) -> None:
-        """Widen the bands around spot heights and breaklines that lie outside them."""
-        low, high, room = self.sides.low, self.sides.high, _ROOM * self.sides.interval
-        for axis, (_, chords) in enumerate(self._surveys):
-            for found in self._beside(xyz, axis):
-                faces = chords.faces[:, found].ravel()
-                faces, z = faces[faces >= 0], np.tile(xyz[:, 2], 2)[faces >= 0]
-                under, over = z < low[faces], z > high[faces]
-                np.minimum.at(low, faces[under], z[under] - room)
-                np.maximum.at(high, faces[over], z[over] + room)
+        """Widen the bands to hold the samples `xyz` (n, 3), such as spot heights, that lie outside them."""
+        low, high, margin = self.bounds.low, self.bounds.high, _WIDENING * self.bounds.interval
+        for axis, (_, chords) in enumerate(self._scans):
+            for found in self._chords_beside(xyz, axis):
+                sides = chords.sides[:, found].ravel()
+                sides, z = sides[sides >= 0], np.tile(xyz[:, 2], 2)[sides >= 0]
+                under, over = z < low[sides], z > high[sides]
+                np.minimum.at(low, sides[under], z[under] - margin)
+                np.maximum.at(high, sides[over], z[over] + margin)
 
     def candidates(self) -> tuple[np.ndarray, ...]:
-        """Places for guides, at the middle of each chord and along long ones.
+        """Return candidate positions for pseudo-observations: the middle of each chord, and more along long chords.
 
-        Returns their positions (k, 2), the low and the high of their bands (low is NaN if unsure), and the width of
-        the ground around them, as the longest chord through each.
+        The results are the positions (k, 2), the low and the high (k,) of their bands, and the width (k,) of the ground
+        between the contours there, which is the longest chord through each. The low is NaN if the band is unreliable.
         """
-        seen = [self.sides.band(chords) for _, chords in self._surveys]
-        found = ordered_map(lambda axis: self._along_chords(axis, seen[axis], seen[1 - axis]), (0, 1), self._threads)
+        bounds = [self.bounds.of_chords(chords) for _, chords in self._scans]
+        found = ordered_map(
+            lambda axis: self._along_chords(axis, bounds[axis], bounds[1 - axis]), (0, 1), self._threads
+        )
         return tuple(map(np.concatenate, zip(*found, strict=True)))
 
     def _along_chords(self, axis: int, own: ChordBounds, other: ChordBounds) -> tuple[np.ndarray, ...]:
-        positions, chords = self._surveys[axis]
+        """Return the `candidates` on the chords along `axis`.
+
+        `own` are their bounds, and `other` those along the other axis.
+        """
+        positions, chords = self._scans[axis]
         length = chords.ends[1] - chords.ends[0]
-        long = np.flatnonzero((chords.faces.max(axis=0) >= 0) & (length > _SHORTEST_CHORD * self._spacing))
+        long = np.flatnonzero((chords.sides.max(axis=0) >= 0) & (length > _SHORTEST_CHORD * self._spacing))
         halvings = np.maximum(0, np.log2(length[long] / (_LONG_CHORD * self._spacing))).astype(int)
         chord, step = np.repeat(long, 2 * halvings + 1), ranges(-halvings, 2 * halvings + 1)
-        share = 0.5 + np.sign(step) * (0.5 - 0.5 ** (np.abs(step) + 1))
-        place = [chords.ends[0, chord] + share * length[chord], positions[chords.row[chord]]]
+        fraction = 0.5 + np.sign(step) * (0.5 - 0.5 ** (np.abs(step) + 1))
+        place = [chords.ends[0, chord] + fraction * length[chord], positions[chords.row[chord]]]
         xy, low, high = np.column_stack(place[:: 1 - 2 * axis]), own.low[chord], own.high[chord]
-        # A chord across it must bear the band out, or at least see nothing.
-        borne_out, width, ends = np.zeros(len(chord), bool), length[chord], self._surveys[1 - axis][1].ends
-        for across in self._beside(xy, 1 - axis):
-            overlap = (other.low[across] < high) & (other.high[across] > low) & other.agreed[across]
+        # A perpendicular chord nearby must confirm the band, or at least have no band of its own.
+        confirmed, width, ends = np.zeros(len(chord), bool), length[chord], self._scans[1 - axis][1].ends
+        for across in self._chords_beside(xy, 1 - axis):
+            overlap = (other.low[across] < high) & (other.high[across] > low) & other.consistent[across]
             width = np.maximum(width, ends[1, across] - ends[0, across])
             blank = other.low[across] >= other.high[across]
-            borne_out |= (overlap | blank) & (own.trust[chord] + other.trust[across] > 0)
-        return xy, np.where(borne_out & own.agreed[chord] & (low < high), low, np.nan), high, width
+            confirmed |= (overlap | blank) & (own.reliability[chord] + other.reliability[across] > 0)
+        return xy, np.where(confirmed & own.consistent[chord] & (low < high), low, np.nan), high, width
 
     def on_tile(self, xs: np.ndarray, ys: np.ndarray) -> TileBands:
-        """For cells at `xs`, ascending, and `ys`, descending."""
+        """Return the clamp for the tile with cells at `xs`, ascending, and `ys`, descending."""
         ys = ys[::-1]
         return TileBands(self._runs(self._strip(ys.tobytes(), 0), xs), self._runs(self._strip(xs.tobytes(), 1), ys))
 
-    def _beside(self, places: np.ndarray, axis: int) -> list[np.ndarray]:
-        """The chords of the survey along `axis` that pass each place, on the scan lines before and after it."""
-        positions, chords = self._surveys[axis]
+    def _chords_beside(self, places: np.ndarray, axis: int) -> list[np.ndarray]:
+        """Return the indices of the chords along `axis` that pass each of the `places`.
+
+        There are two arrays, for the scan lines before and after each place.
+        """
+        positions, chords = self._scans[axis]
         start, span = chords.ends.min(), 2 * float(np.ptp(chords.ends))
         keys, along = chords.row + (chords.ends[0] - start) / span, (places[:, axis] - start) / span
         after, heads = (
@@ -140,24 +177,32 @@ class Bands:
         return [np.maximum(np.searchsorted(keys, row + along) - 1, heads[row]) for row in rows]
 
     def _runs(self, chords: Chords, cells: np.ndarray) -> Runs:
-        """The first and last chord of each row also take the cells beyond the hull."""
+        """Return the bands of the cells at the coordinates `cells` along each scan line of `chords`.
+
+        The first and the last chord of a scan line also take the cells beyond the hull.
+        """
         last = np.diff(chords.row, append=-1) != 0
         used = np.flatnonzero((last | (chords.ends[1] > cells[0])) & (np.roll(last, 1) | (chords.ends[0] <= cells[-1])))
         row = chords.row[used]
         stops = np.where(np.diff(row, append=-1) != 0, len(cells), np.searchsorted(cells, chords.ends[1, used]))
         counts = np.diff(stops + row * len(cells), prepend=0)
-        chords = Chords(row, *(np.take(pair, used, axis=1) for pair in (chords.ends, chords.faces, chords.trust)))
-        seen, closed = self.sides.band(chords), self._closed[chords.faces].all(axis=0)
-        return Runs(counts, np.where(closed, seen.low, np.nan), np.where(closed, seen.high, np.nan))
+        chords = Chords(row, *(np.take(pair, used, axis=1) for pair in (chords.ends, chords.sides, chords.reliability)))
+        bounds, closed = self.bounds.of_chords(chords), self._closed[chords.sides].all(axis=0)
+        return Runs(counts, np.where(closed, bounds.low, np.nan), np.where(closed, bounds.high, np.nan))
 
     @cached_property
     def _closed(self) -> np.ndarray:
-        """For each face, and then for the hull."""
-        faces = np.concatenate([chords.faces for _, chords in self._surveys], axis=1) % len(self.sides.low)
-        sound = np.concatenate([self.sides.band(c).agreed & (c.trust.min(axis=0) >= 0) for _, c in self._surveys])
-        total, leaks = (np.bincount(some.ravel(), minlength=len(self.sides.low)) for some in (faces, faces[:, ~sound]))
-        return np.append(leaks[:-1] <= _LEAKS * total[:-1], True)
+        """Whether each side borders a closed region. The last entry is for the hull, and is true."""
+        sides = np.concatenate([chords.sides for _, chords in self._scans], axis=1) % len(self.bounds.low)
+        reliable = np.concatenate(
+            [self.bounds.of_chords(c).consistent & (c.reliability.min(axis=0) >= 0) for _, c in self._scans]
+        )
+        total, leaks = (
+            np.bincount(some.ravel(), minlength=len(self.bounds.low)) for some in (sides, sides[:, ~reliable])
+        )
+        return np.append(leaks[:-1] <= _MOST_LEAKS * total[:-1], True)
 
 
 def _strip(scanner: Scanner, positions: bytes, axis: int) -> Chords:
+    """Return the chords of scan lines whose `positions` are given as bytes, so that a cache can use them as its key."""
     return scanner.chords(np.frombuffer(positions), axis)

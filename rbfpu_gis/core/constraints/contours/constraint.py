@@ -50,7 +50,7 @@ class Contours(Constraint):
     def __init__(self, lines: Lines, crossings: Sequence[Finding], origins: Origins, context: Context) -> None:
         self.lines, self._context = lines, context
         bands = Bands(lines, context.hull, context.sampling.step, context.threads)
-        self.interval = bands.sides.interval
+        self.interval = bands.bounds.interval
         misfits, wrong = misfit_contours(lines, bands.adjacent, bands.unpaired_chords(), self.interval, origins)
         self.findings = [*crossings, *misfits]
         bands.drop_bounds(wrong)
@@ -111,4 +111,4 @@ def _unresolved_relief(bands: Bands) -> UnresolvedVariation:
     returns = np.sum(bands.levels[side >> 1] == bands.levels[neighbour >> 1])
     factor = _ERROR_FACTOR * ((returns + 1) / (len(side) + 3)) ** _ROUGHNESS_POWER
     fade = min(1.0, returns / (_LEAST_ROUGHNESS * len(side) + 1))
-    return UnresolvedVariation(_UNRESOLVED_RELIEF * bands.sides.interval * fade, factor)
+    return UnresolvedVariation(_UNRESOLVED_RELIEF * bands.bounds.interval * fade, factor)

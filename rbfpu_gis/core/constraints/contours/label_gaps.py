@@ -1,4 +1,7 @@
-"""Breaks in contours: those at labels are short, and their two ends face each other."""
+"""Bridging the gaps that labels leave in contours. Such a gap is short, and its two ends point at each other.
+
+A *loose end* is the end of an open contour that is not at the edge of the map, which is the data's convex hull.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +11,23 @@ from scipy.spatial import cKDTree
 from ...geometry.lines import Lines
 from ...geometry.regions import Hull
 
-#: In sample spacings: an end this near the hull is at the sheet's edge, and a break this long is no label.
-_AT_EDGE, _LONGEST_BREAK = 2.0, 40.0
-#: The cosine of the greatest turn from a line into the bridge that continues it.
-_STRAIGHT_ON = 0.3
+#: A line's end within this many sample spacings of the hull is at the edge of the map, and is not loose.
+_EDGE_DISTANCE = 2.0
+#: The longest gap that is bridged, in sample spacings. A longer one is not taken for a label.
+_LONGEST_BREAK = 40.0
+#: The least cosine of the turn from a line into the bridge that continues it. Less would join lines that only end
+#: nearby.
+_LEAST_COSINE = 0.3
 
 
 def bridge_breaks(contours: Lines, hull: Hull, spacing: float) -> tuple[Lines, np.ndarray]:
-    """The contours drawn on across their short breaks; and, as (2, lines), which starts and stops are still loose."""
+    """Return the contours extended across their short gaps, and which ends are still loose.
+
+    The second result is (2, lines), for the starts and then the ends of the lines. `spacing` is that of the vertices.
+    """
     tips = np.concatenate([contours.first, contours.last])
     inward = np.repeat([1, -1], len(contours))
-    loose = ~np.tile(contours.closed, 2) & (hull.depth(contours.xyz[tips, :2]) > _AT_EDGE * spacing)
+    loose = ~np.tile(contours.closed, 2) & (hull.depth(contours.xyz[tips, :2]) > _EDGE_DISTANCE * spacing)
     ends = np.flatnonzero(loose)
     if len(ends) < 2:
         return contours, loose.reshape(2, -1)
@@ -29,7 +38,7 @@ def bridge_breaks(contours: Lines, hull: Hull, spacing: float) -> tuple[Lines, n
     own, found = np.arange(len(ends)), cKDTree(lifted).query(lifted, 4, distance_upper_bound=reach)[1]
     found = np.where(found < len(ends), found, own[:, None])
     across = xy[found] - xy[:, None]
-    least = _STRAIGHT_ON * np.linalg.norm(across, axis=2) * np.linalg.norm(heading, axis=1)[:, None]
+    least = _LEAST_COSINE * np.linalg.norm(across, axis=2) * np.linalg.norm(heading, axis=1)[:, None]
     ahead = np.einsum("eki,ei->ek", across, heading) > least
     partner = np.where(ahead.any(axis=1), found[own, ahead.argmax(axis=1)], own)
     pairs = np.flatnonzero((own < partner) & (partner[partner] == own))

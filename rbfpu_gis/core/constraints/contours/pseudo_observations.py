@@ -1,4 +1,13 @@
-"""Guides: heights between the contours, at which the ground is expected once its band is known."""
+"""Pseudo-observations between contours: added samples at the height that is expected once the band is known.
+
+The *band* of a place is the range of heights between the contours around it. A *relative* height is 0 at the band's
+bottom and 1 at its top. The *first fit* is a provisional surface through the real samples, and a place's *clearance* is
+its distance from the nearest of those. The *linear height* interpolates by distance between the nearest contour below
+and the nearest above.
+
+The expected height is the mean of the first fit's normal distribution, truncated to the band. It is then limited, so
+that it makes no terraces and no steep steps beside a contour.
+"""
 
 from __future__ import annotations
 
@@ -13,76 +22,99 @@ from ...rbf.targets import Scattered
 from ...runtime.arrays import bounding_box
 from ...runtime.feedback import Feedback
 from ...runtime.parallel import chunks, ordered_map
-from ..spread import spread_out
+from ..placement import choose_evenly
 from .bands import Bands
 
-#: Along a contour the ground looks smoother than it is. The first fit's standard error, as a share of the band's width,
-#: is raised to this power, which did best on six groups of terrain; less pulls the guides to the middle, into terraces.
+#: The power to which the first fit's standard error, relative to the band, is raised. That enlarges it, because the
+#: ground looks smoother along a contour than it is. Less pulls heights to the middle of the band, which makes terraces.
 _ERROR_POWER = 0.55
-#: Ground tends to be steeper at its contours than between them, but on an even slope that pull shows as terraces. It is
-#: withheld where the first fit is within the first of these shares of the band from an even slope, and whole from the
-#: second. That costs about 3% in RMSE.
-_EVEN, _UNEVEN = 0.02, 0.12
-#: Nor is ground pulled from its nearest contour over this many times as steeply as an even slope; or on a flat, by more
-#: of the band than this many times its share of the way across.
-_STEEPEST, _SOONEST = 2.5, 2.5
-#: Within this many sample spacings of the data, a guide is not worth its cost if it departs from the first fit by less
-#: than this share of the band.
-_FAR, _NEGLIGIBLE = 3.0, 0.015
-#: A guide keeps this many times as far from a loose end as from the nearest data.
-_PAST_END = 1.5
-#: Guides that are evaluated together, from south to north.
+#: Where the first fit is within this fraction of the band from the linear height, the result stays between the two.
+#: Ground tends to be steeper at its contours than between them, but on a uniform slope a pull towards the middle of the
+#: band shows as terraces. Avoiding them costs about 3% in RMSE.
+_LINEAR_DEPARTURE = 0.02
+#: From this departure on, the result is the full expected height. In between, the two rules are blended.
+_NONLINEAR_DEPARTURE = 0.12
+#: The greatest slope from a pseudo-observation to its nearest contour, as a multiple of the linear slope between the
+#: contours.
+_MOST_SLOPE_RATIO = 2.5
+#: The same limit for flats and summits, where there is no linear slope. The relative height may differ from the nearest
+#: contour's by this multiple of the fraction of the way across the flat.
+_MOST_RISE_ON_FLATS = 2.5
+#: The clearance, in sample spacings, beyond which a pseudo-observation is kept however little it changes the first fit.
+_FAR = 3.0
+#: The least change to the first fit, as a fraction of the band, for which a nearer one is worth its cost in time.
+_NEGLIGIBLE = 0.015
+#: The least distance from a pseudo-observation to a contour's loose end, as a multiple of its clearance.
+_LOOSE_END_CLEARANCE = 1.5
+#: The number of positions at which the first fit is evaluated at a time. More take more memory.
 _STRIP = 200_000
 
 
 def between_contours(
     contours: Lines, bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
-    """Guides (k, 3), about as far from each other as from the data, for contours sampled at this `spacing`."""
-    xy, low, high, clearance, inward = _places(bands, first_fit, spacing, threads, feedback)
+    """Return pseudo-observations (k, 3) that are about as far from each other as from the samples.
+
+    `spacing` is that of the samples along the `contours`.
+    """
+    xy, low, high, clearance, way_across = _positions(bands, first_fit, spacing, threads, feedback)
     if not len(xy):
         return np.empty((0, 3))
     strips = chunks(len(xy), _STRIP)
     fitted = first_fit.evaluate((Scattered(xy[strip]) for strip in strips), True, feedback, len(strips))
     mean, error = (np.concatenate(parts) for parts in zip(*fitted, strict=True))
-    # From here on, heights are shares of the band.
+    # From here on, heights are relative to the band.
     mean, error = (mean - low) / (high - low), error / (high - low)
-    # Overshooting the band is the first fit's fault, and no sign that the ground lies at its very edge.
+    # An overshoot is an artefact of the first fit, and no evidence that the ground lies at the band's very edge.
     expected = truncated_mean(np.clip(mean, 0, 1), error**_ERROR_POWER)
-    worth = np.where(clearance > _FAR, -1.0, _NEGLIGIBLE)
-    # The even slope is costly to measure, and can only draw a guide back towards the first fit.
-    rows = np.flatnonzero(np.abs(expected - mean) > worth)
-    xy, low, high, mean, expected, worth, inward = (a[rows] for a in (xy, low, high, mean, expected, worth, inward))
-    even, inside = _even_slope(contours, xy, low, high, threads, feedback), np.clip(mean, 0, 1)
-    no_terrace = np.clip(expected, np.minimum(inside, even), np.maximum(inside, even))
-    # Where the first fit clings to an edge of the band, it is a terrace itself.
-    clinging = 1 - np.minimum(inside, 1 - inside) / (np.minimum(even, 1 - even) / 2 + 1e-9)
-    uneven = np.clip(np.maximum((np.abs(inside - even) - _EVEN) / (_UNEVEN - _EVEN), clinging), 0, 1)
-    share = no_terrace + uneven * (expected - no_terrace)
-    most = np.maximum(_STEEPEST * np.minimum(even, 1 - even), _SOONEST * inward)
-    share = np.clip(
-        share, np.minimum(inside, 1 - most) * (even > 0.5), np.where(even > 0.5, 1, np.maximum(inside, most))
+    least_change = np.where(clearance > _FAR, -1.0, _NEGLIGIBLE)
+    # The linear height is costly, and can only move a result back towards the first fit, so filter before it.
+    rows = np.flatnonzero(np.abs(expected - mean) > least_change)
+    xy, low, high, mean, expected, least_change, way_across = (
+        a[rows] for a in (xy, low, high, mean, expected, least_change, way_across)
     )
-    return np.column_stack([xy, low + (high - low) * share])[np.abs(share - mean) > worth]
+    linear, clamped = _linear_height(contours, xy, low, high, threads, feedback), np.clip(mean, 0, 1)
+    no_terrace = np.clip(expected, np.minimum(clamped, linear), np.maximum(clamped, linear))
+    # Where the first fit stays near an edge of the band, it is itself a terrace, and gets the full correction.
+    terracing = 1 - np.minimum(clamped, 1 - clamped) / (np.minimum(linear, 1 - linear) / 2 + 1e-9)
+    nonlinearity = np.clip(
+        np.maximum(
+            (np.abs(clamped - linear) - _LINEAR_DEPARTURE) / (_NONLINEAR_DEPARTURE - _LINEAR_DEPARTURE), terracing
+        ),
+        0,
+        1,
+    )
+    height = no_terrace + nonlinearity * (expected - no_terrace)
+    most = np.maximum(_MOST_SLOPE_RATIO * np.minimum(linear, 1 - linear), _MOST_RISE_ON_FLATS * way_across)
+    height = np.clip(
+        height, np.minimum(clamped, 1 - most) * (linear > 0.5), np.where(linear > 0.5, 1, np.maximum(clamped, most))
+    )
+    return np.column_stack([xy, low + (high - low) * height])[np.abs(height - mean) > least_change]
 
 
-def _places(
+def _positions(
     bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
 ) -> tuple[np.ndarray, ...]:
-    """Where guides go, from south to north: positions, bands, and clearances over `spacing` and over the width."""
+    """Return the positions (k, 2) for pseudo-observations, from south to north, and four arrays (k,) about them.
+
+    These are the low and the high of the band, the clearance in sample spacings, and the clearance as a fraction of the
+    width of the ground between the contours.
+    """
     xy, low, high, width = bands.candidates()
-    kept, clearance = spread_out(xy, np.isfinite(low), first_fit, spacing, threads, feedback)
+    kept, clearance = choose_evenly(xy, np.isfinite(low), first_fit, spacing, threads, feedback)
     if len(bands.loose_ends):
-        # Past its loose end a contour may go on undrawn, so the band there is not known.
-        clear = cKDTree(bands.loose_ends).query(xy[kept])[0] > _PAST_END * spacing * clearance
+        # A contour that ends inside the map may continue undrawn, so the band near its end is not known.
+        clear = cKDTree(bands.loose_ends).query(xy[kept])[0] > _LOOSE_END_CLEARANCE * spacing * clearance
         kept, clearance = kept[clear], clearance[clear]
     return xy[kept], low[kept], high[kept], clearance, clearance * spacing / width[kept]
 
 
-def _even_slope(
+def _linear_height(
     contours: Lines, xy: np.ndarray, low: np.ndarray, high: np.ndarray, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
-    """The share of the way from the nearest contour at `low` to the nearest at `high`."""
+    """Return the relative linear height at `xy` (k, 2): the fraction of the way from the nearest contour at `low` to
+    the nearest at `high`.
+    """
     levels, frame = np.unique(contours.levels), Frame.around(*bounding_box(contours.xyz[:, :2]))
     rank = np.searchsorted(levels, contours.xyz[:, 2])
     order = np.argsort(rank, kind="stable")
@@ -90,21 +122,24 @@ def _even_slope(
     edges, targets = np.concatenate([low, high]), np.tile(snap(frame.to_unit(xy)), (2, 1))
     nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, edges)
     # A summit has no contour at the top of its band, which then counts as far away.
-    drawn = np.flatnonzero(np.abs(levels[nearest] - edges) < 0.3 * np.tile(high - low, 2))
-    drawn = drawn[np.argsort(nearest[drawn], kind="stable")]
+    has_contour = np.flatnonzero(np.abs(levels[nearest] - edges) < 0.3 * np.tile(high - low, 2))
+    has_contour = has_contour[np.argsort(nearest[has_contour], kind="stable")]
     distances = np.full(len(edges), 4.0)
 
     def measure(rows: np.ndarray) -> None:
         feedback.check()
         distances[rows] = build_tree(at_level[nearest[rows[0]]]).query(targets[rows])[0]
 
-    by_level = np.split(drawn, np.flatnonzero(np.diff(nearest[drawn])) + 1)
+    by_level = np.split(has_contour, np.flatnonzero(np.diff(nearest[has_contour])) + 1)
     list(ordered_map(measure, filter(len, by_level), threads))
     return distances[: len(xy)] / (distances[: len(xy)] + distances[len(xy) :] + 1e-30)
 
 
 def truncated_mean(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """The mean of a normal distribution, with its own `mean` from 0 to 1, that is known to lie from 0 to 1."""
+    """Return the mean of a normal distribution truncated to [0, 1].
+
+    Its own `mean` is in that range, and `error` is its standard deviation.
+    """
     error = np.clip(error, 1e-9, 1e3)
     low, high = -mean / error, (1 - mean) / error
     return mean + error * (np.exp(-0.5 * low**2) - np.exp(-0.5 * high**2)) / np.sqrt(2 * np.pi) / (

@@ -1,8 +1,17 @@
-"""What lies on either side of each contour, as seen along scan lines.
+"""Finding the range of heights on each side of each contour, from scan lines.
 
 Real contours end at sheet edges, break at labels and cliffs, and change their interval, so they do not close into
-polygons. A scan line needs no polygon: between two crossings it runs over ground that both contours border. Each
-contour takes its uphill side, and the next level on each side, from the majority of these chords.
+polygons. Scan lines need no polygons. These terms are used:
+
+* A *scan line* is a straight line across the map along an `axis`, which is 0 for x and 1 for y.
+* A *chord* is the part of a scan line between two consecutive crossings with contours, or with the data's convex hull.
+* A *side* is the left or the right of one contour. Line i has the sides ``2 * i`` (left) and ``2 * i + 1`` (right), so
+  ``side >> 1`` is the line and ``side ^ 1`` is its other side. The hull counts as side -1.
+* A *band* is the range of heights that the ground can have on a side, from the contour's level to the next.
+* A *loose end* is the end of a contour inside the map.
+
+A chord runs over ground that both of its sides border. The chords of each contour vote on which of its sides is uphill,
+and on the next level on each side.
 """
 
 from __future__ import annotations
@@ -17,41 +26,48 @@ from ...geometry.scan import Segments, scan_positions
 from ...runtime.arrays import grouped_quantile
 from .label_gaps import bridge_breaks
 
-#: Scan lines each way at the most, which bounds the work where lines are few and far apart.
+#: The most scan lines along each axis. It bounds the work where contours are few and far apart.
 _MOST_SCANS = 20_000
-#: Scan lines are moved off the round positions that they are asked for, by this share of the extent.
+#: How far scan lines are moved off the positions that were asked for, as a fraction of the map's extent.
 _NUDGE = 3e-8
-#: A chord may have come in through a break if it lands within this share of its length from a line's loose end.
-_END_SHADOW = 0.25
-#: The lead, as a share of all votes, that settles which side is uphill.
-_LEAD = 0.5
-#: The next level is the one that this share of the chords do not pass. Higher widens the band at more breaks.
+#: A chord is unreliable if it meets a contour within this fraction of its own length from a loose end, because it may
+#: have passed through a gap in another contour. More discards more chords.
+_LOOSE_END_REACH = 0.25
+#: The margin, as a fraction of all the votes, that decides which side of a contour is uphill. More leaves more
+#: undecided.
+_VOTE_MARGIN = 0.5
+#: The quantile of a side's steps in level to its neighbours that bounds its band. Higher widens the band at more gaps.
 _NEXT_QUANTILE = 0.8
 
 
 @dataclass(frozen=True)
 class Chords:
-    """The stretches of scan lines between one crossing and the next, in order, within the hull.
+    """The c chords of some scan lines, sorted by scan line and then along it.
 
     Attributes
     ----------
     row : (c,)
+        The index of each chord's scan line.
     ends : (2, c)
-        Where along the scan line each starts and stops.
-    faces : (2, c)
-        What it meets there: ``2 * line`` for a line's left, ``2 * line + 1`` for its right, -1 for the hull.
-    trust : (2, c)
-        1 for a sound meeting, -1 for one near a loose end, 0 for the hull.
+        The coordinates along the scan line at which it starts and stops.
+    sides : (2, c)
+        The side that it meets at each end.
+    reliability : (2, c)
+        For each end: 1 if it is reliable, -1 if it is near a contour's loose end, and 0 on the hull.
     """
 
     row: np.ndarray
     ends: np.ndarray
-    faces: np.ndarray
-    trust: np.ndarray
+    sides: np.ndarray
+    reliability: np.ndarray
 
 
 class Scanner:
-    """Cuts scan lines, along either axis, into chords."""
+    """Cuts scan lines into chords, for `contours` with a vertex about every `spacing`. Gaps at labels are bridged
+    first.
+
+    `loose_ends` (k, 2) are the positions of the loose ends that remain.
+    """
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float) -> None:
         self._hull, self._step = hull, max(spacing, hull.extent / _MOST_SCANS)
@@ -68,96 +84,111 @@ class Scanner:
             distance = np.where(is_loose[line], np.abs(middles - at[line]), np.inf)
             self._to_loose_end = np.minimum(self._to_loose_end, distance)
 
-    def survey(self, axis: int) -> tuple[np.ndarray, Chords]:
-        """Evenly spaced scan lines along `axis` over the whole map: their positions, and their chords."""
+    def scan(self, axis: int) -> tuple[np.ndarray, Chords]:
+        """Return the positions and the chords of evenly spaced scan lines along `axis` that cover the whole map."""
         positions = scan_positions(self._hull.box[0, 1 - axis], self._hull.box[1, 1 - axis], self._step)
         return positions, self.chords(positions, axis)
 
     def chords(self, positions: np.ndarray, axis: int) -> Chords:
-        """For scan lines along `axis` at these ascending `positions` on the other."""
+        """Return the chords of the scan lines along `axis` at these ascending `positions` on the other axis."""
         # Contours traced from a DEM have vertices on its rows, and two crossings at one vertex have no order.
         inward = np.where(positions < self._hull.box[:, 1 - axis].mean(), _NUDGE, -_NUDGE) * self._hull.extent
         crossings = self._segments[axis].cross(positions + inward).in_order()
         # A line that runs north has its left to the west. Swapping the axes mirrors that.
         before = 2 * self._line[crossings.segment] + (crossings.upward == bool(axis))
-        shadow = self._to_loose_end[crossings.segment] / _END_SHADOW
+        longest_reliable = self._to_loose_end[crossings.segment] / _LOOSE_END_REACH
         rows = np.arange(len(positions))
         start, stop = (np.nan_to_num(edge, nan=self._hull.box[0, axis]) for edge in self._hull.span(positions, axis))
         heads, tails = np.searchsorted(crossings.row, rows), np.searchsorted(crossings.row, rows, side="right")
         ends = np.array([np.insert(crossings.x, heads, start), np.insert(crossings.x, tails, stop)])
-        faces = np.array([np.insert(before ^ 1, heads, -1), np.insert(before, tails, -1)])
-        sound = np.array([np.insert(shadow, heads, 0), np.insert(shadow, tails, 0)]) > ends[1] - ends[0]
-        trust = np.where(sound, np.int8(1), np.int8(-1)) * (faces >= 0)
-        return Chords(np.insert(crossings.row, heads, rows), ends, faces, trust)
+        sides = np.array([np.insert(before ^ 1, heads, -1), np.insert(before, tails, -1)])
+        reliable = (
+            np.array([np.insert(longest_reliable, heads, 0), np.insert(longest_reliable, tails, 0)]) > ends[1] - ends[0]
+        )
+        reliability = np.where(reliable, np.int8(1), np.int8(-1)) * (sides >= 0)
+        return Chords(np.insert(crossings.row, heads, rows), ends, sides, reliability)
 
 
 @dataclass(frozen=True)
 class ChordBounds:
-    """For each chord: the smallest band that holds those at its ends, whether they overlap, and its ends' trust."""
+    """The range of heights along each of c chords. All the arrays are (c,).
+
+    `low` and `high` enclose the bands of both its sides. `consistent` is true if those bands overlap, or if one is
+    empty. `reliability` is the sum of that of its two ends.
+    """
 
     low: np.ndarray
     high: np.ndarray
-    agreed: np.ndarray
-    trust: np.ndarray
+    consistent: np.ndarray
+    reliability: np.ndarray
 
 
 @dataclass(frozen=True)
-class Sides:
-    """For each face of each line, the band from `low` to `high` of the ground there.
+class SideBounds:
+    """The band of each side, from `low` to `high`, and the map's usual contour `interval`.
 
-    Where a line's uphill side is in doubt its bands hold its own level alone, and where its height is, they are NaN.
-    Both have one more entry at the end, for face -1, that widens no band. `interval` is the map's usual one.
+    If a contour's uphill side is undecided, its bands hold only its own level. If its level is suspect, they are NaN.
+    Both arrays have one more entry at the end, for the hull, which is an empty band that widens no other.
     """
 
     low: np.ndarray
     high: np.ndarray
     interval: float
 
-    def band(self, chords: Chords) -> ChordBounds:
-        (low, other_low), (high, other_high) = np.take(self.low, chords.faces), np.take(self.high, chords.faces)
-        agreed = ((low < other_high) & (other_low < high)) | (low >= high) | (other_low >= other_high)
-        return ChordBounds(np.minimum(low, other_low), np.maximum(high, other_high), agreed, np.add(*chords.trust))
+    def of_chords(self, chords: Chords) -> ChordBounds:
+        """Return the range of heights along each of the `chords`."""
+        (low, other_low), (high, other_high) = np.take(self.low, chords.sides), np.take(self.high, chords.sides)
+        consistent = ((low < other_high) & (other_low < high)) | (low >= high) | (other_low >= other_high)
+        return ChordBounds(
+            np.minimum(low, other_low), np.maximum(high, other_high), consistent, np.add(*chords.reliability)
+        )
 
 
-def adjacent_contours(surveys: list[Chords]) -> tuple[np.ndarray, np.ndarray]:
-    """Each sound chord twice, as the face that looks and the face that it sees."""
-    faces = np.concatenate([chords.faces[:, (chords.trust > 0).all(axis=0)] for chords in surveys], axis=1)
-    return faces.ravel(), faces[::-1].ravel()
+def adjacent_contours(scans: list[Chords]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of contour sides that are adjacent along a scan line, in both orders.
+
+    Only reliable chords count.
+    """
+    sides = np.concatenate([chords.sides[:, (chords.reliability > 0).all(axis=0)] for chords in scans], axis=1)
+    return sides.ravel(), sides[::-1].ravel()
 
 
-def find_sides(levels: np.ndarray, face: np.ndarray, seen: np.ndarray) -> Sides:
-    """The bands of lines at these `levels`, from their `adjacent_contours`."""
-    rise = levels[seen >> 1] - levels[face >> 1]
+def find_bounds(levels: np.ndarray, side: np.ndarray, neighbour: np.ndarray) -> SideBounds:
+    """Return the bands of the contours at these `levels`, from the pairs that `adjacent_contours` gives."""
+    rise = levels[neighbour >> 1] - levels[side >> 1]
     distinct = np.unique(levels)
     interval = float(np.median(np.abs(rise[rise != 0])) if rise.any() else np.median(np.diff(distinct)))
-    uphill = _uphill(len(levels), face, seen, rise)
-    agreeing = rise * uphill[face] > 0
-    step = grouped_quantile(face[agreeing], np.abs(rise[agreeing]), len(uphill), _NEXT_QUANTILE)
-    # A summit or a pit sees no next level, but would have been given one had it reached it.
+    uphill = _uphill(len(levels), side, neighbour, rise)
+    agreeing = rise * uphill[side] > 0
+    step = grouped_quantile(side[agreeing], np.abs(rise[agreeing]), len(uphill), _NEXT_QUANTILE)
+    # No other level lies inside a summit or a pit. The ground there stops short of the map's next level.
     rank, gaps = np.repeat(np.searchsorted(distinct, levels), 2), np.diff(distinct)
-    listed = np.minimum(gaps[np.clip(rank - (uphill < 0), 0, len(gaps) - 1)], 2 * interval)
-    behind = np.nan_to_num(step[np.arange(len(step)) ^ 1], nan=interval)
-    step = np.where(np.isnan(step), np.maximum(listed, behind), step)
+    series_step = np.minimum(gaps[np.clip(rank - (uphill < 0), 0, len(gaps) - 1)], 2 * interval)
+    opposite_step = np.nan_to_num(step[np.arange(len(step)) ^ 1], nan=interval)
+    step = np.where(np.isnan(step), np.maximum(series_step, opposite_step), step)
     own = np.repeat(levels, 2)
     other = own + uphill * step
-    return Sides(np.append(np.minimum(own, other), np.inf), np.append(np.maximum(own, other), -np.inf), interval)
+    return SideBounds(np.append(np.minimum(own, other), np.inf), np.append(np.maximum(own, other), -np.inf), interval)
 
 
-def _uphill(lines: int, face: np.ndarray, seen: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    """For each face, 1 if the ground there is above the line, -1 if below, and 0 if that is in doubt."""
-    left_is_up, votes, voter = np.zeros(lines), np.sign(rise), face
-    level = (rise == 0) & (face >> 1 != seen >> 1)
-    face, seen = face[level], seen[level]
+def _uphill(lines: int, side: np.ndarray, neighbour: np.ndarray, rise: np.ndarray) -> np.ndarray:
+    """Return, for each side, 1 if the ground there is above the contour, -1 if it is below, and 0 if that is undecided.
+
+    `rise` is the level of each `neighbour` minus that of its `side`, and `lines` is the number of contours.
+    """
+    left_is_up, votes, voter = np.zeros(lines), np.sign(rise), side
+    level = (rise == 0) & (side >> 1 != neighbour >> 1)
+    side, neighbour = side[level], neighbour[level]
     undecided = np.ones(lines, bool)
     while True:
         cast = np.bincount(voter >> 1, np.abs(votes), lines)
-        lead = np.bincount(voter >> 1, votes * (1 - 2 * (voter & 1)), lines)
-        heard = undecided & (cast > 0)
-        left_is_up[heard] = (np.sign(lead) * (np.abs(lead) >= _LEAD * cast))[heard]
+        margin = np.bincount(voter >> 1, votes * (1 - 2 * (voter & 1)), lines)
+        voted = undecided & (cast > 0)
+        left_is_up[voted] = (np.sign(margin) * (np.abs(margin) >= _VOTE_MARGIN * cast))[voted]
         uphill = np.column_stack([left_is_up, -left_is_up]).ravel()
-        if not heard.any():
+        if not voted.any():
             return uphill
-        # A line that sees its own level only, as an island in a flat does, shares its neighbours' ground.
-        undecided &= ~heard
-        face, seen = face[undecided[face >> 1]], seen[undecided[face >> 1]]
-        votes, voter = uphill[seen], face
+        # A line whose neighbours are all at its own level, like an island in a flat, takes its votes from theirs.
+        undecided &= ~voted
+        side, neighbour = side[undecided[side >> 1]], neighbour[undecided[side >> 1]]
+        votes, voter = uphill[neighbour], side

@@ -12,11 +12,11 @@ variance divided by the signal variance. The *score* is the gradient of the log-
 from __future__ import annotations
 
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
-from ..backend.plain import PADDING_NOISE
+from ..backend import Backend
+from ..backend.numpy_backend import PADDING_NOISE
 from ..groups import GroupTable
 from ..kernels import TREND_VARIANCE, Kernel
 from ..local import LocalFits, solve_with_jitter
@@ -132,7 +132,7 @@ class StencilBatch:
         """Return a first guess (p,) at the parameter SCALE, from the variance of the nearest residuals."""
         return np.log(self.residuals[:, : _LAG_NODE + 1].var(axis=1) + _LEAST_VARIANCE)
 
-    def quadratic_approximation(self, parameters: np.ndarray, backend: ModuleType) -> QuadraticApproximation:
+    def quadratic_approximation(self, parameters: np.ndarray, backend: Backend) -> QuadraticApproximation:
         """Return the restricted log-likelihood near `parameters` (p, 6), to second order.
 
         Signal and noise are first scaled together to their most likely size. The curvature is the average information
@@ -157,7 +157,7 @@ class StencilBatch:
             rescaled, np.einsum("pij,pj->pi", chain, score), chain @ information @ chain.transpose(0, 2, 1)
         )
 
-    def fit(self, parameters: np.ndarray, backend: ModuleType) -> LocalFits:
+    def fit(self, parameters: np.ndarray, backend: Backend) -> LocalFits:
         """Solve each patch's linear system with these `parameters` (p, 6), and return the fits."""
         kernel, transforms, nodes, _, noise = self._system(parameters)
         coefficients, noise = solve_with_jitter(backend, kernel, nodes, noise, self.residuals)
@@ -205,14 +205,12 @@ class StencilBatch:
         )
 
     def _chain_rule(self, parameters: np.ndarray, kernel: Kernel) -> np.ndarray:
-        """Return the Jacobians (p, 6, 6) from the six derivatives of `backend.likelihood` (columns) to the parameters
-        (rows).
-        """
+        """Return the Jacobians (p, 6, 6) from the derivatives of `backend.likelihood` to those by the parameters."""
         chain = np.tile(np.eye(6), (len(parameters), 1, 1))
         size, direction = _polar(parameters[:, ANISOTROPY])
         along = direction[:, :, None] * direction[:, None, :]
         chain[:, ANISOTROPY, ANISOTROPY] = along + (np.sinh(size) / size)[:, None, None] * (np.eye(2) - along)
-        chain[:, TIP_RADIUS, TIP_RADIUS] = 2 * kernel.rounding
+        chain[:, TIP_RADIUS, TIP_RADIUS] = 2 * kernel.tip_squared
         # The last direction scales signal and noise together, so the signal's derivative is that minus the noise's.
         chain[:, SCALE, NOISE] = -1.0
         chain[:, POWER] -= np.log(self.lag)[:, None] * chain[:, SCALE]

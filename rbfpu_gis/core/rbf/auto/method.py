@@ -9,7 +9,6 @@ from 0 to 1.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from types import ModuleType
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ...options.surface import POWER_KERNELS
 from ...runtime.blas import single_blas_thread
 from ...runtime.feedback import Feedback
 from ...runtime.parallel import together
+from ..backend import Backend
 from ..cover import quadtree_cover
 from ..groups import GroupTable
 from ..kernels import biweight
@@ -62,7 +62,7 @@ class AutoMethod:
         sides: np.ndarray,
         options: MethodOptions,
         table: GroupTable,
-        backend: ModuleType,
+        backend: Backend,
         threads: int | None,
         feedback: Feedback,
     ) -> None:
@@ -109,7 +109,7 @@ class AutoFitter:
     untuned_power: float
     table: GroupTable
 
-    def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: ModuleType) -> PatchFits:
+    def fit(self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, backend: Backend) -> PatchFits:
         """Return the fits of the patches with these `centres` (p, m), `radii` (p, 1) and `stencils`."""
         if (outlier := self.table.outlier.take(stencils.groups)).any():
             stencils = stencils.without(outlier & (np.linalg.norm(stencils.offsets, axis=2) >= radii))

@@ -1,7 +1,8 @@
-"""A vector of LANES doubles for Numba, with arithmetic, exp and log.
+"""A SIMD vector of LANES doubles for Numba, with arithmetic, square root, exp and log. Each element is a *lane*.
 
-LLVM maps it to whatever registers the processor has. Numba's own vectoriser cannot keep a block of sums in registers,
-and without Intel's SVML it calls the scalar exp and log.
+LLVM maps the vector to whatever registers the processor has. Numba's own vectoriser cannot keep a block of sums in
+registers, and without Intel's SVML it calls the scalar exp and log. Functions that take a `builder` run at compile
+time, and emit the LLVM instructions for what they describe.
 """
 
 from __future__ import annotations
@@ -17,13 +18,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+#: The number of doubles in a vector. Eight fill an AVX-512 register, and LLVM splits them for narrower ones.
 LANES = 8
+#: The LLVM type of a vector.
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+#: The LLVM type of the same bits, read as integers.
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+#: The LLVM flag that allows a multiplication and an addition to be fused.
 _FUSE = ("contract",)
 
 
 class _Vector(types.Type):
+    """The Numba type of a vector."""
+
     def __init__(self) -> None:
         super().__init__(name="rbfpu_vector")
 
@@ -33,24 +40,29 @@ _VECTOR = _Vector()
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells Numba to hold a `_Vector` as an LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _DOUBLES)
 
 
 def _intrinsic(typer: Callable[..., Any]) -> Any:
-    """Untyped, since callers do not pass the first argument, which is Numba's own."""
+    """Return Numba's `intrinsic` of `typer` without a static type, because callers do not pass its first argument."""
     return intrinsic(typer)
 
 
 def _doubles(value: float) -> Any:
+    """Return a constant vector with `value` in every lane."""
     return ir.Constant(_DOUBLES, [value] * LANES)
 
 
 def _integers(value: int) -> Any:
+    """Return a constant vector of integers with `value` in every lane."""
     return ir.Constant(_INTEGERS, [value] * LANES)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
+    """Emit a vector with the scalar `value` in every lane. A vector is returned as it is."""
     if value.type == _DOUBLES:
         return value
     first = builder.insert_element(ir.Constant(_DOUBLES, None), value, ir.IntType(32)(0))
@@ -58,13 +70,14 @@ def _spread(builder: Any, value: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the address of a vector, for an intrinsic whose first two arguments are an array and an index."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [arguments[1]])
 
 
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Vector number `index` of a contiguous float64 array, whatever its shape. Not checked against its size."""
+    """Return vector number `index` of a contiguous float64 array of any shape. Bounds are not checked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -74,6 +87,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write `value` to vector number `index` of a contiguous float64 array of any shape. Bounds are not checked."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
@@ -82,12 +97,14 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @_intrinsic
-def spread(_: Any, value: Any) -> Any:
-    """A vector with `value` in every lane."""
-    return _VECTOR(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
+def broadcast(_: Any, value: Any) -> Any:
+    """Return a vector with `value` in every lane."""
+    return _VECTOR(types.float64), lambda context, builder, signature, arguments: _broadcast(builder, arguments[0])
 
 
 def _unary(emit: Callable[..., Any]) -> Any:
+    """Return an intrinsic that applies `emit` to one vector."""
+
     @_intrinsic
     def apply(_: Any, x: Any) -> Any:
         return _VECTOR(_VECTOR), lambda context, builder, signature, arguments: emit(builder, arguments[0])
@@ -96,10 +113,12 @@ def _unary(emit: Callable[..., Any]) -> Any:
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
+    """Return an intrinsic that applies `emit` to two vectors. A scalar argument is broadcast."""
+
     @_intrinsic
     def apply(_: Any, x: Any, y: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return emit(builder, *(_spread(builder, argument) for argument in arguments))
+            return emit(builder, *(_broadcast(builder, argument) for argument in arguments))
 
         return _VECTOR(*(kind if kind == _VECTOR else types.float64 for kind in (x, y))), build
 
@@ -107,7 +126,10 @@ def _binary(emit: Callable[..., Any]) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Estrin's scheme, whose short dependency chains keep the multipliers busy."""
+    """Emit the polynomial with these ascending `coefficients`.
+
+    It uses Estrin's scheme, whose dependency chains are short.
+    """
     terms = [_doubles(value) for value in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -117,25 +139,32 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _economised(series: list[float], low: float, high: float, degree: int) -> list[float]:
-    """The power series cut to `degree` by Chebyshev economisation on [low, high]."""
+    """Return the coefficients of a power series, cut to `degree` by Chebyshev economisation on [low, high]."""
     coefficients = np.array(series)
     while len(coefficients) > degree + 1:
-        wave = np.polynomial.Chebyshev.basis(len(coefficients) - 1, [low, high]).convert(kind=np.polynomial.Polynomial)
-        coefficients = (coefficients - coefficients[-1] / wave.coef[-1] * wave.coef)[:-1]
+        chebyshev = np.polynomial.Chebyshev.basis(len(coefficients) - 1, [low, high]).convert(
+            kind=np.polynomial.Polynomial
+        )
+        coefficients = (coefficients - coefficients[-1] / chebyshev.coef[-1] * chebyshev.coef)[:-1]
     return coefficients.tolist()
 
 
 def _maximum(builder: Any, x: Any, y: Any) -> Any:
+    """Emit the greater of `x` and `y` in each lane, or `y` if either is NaN."""
     return builder.select(builder.fcmp_ordered(">", x, y), x, y)
 
 
 def _sqrt(builder: Any, x: Any) -> Any:
+    """Emit the square root of each lane."""
     kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), [x])
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """For x up to 700: ``2 ** k * exp(rest)``, where adding 1.5 * 2 ** 52 leaves k in the low bits."""
+    """Emit ``exp(x)`` for x up to 700, as ``2 ** k * exp(rest)``.
+
+    Adding ``1.5 * 2 ** 52`` rounds k and leaves it in the low bits.
+    """
     x = _maximum(builder, x, _doubles(-700.0))
     shifted = builder.fadd(builder.fmul(x, _doubles(1 / math.log(2)), flags=_FUSE), _doubles(1.5 * 2**52), flags=_FUSE)
     k = builder.fsub(shifted, _doubles(1.5 * 2**52))
@@ -146,7 +175,10 @@ def _exp(builder: Any, x: Any) -> Any:
 
 
 def _log(builder: Any, x: Any) -> Any:
-    """For normal x above 0: ``k log 2 + 2 atanh((m - 1) / (m + 1))``, with the mantissa m within a factor √2 of 1."""
+    """Emit ``log(x)`` for positive normal x, as ``k log 2 + 2 atanh((m - 1) / (m + 1))``.
+
+    Here ``x = m * 2 ** k``, with m within a factor √2 of 1.
+    """
     one, root_half, two_52 = (int(np.float64(value).view(np.int64)) for value in (1.0, math.sqrt(0.5), 2.0**52))
     bits = builder.add(builder.bitcast(x, _INTEGERS), _integers(one - root_half))
     biased = builder.bitcast(builder.or_(builder.lshr(bits, _integers(52)), _integers(two_52)), _DOUBLES)
@@ -157,22 +189,24 @@ def _log(builder: Any, x: Any) -> Any:
     return builder.fadd(builder.fmul(s, series, flags=_FUSE), builder.fmul(k, _doubles(math.log(2))), flags=_FUSE)
 
 
-def _teach_unary(function: Any, emit: Callable[..., Any]) -> None:
+def _overload_unary(function: Any, emit: Callable[..., Any]) -> None:
+    """Make Numba use `emit` when `function` is called on a vector."""
     apply = _unary(emit)
     overload(function)(lambda x: (lambda x: apply(x)) if x == _VECTOR else None)
 
 
-def _teach_binary(functions: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+def _overload_binary(functions: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+    """Make Numba use `emit` when one of the `functions` is called with a vector as either argument."""
     apply = _binary(emit)
     for function in functions:
         overload(function)(lambda x, y: (lambda x, y: apply(x, y)) if _VECTOR in (x, y) else None)
 
 
-_teach_unary(np.sqrt, _sqrt)
-_teach_unary(np.exp, _exp)
-_teach_unary(np.log, _log)
-_teach_binary((np.maximum,), _maximum)
-_teach_binary((operator.add, operator.iadd), lambda builder, x, y: builder.fadd(x, y, flags=_FUSE))
-_teach_binary((operator.sub, operator.isub), lambda builder, x, y: builder.fsub(x, y, flags=_FUSE))
-_teach_binary((operator.mul,), lambda builder, x, y: builder.fmul(x, y, flags=_FUSE))
-_teach_binary((operator.truediv,), lambda builder, x, y: builder.fdiv(x, y))
+_overload_unary(np.sqrt, _sqrt)
+_overload_unary(np.exp, _exp)
+_overload_unary(np.log, _log)
+_overload_binary((np.maximum,), _maximum)
+_overload_binary((operator.add, operator.iadd), lambda builder, x, y: builder.fadd(x, y, flags=_FUSE))
+_overload_binary((operator.sub, operator.isub), lambda builder, x, y: builder.fsub(x, y, flags=_FUSE))
+_overload_binary((operator.mul,), lambda builder, x, y: builder.fmul(x, y, flags=_FUSE))
+_overload_binary((operator.truediv,), lambda builder, x, y: builder.fdiv(x, y))

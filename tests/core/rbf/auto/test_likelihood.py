@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rbfpu_gis.core.rbf.auto.likelihood import StencilBatch
-from rbfpu_gis.core.rbf.backend import plain
+from rbfpu_gis.core.rbf.backend import numpy_backend
 from rbfpu_gis.core.rbf.groups import DEFAULT_GROUP, DEFAULT_TABLE
 from rbfpu_gis.core.rbf.kernels import TREND_VARIANCE
 from rbfpu_gis.core.rbf.stencil import Stencils
@@ -27,7 +27,7 @@ def test_the_score_is_the_gradient_of_the_likelihood(power):
     offsets = rng.uniform(-0.1, 0.1, (1, 50, 2))
     values = np.sin(30 * offsets).sum(axis=2) + rng.normal(0, 0.05, (1, 50))
     batch = StencilBatch.of(Stencils(offsets, values, np.full((1, 50), DEFAULT_GROUP)), DEFAULT_TABLE)
-    model = batch.quadratic_approximation(np.array([[power, 0.5, -0.3, -4.5, -5.0, 0.0]]), plain)
+    model = batch.quadratic_approximation(np.array([[power, 0.5, -0.3, -4.5, -5.0, 0.0]]), numpy_backend)
     steps = 1e-5 * np.eye(6)
     ahead, behind = ([log_likelihood(batch, model.parameters[0] + step) for step in side] for side in (steps, -steps))
     np.testing.assert_allclose(model.score[0], np.subtract(ahead, behind) / 2e-5, rtol=0.02, atol=1e-3)

@@ -1,7 +1,8 @@
-"""Dense linear algebra on LANES matrices at once, one in each lane of a vector.
+"""Dense linear algebra on LANES matrices at once, one in each lane (element) of a SIMD vector.
 
-Matrices this small leave BLAS idle, while across them every operation fills the vector unit. The order n is even, and
-entry (i, j) is vector ``i * (n + 1) + j``: the odd stride keeps the rows from sharing cache sets.
+The matrices are too small for BLAS to be efficient, but across LANES of them every operation fills the vector unit.
+Their order n is even, and all indices count vectors. Entry (i, j) is vector ``i * (n + 1) + j``: the odd stride keeps
+the rows from sharing cache sets. L is a lower Cholesky factor, and `factor` is L as `cholesky` stores it.
 """
 
 from __future__ import annotations
@@ -11,15 +12,16 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from .simd import LANES, load, spread, store
+from .simd import LANES, broadcast, load, store
 
-#: Inner functions are compiled into their callers, which hold the cache. They keep no reference counts.
-inner = register_jitable(error_model="numpy", _nrt=False)
+#: Marks a function that is compiled, and cached, as part of its callers. It keeps no reference counts, for speed.
+helper = register_jitable(error_model="numpy", _nrt=False)
+#: The same as `helper`, for a function that must also be inlined.
 inlined = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
 
 
 def workspace(vectors: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Return zeros for so many `vectors`. They start on a cache line, so that no vector straddles two."""
     block = np.zeros((vectors + 1) * LANES)
     start = -block.ctypes.data % 64 // 8
     return block[start : start + vectors * LANES]
@@ -27,7 +29,8 @@ def workspace(vectors: int) -> np.ndarray:
 
 @inlined
 def dot(a: Any, row_a: int, b: Any, row_b: int, start: int, stop: int) -> Any:
-    total = spread(0.0)
+    """Return the dot product of entries `start` to `stop` of the rows at `row_a` of `a` and `row_b` of `b`."""
+    total = broadcast(0.0)
     for k in range(start, stop):
         total += load(a, row_a + k) * load(b, row_b + k)
     return total
@@ -35,8 +38,11 @@ def dot(a: Any, row_a: int, b: Any, row_b: int, start: int, stop: int) -> Any:
 
 @inlined
 def _dot_2x2(a: Any, row_a: int, b: Any, row_b: int, stride: int, start: int, stop: int) -> Any:
-    """The four products of two rows of `a` with two rows of `b`: one load for each multiply-add."""
-    s00 = s01 = s10 = s11 = spread(0.0)
+    """Return the four dot products of two consecutive rows of `a` with two of `b`.
+
+    Doing them together takes only one load for each multiply-add.
+    """
+    s00 = s01 = s10 = s11 = broadcast(0.0)
     for k in range(start, stop):
         a0, a1 = load(a, row_a + k), load(a, row_a + stride + k)
         b0, b1 = load(b, row_b + k), load(b, row_b + stride + k)
@@ -49,22 +55,22 @@ def _dot_2x2(a: Any, row_a: int, b: Any, row_b: int, stride: int, start: int, st
 
 @inlined
 def _eliminate(x: Any, upper: int, factor: Any, j: int, stride: int) -> None:
-    """Forward substitution for entries j and j + 1 of two rows of `x`."""
+    """Do forward substitution for entries j and j + 1 of two consecutive rows of `x`, which begin at `upper`."""
     s00, s01, s10, s11 = _dot_2x2(x, upper, factor, j * stride, stride, 0, j)
     lower, corner = upper + stride, j * stride + j
-    first, link, second = load(factor, corner), load(factor, corner + stride), load(factor, corner + stride + 1)
+    first, off_diagonal, second = load(factor, corner), load(factor, corner + stride), load(factor, corner + stride + 1)
     x00, x10 = (load(x, upper + j) - s00) * first, (load(x, lower + j) - s10) * first
     store(x, upper + j, x00)
     store(x, lower + j, x10)
-    store(x, upper + j + 1, (load(x, upper + j + 1) - s01 - x00 * link) * second)
-    store(x, lower + j + 1, (load(x, lower + j + 1) - s11 - x10 * link) * second)
+    store(x, upper + j + 1, (load(x, upper + j + 1) - s01 - x00 * off_diagonal) * second)
+    store(x, lower + j + 1, (load(x, lower + j + 1) - s11 - x10 * off_diagonal) * second)
 
 
-@inner
+@helper
 def cholesky(a: Any, n: int) -> None:
-    """Overwrite the lower triangle with its factor L, but with the reciprocals of the diagonal.
+    """Overwrite the lower triangle of `a` with its factor L, but with the reciprocals of L's diagonal.
 
-    Where a lane's matrix is not positive definite, the rows from there on are NaN and those before still hold.
+    Where a lane's matrix is not positive definite, the rows from the failure on are NaN and the earlier rows are valid.
     """
     stride = n + 1
     for i in range(0, n, 2):
@@ -73,13 +79,13 @@ def cholesky(a: Any, n: int) -> None:
             _eliminate(a, upper, a, j, stride)
         s00, _, s10, s11 = _dot_2x2(a, upper, a, upper, stride, 0, i)
         first = 1.0 / np.sqrt(load(a, upper + i) - s00)
-        link = (load(a, lower + i) - s10) * first
+        off_diagonal = (load(a, lower + i) - s10) * first
         store(a, upper + i, first)
-        store(a, lower + i, link)
-        store(a, lower + i + 1, 1.0 / np.sqrt(load(a, lower + i + 1) - s11 - link * link))
+        store(a, lower + i, off_diagonal)
+        store(a, lower + i + 1, 1.0 / np.sqrt(load(a, lower + i + 1) - s11 - off_diagonal * off_diagonal))
 
 
-@inner
+@helper
 def forward(factor: Any, n: int, x: Any, at: int) -> None:
     """Solve ``L x = b`` in place, for the b that starts at vector `at` of `x`."""
     for i in range(n):
@@ -87,19 +93,22 @@ def forward(factor: Any, n: int, x: Any, at: int) -> None:
         store(x, at + i, (load(x, at + i) - dot(factor, row, x, at, 0, i)) * load(factor, row + i))
 
 
-@inner
+@helper
 def forward_pair(factor: Any, n: int, x: Any, at: int) -> None:
-    """As `forward`, for two right-hand sides that lie a row apart."""
+    """Do as `forward` does, for two right-hand sides in consecutive rows of `x`."""
     for j in range(0, n, 2):
         _eliminate(x, at, factor, j, n + 1)
 
 
-@inner
+@helper
 def forward_shared(factor: Any, n: int, x: Any) -> Any:
-    """As `forward`, but with one plain factor, n wide, for all lanes. Returns the solution's squared length."""
-    total = spread(0.0)
+    """Solve ``L x = b`` in place with the same L in all lanes, and return the squared length of the solution.
+
+    Here `factor` is a flat array of scalars with a stride of n.
+    """
+    total = broadcast(0.0)
     for i in range(0, n, 2):
-        s0, s1, t0, t1 = load(x, i), load(x, i + 1), spread(0.0), spread(0.0)
+        s0, s1, t0, t1 = load(x, i), load(x, i + 1), broadcast(0.0), broadcast(0.0)
         for k in range(0, i, 2):
             even, odd = load(x, k), load(x, k + 1)
             s0, t0 = s0 - even * factor[i * n + k], t0 - odd * factor[i * n + k + 1]
@@ -112,9 +121,9 @@ def forward_shared(factor: Any, n: int, x: Any) -> Any:
     return total
 
 
-@inner
+@helper
 def backward(factor: Any, n: int, x: Any, at: int) -> None:
-    """Solve ``L' x = b`` in place."""
+    """Solve ``L' x = b`` in place, for the b that starts at vector `at` of `x`."""
     for i in range(n - 1, -1, -1):
         row = i * (n + 1)
         solved = load(x, at + i) * load(factor, row + i)
@@ -123,7 +132,7 @@ def backward(factor: Any, n: int, x: Any, at: int) -> None:
             store(x, at + k, load(x, at + k) - load(factor, row + k) * solved)
 
 
-@inner
+@helper
 def invert(factor: Any, n: int, out: Any) -> None:
     """Write U, the transposed inverse of L, to the upper triangle of `out`."""
     stride = n + 1
@@ -132,23 +141,23 @@ def invert(factor: Any, n: int, out: Any) -> None:
         first, second = load(factor, upper + j), load(factor, lower + j + 1)
         store(out, upper + j, first)
         store(out, upper + j + 1, 0.0 - first * load(factor, lower + j) * second)
-        store(out, lower + j, spread(0.0))
+        store(out, lower + j, broadcast(0.0))
         store(out, lower + j + 1, second)
         for i in range(j + 2, n, 2):
             s00, s01, s10, s11 = _dot_2x2(out, upper, factor, i * stride, stride, j, i)
             corner = i * stride + i
             first, second = 0.0 - load(factor, corner), 0.0 - load(factor, corner + stride + 1)
-            link = load(factor, corner + stride)
+            off_diagonal = load(factor, corner + stride)
             u00, u10 = s00 * first, s10 * first
             store(out, upper + i, u00)
             store(out, lower + i, u10)
-            store(out, upper + i + 1, (s01 + link * u00) * second)
-            store(out, lower + i + 1, (s11 + link * u10) * second)
+            store(out, upper + i + 1, (s01 + off_diagonal * u00) * second)
+            store(out, lower + i + 1, (s11 + off_diagonal * u10) * second)
 
 
-@inner
-def square(upper: Any, n: int) -> None:
-    """Write ``U U'``, the inverse of the matrix, over the lower triangle and the diagonal of U."""
+@helper
+def inverse_from_factor(upper: Any, n: int) -> None:
+    """Write ``U U'``, the inverse of the matrix, over the lower triangle and diagonal of the U that `invert` gave."""
     stride = n + 1
     for i in range(0, n, 2):
         row = i * stride
