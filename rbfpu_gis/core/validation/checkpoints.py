@@ -16,8 +16,8 @@ from ..runtime.notices import Notice
 OPTION_IGNORED = "checkpoint_reading"
 
 
-def checkpoint_error_message(error: Exception | str, own_keys: Mapping[str, str]) -> Message:
-    """Return the message for an `error`, or its message, from reading the checkpoints."""
+def checkpoint_error_message(error: Exception, own_keys: Mapping[str, str]) -> Message:
+    """Return the message for an `error` from reading the checkpoints."""
     return "The checkpoints cannot be used. " + message_of(error).renamed(own_keys)
 
 

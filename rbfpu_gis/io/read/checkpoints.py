@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -16,7 +15,7 @@ from ...core.options.reading import ReadOptions
 from ...core.options.validation import CheckpointOptions
 from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.feedback import SILENT, Feedback
-from ...core.runtime.messages import Mention, Message, join, message_of
+from ...core.runtime.messages import message_of
 from ...core.runtime.notices import Notice
 from ...core.validation.checkpoints import OPTION_IGNORED, checkpoint_error_message, checkpoint_notices
 from .inputs import Inputs, read_inputs
@@ -67,11 +66,10 @@ def read_checkpoints(
         try:
             found = _read(source, options, own, crs, near, feedback)
         except (InputError, OptionError) as error:
-            raise type(error)(checkpoint_error_message(_with_keys(error), _OWN_IN_MESSAGES)) from None
+            raise type(error)(checkpoint_error_message(error, _OWN_IN_MESSAGES)) from None
         layers += found.layers
         only_ones_with_crs = crs is None and found.crs is not None
-        keyed = [replace(notice, message=_with_keys(notice.message)) for notice in found.notices]
-        notices += checkpoint_notices(found.layers[0].name, keyed, _OWN_IN_MESSAGES, only_ones_with_crs)
+        notices += checkpoint_notices(found.layers[0].name, found.notices, _OWN_IN_MESSAGES, only_ones_with_crs)
     return layers, notices
 
 
@@ -105,12 +103,3 @@ def _attempts(options: ReadOptions, own: dict[str, Any]) -> Iterator[tuple[ReadO
     for size in range(len(names) + 1):
         for dropped in combinations(names, size):
             yield replace(options, **dict.fromkeys(dropped)), dropped  # type: ignore[arg-type]
-
-
-def _with_keys(source: object) -> Message:
-    """The message of `source`, with keys in place of the flags that the table readers write as plain text."""
-    message = message_of(source)
-    if any(isinstance(part, Mention) for part in message.parts):
-        return message
-    pieces = re.split(r"(?<!\S)--([a-z-]+)", message)
-    return join("", (Mention(piece.replace("-", "_")) if at % 2 else piece for at, piece in enumerate(pieces)))

@@ -10,13 +10,14 @@ from ....core.ingest.heights.names import find_name, is_other_name
 from ....core.ingest.heights.source import listed
 from ....core.options.reading import ReadOptions
 from ....core.runtime.errors import InputError, OptionError
+from ....core.runtime.messages import Message
 from ...crs import is_local, parse_crs
 from .roles import role
 
 _LETTERS = {"x": "x", "e": "x", "y": "y", "n": "y", "z": "z", "h": "z", "p": "point", "d": None, "-": None}
-_ORDERS = (
-    "Give the order with --columns: xyz, yxz, pnezd or penzd (point, northing, easting, height, description), "
-    "or the names or numbers of the x, y and z columns, such as 2,3,4."
+_ORDERS = Message(
+    "Give the order with [[columns]]: xyz, yxz, pnezd or penzd (point, northing, easting, height, "
+    "description), or the names or numbers of the x, y and z columns, such as 2,3,4."
 )
 
 
@@ -61,11 +62,13 @@ def choose_columns(
         chosen, guessed = _as_given(name, order, header, roles), False
         chosen["z"] = chosen["z"] if z is None else z
     if len({chosen[axis] for axis in "xyz"}) < 3:
-        raise InputError(f"{name}: x, y and z must be three different columns. Check --columns and --z-field.")
+        raise InputError(
+            Message("{name}: x, y and z must be three different columns. Check [[columns]] and [[z_field]].", name=name)
+        )
     for axis in "xyz":
         if chosen[axis] >= len(numeric) or not numeric[chosen[axis]]:
             title = header[chosen[axis]] if chosen[axis] < len(header) else chosen[axis] + 1
-            raise InputError(f"{name}: column {title} is to be {axis}, but holds no numbers. {_ORDERS}")
+            raise InputError(f"{name}: column {title} is to be {axis}, but holds no numbers. " + _ORDERS)
     lon_lat = {roles[at] for at in (chosen["x"], chosen["y"]) if at < len(roles)} == {"lon", "lat"}
     point = chosen.get("point", roles.index("point") if "point" in roles else None)
     return Columns(chosen["x"], chosen["y"], chosen["z"], point, lon_lat, guessed)
@@ -83,9 +86,18 @@ def _as_given(name: str, order: str, header: Sequence[str], roles: list[str | No
     is_order = "?" not in meanings and all(meanings.count(axis) == 1 for axis in "xyz")
     if len(parts) == 3 and header:
         missing = parts[found.index(None)]
-        raise InputError(f"{name} has no column {missing} for --columns. Its columns are: {listed(header)}.")
+        raise InputError(
+            Message(
+                "{name} has no column {missing} for [[columns]]. Its columns are: {header}.",
+                name=name,
+                missing=missing,
+                header=listed(header),
+            )
+        )
     if not is_order:
-        raise OptionError(f"--columns {order} is no column order for {name}. {_ORDERS}")
+        raise OptionError(
+            Message("[[columns]] {order} is no column order for {name}. ", order=order, name=name) + _ORDERS
+        )
     coordinates = [at for at, meaning in enumerate(roles) if meaning in ("x", "y", "z", "lon", "lat")]
     # With the header "id,x,y,z", the order "yxz" applies to the three coordinate columns and skips the id.
     positions = coordinates if len(meanings) == len(coordinates) == 3 else range(len(meanings))
@@ -112,20 +124,22 @@ def _by_names(
     if not header:
         # Other layouts are ambiguous: after a point's name, surveyors put the northing first as often as the easting.
         if numbers != [0, 1, 2]:
-            raise InputError(f"{name} has {len(numeric)} columns and no header that names them. {_ORDERS}")
+            raise InputError(f"{name} has {len(numeric)} columns and no header that names them. " + _ORDERS)
         return {"x": 0, "y": 1, "z": 2}, False
     listing = f"Its columns are: {listed(header)}."
     if not "".join(header).isascii():
-        listing += " If they look garbled, give --encoding."
+        listing += Message(" If they look garbled, give [[encoding]].")
     has_both = {"x", "y", "lon", "lat"} <= set(roles)
     unused = () if not has_both else ("x", "y") if _wants_degrees(options) else ("lon", "lat")
     chosen = {} if z is None else {"z": z}
     for axis, meanings in (("x", ("x", "lon")), ("y", ("y", "lat")), ("z", ("z",))):
         found = [at for at, meaning in enumerate(roles) if meaning in meanings and meaning not in unused and at != z]
         if len(found) > 1 and axis not in chosen:
-            flag = "--z-field" if axis == "z" else "--columns X,Y,Z"
+            flag = Message("[[z_field]]") if axis == "z" else Message("[[columns]] X,Y,Z")
             titles = listed(header[at] for at in found)
-            raise InputError(f"{name} has several columns that may be {axis}: {titles}. Choose with {flag}. {listing}")
+            raise InputError(
+                f"{name} has several columns that may be {axis}: {titles}. Choose with " + flag + ". " + listing
+            )
         if found:
             chosen.setdefault(axis, found[0])
     missing = [axis for axis in "xyz" if axis not in chosen]
@@ -133,10 +147,12 @@ def _by_names(
     spare = [at for at in spare if header[at] and not is_other_name(header[at])]
     has_empty_heights = any(role(title) == "z" for title in header)
     if missing == ["z"] and (len(spare) != 1 or has_empty_heights):
-        raise InputError(f"{name} has no column that plainly holds heights. Name it with --z-field. {listing}")
+        raise InputError(
+            Message("{name} has no column that plainly holds heights. Name it with [[z_field]]. ", name=name) + listing
+        )
     is_in_order = len(numbers) == 3 and chosen.get("z", numbers[-1]) == numbers[-1]
     if missing and (len(spare) != len(missing) or (missing != ["z"] and not is_in_order)):
-        raise InputError(f"{name}: the names do not tell which columns are x, y and z. {listing} {_ORDERS}")
+        raise InputError(f"{name}: the names do not tell which columns are x, y and z. " + listing + " " + _ORDERS)
     # "x y value" is clear enough to need no warning, but "North East Quarry" may be a title and not a header.
     guessed = bool(missing) and not (missing == ["z"] and chosen["x"] < chosen["y"])
     return chosen | dict(zip(missing, spare, strict=False)), guessed

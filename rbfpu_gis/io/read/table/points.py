@@ -11,6 +11,7 @@ from ....core.ingest.heights import RawLayer, parse_numbers
 from ....core.ingest.heights.names import words
 from ....core.options.reading import ReadOptions
 from ....core.runtime.errors import InputError
+from ....core.runtime.messages import Message
 from ....core.runtime.notices import Notice
 from ..source_layer import SourceLayer
 from .columns import Columns, choose_columns
@@ -64,7 +65,18 @@ def guess_notices(name: str, header: tuple[str, ...], columns: Columns) -> list[
     if not columns.guessed:
         return []
     x, y, z = (header[at] for at in (columns.x, columns.y, columns.z))
-    return [Notice("columns", f"{name}: x is taken from {x}, y from {y} and z from {z}. Give --columns if not.")]
+    return [
+        Notice(
+            "columns",
+            Message(
+                "{name}: x is taken from {x}, y from {y} and z from {z}. Give [[columns]] if not.",
+                name=name,
+                x=x,
+                y=y,
+                z=z,
+            ),
+        )
+    ]
 
 
 def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns) -> None:
@@ -115,11 +127,18 @@ def _check(name: str, xyz: np.ndarray, lines: np.ndarray, is_assumed: bool) -> N
     unplaced = np.isnan(xyz[:, 0]) | np.isnan(xyz[:, 1])
     if 2 * np.count_nonzero(unplaced) > len(xyz):
         raise InputError(
-            f"{name}: most rows have no readable position, the first on line {lines[unplaced][0]}. "
-            "Check --columns, and that all rows have the same separator."
+            Message(
+                "{name}: most rows have no readable position, the first on line {unplaced}. Check [[columns]], and "
+                "that all rows have the same separator.",
+                name=name,
+                unplaced=lines[unplaced][0],
+            )
         )
     if is_assumed and len(xyz) > 2 and xyz[:, 2].min() > BEYOND_HEIGHTS and (np.diff(xyz[:, 0]) == 1).all():
         raise InputError(
-            f"{name} seems to hold a point number and two coordinates, but no heights. "
-            "If its columns are x, y and z, give --columns xyz."
+            Message(
+                "{name} seems to hold a point number and two coordinates, but no heights. If its columns are x, y "
+                "and z, give [[columns xyz]].",
+                name=name,
+            )
         )

@@ -18,6 +18,7 @@ from ....core.ingest.heights.source import listed
 from ....core.options.reading import ReadOptions
 from ....core.runtime.errors import InputError, RbfpuError
 from ....core.runtime.feedback import Feedback
+from ....core.runtime.messages import Message, message_of
 from ....core.runtime.notices import Notice
 from ..source_layer import SourceLayer, wanted_titles
 from .points import read_points
@@ -61,16 +62,23 @@ def _read_sheets(sheets: list[Any], name: str, options: ReadOptions, feedback: F
                 raise
             errors[sheet.title] = error
         except InputError as error:
-            raise type(error)(str(error) + (" --layer picks a sheet." if len(chosen) > 1 else "")) from None
+            raise type(error)(
+                message_of(error) + (Message(" [[layer]] picks a sheet.") if len(chosen) > 1 else "")
+            ) from None
         else:
             is_sure = options.layer or names_a_position(list(layout.header))
             (named if is_sure else unnamed).append(replace(layer, titles=(sheet.title,)))
     layers = named or unnamed
     if not layers:
-        raise next(iter(errors.values()), NoHeights(f"{name} has no visible sheet. Name one with --layer."))
+        raise next(
+            iter(errors.values()),
+            NoHeights(Message("{name} has no visible sheet. Name one with [[layer]].", name=name)),
+        )
     unread = [sheet.title for sheet in sheets if not any(sheet.title in layer.titles for layer in layers)]
     if unread and not options.layer:
-        message = f"{name}: the sheets {listed(unread)} are not used. Give --layer to choose."
+        message = Message(
+            "{name}: the sheets {unread} are not used. Give [[layer]] to choose.", name=name, unread=listed(unread)
+        )
         notice = Notice("layers", message, warning=bool(named and unnamed))
         layers[0] = replace(layers[0], notices=(*layers[0].notices, notice))
     return layers

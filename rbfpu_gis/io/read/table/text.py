@@ -17,6 +17,7 @@ from ....core.ingest.heights import NoHeights
 from ....core.options.reading import ReadOptions
 from ....core.runtime.errors import InputError
 from ....core.runtime.feedback import Feedback
+from ....core.runtime.messages import Message
 from ...crs import stated_crs
 from ...files import sidecar
 from ..source_layer import SourceLayer
@@ -60,7 +61,13 @@ class TextFile:
         try:
             yield from self._blocks()
         except UnicodeError as error:
-            raise InputError(f"{self.name} is cut short or in another encoding ({error}). Check --encoding.") from None
+            raise InputError(
+                Message(
+                    "{name} is cut short or in another encoding ({error}). Check [[encoding]].",
+                    name=self.name,
+                    error=error,
+                )
+            ) from None
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{self.name} is cut short or damaged ({error}). Copy it again.") from None
 
