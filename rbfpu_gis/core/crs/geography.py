@@ -11,7 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..geometry.features import Features, drop_vertices
+from ..geometry.boxes import bounds_of
+from ..geometry.features import Features, keep_vertices
 from ..runtime.errors import InputError, LimitError
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
@@ -75,7 +76,7 @@ def drop_lost_fixes(features: Features, geographic: bool = False) -> tuple[Featu
         f"{features.name}: {count} skipped at (0, 0), far from the rest, as a GPS without a fix writes them "
         f"({features.id_label} {named})."
     )
-    return drop_vertices(features, ~at_origin), [Notice("lost_fix", message, count=count)]
+    return keep_vertices(features, ~at_origin), [Notice("lost_fix", message, count=count)]
 
 
 def in_degree_range(xy: np.ndarray) -> np.ndarray:
@@ -183,7 +184,7 @@ def drop_unplaced(features: Features, placed: np.ndarray) -> tuple[Features, lis
         f"{features.name}: {count} skipped, at positions that its CRS cannot place "
         f"({features.id_label} {', '.join(map(str, ids[:10]))}{', ...' if len(ids) > 10 else ''})."
     )
-    return drop_vertices(features, placed), [Notice("skipped", message, count=count)]
+    return keep_vertices(features, placed), [Notice("skipped", message, count=count)]
 
 
 def local_projection(lon: np.ndarray, lat: np.ndarray) -> str:
@@ -227,5 +228,5 @@ def _could_be_degrees(low: np.ndarray, high: np.ndarray) -> bool:
 
 
 def _ranges(xyz: np.ndarray) -> str:
-    low, high = xyz.min(axis=0), xyz.max(axis=0)
-    return f"x {low[0]:.8g} to {high[0]:.8g}, y {low[1]:.8g} to {high[1]:.8g}"
+    west, south, east, north = bounds_of([xyz])
+    return f"x {west:.8g} to {east:.8g}, y {south:.8g} to {north:.8g}"

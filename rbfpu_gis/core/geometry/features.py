@@ -1,10 +1,13 @@
-"""Geometry as plain arrays: what every reader hands to the terrain code."""
+"""The points, lines and polygons of an input layer as plain arrays, in the form that every reader hands to the core."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from .lines import Lines
+from .resample import densify
 
 
 @dataclass(frozen=True)
@@ -14,9 +17,9 @@ class Features:
     Attributes
     ----------
     name
-        What messages call the layer.
+        The layer's name in messages.
     xyz : (n, 3) float64
-        The points, or the vertices of all lines in a row.
+        The points, or the vertices of all lines, one line after another.
     ids : (n,) or (lines,) int
         For each point or line, the feature id or row number that the user can look up.
     offsets : (lines + 1,) int, or None for points
@@ -24,7 +27,7 @@ class Features:
     id_label
         What an id is called: "feature", "row" or "point".
     breaklines
-        The lines are breaklines even where they are level, and never contours.
+        Whether the lines are to be read as breaklines even where they are level, and never as contours.
     """
 
     name: str
@@ -35,16 +38,22 @@ class Features:
     breaklines: bool = False
 
     def vertex_ids(self) -> np.ndarray:
-        """The id of each row of `xyz`."""
+        """Return the id of the feature to which each row of `xyz` belongs."""
         return self.ids if self.offsets is None else np.repeat(self.ids, np.diff(self.offsets))
 
+    def as_lines(self) -> Lines:
+        """Return the features as `Lines` whose origins are their ids. A point becomes a line of one vertex."""
+        return Lines(self.xyz, np.arange(len(self.xyz) + 1) if self.offsets is None else self.offsets, self.ids)
+
+    def with_lines(self, lines: Lines) -> Features:
+        """Return the same layer with other lines, whose origins become the ids."""
+        return replace(self, xyz=lines.xyz, ids=lines.origins, offsets=lines.offsets)
+
     def select(self, keep: np.ndarray) -> Features:
-        """The points or whole lines for which the boolean `keep` is true."""
-        rows, offsets = keep, None
-        if self.offsets is not None:
-            sizes = np.diff(self.offsets)
-            rows, offsets = np.repeat(keep, sizes), np.concatenate([[0], np.cumsum(sizes[keep])])
-        return Features(self.name, self.xyz[rows], self.ids[keep], offsets, self.id_label, self.breaklines)
+        """Return the points or whole lines for which the boolean `keep` is true."""
+        if self.offsets is None:
+            return replace(self, xyz=self.xyz[keep], ids=self.ids[keep])
+        return self.with_lines(self.as_lines().take(keep))
 
 
 @dataclass(frozen=True)
@@ -63,20 +72,31 @@ class Polygon:
     height: float | None = None
 
 
-def drop_vertices(features: Features, keep: np.ndarray) -> Features:
-    """The features with only the vertices marked in `keep`.
+def keep_vertices(features: Features, keep: np.ndarray) -> Features:
+    """Return the features with only the vertices marked in `keep`.
 
-    A line is cut where a vertex is dropped, since nothing is known of its course there. A vertex that is left on its
+    A line is cut where a vertex is removed, since nothing is known of its course there. A vertex that is left on its
     own stays, as a line of two equal vertices.
     """
     if keep.all():
         return features
     if features.offsets is None:
         return features.select(keep)
-    starts = np.concatenate([[True], ~keep[:-1]])
-    starts[features.offsets[:-1]] = True
-    first = np.flatnonzero(starts[keep])
-    sizes = np.diff(first, append=np.count_nonzero(keep))
-    rows = np.repeat(np.flatnonzero(keep), np.repeat(np.where(sizes == 1, 2, 1), sizes))
-    offsets = np.concatenate([[0], np.cumsum(np.maximum(sizes, 2))])
-    return replace(features, xyz=features.xyz[rows], ids=features.vertex_ids()[keep][first], offsets=offsets)
+    runs = features.as_lines().split_at_gaps(keep)
+    xyz = np.repeat(runs.xyz, np.where(runs.sizes == 1, 2, 1)[runs.line], axis=0)
+    return features.with_lines(Lines.of_sizes(xyz, np.maximum(runs.sizes, 2), runs.origins))
+
+
+def line_of_vertex(layer: Features) -> np.ndarray:
+    """Return the index of the line, or of the point, to which each row of `xyz` belongs."""
+    return layer.as_lines().line
+
+
+def line_lengths(layer: Features) -> np.ndarray:
+    """Return the length of each line on the map, or zero for each point."""
+    return np.zeros(len(layer.ids)) if layer.offsets is None else layer.as_lines().line_lengths
+
+
+def densified(layer: Features, step: float) -> Features:
+    """Return the layer with no segment longer than `step`. A layer of points, or a step of zero, changes nothing."""
+    return layer if layer.offsets is None or not step > 0 else layer.with_lines(densify(layer.as_lines(), step))

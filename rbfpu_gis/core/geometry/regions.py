@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from ..runtime.arrays import bounding_box
+from .boxes import bounds_of, boxes_meet, in_bounds
 from .features import Polygon
 from .scan import Segments
 
@@ -64,11 +65,12 @@ class Area:
         xy = np.concatenate(rings)
         starts = np.delete(np.arange(len(xy)), np.cumsum([len(ring) for ring in rings]) - 1)
         self.box = bounding_box(xy)
+        self._bounds = bounds_of([self.box])
         self._segments = Segments(xy[:, 0], xy[:, 1], starts)
 
     def meets(self, xs: np.ndarray, ys: np.ndarray) -> bool:
         """Whether its box meets that of the cells at `xs`, ascending, and `ys`, descending."""
-        return bool((self.box[0] <= (xs[-1], ys[0])).all() and (self.box[1] >= (xs[0], ys[-1])).all())
+        return boxes_meet(self._bounds, (xs[0], ys[-1], xs[-1], ys[0]))
 
     def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """For `xs` ascending and `ys` descending, as (rows, cols)."""
@@ -79,8 +81,7 @@ class Area:
 
     def holds_points(self, xy: np.ndarray) -> np.ndarray:
         inside = np.zeros(len(xy), bool)
-        near = np.flatnonzero((xy[:, 0] >= self.box[0, 0]) & (xy[:, 0] <= self.box[1, 0]))
-        near = near[(xy[near, 1] >= self.box[0, 1]) & (xy[near, 1] <= self.box[1, 1])]
+        near = np.flatnonzero(in_bounds(xy[:, 0], xy[:, 1], self._bounds))
         near = near[np.argsort(xy[near, 1])]
         for start in range(0, len(near), 50_000):
             rows = near[start : start + 50_000]

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..geometry.features import Features
-from ..geometry.lines import Lines, join
+from ..geometry.lines import Lines
+from ..geometry.merge import join_ends
 from ..rbf.sites import Frame, Sites, snap
 from ..runtime.arrays import bounding_box
 
@@ -55,7 +56,7 @@ def chain_contours(points: Features, mode: str = "auto") -> tuple[Features | Non
     shared = np.flatnonzero(np.diff(links.ravel()[by_vertex]) == 0)
     partner = np.full(links.size, -1)
     partner[by_vertex[shared]], partner[by_vertex[shared + 1]] = by_vertex[shared + 1], by_vertex[shared]
-    lines = join(Lines.of_sizes(xyz[rows[links.ravel()]], np.full(len(links), 2), rows[links[:, 0]]), partner)
+    lines = join_ends(Lines.of_sizes(xyz[rows[links.ravel()]], np.full(len(links), 2), rows[links[:, 0]]), partner)
     if flat is not None and (len(rows) < _VERTICES_PER_LINE * len(lines) or _runs_on(lines, frame, flat)):
         return None, points
     chained = Features(points.name, lines.xyz, points.ids[lines.origins], lines.offsets, points.id_label)

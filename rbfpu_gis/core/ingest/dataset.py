@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..geometry.features import Features
-from ..geometry.lines import Lines, tidy
+from ..geometry.lines import Lines
+from ..geometry.merge import merge_lines
 from ..runtime.arrays import stack
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
@@ -98,7 +99,9 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
         traced, breaklines = Lines.concatenate([]), [*breaklines, traced]
     data = Dataset(stack(points), np.concatenate(point_origins), traced, Lines.concatenate(breaklines), origins)
     extent = max(float(np.ptp(layer.xyz[:, axis])) for layer in layers for axis in (0, 1))
-    return replace(data, contours=tidy(data.contours, extent), breaklines=tidy(data.breaklines, extent)), notices
+    return replace(
+        data, contours=merge_lines(data.contours, extent), breaklines=merge_lines(data.breaklines, extent)
+    ), notices
 
 
 def _with_loose_contours(layers: list[Features], mode: str) -> tuple[list[Features], list[Notice]]:

@@ -11,6 +11,8 @@ import numpy as np
 from ..crs import geography
 from ..crs.systems import C, Systems, Transform
 from ..geometry.features import Polygon
+from ..geometry.lines import Lines
+from ..geometry.resample import densify
 from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
@@ -107,15 +109,8 @@ def _one_feature_each(raw: RawLayer, outlines: list[list[np.ndarray]], owners: l
 def _moved(rings: list[np.ndarray], transform: Transform | None) -> list[np.ndarray]:
     if transform is None:
         return rings
-    step = max(sum(_lengths(ring).sum() for ring in rings) / OUTLINE_PIECES, 1e-12)
-    return [transform(_densified(ring, step)) for ring in rings]
-
-
-def _lengths(ring: np.ndarray) -> np.ndarray:
-    return np.hypot(*np.diff(ring, axis=0).T)
-
-
-def _densified(ring: np.ndarray, step: float) -> np.ndarray:
-    """Cut each edge into equal pieces no longer than `step`."""
-    ends = np.concatenate([[0], np.cumsum(np.maximum(np.ceil(_lengths(ring) / step), 1))])
-    return np.column_stack([np.interp(np.arange(ends[-1] + 1), ends, axis) for axis in ring.T])
+    xyz = np.insert(np.concatenate(rings), 2, 0.0, axis=1)
+    lines = Lines.of_sizes(xyz, np.array([len(ring) for ring in rings]), np.arange(len(rings)))
+    perimeter = sum(lengths.sum() for lengths in np.split(lines.lengths, np.cumsum(lines.sizes - 1)[:-1]))
+    lines = densify(lines, max(perimeter / OUTLINE_PIECES, 1e-12))
+    return np.split(transform(lines.xyz)[:, :2], lines.offsets[1:-1])

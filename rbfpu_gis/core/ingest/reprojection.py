@@ -10,6 +10,7 @@ import numpy as np
 
 from ..crs import geography
 from ..crs.systems import WGS84, C, Systems, Transform
+from ..geometry.boxes import bounds_of, gap_between, longer_side
 from ..geometry.features import Features
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
@@ -154,9 +155,8 @@ class Placing(Generic[C]):
         others = np.concatenate([self._sample(other, crs) for other in known])[:, :2]
         if not len(others):
             return False
-        (low, high), (other_low, other_high) = map(geography.core_bounds, (self._sample(item)[:, :2], others))
-        gap = np.maximum(low - other_high, other_low - high).max()
-        return bool(gap <= NEIGHBOUR_EXTENTS * ((high - low).max() + (other_high - other_low).max()))
+        own_box, other_box = (bounds_of([np.array(geography.core_bounds(xy))]) for xy in (self._sample(item), others))
+        return gap_between(own_box, other_box) <= NEIGHBOUR_EXTENTS * (longer_side(own_box) + longer_side(other_box))
 
     def _choose_target(self, is_rescaled: bool) -> C | None:
         """The first projected CRS among the inputs, or a local projection if all are in degrees."""

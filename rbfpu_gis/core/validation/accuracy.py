@@ -18,6 +18,7 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 from ..dem.plan import DemPlan, plan_dem
+from ..geometry.boxes import in_bounds
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import Grid
 from ..options import Options
@@ -244,8 +245,7 @@ def _rows(columns: _Columns, rows: np.ndarray) -> _Columns:
 
 
 def _within(columns: _Columns, grid: Grid) -> np.ndarray:
-    west, south, east, north = grid.bounds
-    return (columns["x"] >= west) & (columns["x"] <= east) & (columns["y"] >= south) & (columns["y"] <= north)
+    return in_bounds(columns["x"], columns["y"], grid.bounds)
 
 
 def _score(columns: _Columns, method: str, rows: np.ndarray) -> Score:

@@ -1,4 +1,4 @@
-"""A linear TIN: the baseline that every GIS offers, for comparison."""
+"""Linear interpolation on a triangulated irregular network (TIN), the baseline with which validation compares a DEM."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import QhullError
 
-from ..geometry.features import Features
+from ..geometry.features import Features, densified, line_lengths
 from ..runtime.errors import InputError
-from .holdout.lines import densified, line_lengths
 
 
 def tin_heights(layers: Sequence[Features], xy: np.ndarray) -> np.ndarray:
-    """Heights at the (k, 2) points `xy` on the Delaunay triangles of `layers`; NaN outside them.
+    """Return the heights at the (k, 2) points `xy` on the Delaunay triangulation of `layers`, or NaN outside it.
 
-    Long segments get more vertices, so that triangles follow the lines. Heights at one position are averaged.
+    Long segments of lines get more vertices, so that the triangles follow the lines. Heights at one position are
+    averaged.
     """
     lines = [layer for layer in layers if layer.offsets is not None]
     step = sum(line_lengths(layer).sum() for layer in lines) / max(1, sum(len(layer.xyz) for layer in lines))
@@ -24,7 +24,7 @@ def tin_heights(layers: Sequence[Features], xy: np.ndarray) -> np.ndarray:
     positions, index = np.unique(xyz[:, 0] + 1j * xyz[:, 1], return_inverse=True)
     z = np.bincount(index, xyz[:, 2]) / np.bincount(index)
     sites = np.column_stack([positions.real, positions.imag])
-    origin = sites[len(sites) // 2].copy()  # Qhull loses points at map coordinates in the millions
+    origin = sites[len(sites) // 2].copy()  # Qhull loses points if their coordinates are in the millions.
     try:
         return LinearNDInterpolator(sites - origin, z)(xy - origin)
     except (QhullError, ValueError):

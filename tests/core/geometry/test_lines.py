@@ -5,7 +5,8 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.geometry.lines import Lines, tidy
+from rbfpu_gis.core.geometry.lines import Lines
+from rbfpu_gis.core.geometry.merge import merge_lines
 from rbfpu_gis.core.geometry.resample import simplify, subdivide
 
 
@@ -30,14 +31,17 @@ def test_lines_come_out_the_same_however_they_were_cut_turned_and_repeated(seed)
         cuts = np.unique([0, *rng.integers(0, len(part), 3), len(part) - 1])
         pieces += [part[start : stop + 1][:: rng.choice([-1, 1])] for start, stop in pairwise(cuts)]
     pieces += [piece[::-1] for piece in pieces[::3]]
-    whole, mended = tidy(as_lines(parts), 10), tidy(as_lines([pieces[k] for k in rng.permutation(len(pieces))]), 10)
-    np.testing.assert_array_equal(mended.offsets, whole.offsets)
-    np.testing.assert_array_equal(mended.xyz, whole.xyz)
+    whole, merged = (
+        merge_lines(as_lines(parts), 10),
+        merge_lines(as_lines([pieces[k] for k in rng.permutation(len(pieces))]), 10),
+    )
+    np.testing.assert_array_equal(merged.offsets, whole.offsets)
+    np.testing.assert_array_equal(merged.xyz, whole.xyz)
 
 
 def test_three_ends_that_meet_stay_apart():
     spokes = [np.array([(0, 0, 5), (*tip, 5)], float) for tip in ((1, 0), (0, 1), (-1, -1))]
-    assert len(tidy(as_lines(spokes), 2)) == 3
+    assert len(merge_lines(as_lines(spokes), 2)) == 3
 
 
 @given(seed=st.integers(0, 999), tolerance=st.floats(0.01, 3), longest=st.floats(0.1, 5))

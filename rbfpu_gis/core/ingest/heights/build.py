@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from ...geometry.features import Features, drop_vertices
+from ...geometry.features import Features, keep_vertices
 from ...options.reading import ReadOptions
 from ...runtime.errors import InputError
 from ...runtime.messages import Message, join
@@ -154,13 +154,13 @@ def _has_position(xyz: np.ndarray) -> np.ndarray:
 def _split(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple[Features, ...]:
     ids = raw.ids if raw.owners is None else raw.ids[raw.owners]
     if raw.sizes is None:
-        return (drop_vertices(Features(raw.name, xyz, ids, None, raw.id_label), keep),)
+        return (keep_vertices(Features(raw.name, xyz, ids, None, raw.id_label), keep),)
     layers = []
     for parts, are_lines in ((raw.sizes > 1, True), (raw.sizes == 1, False)):
         rows = np.repeat(parts, raw.sizes)
         if keep[rows].any():
             offsets = np.concatenate([[0], np.cumsum(raw.sizes[parts])]) if are_lines else None
-            layers.append(drop_vertices(Features(raw.name, xyz[rows], ids[parts], offsets, raw.id_label), keep[rows]))
+            layers.append(keep_vertices(Features(raw.name, xyz[rows], ids[parts], offsets, raw.id_label), keep[rows]))
     return tuple(layers)
 
 

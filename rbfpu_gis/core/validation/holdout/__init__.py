@@ -1,5 +1,6 @@
-"""Hold data out so that predicting it is about as hard as predicting the DEM's cells."""
+"""Splitting the data for cross-validation, so that held-out data is about as hard to predict as the DEM's cells."""
 
-from .schemes import FOLDS, Holdout, choose_holdout
+from .folds import FOLDS, Holdout
+from .schemes import choose_holdout
 
 __all__ = ["FOLDS", "Holdout", "choose_holdout"]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from ...geometry.features import Features
+from ...geometry.boxes import bounds_of, longer_side
+from ...geometry.features import Features, densified, line_lengths, line_of_vertex
 from ...ingest.chaining import chain_contours
-from .lines import densified, line_lengths, line_of_vertex
 
 #: Random places, and data points, at which distances are measured; medians of this many are good to a few percent.
 PROBES = 2000
@@ -127,7 +127,8 @@ def ground_shares(xy: np.ndarray, max_distance: float | None = None) -> np.ndarr
 def _probes(sites: np.ndarray, count: int = PROBES) -> tuple[np.ndarray, float]:
     """Random places in the convex hull of the bulk of `sites`, and the length of its longer side."""
     bulk = without_strays(sites)
-    low, size = bulk.min(axis=0), float(np.ptp(bulk, axis=0).max())
+    bounds = bounds_of([bulk])
+    low, size = bounds[:2], longer_side(bounds)
     try:
         corners = bulk[ConvexHull(bulk - low).vertices]
     except (QhullError, ValueError):

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...geometry.features import Features
-from .lines import line_lengths, line_of_vertex
+from ...geometry.features import Features, line_lengths, line_of_vertex
 
 #: Heights closer than this share of the relief are one level, as after rounding to float32.
 SAME_LEVEL = 1e-5

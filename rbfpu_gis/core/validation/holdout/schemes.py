@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...geometry.features import Features
+from ...geometry.boxes import bounds_of
+from ...geometry.features import Features, densified, line_lengths, line_of_vertex
 from ...options import Options
 from ...options.validation import ValidationOptions
 from ...runtime.errors import InputError
 from ...runtime.messages import Message
 from ...runtime.notices import Notice
+from .folds import FOLDS, Holdout
 from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
 from .levels import level_folds
-from .lines import densified, line_lengths, line_of_vertex, spaced, without_vertices
 
-#: More folds leave the data nearer to its true density, and take as many more fits.
-FOLDS = 5
 #: With fewer levels, one of the two maps would have a single height.
 MIN_LEVELS = 4
 #: Lines are cut at the edges of blocks to within this share of a block's side.
@@ -40,52 +38,6 @@ _READING = {
     "area weights each by the ground around it, and is the better guide to the whole DEM. All the figures "
     "include the noise of the held-out heights.",
 }
-
-
-@dataclass(frozen=True)
-class Fold:
-    """The layers to fit, and the points to predict from them, each with the id of the feature that it is from."""
-
-    kept: list[Features]
-    tests: list[Features]
-
-
-@dataclass(frozen=True)
-class Holdout:
-    """A way to split the data.
-
-    Attributes
-    ----------
-    scheme
-        "levels", "lines", "blocks" or "points".
-    description, reading
-        What is held out, and how to read the errors, in sentences for the user.
-    layers, labels
-        The data, and for each vertex of each layer the fold that holds it out, or -1.
-    """
-
-    scheme: str
-    description: str
-    reading: str
-    layers: Sequence[Features]
-    labels: Sequence[np.ndarray]
-    notices: tuple[Notice, ...] = ()
-
-    def folds(self) -> Iterator[Fold]:
-        """The folds that hold something out, one at a time, as each is a copy of the data."""
-        vertices = sum(len(layer.xyz) for layer in self.layers if layer.offsets is not None)
-        step = sum(line_lengths(layer).sum() for layer in self.layers) / max(vertices, 1000) or 1.0
-        for number in range(FOLDS):
-            kept, tests = [], []
-            for layer, label in zip(self.layers, self.labels, strict=True):
-                drop = label == number
-                kept.append(without_vertices(layer, drop, cut=self.scheme != "points") if drop.any() else layer)
-                if drop.any() and self.scheme == "levels":
-                    tests.append(spaced(without_vertices(layer, ~drop, cut=True), step))
-                elif drop.any():
-                    tests.append(Features(layer.name, layer.xyz[drop], layer.vertex_ids()[drop], None, layer.id_label))
-            if tests:
-                yield Fold([layer for layer in kept if len(layer.xyz)], tests)
 
 
 def choose_holdout(layers: Sequence[Features], options: Options, settings: ValidationOptions) -> Holdout:
@@ -167,7 +119,7 @@ def _by_blocks(parts: Sequence[Part], layout: Layout, settings: ValidationOption
     side = settings.block_size or float(f"{layout.gap:.2g}")
     step = max(CUT_PRECISION * side, sum(line_lengths(part.features).sum() for part in parts) / MAX_ADDED)
     layers = [densified(part.features, step) for part in parts]
-    corner = np.min([layer.xyz[:, :2].min(axis=0) for layer in layers], axis=0)
+    corner = bounds_of(layer.xyz for layer in layers)[:2]
     shift = np.random.default_rng(settings.seed).uniform(0, FOLDS, 2)
     # A knight's-move pattern: the blocks of one fold never touch, so no hole is wider than a block.
     labels = [(np.floor((f.xyz[:, :2] - corner) / side + shift) @ (1, 3) % FOLDS).astype(int) for f in layers]

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.geometry.features import Features
-from rbfpu_gis.core.validation.holdout.lines import densified, line_lengths, spaced, without_vertices
+from rbfpu_gis.core.geometry.features import Features, densified, line_lengths
+from rbfpu_gis.core.validation.holdout.folds import evenly_spaced, without_vertices
 
 vertex = st.tuples(*[st.integers(-50, 50)] * 3)
 some_lines = st.lists(st.lists(vertex, min_size=2, max_size=6), min_size=1, max_size=5)
@@ -27,7 +27,7 @@ def test_densifying_keeps_the_lines_and_bounds_their_segments(lines, step):
 
 def test_spaced_points_follow_the_length_and_not_the_vertices():
     layer = layer_of([[(0, 0, 5), (1, 0, 5), (1, 0, 5), (2, 0, 5), (8, 0, 5)], [(0, 3, 0), (0, 7, 4)]])
-    points = spaced(layer, 2)
+    points = evenly_spaced(layer, 2)
     assert points.xyz.tolist() == [[1, 0, 5], [3, 0, 5], [5, 0, 5], [7, 0, 5], [0, 4, 1], [0, 6, 3]]
     assert points.ids.tolist() == [10, 10, 10, 10, 11, 11]
 
