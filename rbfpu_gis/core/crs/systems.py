@@ -1,4 +1,8 @@
-"""What the placing of data needs of coordinate reference systems: pyproj gives it in `io`, and GDAL in QGIS."""
+"""The interface through which the core uses coordinate reference systems (CRSs).
+
+The core cannot import a projection library. The package implements these protocols with pyproj, and the QGIS plugin
+implements them with GDAL.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,18 @@ import numpy as np
 
 from ..runtime.messages import Message
 
+#: Longitude and latitude on the WGS 84 datum.
 WGS84 = "EPSG:4326"
 
-#: Transforms the first two columns in place, making them infinite where that fails, and returns the array.
+#: A function that transforms the x and y columns of an array in place, and returns the array. A point that cannot be
+#: transformed gets infinite coordinates.
 Transform = Callable[[np.ndarray], np.ndarray]
+#: The class that implements `Crs` in a front end.
 C = TypeVar("C", bound="Crs")
 
 
 class Crs(Protocol):
-    """One CRS. `str` gives its name in messages."""
+    """A coordinate reference system. `str` gives its name for messages."""
 
     @property
     def is_geographic(self) -> bool: ...
@@ -33,37 +40,41 @@ class Crs(Protocol):
 
     @property
     def map_unit(self) -> str | None:
-        """The unit of a projected CRS's coordinates, as `length_unit` names it."""
+        """The unit of a projected CRS's coordinates: "m", "ft", or None for any other."""
 
     @property
     def area_of_use(self) -> tuple[float, float, float, float] | None:
-        """West, south, east and north in degrees, if it is projected and states them."""
+        """The west, south, east and north limits in degrees of a projected CRS, or None if it states none."""
 
     @property
     def horizontal(self: C) -> C:
-        """The same without its vertical part."""
+        """The same CRS without its vertical part."""
 
     @property
     def geographic(self: C) -> C:
-        """A CRS of longitudes and latitudes in which to compare a position with `area_of_use`."""
+        """A CRS of longitudes and latitudes, in which a position can be compared with `area_of_use`."""
 
 
 class Systems(Protocol[C]):
-    """Makes CRSs, and transforms between them."""
+    """A projection library, which makes CRSs and the transformations between them."""
 
     def named(self, definition: str) -> C:
-        """The CRS of an "EPSG:code" or a PROJ string."""
+        """Return the CRS that an "EPSG:code" or a PROJ string defines."""
 
     def between(self, source: C | None, target: C | None) -> Transform | None:
-        """None if nothing is to be done. Heights are never transformed."""
+        """Return the transformation of x and y from `source` to `target`, or None if none is needed.
+
+        Heights are never transformed.
+        """
 
 
 def length_unit(name: str) -> str | None:
-    """PROJ's name of a unit as "m" or "ft", or None for any other."""
+    """Return "m" or "ft" for PROJ's name of a metre or of any kind of foot, and None for other units."""
     return "ft" if "foot" in name.lower() else "m" if name.lower() in ("metre", "meter") else None
 
 
 def no_transformation(source: object, target: object) -> str:
+    """Return the error message for two CRSs between which the library cannot transform."""
     return Message(
         "There is no transformation from {source} to {target}. Check [[source_crs]] and [[crs]].",
         source=source,

@@ -1,4 +1,7 @@
-"""Areas of the map, and which cells or points lie in them."""
+"""Regions of the map, and tests of which points or raster cells lie in them.
+
+`Hull` is the convex hull of the data, and `Area` is the region that a set of polygons covers.
+"""
 
 from __future__ import annotations
 
@@ -12,55 +15,74 @@ from .boxes import bounds_of, boxes_meet, in_bounds
 from .features import Polygon
 from .scan import Segments
 
-#: Places within this share of the extent from the hull are in it: gridded data has whole rows of cells on its edge.
-_EDGE = 1e-7
+#: Distance outside the hull within which a point still counts as inside, as a fraction of the hull's extent. Gridded
+#: data has whole rows of cells exactly on the hull's edge, which rounding must not exclude.
+_EDGE_TOLERANCE = 1e-7
 
 
 class Hull:
-    """The convex hull of some points. It `is_flat` if they lie on one line."""
+    """The convex hull of the (n, 2) points `xy`.
+
+    Attributes
+    ----------
+    box : (2, 2)
+        The south-west and the north-east corner of the bounding box.
+    extent
+        The longer side of that box.
+    corners : (k, 2)
+        The vertices of the hull, anticlockwise.
+    area
+        The area of the hull.
+    is_flat
+        Whether the points are collinear, so that the hull encloses no area.
+    """
 
     def __init__(self, xy: np.ndarray) -> None:
         self.box = bounding_box(xy)
         self.extent = float(np.max(self.box[1] - self.box[0]))
-        outer = _outer(xy)
+        outer = _hull_candidates(xy)
         try:
             hull = ConvexHull(outer - self.box[0])
             self.corners, self.area = outer[hull.vertices], float(hull.volume)
         except QhullError:
             self.corners, self.area = outer[np.lexsort(outer.T)[[0, -1]]], 0.0
-        self.is_flat = self.area <= _EDGE * self.extent**2
+        self.is_flat = self.area <= _EDGE_TOLERANCE * self.extent**2
 
     def span(self, ys: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Where the hull starts and stops along `axis` at these positions on the other; NaN where it is not there."""
+        """Return the least and the greatest x of the hull at each of `ys`, or NaN where it does not reach that y.
+
+        With ``axis=1``, x and y change places: `ys` are x positions, and the results are y positions.
+        """
         x, y = self.corners[:, axis], self.corners[:, 1 - axis]
         rise = (np.roll(y, -1) - y) * (1 - 2 * axis)
-        slack = _EDGE * self.extent
-        there = np.where((ys >= y.min() - slack) & (ys <= y.max() + slack), 0.0, np.nan)
+        slack = _EDGE_TOLERANCE * self.extent
+        nan_outside = np.where((ys >= y.min() - slack) & (ys <= y.max() + slack), 0.0, np.nan)
         sides = []
         for edges, outward in ((rise < 0, np.minimum), (rise > 0, np.maximum)):
             chain = np.flatnonzero(edges | np.roll(edges, 1)) if edges.any() else np.arange(len(y))
             chain = chain[np.argsort(y[chain])]
             sides.append(
-                outward.reduce([np.interp(ys + shift, y[chain], x[chain]) for shift in (-slack, 0, slack)]) + there
+                outward.reduce([np.interp(ys + shift, y[chain], x[chain]) for shift in (-slack, 0, slack)])
+                + nan_outside
             )
         return sides[0] - slack, sides[1] + slack
 
     def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """For `x` and `y` that broadcast together."""
+        """Return a mask of the points that lie in the hull. `x` and `y` must broadcast together."""
         west, east = self.span(y)
         return (x >= west) & (x <= east)
 
     def depth(self, xy: np.ndarray) -> np.ndarray:
-        """About how far inside points are: their least distance to the edge along either axis."""
+        """Return about how far inside the hull each point lies: its least distance to the edge along x or y."""
         (west, east), (south, north) = self.span(xy[:, 1]), self.span(xy[:, 0], axis=1)
         return np.min([xy[:, 0] - west, east - xy[:, 0], xy[:, 1] - south, north - xy[:, 1]], axis=0)
 
 
 class Area:
-    """The union of polygons, less their holes."""
+    """The region that polygons cover, without their holes. `box` holds its south-west and north-east corners."""
 
     def __init__(self, polygons: Sequence[Polygon]) -> None:
-        # With outlines anticlockwise and holes clockwise, a place is inside where the rings wind around it.
+        # With outlines anticlockwise and holes clockwise, a point is inside if its winding number is not zero.
         rings = [_oriented(ring, number == 0) for polygon in polygons for number, ring in enumerate(polygon.rings)]
         xy = np.concatenate(rings)
         starts = np.delete(np.arange(len(xy)), np.cumsum([len(ring) for ring in rings]) - 1)
@@ -69,36 +91,41 @@ class Area:
         self._segments = Segments(xy[:, 0], xy[:, 1], starts)
 
     def meets(self, xs: np.ndarray, ys: np.ndarray) -> bool:
-        """Whether its box meets that of the cells at `xs`, ascending, and `ys`, descending."""
+        """Return whether the area's bounding box meets that of the cell centres at `xs` ascending, `ys` descending."""
         return boxes_meet(self._bounds, (xs[0], ys[-1], xs[-1], ys[0]))
 
     def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """For `xs` ascending and `ys` descending, as (rows, cols)."""
+        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are inside."""
         crossings = self._segments.cross(ys[::-1])
         cells = crossings.row * (len(xs) + 1) + np.searchsorted(xs, crossings.x)
-        turns = np.bincount(cells, np.where(crossings.upward, -1, 1), len(ys) * (len(xs) + 1))
-        return turns.reshape(len(ys), -1).cumsum(axis=1)[::-1, :-1] != 0
+        winding = np.bincount(cells, np.where(crossings.upward, -1, 1), len(ys) * (len(xs) + 1))
+        return winding.reshape(len(ys), -1).cumsum(axis=1)[::-1, :-1] != 0
 
     def holds_points(self, xy: np.ndarray) -> np.ndarray:
+        """Return a mask of the (n, 2) points that are inside."""
         inside = np.zeros(len(xy), bool)
         near = np.flatnonzero(in_bounds(xy[:, 0], xy[:, 1], self._bounds))
         near = near[np.argsort(xy[near, 1])]
         for start in range(0, len(near), 50_000):
             rows = near[start : start + 50_000]
             crossings = self._segments.cross(xy[rows, 1])
-            turns = np.where(crossings.upward, -1, 1) * (crossings.x <= xy[rows, 0][crossings.row])
-            inside[rows] = np.bincount(crossings.row, turns, len(rows)) != 0
+            winding = np.where(crossings.upward, -1, 1) * (crossings.x <= xy[rows, 0][crossings.row])
+            inside[rows] = np.bincount(crossings.row, winding, len(rows)) != 0
         return inside
 
 
 def _oriented(ring: np.ndarray, anticlockwise: bool) -> np.ndarray:
+    """Return the ring closed, and running anticlockwise or clockwise as asked."""
     ring = ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]])
     x, y = (ring - ring[0]).T
     return ring if (np.sum(x[:-1] * y[1:] - x[1:] * y[:-1]) > 0) == anticlockwise else ring[::-1]
 
 
-def _outer(xy: np.ndarray) -> np.ndarray:
-    """The points that may be on the hull: all but those in an upright box that lies within it."""
+def _hull_candidates(xy: np.ndarray) -> np.ndarray:
+    """Return the points that may be corners of the convex hull, which spares Qhull most of the others.
+
+    The four points that lie farthest along the diagonals enclose a rectangle, and no point inside it can be a corner.
+    """
     x, y = xy.T
     rising, falling = x + y, x - y
     south_west, north_east = xy[rising.argmin()], xy[rising.argmax()]

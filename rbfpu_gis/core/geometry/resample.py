@@ -1,4 +1,4 @@
-"""Resampling polylines: removing and adding vertices, placing points along lines, and finding where lines are close.
+"""Resampling polylines: removing and adding vertices, spacing points along lines, and finding where lines are close.
 
 A segment is the straight piece between two consecutive vertices. Lengths are measured on the map.
 """

@@ -1,1 +1,1 @@
-"""From layers as they were read to one data set with heights, in the DEM's CRS."""
+"""Turning layers as they were read into one data set with heights, in the DEM's CRS."""

@@ -1,4 +1,7 @@
-"""The polygons of a boundary or of lakes, in the DEM's CRS."""
+"""Building the polygons of a boundary or of lakes from a layer, and reprojecting them into the DEM's CRS.
+
+A part is one point, one line or one ring of a feature's geometry.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +21,23 @@ from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from .heights import RawLayer, lake_levels
 
-#: What a part is: a point or a line, the outline of a polygon, or a hole in the outline before it.
-OPEN, OUTLINE, HOLE = range(3)
-#: Before reprojection an outline gets at least this many pieces, since its straight edges become curves.
-OUTLINE_PIECES = 200
+#: The kind of a part that is a point or a line, and not a ring of a polygon.
+OPEN = 0
+#: The kind of a part that is the outer ring of a polygon.
+OUTLINE = 1
+#: The kind of a part that is a hole in the last outline before it.
+HOLE = 2
+#: Least number of segments into which a polygon's rings are split before reprojection, which bends straight edges.
+OUTLINE_SEGMENTS = 200
 
 
 @dataclass(frozen=True)
 class Shapes(Generic[C]):
-    """A layer as it was read, the kind of each of its parts, and the CRS that it states."""
+    """A layer that may hold polygons.
+
+    `raw` is the layer as it was read, `kinds` holds `OPEN`, `OUTLINE` or `HOLE` for each of its parts, and `crs` is the
+    CRS that it states.
+    """
 
     raw: RawLayer
     kinds: np.ndarray
@@ -35,7 +46,19 @@ class Shapes(Generic[C]):
 
 @dataclass(frozen=True)
 class PolygonPlacing(Generic[C]):
-    """Brings polygons into `target`, the DEM's CRS. `source_crs` and `is_local` are what the user said of the data."""
+    """Reprojects polygons into the DEM's CRS.
+
+    Attributes
+    ----------
+    target
+        The DEM's CRS, or None if it has none.
+    systems
+        The projection library.
+    source_crs
+        The CRS that the user gave for the input data, if any.
+    is_local
+        Whether the user said that the coordinates are plain lengths, which are not tied to the Earth.
+    """
 
     target: C | None
     systems: Systems[C]
@@ -43,13 +66,17 @@ class PolygonPlacing(Generic[C]):
     is_local: bool
 
     def place(self, name: str, layers: Iterable[Shapes[C]], heights: ReadOptions | None) -> tuple[Polygon, ...]:
-        """The polygons in the `layers` of the input `name`, with their water levels if `heights` says how to read."""
+        """Return the polygons in the `layers` of the input called `name`, in the DEM's CRS.
+
+        For lakes, `heights` holds the options by which their water levels are read. For a boundary it is None.
+        """
         polygons = tuple(polygon for layer in layers for polygon in self._polygons(layer, heights))
         if not polygons:
             raise InputError(f"{name} holds no polygons and no closed lines.")
         return polygons
 
     def _polygons(self, layer: Shapes[C], heights: ReadOptions | None) -> Iterator[Polygon]:
+        """Yield the reprojected polygons of one layer."""
         outlines, owners = _outlines(layer)
         if not outlines:
             return
@@ -57,18 +84,22 @@ class PolygonPlacing(Generic[C]):
         levels = [None] * len(outlines) if heights is None else lake_levels(raw, heights)
         transform = self.systems.between(self._crs_of(raw, layer.crs), self.target)
         for outline, level in zip(outlines, levels, strict=True):
-            rings = _moved([ring[:, :2] for ring in outline], transform)
+            rings = _transformed([ring[:, :2] for ring in outline], transform)
             if not all(np.isfinite(ring).all() for ring in rings):
                 raise InputError(f"{raw.name} lies outside the DEM's CRS. Check the CRS that it states.")
             yield Polygon(tuple(map(np.ascontiguousarray, rings)), level)
 
     def _crs_of(self, raw: RawLayer, stated: C | None) -> C | None:
-        """The CRS that the polygons state, if their coordinates bear it out; else the data's; else None, the DEM's."""
+        """Return the CRS of the polygons, or None if they are taken to be in the DEM's CRS already.
+
+        It is the CRS that they state, or else `source_crs`. A CRS in degrees is passed over if the coordinates are out
+        of range for it.
+        """
         may_be_degrees = geography.in_degree_range(raw.xyz).all()
         own = next((c for c in (stated, self.source_crs) if c and (may_be_degrees or not c.is_geographic)), None)
         # GeoJSON is in degrees by definition, but on a small site grid it is also a handy format for a boundary.
-        is_unplaced = self.target is None and own is not None and own.is_geographic and not self.is_local
-        if is_unplaced and geography.looks_like_degrees(np.column_stack([raw.xyz[:, :2], np.zeros(len(raw.xyz))])):
+        lacks_target = self.target is None and own is not None and own.is_geographic and not self.is_local
+        if lacks_target and geography.looks_like_degrees(np.column_stack([raw.xyz[:, :2], np.zeros(len(raw.xyz))])):
             raise InputError(
                 Message(
                     "{name} is in degrees, but the data states no CRS. Give the data's with [[source_crs]].",
@@ -79,7 +110,10 @@ class PolygonPlacing(Generic[C]):
 
 
 def _outlines(layer: Shapes[C]) -> tuple[list[list[np.ndarray]], list[int]]:
-    """Each polygon's rings, and its feature's position. Closed lines count as polygons, since CAD has no others."""
+    """Return the rings of each polygon, outline first, and the index of the feature to which each polygon belongs.
+
+    Closed lines count as polygons, because CAD drawings have no other kind.
+    """
     raw = layer.raw
     parts = [] if raw.sizes is None else np.split(raw.xyz, np.cumsum(raw.sizes)[:-1])
     outlines: list[list[np.ndarray]] = []
@@ -94,7 +128,7 @@ def _outlines(layer: Shapes[C]) -> tuple[list[list[np.ndarray]], list[int]]:
 
 
 def _one_feature_each(raw: RawLayer, outlines: list[list[np.ndarray]], owners: list[int]) -> RawLayer:
-    """The polygons alone, each as a feature, since the parts of a multipolygon may lie at different levels."""
+    """Return a layer with each polygon as a feature, since the parts of a multipolygon may lie at different levels."""
     rings = [ring for outline in outlines for ring in outline]
     return RawLayer(
         raw.name,
@@ -106,11 +140,12 @@ def _one_feature_each(raw: RawLayer, outlines: list[list[np.ndarray]], owners: l
     )
 
 
-def _moved(rings: list[np.ndarray], transform: Transform | None) -> list[np.ndarray]:
+def _transformed(rings: list[np.ndarray], transform: Transform | None) -> list[np.ndarray]:
+    """Return the (n, 2) rings of one polygon transformed, with vertices added so that their edges can bend."""
     if transform is None:
         return rings
     xyz = np.insert(np.concatenate(rings), 2, 0.0, axis=1)
     lines = Lines.of_sizes(xyz, np.array([len(ring) for ring in rings]), np.arange(len(rings)))
     perimeter = sum(lengths.sum() for lengths in np.split(lines.lengths, np.cumsum(lines.sizes - 1)[:-1]))
-    lines = densify(lines, max(perimeter / OUTLINE_PIECES, 1e-12))
+    lines = densify(lines, max(perimeter / OUTLINE_SEGMENTS, 1e-12))
     return np.split(transform(lines.xyz)[:, :2], lines.offsets[1:-1])

@@ -1,4 +1,7 @@
-"""Settle each layer's CRS and the DEM's, and bring the layers into the latter."""
+"""Deciding the CRS of each input layer and of the DEM, and reprojecting the layers into the DEM's CRS.
+
+The checks on the coordinates are in `crs.geography`. The projection library is passed in as a `Systems`.
+"""
 
 from __future__ import annotations
 
@@ -17,17 +20,25 @@ from ..runtime.messages import Message
 from ..runtime.notices import Notice
 from .heights import Reading, unit_notices
 
-#: A Mercator map is remarked on once its lengths are this many times those on the ground.
-MERCATOR_STRETCH = 1.05
-#: A layer without a CRS takes the other layers' if it lies within this many times their joint size of them.
+#: Ratio of Web Mercator lengths to those on the ground above which the user is warned.
+MAX_MERCATOR_SCALE = 1.05
+#: Greatest gap between a layer without a CRS and the other layers at which it is taken to share their CRS, as a
+#: multiple of the sum of the longer sides of their two bounding boxes.
 NEIGHBOUR_EXTENTS = 2.0
 
 
 @dataclass
 class Located(Generic[C]):
-    """A layer with heights, and the CRS that it states or is taken to have.
+    """One input layer with its CRS.
 
-    `lon_lat` says that its columns are named longitude and latitude.
+    Attributes
+    ----------
+    reading
+        The layer's features with their heights, in the layer's own coordinates.
+    crs
+        The CRS that the layer states or is taken to have, or None.
+    lon_lat
+        Whether the layer is a table whose columns are named longitude and latitude.
     """
 
     reading: Reading
@@ -37,9 +48,18 @@ class Located(Generic[C]):
 
 @dataclass
 class Placing(Generic[C]):
-    """One group of layers on its way into `target`, the DEM's CRS, which `place` chooses if it is None.
+    """The reprojection of a group of layers into the DEM's CRS.
 
-    `place` also leaves each of the `inputs` with the CRS that it was taken to have.
+    Attributes
+    ----------
+    inputs
+        The layers. Reprojecting them sets the `crs` of each to the one that it was taken to have.
+    target
+        The DEM's CRS. If it is None, reprojecting chooses one, and leaves None only if no layer has a CRS.
+    systems
+        The projection library.
+    notices
+        What was assumed or skipped, with places in the DEM's CRS. Reprojecting fills the list.
     """
 
     inputs: Sequence[Located[C]]
@@ -48,18 +68,20 @@ class Placing(Generic[C]):
     notices: list[Notice] = field(default_factory=list)
 
     def place(self, source_crs: C | None, is_local: bool, is_rescaled: bool) -> list[Features]:
-        """The layers in the DEM's CRS. The places of the `notices` are in it too.
+        """Decide and check each layer's CRS, choose the DEM's if need be, and return the layers in it.
 
-        `is_local` says that the coordinates are plain lengths, with no place on Earth. `is_rescaled` says that the
-        heights are scaled or turned over, so that no vertical CRS holds for them.
+        `source_crs` is the CRS that the user gave for the inputs, if any. `is_local` says that the coordinates are
+        plain lengths, which are not tied to the Earth. `is_rescaled` says that the heights were scaled or negated, so
+        that the inputs' vertical CRS no longer describes them.
         """
         for item in self.inputs:
             _drop_lost_fixes(item)
         if source_crs is None:
-            covers_lon_lat = is_local
-        else:  # a projected CRS is meant for the other layers, if there are any
-            covers_lon_lat = not source_crs.is_projected or all(item.lon_lat for item in self.inputs)
-        if not covers_lon_lat:
+            given_applies_to_lon_lat = is_local
+        else:
+            # A projected CRS is meant for the layers that are not in longitude and latitude, if there are any.
+            given_applies_to_lon_lat = not source_crs.is_projected or all(item.lon_lat for item in self.inputs)
+        if not given_applies_to_lon_lat:
             self._assume_wgs84()
         if source_crs is not None or is_local:
             self._assign(source_crs)
@@ -74,12 +96,14 @@ class Placing(Generic[C]):
         return [features for item in self.inputs for features in self._project(item)]
 
     def _sample(self, item: Located[C], into: C | None = None) -> np.ndarray:
+        """Return an (n, 3) sample of the layer's vertices, in the CRS `into` if one is given."""
         points = geography.sample(item.reading.layers)
         if transform := self.systems.between(item.crs, into):
             transform(points)
         return points[np.isfinite(points).all(axis=1)]
 
     def _assume_wgs84(self) -> None:
+        """Give WGS 84 to each layer without a CRS whose columns are named longitude and latitude."""
         for item in self.inputs:
             if item.crs is None and item.lon_lat:
                 item.crs, name = self.systems.named(WGS84), item.reading.name
@@ -90,20 +114,27 @@ class Placing(Generic[C]):
                 self.notices.append(Notice("assumed_crs", message, warning=False))
 
     def _assign(self, given: C | None) -> None:
-        """The user's CRS goes to the layers that need one; only if none does, it overrules what they state."""
-        flag = Message("[[source_crs local]]") if given is None else Message("[[source_crs]]")
-        needy = [item for item in self.inputs if item.crs is None or self._is_contradicted(item)]
+        """Apply the CRS that the user gave, which is None for plain lengths.
+
+        It goes to the layers that state no CRS, or state one that their coordinates contradict. Only if there are no
+        such layers does it overrule the CRSs that the layers state.
+        """
+        option = Message("[[source_crs local]]") if given is None else Message("[[source_crs]]")
+        lacking_crs = [item for item in self.inputs if item.crs is None or self._is_contradicted(item)]
         for item in self.inputs:
-            if any(item is other for other in needy):
+            if any(item is other for other in lacking_crs):
                 item.crs = given
                 continue
             if given is None or self.systems.between(item.crs, given):
-                outcome = "it keeps that, and " + flag + " goes to the others" if needy else flag + " overrules it"
+                outcome = (
+                    "it keeps that, and " + option + " goes to the others" if lacking_crs else option + " overrules it"
+                )
                 message = f"{item.reading.name} states its CRS ({item.crs}); " + outcome + "."
-                self.notices.append(Notice("source_crs", message, warning=not needy))
-            item.crs = item.crs if needy else given
+                self.notices.append(Notice("source_crs", message, warning=not lacking_crs))
+            item.crs = item.crs if lacking_crs else given
 
     def _is_contradicted(self, item: Located[C]) -> bool:
+        """Return whether the layer's coordinates cannot be in the CRS that it states."""
         try:
             self._check(item)
         except InputError:
@@ -111,6 +142,7 @@ class Placing(Generic[C]):
         return False
 
     def _check(self, item: Located[C]) -> list[Notice]:
+        """Raise an error if the layer's coordinates cannot be in its CRS, and return warnings if that is doubtful."""
         name, points, crs = item.reading.name, self._sample(item), item.crs
         if crs is None:
             return geography.check_unreferenced(name, points)
@@ -125,7 +157,7 @@ class Placing(Generic[C]):
         return geography.check_projected(name, points, str(crs), centre, crs.area_of_use)
 
     def _assume_missing(self) -> None:
-        """Give a layer without a CRS that of the layers it lies among, or else the DEM's."""
+        """Give each layer without a CRS that of the layers among which it lies, or else the DEM's."""
         known = [item for item in self.inputs if item.crs is not None]
         choices = [crs for crs in (*(item.crs for item in known), self.target) if crs and not crs.is_geographic]
         if not known and not choices:
@@ -152,14 +184,15 @@ class Placing(Generic[C]):
             self.notices.append(Notice("assumed_crs", message, warning=bool(known)))
 
     def _lies_among(self, item: Located[C], known: Sequence[Located[C]], crs: C) -> bool:
+        """Return whether `item`, if its coordinates are in `crs`, lies near the `known` layers."""
         others = np.concatenate([self._sample(other, crs) for other in known])[:, :2]
         if not len(others):
             return False
-        own_box, other_box = (bounds_of([np.array(geography.core_bounds(xy))]) for xy in (self._sample(item), others))
+        own_box, other_box = (bounds_of([np.array(geography.trimmed_range(xy))]) for xy in (self._sample(item), others))
         return gap_between(own_box, other_box) <= NEIGHBOUR_EXTENTS * (longer_side(own_box) + longer_side(other_box))
 
     def _choose_target(self, is_rescaled: bool) -> C | None:
-        """The first projected CRS among the inputs, or a local projection if all are in degrees."""
+        """Return the first projected CRS among the inputs, or a local projection if all are in degrees."""
         for item in self.inputs:
             if item.crs is None:
                 return None
@@ -176,14 +209,16 @@ class Placing(Generic[C]):
         return crs
 
     def _local_projection(self, inputs: Sequence[Located[C]]) -> str:
+        """Return the definition of a projected CRS that suits the place where `inputs` lie."""
         points = np.concatenate([self._sample(item, self.systems.named(WGS84)) for item in inputs])
         lon, lat, _ = points[geography.in_degree_range(points)].T
         return geography.local_projection(lon, lat)
 
     def _remark_on_mercator(self, item: Located[C]) -> None:
+        """Add a warning if Web Mercator distorts lengths noticeably at the layer's latitude."""
         latitude = np.median(self._sample(item, self.systems.named(WGS84))[:, 1])
         stretch = 1 / np.cos(np.radians(latitude))
-        if stretch > MERCATOR_STRETCH:
+        if stretch > MAX_MERCATOR_SCALE:
             message = Message(
                 "{name} is in Web Mercator, whose metres are {stretch:.2f} times those on the ground here, so "
                 'cell sizes and slopes in the DEM are off by as much. For true ones give [[crs "{crs}"]].',
@@ -194,17 +229,19 @@ class Placing(Generic[C]):
             self.notices.append(Notice("web_mercator", message))
 
     def _project(self, item: Located[C]) -> list[Features]:
+        """Return one layer's features in the DEM's CRS, without the vertices that cannot be transformed."""
         transform = self.systems.between(item.crs, self.target)
-        self.notices += [_moved(notice, transform) for notice in item.reading.notices]
+        self.notices += [_transformed_notice(notice, transform) for notice in item.reading.notices]
         if transform is None:
             return list(item.reading.layers)
         layers = []
         for features in item.reading.layers:
             if item.crs is not None and item.crs.is_geographic:
-                features.xyz[~geography.in_degree_range(features.xyz), :2] = np.inf  # PROJ would wrap some of them
+                # PROJ would wrap some coordinates that are out of range, instead of failing on them.
+                features.xyz[~geography.in_degree_range(features.xyz), :2] = np.inf
             x, y, _ = transform(features.xyz).T
-            placed = np.isfinite(x) & np.isfinite(y)
-            if placed.mean() < 0.5:
+            transformed = np.isfinite(x) & np.isfinite(y)
+            if transformed.mean() < 0.5:
                 raise InputError(
                     Message(
                         "{name} lies outside {target}. Check [[source_crs]] and [[crs]].",
@@ -212,19 +249,21 @@ class Placing(Generic[C]):
                         target=self.target,
                     )
                 )
-            kept, dropped = geography.drop_unplaced(features, placed)
+            kept, dropped = geography.drop_untransformed(features, transformed)
             layers.append(kept)
             self.notices += dropped
         return layers
 
 
 def _drop_lost_fixes(item: Located[C]) -> None:
+    """Remove from the layer the vertices at (0, 0) that a GPS receiver writes when it has no fix."""
     is_geographic = item.lon_lat or (item.crs is not None and item.crs.is_geographic)
     kept, found = zip(*(geography.drop_lost_fixes(layer, is_geographic) for layer in item.reading.layers), strict=True)
     item.reading = replace(item.reading, layers=kept, notices=sum(map(tuple, found), item.reading.notices))
 
 
-def _moved(notice: Notice, transform: Transform | None) -> Notice:
+def _transformed_notice(notice: Notice, transform: Transform | None) -> Notice:
+    """Return the notice with its places transformed, and without those that cannot be."""
     if transform is None or not notice.places:
         return notice
     moved = zip(notice.places, transform(np.array([(spot.x, spot.y) for spot in notice.places])).tolist(), strict=True)

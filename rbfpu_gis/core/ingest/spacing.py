@@ -1,4 +1,8 @@
-"""How far apart the data lie, and the cell size and the sampling that follow from it."""
+"""Measuring how far apart the data lie, and choosing from that the default cell size and the sampling of lines.
+
+The hull is the convex hull of the data, and its extent is the longer side of its bounding box. Samples are the points
+along a line to which the surface is fitted. Scan lines are parallel straight lines across the map.
+"""
 
 from __future__ import annotations
 
@@ -13,47 +17,73 @@ from ..geometry.scan import Segments, scan_positions
 from ..rbf.sites import BITS, Frame, z_order
 from ..runtime.arrays import bounding_box
 
-#: Cells between neighbouring points, and between neighbouring lines, at the default resolution.
-_CELLS_PER_POINT, _CELLS_PER_GAP = 2.0, 4.0
-#: A default grid has at least this many cells along its longer side.
-_LEAST_SIDE = 100
-#: It has no more cells within the hull than the larger of these: in all, and for each vertex.
-_MOST_CELLS, _MOST_CELLS_PER_VERTEX = 4e6, 16
-#: Nor more than this many times that in its whole extent, since empty cells cost little.
+#: Number of cells between neighbouring points at the default resolution.
+_CELLS_PER_POINT = 2.0
+#: Number of cells between neighbouring lines at the default resolution.
+_CELLS_PER_GAP = 4.0
+#: Least number of cells along the longer side of a default grid.
+_MIN_CELLS_PER_SIDE = 100
+#: Greatest number of cells inside the hull of a default grid, unless the budget per vertex allows more.
+_CELL_BUDGET = 4e6
+#: Number of cells inside the hull that a default grid may have for each input vertex.
+_CELL_BUDGET_PER_VERTEX = 16
+#: Greatest number of cells in the whole of a default grid, as a multiple of the budget for those inside the hull. Cells
+#: outside the hull are empty, and cost little.
 EMPTY_ALLOWANCE = 25
-#: Samples along a line for each gap between lines, and how many times closer they come where lines do.
-_SAMPLES_PER_GAP, _REFINEMENT = 4.0, 3.0
-#: Segments are cut no shorter than a cell; and where that makes over so many samples, no shorter than so many cells,
-#: which takes half the time and costs about 1% in RMSE.
-_CHEAP_SAMPLES, _FLOOR_CELLS = 30_000, 3.0
-#: Points over which the area per point is measured: enough to see past twins, few enough to stay within a cluster.
-_RUN = 16
+#: Number of samples along a line in a length equal to the spacing of the data. More follow the line more closely, and
+#: take longer to fit.
+_SAMPLES_PER_GAP = 4.0
+#: Greatest factor by which samples are made denser where lines come close to each other.
+_REFINEMENT = 3.0
+#: Number of samples above which the floor on their spacing rises from one cell towards `_MAX_FLOOR_CELLS`.
+_SAMPLE_BUDGET = 30_000
+#: Greatest floor on the spacing of samples, in cells. Compared with one cell, it halves the time and adds about 1% to
+#: the RMSE.
+_MAX_FLOOR_CELLS = 3.0
+#: Number of consecutive points in Z-order over which the area per point is measured. It is large enough that
+#: near-duplicate points do not dominate, and small enough to stay within one cluster.
+_RUN_LENGTH = 16
 
 
 @dataclass(frozen=True)
 class Spacing:
-    """The usual distance between `points`, and the usual `gap` between lines; infinite where there are none."""
+    """The typical distance between neighbouring `points`, and the typical `gap` between neighbouring lines.
+
+    Each is infinite if there is no such data. `points` is also infinite if the points are few beside the lines.
+    """
 
     points: float
     gap: float
 
     @classmethod
     def of(cls, points: np.ndarray, lines: Lines, hull: Hull) -> Spacing:
-        # A few spot heights among contours are not what the resolution should follow, however they cluster.
+        """Measure the spacing of the (n, 3) `points` and of the `lines`."""
+        # The resolution should not follow a few spot heights among contours, however closely they cluster.
         gap = _line_gap(lines, hull)
-        counted = not len(lines) or len(points) > lines.lengths.sum() / gap
-        if not counted:
+        points_matter = not len(lines) or len(points) > lines.lengths.sum() / gap
+        if not points_matter:
             return cls(math.inf, gap)
         return cls(min(_point_spacing(points), math.sqrt(hull.area / len(points)) or math.inf), gap)
 
     @property
     def least(self) -> float:
+        """The smaller of the two distances."""
         return min(self.points, self.gap)
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Segments are cut to `longest`, and down to `shortest` where lines come close. Scan lines are `step` apart."""
+    """How finely lines are sampled and scanned.
+
+    Attributes
+    ----------
+    step
+        The distance between scan lines, which is also the scale of the other details derived from lines.
+    longest
+        The greatest distance between samples along a line.
+    shortest
+        The distance to which that is reduced where lines come close to each other.
+    """
 
     step: float
     longest: float
@@ -61,19 +91,20 @@ class Sampling:
 
     @classmethod
     def of(cls, spacing: Spacing, hull: Hull, length: float, cell: float) -> Sampling:
-        """For lines of this total `length`, and cells of this size."""
+        """Choose the sampling for lines whose total length is `length`, and for cells of size `cell`."""
         wanted = min(spacing.least, hull.extent / 8) / _SAMPLES_PER_GAP
-        floor = min(_FLOOR_CELLS * cell, max(cell, length / _CHEAP_SAMPLES), hull.extent / 32)
+        floor = min(_MAX_FLOOR_CELLS * cell, max(cell, length / _SAMPLE_BUDGET), hull.extent / 32)
         return cls(max(wanted, 2 / 3 * floor), max(wanted, floor), max(wanted / _REFINEMENT, floor))
 
 
 def cell_budget(vertices: int) -> float:
-    return max(_MOST_CELLS, _MOST_CELLS_PER_VERTEX * vertices)
+    """Return the greatest number of cells inside the hull of a default grid, for this number of input vertices."""
+    return max(_CELL_BUDGET, _CELL_BUDGET_PER_VERTEX * vertices)
 
 
 def default_cell(spacing: Spacing, hull: Hull, vertices: int) -> float:
-    """A round cell size that shows what the data hold."""
-    wanted = min(spacing.points / _CELLS_PER_POINT, spacing.gap / _CELLS_PER_GAP, hull.extent / _LEAST_SIDE)
+    """Return a round cell size that is fine enough to show the data's detail, and keeps to about the cell budget."""
+    wanted = min(spacing.points / _CELLS_PER_POINT, spacing.gap / _CELLS_PER_GAP, hull.extent / _MIN_CELLS_PER_SIDE)
     area = max(hull.area, float(np.prod(hull.box[1] - hull.box[0])) / EMPTY_ALLOWANCE, hull.extent**2 / 1e4)
     wanted = max(wanted, math.sqrt(area / cell_budget(vertices)))
     decade = math.floor(math.log10(wanted))
@@ -82,25 +113,29 @@ def default_cell(spacing: Spacing, hull: Hull, vertices: int) -> float:
 
 
 def _point_spacing(points: np.ndarray) -> float:
-    """The Z-order curve preserves area, so the difference between two codes is the area that lies between them."""
+    """Estimate the typical distance between neighbouring points, without a search for neighbours.
+
+    The points are sorted along a Z-order (Morton) curve. That curve preserves area, so the difference between the codes
+    of two points is the area that the curve covers between them.
+    """
     if len(points) < 2:
         return math.inf
     frame = Frame.around(*bounding_box(points[:, :2]))
     codes = np.sort(z_order(frame.to_unit(points[:, :2])))
     codes = codes[np.diff(codes, prepend=-1) != 0]
-    run = min(_RUN, len(codes) - 1)
+    run = min(_RUN_LENGTH, len(codes) - 1)
     if not run:
         return math.inf
     return math.sqrt(np.median(codes[run:] - codes[:-run]) / run) * 2.0**-BITS * frame.length
 
 
 def _line_gap(lines: Lines, hull: Hull) -> float:
-    """From the chords that a few hundred scan lines cut between the lines."""
+    """Estimate the typical distance between lines, as the median distance between their crossings of scan lines."""
     if not len(lines):
         return math.inf
     chords = []
     for x, y in (lines.xyz.T[:2], lines.xyz.T[1::-1]):
-        # Between quantiles, so that a stray line does not draw the scan lines away.
+        # Quantiles set the range, so that one outlying line does not spread the scan lines over empty ground.
         low, high = np.quantile(y, [0.01, 0.99], method="nearest")
         positions = scan_positions(low, high, max(high - low, 1e-9 * hull.extent) / 200)
         crossings = Segments(x, y, lines.segments).cross(positions).in_order()

@@ -1,21 +1,22 @@
-"""Points far denser than the grid, such as LiDAR's, are averaged, so that they cost what the grid needs."""
+"""Thinning of points that are much denser than the grid, such as LiDAR, so that the cost follows the cell count."""
 
 from __future__ import annotations
 
 import numpy as np
 
-#: Fewer points than this are quick to use as they are.
-_LEAST_POINTS = 50_000
-#: Thinning starts where points are closer than this share of a cell: at two points a cell.
-_DENSE = 0.7
+#: Least number of points that are thinned. Fewer are quick to fit as they are.
+_MIN_POINTS = 50_000
+#: Greatest spacing, in cells, of points that are thinned. It equals about two points in each cell.
+_MAX_SPACING_IN_CELLS = 0.7
 
 
 def thin(points: np.ndarray, spacing: float, cell: float) -> np.ndarray:
-    """The centroid of the points in each square of side `cell`, or the `points` themselves if they are not dense.
+    """Return the centroid of the (n, 3) `points` in each square of side `cell`, or the points if they are not dense.
 
-    The squares lie on multiples of `cell`, wherever the grid does, so that heights do not depend on its extent.
+    `spacing` is the typical distance between neighbouring points. The squares lie on multiples of `cell`, wherever the
+    DEM's grid lies, so that heights do not depend on the grid's extent.
     """
-    if len(points) < _LEAST_POINTS or spacing > _DENSE * cell:
+    if len(points) < _MIN_POINTS or spacing > _MAX_SPACING_IN_CELLS * cell:
         return points
     col, row = (np.floor(points[:, axis] / cell + 1e-6).astype(np.int64) for axis in (0, 1))
     col -= col.min()

@@ -8,19 +8,26 @@ import numpy as np
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """``arange(start, start + count)`` for each pair, in a row."""
+    """Return the concatenation of ``arange(start, start + count)`` over all pairs of `starts` and `counts`."""
     out = np.repeat(starts - (np.cumsum(counts) - counts), counts)
     out += np.arange(len(out))
     return out
 
 
 def bounding_box(points: np.ndarray) -> np.ndarray:
-    """The least and greatest coordinates, as (2, m). By columns, which is ten times as fast as NumPy's ``axis=0``."""
+    """Return the least and the greatest value in each column of the (n, m) `points`, as a (2, m) array.
+
+    It works column by column, which is ten times as fast as NumPy's ``min(axis=0)`` when there are few columns.
+    """
     return np.array([(column.min(), column.max()) for column in points.T]).T
 
 
 def grouped_quantile(groups: np.ndarray, values: np.ndarray, count: int, share: float) -> np.ndarray:
-    """A quantile of the few distinct `values` in each of `count` groups; NaN for an empty one."""
+    """Return the quantile `share`, from 0 to 1, of the `values` in each group, or NaN for an empty group.
+
+    `groups` gives each value's group, from 0 to ``count - 1``. The quantile is one of the values, and is not
+    interpolated. The method is meant for values of which few are distinct, such as contour levels.
+    """
     distinct = np.unique(values)
     keys = np.sort(groups * len(distinct) + np.searchsorted(distinct, values))
     sizes = np.bincount(groups, minlength=count)
@@ -31,6 +38,6 @@ def grouped_quantile(groups: np.ndarray, values: np.ndarray, count: int, share: 
 
 
 def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """The rows of all the (n, 3) `arrays`, with no copy if one holds them all."""
+    """Concatenate (n, 3) arrays. If only one has any rows, it is returned itself and not copied."""
     filled = [array for array in arrays if len(array)]
     return filled[0] if len(filled) == 1 else np.concatenate([np.empty((0, 3)), *filled])

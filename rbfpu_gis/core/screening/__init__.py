@@ -1,4 +1,4 @@
-"""Naming what is suspicious in the data. Nothing here leaves anything out."""
+"""Checks that find suspicious points and contours. They report what they find, and remove nothing themselves."""
 
 from .contours import crossings, misfit_contours
 from .finding import Finding

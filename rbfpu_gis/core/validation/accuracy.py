@@ -1,4 +1,7 @@
-"""How good a DEM is: its errors at checkpoints, or at data that was held out.
+"""Measuring a DEM's errors, at checkpoints or by cross-validation.
+
+Checkpoints are measured heights that are independent of the inputs. Without them, the inputs are divided into folds:
+each fold is held out in turn, and predicted from a DEM of the rest. A test point is a checkpoint or a held-out point.
 
 The command line and the plugin both do this::
 
@@ -29,27 +32,31 @@ from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import MAX_PLACES, Notice, Place
 from .holdout import FOLDS, Holdout, choose_holdout
-from .holdout.layout import ground_shares, shuffle_keys
+from .holdout.layout import area_weights, shuffle_keys
 from .scores import Score, Validation, score
 from .tin import tin_heights
 
 __all__ = ["Score", "Validation", "ValidationOptions", "validate_plan"]
 
-#: Held-out points that one fold predicts, at most. More would cost time and hardly move the figures.
+#: Greatest number of held-out points that one fold predicts. More would cost time and hardly change the figures.
 MAX_TESTS = 10_000
-#: Folds are fitted until this many points are tested, so large data needs few fits. Levels always get both folds.
+#: Number of tested points after which no further fold is fitted, so that large data needs few fits. When contour levels
+#: are held out, both folds are always fitted.
 ENOUGH_TESTS = 3_000
-#: With fewer errors than this, the RMSE is uncertain by more than about a sixth.
-FEW_TESTS = 20
-#: A checkpoint within this share of a cell of an input point is that point.
-SAME_PLACE = 1e-3
-#: A slip in the checkpoints is suggested if undoing it leaves less than this share of the RMSE.
-SLIP_GAIN = 0.25
+#: Number of tested points below which the user is warned. The RMSE is then uncertain by more than about a sixth.
+MIN_RELIABLE_TESTS = 20
+#: Precision, as a fraction of a cell, to which a checkpoint and an input point are compared to see if they coincide.
+SAME_POSITION = 1e-3
+#: A mistake in the sign, unit or datum of the checkpoints is suggested if correcting it leaves less than this fraction
+#: of the RMSE.
+MAX_CORRECTED_RMSE = 0.25
 
-_CHECKPOINT_READING = (
+#: What the user is told about how to interpret errors at checkpoints.
+_CHECKPOINT_INTERPRETATION = (
     "These are the errors of the DEM itself, as far as the checkpoints are true, independent of the inputs and spread "
     "over all kinds of ground. The surface is read at each checkpoint; a raster's cells add their own sampling error."
 )
+#: A table of test points, as an array for each column. `_columns` makes it, and `_Predictor.run` adds to it.
 _Columns = dict[str, np.ndarray]
 
 
@@ -83,36 +90,38 @@ def validate_plan(
     settings = settings or ValidationOptions()
     own, layers = options.method.method, _without_dropped(layers, plan.dropped)
     methods = [own, *(name for name in (*METHODS, "tin") if name != own and settings.compare)]
-    trial = _Trial(options, plan.grid, lakes, boundary, methods)
+    predictor = _Predictor(options, plan.grid, lakes, boundary, methods)
     if checkpoints:
         if settings.holdout != "auto" or settings.block_size is not None:
             raise OptionError("With checkpoints nothing is held out: give them, or holdout and block_size, not both.")
-        columns = trial.run(layers, _columns(checkpoints), feedback, plan)
+        columns = predictor.run(layers, _columns(checkpoints), feedback, plan)
         names = ", ".join(dict.fromkeys(layer.name for layer in checkpoints))
-        scheme, reading = "checkpoints", _CHECKPOINT_READING
+        scheme, reading = "checkpoints", _CHECKPOINT_INTERPRETATION
         description = f"The DEM from all the data was compared with the checkpoints in {names}."
         notices = _checkpoint_notices(columns, layers, plan.grid)
     else:
         holdout = choose_holdout(layers, options, settings)
-        # A held-out point is farther from the rest than the real DEM's cells are, and must not be blanked for it.
-        trial = replace(trial, options=replace(options, grid=replace(options.grid, max_distance=None)), held_out=True)
-        columns, is_sample = _cross_validate(trial, holdout, settings.seed, feedback)
+        # A held-out point is farther from the rest than the real DEM's cells are, so max_distance must not mask it.
+        predictor = replace(
+            predictor, options=replace(options, grid=replace(options.grid, max_distance=None)), held_out=True
+        )
+        columns, is_sample = _cross_validate(predictor, holdout, settings.seed, feedback)
         scheme, reading, notices = holdout.scheme, holdout.reading, list(holdout.notices)
         description = holdout.description + (" A random sample of the data was tested." if is_sample else "")
     inside = np.isfinite(columns[f"dem_{own}"])
     figures = _score(columns, own, inside)
-    if figures.count < FEW_TESTS:
-        message = f"The figures are rough: they rest on fewer than {FEW_TESTS} points, here {figures.count}."
+    if figures.count < MIN_RELIABLE_TESTS:
+        message = f"The figures are rough: they rest on fewer than {MIN_RELIABLE_TESTS} points, here {figures.count}."
         notices.append(Notice("few_tests", message, count=figures.count))
-    comparison = _compare(columns, trial, notices) if settings.compare else {}
+    comparison = _compare(columns, predictor, notices) if settings.compare else {}
     residuals = {name: columns[name] for name in ("x", "y", "source", "source_id", "z")}
     residuals |= {"dem": columns[f"dem_{own}"], "error": columns[f"dem_{own}"] - columns["z"]}
     residuals["sigma"] = columns[f"sigma_{own}"]
     residuals |= {f"error_{method}": columns[f"dem_{method}"] - columns["z"] for method in comparison}
     area_rmse = None
     if scheme == "points":
-        shares = ground_shares(np.column_stack([columns["x"], columns["y"]])[inside], options.grid.max_distance)
-        area_rmse = float(np.sqrt(shares @ residuals["error"][inside] ** 2))
+        weights = area_weights(np.column_stack([columns["x"], columns["y"]])[inside], options.grid.max_distance)
+        area_rmse = float(np.sqrt(weights @ residuals["error"][inside] ** 2))
     feedback.report(1.0)
     return Validation(
         **asdict(figures),
@@ -129,8 +138,20 @@ def validate_plan(
 
 
 @dataclass
-class _Trial:
-    """The methods under test, the user's own first, and why any of the others had to give up."""
+class _Predictor:
+    """Predicts the heights at test points with each of the methods that are compared.
+
+    Attributes
+    ----------
+    options, grid, lakes, boundary
+        The settings of the DEM that is validated.
+    methods
+        The names of the methods, with the user's own first.
+    held_out
+        Whether the test points are held-out inputs, and not checkpoints.
+    failures
+        For each of the other methods that could not be fitted, the reason.
+    """
 
     options: Options
     grid: Grid
@@ -143,7 +164,11 @@ class _Trial:
     def run(
         self, layers: Sequence[Features], tests: _Columns, feedback: Feedback, plan: DemPlan | None = None
     ) -> _Columns:
-        """`tests` with each method's heights and standard errors from `layers`; `plan` is the first's, if at hand."""
+        """Fit each method to `layers`, and return `tests` with the columns ``dem_<method>`` and ``sigma_<method>``.
+
+        These hold the heights and their standard errors, or NaN. `plan` is the first method's fit, if it has been made
+        already.
+        """
         xy, inside, columns = np.column_stack([tests["x"], tests["y"]]), _within(tests, self.grid), dict(tests)
         for index, method in enumerate(self.methods):
             z, sigma = np.full((2, len(xy)), np.nan)
@@ -163,6 +188,7 @@ class _Trial:
     def _predict(
         self, method: str, layers: Sequence[Features], xy: np.ndarray, feedback: Feedback, plan: DemPlan | None
     ) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return one method's heights at `xy` and their standard errors, which are NaN if it gives none."""
         if method == "tin":
             return tin_heights(layers, xy), np.nan
         if plan is None:
@@ -172,13 +198,16 @@ class _Trial:
             step = feedback.part(0, 0.3)
             plan = plan_dem(layers, options, lakes=self.lakes, boundary=self.boundary, grid=self.grid, feedback=step)
         z, sigma = plan.heights(xy, with_std=True, feedback=feedback.part(0.3, 1))
-        # The error map is about the ground, and a held-out height misses the ground by the data's own noise.
+        # The standard error describes the true ground, from which a held-out height differs by the data's own noise.
         noise = (plan.summary.get("noise") or 0.0) if self.held_out else 0.0
         return z, np.nan if sigma is None else np.hypot(sigma, noise)
 
 
 def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequence[Features]:
-    """The layers less the blunders that the plan left out: no method is given those, or blamed for missing them."""
+    """Return the layers without the blunders that the plan removed, which `labels` names.
+
+    No method is then fitted to those features, or tested against them.
+    """
     if not labels:
         return layers
     named = [label.rpartition(" ") for label in labels]
@@ -190,8 +219,8 @@ def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequ
     ]
 
 
-def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedback) -> tuple[_Columns, bool]:
-    """The predictions of the folds in one table, and whether those are only a sample of what could be tested."""
+def _cross_validate(predictor: _Predictor, holdout: Holdout, seed: int, feedback: Feedback) -> tuple[_Columns, bool]:
+    """Return the predictions of the folds as one table, and whether only a sample of the data was tested."""
     results: list[_Columns] = []
     tested, done, is_sample = 0, 0.0, False
     for fold in holdout.folds():
@@ -199,7 +228,7 @@ def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedba
             is_sample = True
             break
         tests = _columns(fold.tests)
-        tests = _rows(tests, _within(tests, trial.grid))
+        tests = _rows(tests, _within(tests, predictor.grid))
         if len(tests["z"]) > MAX_TESTS:
             keys = shuffle_keys(np.round(np.column_stack([tests["x"], tests["y"]]), 4), seed + 1)
             tests, is_sample = _rows(tests, np.sort(np.argsort(keys, kind="stable")[:MAX_TESTS])), True
@@ -208,7 +237,7 @@ def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedba
         try:
             if not fold.kept:
                 raise InputError(Message("All of it went at once, as it does in a large [[block_size]]."))
-            results.append(trial.run(fold.kept, tests, step))
+            results.append(predictor.run(fold.kept, tests, step))
         except InputError as error:
             raise InputError(
                 Message(
@@ -218,7 +247,7 @@ def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedba
                     error=error,
                 )
             ) from None
-        tested += int(np.isfinite(results[-1][f"dem_{trial.methods[0]}"]).sum())
+        tested += int(np.isfinite(results[-1][f"dem_{predictor.methods[0]}"]).sum())
     if not tested:
         raise InputError(
             Message(
@@ -231,7 +260,7 @@ def _cross_validate(trial: _Trial, holdout: Holdout, seed: int, feedback: Feedba
 
 
 def _columns(layers: Sequence[Features]) -> _Columns:
-    """The vertices of `layers` as a table, in an order that depends only on where they are."""
+    """Return the vertices of `layers` as a table, sorted by position so that the order of the input does not matter."""
     x, y, z = np.concatenate([layer.xyz for layer in layers]).T
     sizes = [len(layer.xyz) for layer in layers]
     columns = {"x": x, "y": y, "z": z, "source_id": np.concatenate([layer.vertex_ids() for layer in layers])}
@@ -241,31 +270,39 @@ def _columns(layers: Sequence[Features]) -> _Columns:
 
 
 def _rows(columns: _Columns, rows: np.ndarray) -> _Columns:
+    """Return the rows of a table that `rows` selects, by index or by a boolean mask."""
     return {name: column[rows] for name, column in columns.items()}
 
 
 def _within(columns: _Columns, grid: Grid) -> np.ndarray:
+    """Return a mask of the rows of a table that lie within the grid's bounds."""
     return in_bounds(columns["x"], columns["y"], grid.bounds)
 
 
 def _score(columns: _Columns, method: str, rows: np.ndarray) -> Score:
+    """Return the error statistics of one method over the selected rows."""
     return score(columns["z"][rows], columns[f"dem_{method}"][rows], columns[f"sigma_{method}"][rows])
 
 
-def _compare(columns: _Columns, trial: _Trial, notices: list[Notice]) -> dict[str, Score]:
+def _compare(columns: _Columns, predictor: _Predictor, notices: list[Notice]) -> dict[str, Score]:
+    """Return each method's statistics over the points that all could predict, and add a notice for each that failed."""
     common = np.ones(len(columns["z"]), bool)
-    for method in trial.methods:
+    for method in predictor.methods:
         shared = common & np.isfinite(columns[f"dem_{method}"])
-        if method in trial.failures or not shared.any():
-            reason = trial.failures.setdefault(method, "It gives no height at the points that were tested.")
+        if method in predictor.failures or not shared.any():
+            reason = predictor.failures.setdefault(method, "It gives no height at the points that were tested.")
             notices.append(Notice("not_compared", f"{method} is left out of the comparison. " + reason))
         else:
             common = shared
-    return {method: _score(columns, method, common) for method in (*METHODS, "tin") if method not in trial.failures}
+    return {method: _score(columns, method, common) for method in (*METHODS, "tin") if method not in predictor.failures}
 
 
 def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Grid) -> list[Notice]:
-    """Name the checkpoints outside the DEM or among the inputs, and slips in their heights."""
+    """Return warnings about the checkpoints, or raise an error if none lies on the DEM.
+
+    The warnings name checkpoints that lie outside the DEM or coincide with an input point, and a likely mistake in the
+    sign, unit or vertical datum of their heights.
+    """
     dem = next(column for name, column in columns.items() if name.startswith("dem_"))
     inside, total, notices = np.isfinite(dem), len(dem), []
     if not inside.any():
@@ -287,32 +324,34 @@ def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Gri
     if not inside.all():
         message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
         notices.append(_notice("checkpoints_outside", message, columns, ~inside))
-    known = np.concatenate([_place_keys(layer.xyz[:, 0], layer.xyz[:, 1], grid) for layer in layers])
-    if (shared := np.isin(_place_keys(columns["x"], columns["y"], grid), known)).any():
+    known = np.concatenate([_position_keys(layer.xyz[:, 0], layer.xyz[:, 1], grid) for layer in layers])
+    if (shared := np.isin(_position_keys(columns["x"], columns["y"], grid), known)).any():
         message = (
             f"The inputs have a point at {shared.sum():,} of the {total:,} checkpoints. Those flatter the DEM: "
             "take them out of the inputs."
         )
         notices.append(_notice("checkpoints_in_inputs", message, columns, shared))
     z, dem = columns["z"][inside], dem[inside]
-    slips = {
+    corrections = {
         Message("have the opposite sign: see [[checkpoint_depth]]"): -z,
         Message("are in feet, and the DEM in metres: see [[checkpoint_z_scale]]"): z * 0.3048,
         Message("are in metres, and the DEM in feet: see [[checkpoint_z_scale]]"): z / 0.3048,
         f"are on another vertical datum, {abs(np.mean(dem - z)):.3g} apart": z + np.mean(dem - z),
     }
-    left = {slip: np.linalg.norm(dem - mended) for slip, mended in slips.items()}
-    slip = min(left, key=left.__getitem__)
-    if len(z) > 2 and left[slip] < SLIP_GAIN * np.linalg.norm(dem - z) and not np.allclose(dem, z):
-        notices.append(Notice("checkpoint_heights", "The checkpoints' heights look as if they " + slip + "."))
+    remaining = {mistake: np.linalg.norm(dem - corrected) for mistake, corrected in corrections.items()}
+    mistake = min(remaining, key=remaining.__getitem__)
+    if len(z) > 2 and remaining[mistake] < MAX_CORRECTED_RMSE * np.linalg.norm(dem - z) and not np.allclose(dem, z):
+        notices.append(Notice("checkpoint_heights", "The checkpoints' heights look as if they " + mistake + "."))
     return notices
 
 
-def _place_keys(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
-    return shuffle_keys(np.round(np.column_stack([x - grid.west, y - grid.north]) / (SAME_PLACE * grid.cell)), 0)
+def _position_keys(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return a hash of each position, rounded to `SAME_POSITION` of a cell, so that coincident points share one."""
+    return shuffle_keys(np.round(np.column_stack([x - grid.west, y - grid.north]) / (SAME_POSITION * grid.cell)), 0)
 
 
 def _notice(code: str, message: str, columns: _Columns, which: np.ndarray) -> Notice:
+    """Return a notice whose places are the test points marked in `which`."""
     rows = _rows(columns, np.flatnonzero(which)[:MAX_PLACES])
     named = zip(*(rows[name].tolist() for name in ("source", "id_label", "source_id", "x", "y")), strict=True)
     places = tuple(Place(f"{source} {label} {number}", x, y) for source, label, number, x, y in named)

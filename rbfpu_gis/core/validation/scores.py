@@ -1,4 +1,7 @@
-"""Errors at test points, the figures that sum them up, and how those are put into words."""
+"""The statistics of a DEM's errors at test points, and their presentation as text.
+
+The error map is the raster of the standard errors, or sigmas, that the method predicts for its own heights.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +13,12 @@ import numpy as np
 
 from ..runtime.notices import Notice
 
-#: A normal error lies within this many standard errors 95 times in 100.
+#: Number of standard errors within which 95% of normally distributed errors lie.
 SIGMAS_95 = 1.96
-#: An error below this share of the heights is rounding, and never counts against the error map.
-ROUNDING = 1e-7
+#: Error that is put down to rounding, as a fraction of the largest height. It never counts against the coverage.
+ROUNDING_TOLERANCE = 1e-7
 
-#: The figures that are lengths, and what they are called.
+#: The label of each statistic that is in the unit of the heights, by its attribute in `Score`.
 FIGURES = {
     "rmse": "RMSE",
     "mae": "Mean absolute error",
@@ -50,7 +53,10 @@ class Score:
     coverage: float | None
 
     def figure(self, name: str, like: Score | None = None) -> str:
-        """One figure as text, to the decimal place that gives the RMSE, or that of `like`, three digits."""
+        """Return the statistic `name` as text.
+
+        It has as many decimals as show the RMSE to three significant digits. With `like`, that score's RMSE decides.
+        """
         value = getattr(self, name)
         if name == "coverage":
             return "n/a" if value is None else f"{value:.1%}"
@@ -60,10 +66,10 @@ class Score:
 
 
 def score(z: np.ndarray, dem: np.ndarray, sigma: np.ndarray) -> Score:
-    """Score the heights `dem`, with standard errors `sigma` (NaN if unknown), against the measured `z`."""
+    """Return the statistics of the heights `dem` against the measured `z`. `sigma` holds standard errors, or NaN."""
     error = dem - z
     size, known = np.abs(error), np.isfinite(sigma)
-    held = size[known] <= SIGMAS_95 * sigma[known] + ROUNDING * np.abs(z).max()
+    covered = size[known] <= SIGMAS_95 * sigma[known] + ROUNDING_TOLERANCE * np.abs(z).max()
     return Score(
         count=len(z),
         rmse=float(np.sqrt(np.mean(error**2))),
@@ -71,7 +77,7 @@ def score(z: np.ndarray, dem: np.ndarray, sigma: np.ndarray) -> Score:
         max_error=float(size.max()),
         bias=float(error.mean()),
         p95=float(np.percentile(size, 95)),
-        coverage=float(held.mean()) if known.any() else None,
+        coverage=float(covered.mean()) if known.any() else None,
     )
 
 
@@ -87,7 +93,7 @@ class Validation(Score):
     outside
         Test points where the DEM has no height. They are in `residuals`, but not in the figures.
     area_rmse
-        Where single points were held out, the RMSE with each error weighted by the ground that is nearest to its
+        Where single points were held out, the RMSE with each error weighted by the area that is nearest to its
         point; otherwise None. For an uneven survey it is the better guide to the DEM as a whole.
     method
         The method that the figures are for.
@@ -119,7 +125,7 @@ class Validation(Score):
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The figures and the words that go with them, ready for JSON."""
+        """The statistics and their description, as a dictionary that can be written as JSON."""
         names = ("method", "scheme", "description", "reading", *(item.name for item in fields(Score)))
         summary = {name: getattr(self, name) for name in (*names, "area_rmse", "outside")}
         if self.comparison:
@@ -146,6 +152,6 @@ class Validation(Score):
 
 
 def comparison_rows(result: Validation) -> list[list[str]]:
-    """For each method compared: its name, its `FIGURES` and its coverage, as text."""
+    """Return a row of text for each method that was compared: its name, its `FIGURES` and its coverage."""
     names = (*FIGURES, "coverage")
     return [[method, *(item.figure(name, result) for name in names)] for method, item in result.comparison.items()]

@@ -1,13 +1,13 @@
-"""From a layer as it was read to `Features` with heights: the decisions that every reader shares.
+"""Finding the heights of a layer as it was read, and building its `Features`. Every reader shares this code.
 
 A reader fills one `RawLayer` per layer, in the layer's own coordinates, and then::
 
-    require_named_field(raw_layers, options.z_field)         # a --z-field that no layer has is a mistake
+    require_named_field(raw_layers, options.z_field)         # fails if no layer has the field
     readings = [read_heights(raw, options) for raw in raw_layers]
     notices = [notice for reading in readings for notice in reading.notices] + unit_notices(readings)
     layers = [features for reading in readings for features in reading.layers]
 
-The features and the notices' places are still in the layer's coordinates; `geography` helps to project them.
+The features and the notices' places are still in the layer's coordinates; `ingest.reprojection` transforms them.
 """
 
 from .build import Reading, lake_levels, read_heights, unit_notices

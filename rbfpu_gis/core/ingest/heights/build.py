@@ -1,4 +1,8 @@
-"""Give a raw layer its heights, and leave out, with a count, whatever has none."""
+"""Giving a layer its heights, and skipping and counting the features and vertices that have none.
+
+Z is the third coordinate of the geometry. A part is one point, one line or one ring of a feature. A sentinel is a code
+such as -9999 that stands for a missing height.
+"""
 
 from __future__ import annotations
 
@@ -19,31 +23,34 @@ from .raw import RawLayer
 from .sentinels import find_sentinels
 from .source import TEXT_SAMPLE, NoHeights, choose_source, holds_numbers, listed
 
-#: In a drawing, Z = 0 is a real level if the nearest other height is within this many of the usual steps between
-#: heights. More would keep roads and frames that were drawn flat; less would lose a shoreline.
+#: Greatest distance from zero to the nearest other height at which Z = 0 can be a real level, as a multiple of the
+#: median step between heights. More would keep the roads and frames of a drawing that have no height, and less would
+#: lose a shoreline.
 ZERO_LEVEL_STEPS = 1.5
-#: The share of values that must be on one side of zero before a depth's sign is questioned.
-ONE_SIDED = 0.9
-#: A shore whose Z varies by no more than this is level; one that varies more was draped, and gives no water level.
+#: Fraction of the values that must have the unexpected sign before the user is warned about the sign of depths.
+SAME_SIGN_SHARE = 0.9
+#: Greatest range of Z along a lake's shore for it to give the water level. A shore that varies more was draped on the
+#: terrain.
 LEVEL_TOLERANCE = 0.01
-#: No map has such coordinates, even in millimetres, so they are codes for a missing position.
-NOWHERE = 1e12
+#: Magnitude from which an x or a y is a code for a missing position. No map reaches it, even in millimetres.
+MAX_COORDINATE = 1e12
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One layer with its heights settled.
+    """One layer after its heights have been read.
 
     Attributes
     ----------
     name
-        What messages call the layer.
+        The layer's name in messages.
     layers
-        Its lines and its points, whichever it has: finite, positive up, scaled, in the layer's own coordinates.
+        One `Features` for its lines and one for its points, where it has them. The heights are finite, scaled and
+        positive up. The positions are in the layer's own coordinates.
     notices
         What was skipped or assumed, with places in the layer's own coordinates.
     unit
-        The unit of its heights before scaling, such as "m" or "ft", if the layer tells.
+        The unit of its heights before scaling, such as "m" or "ft", if the layer states it.
     field
         The field that gave the heights, or None for Z.
     """
@@ -60,7 +67,7 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
 
     Features and vertices with a null, unreadable or sentinel height, or without a position, are left out and counted
     in a notice with the code "skipped". `raw.xyz` may be changed and reused, so that a point cloud is never held
-    twice. Raises `NoHeights` if the layer has none, and `InputError` if the choice is the user's.
+    twice. Raises `NoHeights` if the layer has none, and `InputError` if the user must choose the field.
     """
     if not len(raw.xyz):
         raise NoHeights(f"{raw.name} has no points or lines.")
@@ -70,12 +77,16 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
         heights = xyz[:, 2]
     else:
         heights = parse_numbers(raw.fields[field], f"{raw.name}, field {field}", options.decimal)
-    coded = find_sentinels(heights, options.nodata)
-    reasons = [f"the code {code:g}" for code in np.unique(heights[coded])[:3]]
-    heights[coded] = np.nan
+    is_sentinel = find_sentinels(heights, options.nodata)
+    reasons = [f"the code {code:g}" for code in np.unique(heights[is_sentinel])[:3]]
+    heights[is_sentinel] = np.nan
     if field is not None:
         xyz[:, 2] = raw.per_vertex(heights)
-    elif raw.z_name is None and not find_name("Z", options.z_field) and (flat := _drawn_flat(raw, xyz[:, 2])).any():
+    elif (
+        raw.z_name is None
+        and not find_name("Z", options.z_field)
+        and (flat := _has_placeholder_z(raw, xyz[:, 2])).any()
+    ):
         xyz[flat, 2] = np.nan
         reasons.append(Message("Z = 0, which [[z_field Z]] would keep"))
     keep = _has_position(xyz) & np.isfinite(xyz[:, 2])
@@ -88,15 +99,15 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
                 source=source,
             )
         )
-    notices += _skipped(raw, keep, reasons) + _depth_notices(raw.name, source, xyz[:, 2], options)
+    notices += _skipped_notices(raw, keep, reasons) + _depth_notices(raw.name, source, xyz[:, 2], options)
     if (factor := -options.z_scale if options.depth else options.z_scale) != 1:
         xyz[:, 2] *= factor
-        xyz[:, 2] += 0.0  # a depth of 0 would print as -0
-    return Reading(raw.name, _split(raw, xyz, keep), tuple(notices), _unit(raw, field), field)
+        xyz[:, 2] += 0.0  # This turns the -0.0 of a negated zero into 0.0.
+    return Reading(raw.name, _lines_and_points(raw, xyz, keep), tuple(notices), _unit(raw, field), field)
 
 
 def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
-    """Each feature's own water level, scaled as the heights are, or None where it has none.
+    """Return each feature's own water level, scaled as the heights are, or None where it has none.
 
     The level is in a field of `options.z_field`, in the one field that is named as a height, or in a Z that is level
     and not zero. A field that is named as a depth tells how deep the lake is, and not where its surface lies.
@@ -127,7 +138,7 @@ def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
 
 
 def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | None = None) -> list[Notice]:
-    """Warn if the layers' heights are in different units.
+    """Return a warning if the layers' heights are in different units.
 
     `map_units` gives the horizontal unit ("m", "ft" or None) of each layer's CRS, which stands in for a vertical
     unit that the layer does not state.
@@ -147,11 +158,13 @@ def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | 
 
 
 def _has_position(xyz: np.ndarray) -> np.ndarray:
+    """Return a mask of the vertices whose x and y are real coordinates, and neither NaN nor a code."""
     x, y = xyz[:, 0], xyz[:, 1]
-    return (x > -NOWHERE) & (x < NOWHERE) & (y > -NOWHERE) & (y < NOWHERE)
+    return (x > -MAX_COORDINATE) & (x < MAX_COORDINATE) & (y > -MAX_COORDINATE) & (y < MAX_COORDINATE)
 
 
-def _split(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple[Features, ...]:
+def _lines_and_points(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple[Features, ...]:
+    """Return the layer's lines and its points as separate `Features`, with only the vertices marked in `keep`."""
     ids = raw.ids if raw.owners is None else raw.ids[raw.owners]
     if raw.sizes is None:
         return (keep_vertices(Features(raw.name, xyz, ids, None, raw.id_label), keep),)
@@ -164,8 +177,8 @@ def _split(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple[Features, 
     return tuple(layers)
 
 
-def _drawn_flat(raw: RawLayer, z: np.ndarray) -> np.ndarray:
-    """Mark the vertices of parts that lie at Z = 0 only because they were drawn without a height."""
+def _has_placeholder_z(raw: RawLayer, z: np.ndarray) -> np.ndarray:
+    """Return a mask of the vertices of parts that lie at Z = 0 only because they were drawn without a height."""
     flat = z == 0
     if not flat.any():
         return flat
@@ -177,17 +190,22 @@ def _drawn_flat(raw: RawLayer, z: np.ndarray) -> np.ndarray:
         return flat & raw.cad
     gap = max(levels[0], -levels[-1])
     reach = ZERO_LEVEL_STEPS * np.median(np.diff(levels))
-    if not raw.cad:  # elsewhere a zero was put there by someone, and only one far from all other heights is doubted
+    # Outside CAD drawings a zero is usually deliberate, and is doubted only if it is far from all other heights.
+    if not raw.cad:
         return flat & (gap > max(reach, levels[-1] - levels[0]))
     drawing_layers = find_name("Layer", raw.fields)
     if gap > reach or drawing_layers is None:
         return flat & (gap > reach)
-    # Zero fits the other heights: it is a level on the drawing's layers that have heights, and on no others.
+    # Zero fits the other heights, so it is a real level, but only on those CAD layers that also hold other heights.
     index = raw.per_vertex(np.unique(np.asarray(raw.fields[drawing_layers], dtype=str), return_inverse=True)[1])
     return flat & ~np.isin(index, index[np.isfinite(z) & (z != 0)])
 
 
-def _skipped(raw: RawLayer, keep: np.ndarray, reasons: list[str]) -> list[Notice]:
+def _skipped_notices(raw: RawLayer, keep: np.ndarray, reasons: list[str]) -> list[Notice]:
+    """Return notices that count the whole features, and the single vertices of others, that `keep` leaves out.
+
+    `reasons` describes the values that were taken to mean a missing height.
+    """
     if keep.all() and raw.owners is None and (raw.sizes is None or raw.sizes.all()):
         return []
     owner = raw.per_vertex(np.arange(len(raw.ids)))
@@ -208,7 +226,10 @@ def _skipped(raw: RawLayer, keep: np.ndarray, reasons: list[str]) -> list[Notice
 
 
 def _places(raw: RawLayer, owner: np.ndarray, rows: np.ndarray) -> tuple[Place, ...]:
-    """A place for each feature that has a position among the vertices `rows`."""
+    """Return a place for a notice for each feature that has a position among the vertices `rows`.
+
+    `owner` holds the index of each vertex's feature.
+    """
     rows = rows[_has_position(raw.xyz[rows])]
     rows = rows[np.unique(owner[rows], return_index=True)[1][:MAX_PLACES]]
     return tuple(
@@ -218,17 +239,18 @@ def _places(raw: RawLayer, owner: np.ndarray, rows: np.ndarray) -> tuple[Place, 
 
 
 def _depth_notices(layer: str, source: str, values: np.ndarray, options: ReadOptions) -> list[Notice]:
+    """Return a warning if the signs of the values in the field or column `source` contradict the option ``depth``."""
     if options.z_scale < 0 or not (options.depth or is_depth_name(source)):
         return []
     above, below = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
-    if options.depth and below > ONE_SIDED * (above + below):
+    if options.depth and below > SAME_SIGN_SHARE * (above + below):
         message = Message(
             "{layer}: the values of {source} are negative already, so [[depth]] puts them above the water. Leave "
             "it out if they are heights.",
             layer=layer,
             source=source,
         )
-    elif not options.depth and above > ONE_SIDED * (above + below):
+    elif not options.depth and above > SAME_SIGN_SHARE * (above + below):
         message = Message(
             "{layer}: {source} is read as heights, positive up. If it holds depths, give [[depth]].",
             layer=layer,
@@ -240,7 +262,11 @@ def _depth_notices(layer: str, source: str, values: np.ndarray, options: ReadOpt
 
 
 def _unit(raw: RawLayer, field: str | None) -> str | None:
-    """The unit in the source's name, in a field that GML puts beside it, behind its values, or in the CRS."""
+    """Return the unit of the heights, or None if the layer does not state it.
+
+    It is sought in the name of the height field, in the "_uom" field that GML puts beside it, after the field's values,
+    and lastly in the CRS.
+    """
     texts = [field or raw.z_name or ""]
     for name in (f"{field}_uom", field) if field is not None else ():
         texts += [value for value in islice(raw.fields.get(name, ()), TEXT_SAMPLE) if isinstance(value, str)]

@@ -1,4 +1,14 @@
-"""Numbers as people write them: decimal commas, thousands marks, a unit behind."""
+"""Parsing numbers as people write them, with decimal commas, thousands separators or a unit after them.
+
+A mark is a point or a comma. The style of a text says how it uses marks, and is one of these strings:
+
+- "" for a whole number.
+- "." or "," for a number with that decimal mark.
+- "1,000" or "1.000" for a number with that thousands separator.
+- "?." or "?," for a number such as 1,234, whose one mark may be either.
+- "()" for a number in brackets.
+- "text" for anything that is not a number.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +26,19 @@ from ...runtime.errors import InputError
 from ...runtime.messages import Message
 from .names import UNIT_WORDS
 
-_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
-_UNIT = re.compile(rf"(?<=[\d.])\s*(?:(?:{'|'.join(sorted(UNIT_WORDS))})\.?|'|°)$", re.IGNORECASE)
+#: Replaces the typographic minus, dash and apostrophe with their ASCII forms.
+_ASCII_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+#: A unit after a number, as in "12.5 m".
+_UNIT_SUFFIX = re.compile(rf"(?<=[\d.])\s*(?:(?:{'|'.join(sorted(UNIT_WORDS))})\.?|'|°)$", re.IGNORECASE)
+#: A number whose thousands are separated by spaces or apostrophes, as in "1 234,5".
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ ']\d{3})+(?:[.,]\d*)?")
+#: A number with at most one point or comma, and perhaps an exponent, which Fortran writes with a D.
 _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]\d+|[eE]\d+)?")
+#: A number in brackets, as in "(12.5)".
 _BRACKETED = re.compile(r"\(\d[\d.,]*\)")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-#: Thousands set off by commas (also in the Indian way, 12,34,567), or by points.
+#: A number whose one mark may be a decimal mark or a thousands separator, as in "1,234".
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+#: Numbers whose thousands are separated by commas (also in the Indian way, 12,34,567) or by points, by style.
 _GROUPED = {
     "1,000": re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?"),
     "1.000": re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
@@ -30,31 +46,31 @@ _GROUPED = {
 
 
 def _classify(text: str) -> tuple[str, str]:
-    """The bare numeral, and its style: "" for a whole number, its decimal mark, "1,000" or "1.000" if it is
-    grouped, "?." or "?," if its one mark may be either, "()" if it is in brackets, and "text" if it is no number."""
+    """Return the number in `text` without any unit, spaces or brackets, and its style."""
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
-    text = text.strip().lstrip("'")  # spreadsheets mark a number that is kept as text with an apostrophe
+        text = unicodedata.normalize("NFKC", text).translate(_ASCII_SIGNS)
+    text = text.strip().lstrip("'")  # Spreadsheets put an apostrophe before a number that is stored as text.
     if not _PLAIN.fullmatch(text):
         if _BRACKETED.fullmatch(text):
             return text[1:-1], "()"
-        text = _UNIT.sub("", text)
-        if text.endswith("-"):  # as some databases print a negative number
+        text = _UNIT_SUFFIX.sub("", text)
+        if text.endswith("-"):  # Some databases print the minus sign last.
             text = "-" + text[:-1]
         if _SPACED.fullmatch(text):
             text = text.replace(" ", "").replace("'", "")
         if not _PLAIN.fullmatch(text):
             return text, next((style for style, pattern in _GROUPED.items() if pattern.fullmatch(text)), "text")
     mark = "." if "." in text else "," if "," in text else ""
-    return text, "?" + mark if _EITHER_WAY.fullmatch(text) else mark
+    return text, "?" + mark if _AMBIGUOUS.fullmatch(text) else mark
 
 
 def is_number(text: str) -> bool:
+    """Return whether the text is a number in any of the styles."""
     return _classify(text)[1] != "text"
 
 
 def number_styles(values: Iterable[Any]) -> frozenset[str]:
-    """How the numbers among the texts in `values` are written, as evidence for `parse_numbers`."""
+    """Return the styles of the texts among `values`, which `parse_numbers` takes as evidence of the decimal mark."""
     return frozenset(_classify(value)[1] for value in values if isinstance(value, str))
 
 
@@ -65,12 +81,22 @@ def parse_numbers(
     seen: frozenset[str] = frozenset(),
     beside: frozenset[str] = frozenset(),
 ) -> np.ndarray:
-    """Turn one column of numbers, texts and nulls into float64, with NaN for whatever is no number.
+    """Convert one column of numbers, texts and nulls to float64, with NaN for whatever is not a number.
 
-    A value such as "1,234" is read as `decimal` ("point" or "comma") says, or else as the rest of its column is
-    written, or the columns beside it. Where these do not settle it, an `InputError` names `label`; with no
-    label, for a look that decides no height, the mark is a decimal one.
-    `seen` and `beside` are the `number_styles` of more of this column, and of the other columns.
+    An ambiguous value such as "1,234" is read as `decimal` says, or else as the rest of its column is written, or else
+    as the other columns are. If none of these settles it, an `InputError` is raised.
+
+    Parameters
+    ----------
+    values
+        The column.
+    label
+        The column's name in an error. With None no error is raised, and an unsettled mark is read as a decimal mark,
+        which suits a first look at a column that decides no height.
+    decimal
+        "point" or "comma", if the user named the decimal mark.
+    seen, beside
+        The `number_styles` of other rows of this column, and of the other columns.
     """
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
         return values.astype(np.float64)
@@ -103,19 +129,23 @@ def parse_numbers(
 
 
 def _as_float(value: Any) -> float:
+    """Return a value that is not text as a float, or NaN if it is a null, a boolean or no number."""
     return float(value) if isinstance(value, (Real, Decimal)) and not isinstance(value, bool) else math.nan
 
 
 def is_decimal_mark(mark: str, decimal: str | None, styles: frozenset[str], beside: frozenset[str]) -> bool | None:
-    """Whether `mark` before three digits is a decimal mark; None if nothing tells."""
+    """Return whether `mark` before three digits is a decimal mark, or None if the evidence does not settle it.
+
+    `decimal` is the user's choice, if any. `styles` are those of the column, and `beside` those of the other columns.
+    """
     if decimal is not None:
         return (decimal == "point") == (mark == ".")
     other = "," if mark == "." else "."
-    for_it, against = {mark, f"1{other}000"}, {f"1{mark}000"}
-    # One column has one convention, but a table may mix them, so the other mark beside it proves nothing.
+    supporting, against = {mark, f"1{other}000"}, {f"1{mark}000"}
+    # A column keeps to one convention, but a table may mix them, so the other mark in another column proves nothing.
     for evidence, contrary in ((styles, against | {other}), (beside, against)):
-        if evidence & (for_it | contrary):
-            if evidence & for_it and evidence & contrary:
+        if evidence & (supporting | contrary):
+            if evidence & supporting and evidence & contrary:
                 return True if mark == "." and not evidence & against else None
-            return bool(evidence & for_it)
+            return bool(evidence & supporting)
     return True if mark == "." and "," not in beside else None

@@ -16,9 +16,9 @@ class RawLayer:
     Attributes
     ----------
     name
-        What messages call the layer.
+        The layer's name in messages.
     xyz : (n, 3) float64
-        The vertices of all parts in a row, with NaN where there is no Z.
+        The vertices of all parts, one part after another, with NaN where there is no Z.
     ids : (features,) int
         The id or row number of every feature, those without geometry included.
     sizes : (parts,) int, or None if every part is a point
@@ -34,9 +34,9 @@ class RawLayer:
     unit
         The vertical unit that the layer's CRS states, "m" or "ft", if it states one.
     cad
-        The layer is a CAD drawing, where an entity that was drawn without a height lies at Z = 0.
+        Whether the layer is a CAD drawing, where an entity that was drawn without a height lies at Z = 0.
     guessed_encoding
-        Nothing says how the fields' names are encoded, as in a shapefile without a .cpg.
+        Whether the encoding of the fields' names had to be guessed, as in a shapefile without a .cpg.
     """
 
     name: str
@@ -52,6 +52,6 @@ class RawLayer:
     guessed_encoding: bool = False
 
     def per_vertex(self, values: np.ndarray) -> np.ndarray:
-        """Spread a value per feature over the feature's vertices."""
+        """Given one value for each feature, return the value of each vertex's feature."""
         per_part = values if self.owners is None else values[self.owners]
         return per_part if self.sizes is None else np.repeat(per_part, self.sizes)

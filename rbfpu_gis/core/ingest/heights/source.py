@@ -1,4 +1,7 @@
-"""Where a layer's heights are: in a field, or in Z."""
+"""Choosing the source of a layer's heights: one of its attribute fields, or Z, the third coordinate of its geometry.
+
+`z_field` is the option in which the user names the field. It may hold several names, for layers that differ.
+"""
 
 from __future__ import annotations
 
@@ -16,26 +19,30 @@ from .numerals import is_number, parse_numbers
 from .raw import RawLayer
 from .sentinels import find_sentinels
 
-#: Values of a text field that are looked at to tell numbers from words. More would slow layers with many fields.
+#: Number of values of a text field that are examined to tell numbers from words. More would slow the reading of layers
+#: with many fields.
 TEXT_SAMPLE = 200
-#: Z and a field agree if they differ by less than this, which allows for a label that is rounded to whole units.
-AGREEMENT = 0.51
-#: Names spelled out in a message.
-NAMES_IN_TEXT = 30
+#: Difference below which Z and a field agree. It allows for a field that is rounded to whole units.
+AGREEMENT_TOLERANCE = 0.51
+#: Greatest number of names that a message lists.
+MAX_NAMES_LISTED = 30
 
 
 class NoHeights(InputError):
-    """Nothing in the layer is plainly a height. In a file of several layers, such a layer may be passed over."""
+    """Raised if nothing in a layer is clearly a height. In a file of several layers, such a layer may be skipped."""
 
 
 def listed(names: Iterable[str]) -> str:
-    """Names as a message lists them."""
+    """Return the names separated by commas for a message, shortened if there are many, or "none"."""
     names = list(names)
-    return ", ".join(names[:NAMES_IN_TEXT]) + (", ..." if len(names) > NAMES_IN_TEXT else "") or "none"
+    return ", ".join(names[:MAX_NAMES_LISTED]) + (", ..." if len(names) > MAX_NAMES_LISTED else "") or "none"
 
 
 def require_named_field(layers: Sequence[RawLayer], z_field: Sequence[str]) -> None:
-    """Refuse a `z_field` of which no layer has any name. A layer that merely lacks it chooses for itself."""
+    """Raise an error if no layer has any of the fields in `z_field`.
+
+    It is no error if only some layers lack them: `choose_source` then finds those layers' heights by itself.
+    """
     names = list(dict.fromkeys(name for raw in layers for name in (*raw.fields, raw.z_name) if name))
     if not z_field or any(find_name(wanted, [*names, "Z"]) for wanted in z_field):
         return
@@ -54,11 +61,16 @@ def require_named_field(layers: Sequence[RawLayer], z_field: Sequence[str]) -> N
 def choose_source(
     raw: RawLayer, z_field: Sequence[str] = (), decimal: str | None = None
 ) -> tuple[str | None, list[Notice]]:
-    """The field that holds the layer's heights, or None for Z, and what to tell the user about the choice.
+    """Return the field that holds the layer's heights, or None for Z, and notices about the choice.
 
-    In order: the first of `z_field` that the layer has, in any letter case ("Z" means the geometry's); Z, unless it
-    is blank or a field holds what it lacks; the one field that is named as a height; the one field that can be a
-    height at all. Otherwise an `InputError` lists the fields.
+    The first of these that exists is chosen:
+
+    1. The first name in `z_field` that the layer has, in any letter case. The name "Z" means the geometry's Z.
+    2. Z, unless it is blank or a field holds heights that Z lacks.
+    3. The only field that is named as a height.
+    4. The only field whose values can be heights.
+
+    Otherwise an `InputError` lists the fields. `decimal` is the option that names the decimal mark.
     """
     if raw.z_name is not None:
         return None, []
@@ -74,7 +86,7 @@ def choose_source(
         return _z_or_field(raw, has_z, named, decimal)
     candidates = named or [name for name in raw.fields if _may_be_heights(raw, name)]
     if not named and any(map(is_height_name, raw.fields)):
-        candidates = []  # the field for the heights is there but empty, so another number is something else
+        candidates = []  # The height field is there but empty, so the other numeric fields hold something else.
     if not candidates:
         flat = (
             Message("its Z is zero throughout (if that is meant, give [[z_field Z]])")
@@ -112,7 +124,7 @@ def choose_source(
 
 
 def _encoding_hint(raw: RawLayer, names: Iterable[str]) -> str:
-    """The end of a message that spells out these field `names`."""
+    """Return advice to add to a message that lists these field `names`, if they may have been decoded wrongly."""
     is_doubtful = raw.guessed_encoding and not all(name.isascii() for name in names)
     return Message(" If a name looks garbled, give [[encoding]].") if is_doubtful else ""
 
@@ -120,6 +132,11 @@ def _encoding_hint(raw: RawLayer, names: Iterable[str]) -> str:
 def _z_or_field(
     raw: RawLayer, has_z: np.ndarray, named: list[str], decimal: str | None
 ) -> tuple[str | None, list[Notice]]:
+    """Choose between Z and the fields `named` as heights, for a layer whose vertices marked in `has_z` have a Z.
+
+    A field is chosen if it agrees with Z and has more heights, or if it is the only one and varies where Z is constant.
+    Otherwise Z is chosen, with a warning if the fields disagree with it.
+    """
     z = raw.xyz[:, 2]
     differing = []
     for name in named:
@@ -127,7 +144,7 @@ def _z_or_field(
         known = ~np.isnan(values) & ~find_sentinels(values)
         if not values[known].any():
             continue
-        agrees = bool(np.all(np.abs(values - z)[known & has_z] < AGREEMENT))
+        agrees = bool(np.all(np.abs(values - z)[known & has_z] < AGREEMENT_TOLERANCE))
         fills_gaps = agrees and np.count_nonzero(known & (values != 0)) > np.count_nonzero(has_z)
         if fills_gaps or (not agrees and len(named) == 1 and np.ptp(z[has_z]) == 0 < np.ptp(values[known])):
             return name, [Notice("height_source", f"{raw.name}: heights are from the field {name}.", warning=False)]
@@ -147,11 +164,12 @@ def _z_or_field(
 
 
 def _numbers(raw: RawLayer, name: str, decimal: str | None) -> np.ndarray:
+    """Return the values of the field `name` as numbers."""
     return parse_numbers(raw.fields[name], f"{raw.name}, field {name}", decimal)
 
 
 def holds_numbers(values: Any) -> bool:
-    """Whether a field has any value, and most of its values are numbers, if only as text."""
+    """Return whether a field has any value and at least half of its values are numbers, even if stored as text."""
     if isinstance(values, np.ndarray) and values.dtype.kind not in "OU":
         return values.dtype.kind in "fiu" and not np.isnan(values).all()
     votes = []
@@ -167,7 +185,10 @@ def holds_numbers(values: Any) -> bool:
 
 
 def _may_be_heights(raw: RawLayer, name: str) -> bool:
-    """For a field whose name does not say height: it is neither a constant, nor a flag, nor a running number."""
+    """Return whether a field that is not named as a height could hold heights.
+
+    It must be numeric, and be neither a constant, nor a flag of 0 and 1, nor a serial number.
+    """
     values = raw.fields[name]
     if is_other_name(name) or not holds_numbers(values):
         return False
@@ -175,6 +196,6 @@ def _may_be_heights(raw: RawLayer, name: str) -> bool:
     numbers = np.sort(numbers[~np.isnan(numbers)])
     if len(numbers) < 2:
         return len(values) == 1
-    # Contours may well go 101, 102, 103; points that do are numbered.
+    # Contours may well have the levels 101, 102 and 103, but on points such values are serial numbers.
     counts_up = len(numbers) > 2 and (raw.sizes is None or numbers[0] in (0, 1)) and np.all(np.diff(numbers) == 1)
     return numbers[0] != numbers[-1] and not counts_up and not np.isin(numbers, (0, 1)).all()

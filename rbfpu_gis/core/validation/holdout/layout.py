@@ -1,4 +1,9 @@
-"""What kind of data covers the ground, and how wide its gaps are. Nothing here depends on the features' order."""
+"""Measuring what kind of data covers the ground and how wide its gaps are, from which a hold-out scheme is chosen.
+
+A probe is a random position within the data's convex hull. A track is a row of closely spaced points, such as a boat's
+soundings. The width ratio of a group of neighbouring points is their spread across their principal axis divided by
+their spread along it. No result here depends on the order of the features.
+"""
 
 from __future__ import annotations
 
@@ -12,29 +17,38 @@ from ...geometry.boxes import bounds_of, longer_side
 from ...geometry.features import Features, densified, line_lengths, line_of_vertex
 from ...ingest.chaining import chain_contours
 
-#: Random places, and data points, at which distances are measured; medians of this many are good to a few percent.
+#: Number of probes, and of data points, at which distances are measured. A median of this many is good to a few
+#: percent.
 PROBES = 2000
-#: Lines are measured through about this many samples besides their vertices.
+#: Approximate number of points that are added along lines, so that the distance to a point is that to its line.
 LINE_SAMPLES = 50_000
-#: Strays lie farther from the box around all but this share of the data, on each side, than that box is long.
+#: Fraction of the points on each side that is left out of the box by which `without_strays` finds outliers.
 STRAY_SHARE = 0.05
-#: Five neighbours are in a row when they spread less than this across, for their spread along ...
-IN_A_ROW = 0.2
-#: ... and the data is tracks, however they cross, if this share of it is in rows; about 0.04 if scattered.
+#: Width ratio below which five neighbouring points count as collinear.
+COLLINEAR_RATIO = 0.2
+#: Fraction of the points with collinear neighbours above which the data lies on tracks, even if the tracks cross. For
+#: scattered points the fraction is about 0.04.
 TRACK_SHARE = 0.2
-#: Data is bunched once the ground lies this many times farther from it than a point from the next; 1 if scattered.
-BUNCHED = 2.0
-#: Neighbours line up when they spread less than this across, for their spread along; about 0.7 if scattered.
-LINED_UP = 0.4
-#: Points repeat when the nearest is within this share of the distance to the eighth; about 0.3 if scattered.
-REPEATED = 0.1
-#: Blocks across the surveyed area, at the least, so that one large void cannot make every block as large.
+#: Ratio of the median distance from a probe to the data, to that from a point to its nearest neighbour, from which the
+#: data counts as clustered. For scattered points it is 1.
+CLUSTERED_RATIO = 2.0
+#: Median width ratio of larger neighbourhoods below which clustered data lies on tracks. For scattered points it is
+#: about 0.7.
+ELONGATED_RATIO = 0.4
+#: Ratio of the distance to the nearest neighbour, to that to the eighth nearest, below which points are repeated
+#: measurements at stations. For scattered points it is about 0.3.
+REPEATED_RATIO = 0.1
+#: Least number of hold-out blocks across the surveyed area. It caps the measured gap, which sets their size, so that
+#: one large void cannot make every block as large.
 MIN_BLOCKS_ACROSS = 8
 
 
 @dataclass(frozen=True)
 class Part:
-    """The features of one layer that are of one kind: "contours" (lines or loose vertices), "lines" or "points"."""
+    """The features of one layer that are of one `kind`.
+
+    The kind is "contours" (as lines, or as points that are their vertices), "lines" (any other lines) or "points".
+    """
 
     kind: str
     features: Features
@@ -42,7 +56,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Layout:
-    """How the data lies.
+    """How the data is distributed over the ground.
 
     Attributes
     ----------
@@ -51,7 +65,7 @@ class Layout:
     gap
         The typical width of the gaps that the DEM bridges; for parallel tracks, their spacing.
     on_tracks
-        The main data is bunched along tracks or at repeated stations.
+        Whether the main data is clustered along tracks or at repeated stations.
     """
 
     main: str
@@ -60,10 +74,13 @@ class Layout:
 
 
 def shuffle_keys(columns: np.ndarray, seed: int) -> np.ndarray:
-    """A well-mixed 64-bit number for each row, which depends on the row's values and `seed` alone (SplitMix64)."""
+    """Return a 64-bit hash (SplitMix64) of each row's values and `seed`.
+
+    Sorting by it shuffles the rows in a way that does not depend on their order.
+    """
     keys = np.full(len(columns), np.random.SeedSequence(int(seed)).generate_state(1, np.uint64)[0])
     for column in np.asarray(columns, float).T:
-        keys = keys + (column + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
+        keys = keys + (column + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
         keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         keys ^= keys >> np.uint64(31)
@@ -91,7 +108,10 @@ def sort_by_kind(layers: Sequence[Features], contours: str = "auto") -> list[Par
 
 
 def measure_layout(parts: Sequence[Part], max_distance: float | None = None) -> Layout:
-    """Probe the ground between the data, as far from it as the DEM reaches."""
+    """Measure the layout from the distances between probes and the data.
+
+    Probes farther than `max_distance` from the data are ignored, because the DEM has no heights there.
+    """
     step = sum(line_lengths(part.features).sum() for part in parts) / LINE_SAMPLES
     trees = {}
     for kind in sorted({part.kind for part in parts}):
@@ -111,13 +131,21 @@ def measure_layout(parts: Sequence[Part], max_distance: float | None = None) -> 
 
 
 def without_strays(xy: np.ndarray) -> np.ndarray:
+    """Return the (n, 2) points without those that lie far from the rest.
+
+    A box is drawn around all but `STRAY_SHARE` of the points on each side. A point is left out if it lies farther
+    outside that box than the box is long.
+    """
     low, high = np.quantile(xy, (STRAY_SHARE, 1 - STRAY_SHARE), axis=0)
     margin = (high - low).max() or np.inf
     return xy[((xy >= low - margin) & (xy <= high + margin)).all(axis=1)]
 
 
-def ground_shares(xy: np.ndarray, max_distance: float | None = None) -> np.ndarray:
-    """The share of the surveyed ground that is nearer to each point than to the others."""
+def area_weights(xy: np.ndarray, max_distance: float | None = None) -> np.ndarray:
+    """Return the fraction of the surveyed area that is nearer to each point than to any other, estimated by probes.
+
+    Ground farther than `max_distance` from every point does not count.
+    """
     distances, nearest = cKDTree(xy).query(_probes(xy, 25 * PROBES)[0])
     if max_distance is not None and (near := distances <= max_distance).any():
         nearest = nearest[near]
@@ -125,7 +153,10 @@ def ground_shares(xy: np.ndarray, max_distance: float | None = None) -> np.ndarr
 
 
 def _probes(sites: np.ndarray, count: int = PROBES) -> tuple[np.ndarray, float]:
-    """Random places in the convex hull of the bulk of `sites`, and the length of its longer side."""
+    """Return `count` probes in the convex hull of `sites` without outliers, and the longer side of its bounding box.
+
+    If the sites enclose no area, the first of them serve as the probes.
+    """
     bulk = without_strays(sites)
     bounds = bounds_of([bulk])
     low, size = bounds[:2], longer_side(bounds)
@@ -142,19 +173,25 @@ def _probes(sites: np.ndarray, count: int = PROBES) -> tuple[np.ndarray, float]:
 
 
 def _on_tracks(tree: cKDTree, reach: float) -> bool:
+    """Return whether the points in `tree` lie along tracks or at repeated stations, and are not scattered.
+
+    `reach` is the median distance from a probe to the data.
+    """
     if tree.n < 33:
         return False
     distances, neighbours = tree.query(tree.data[:: max(1, tree.n // PROBES)], 33)
 
-    def widths(count: int) -> np.ndarray:
+    def width_ratios(count: int) -> np.ndarray:
         around = tree.data[neighbours[:, :count]]
         along, across = np.linalg.svd(around - around.mean(axis=1, keepdims=True), compute_uv=False).T
         return across / along
 
-    if np.mean(widths(5) < IN_A_ROW) > TRACK_SHARE:
+    if np.mean(width_ratios(5) < COLLINEAR_RATIO) > TRACK_SHARE:
         return True
-    # Wider views see a track through the jitter of its fixes. A river's bend also leaves wide gaps between dense
-    # points, but there a point's neighbours lie all round it.
+    # Larger neighbourhoods reveal a track whose positions are noisy. Clustering alone is not enough: the survey of a
+    # winding river also leaves wide gaps between dense points, but there a point's neighbours lie all around it.
     nearest = np.median(distances[:, 1])
-    is_lined_up = min(np.median(widths(9)), np.median(widths(33))) < LINED_UP
-    return bool(reach >= BUNCHED * nearest and (is_lined_up or nearest < REPEATED * np.median(distances[:, 8])))
+    is_elongated = min(np.median(width_ratios(9)), np.median(width_ratios(33))) < ELONGATED_RATIO
+    return bool(
+        reach >= CLUSTERED_RATIO * nearest and (is_elongated or nearest < REPEATED_RATIO * np.median(distances[:, 8]))
+    )

@@ -1,7 +1,10 @@
-"""Split a contour map into two maps of twice the interval.
+"""Splitting a contour map into two folds for cross-validation, each a map of twice the contour interval.
+
+A level is the height of a contour. A minor level has very little line, because it is a supplementary contour or a
+mistyped height. The rank of any other level is its position among them, counted from the lowest.
 
 Single contours cannot be held out at random: a map with one line missing says that the ground does not cross that
-level there, and the default method believes it. A map with every second level missing is still true.
+level there, and the default method relies on that. A map with every second level missing is still true.
 """
 
 from __future__ import annotations
@@ -13,22 +16,24 @@ from scipy.spatial import cKDTree
 
 from ...geometry.features import Features, line_lengths, line_of_vertex
 
-#: Heights closer than this share of the relief are one level, as after rounding to float32.
+#: Difference within which two heights are one level, as a fraction of the range of heights. It allows for float32.
 SAME_LEVEL = 1e-5
-#: A level with less than this share of the line of both its neighbours is supplementary, or a slip of the pen.
-MINOR_LEVEL = 0.2
-#: A line lacks its neighbouring levels where they are this many times farther away than the levels beyond them ...
-LACKING_DISTANCE = 1.5
-#: ... at this share of its vertices.
-LACKING_SHARE = 0.6
-#: Vertices at which that is tested, besides each line's first.
-MAX_PROBES = 50_000
+#: A level is minor if the total length of its lines is below this fraction of that of each neighbouring level.
+MINOR_LEVEL_SHARE = 0.2
+#: The adjacent levels count as missing at a vertex if they are this many times as far away as the nearest contour two
+#: levels up or down.
+MISSING_LEVEL_RATIO = 1.5
+#: Fraction of a line's vertices at which they must be missing for the line to count as part of a coarser map.
+MISSING_LEVEL_SHARE = 0.6
+#: Approximate number of vertices at which that is tested. The first vertex of each line is always among them.
+SAMPLE_SIZE = 50_000
 
 
 def level_folds(contours: Sequence[Features]) -> tuple[list[np.ndarray], int]:
-    """The fold, 0 or 1, of each line or loose vertex of each layer, and the number of levels that were split.
+    """Return, for each layer, the fold of each of its lines or points, and the number of levels that were split.
 
-    Lines of minor levels get -1: they stay in both maps.
+    The fold is 0 or 1, or -1 for a minor level, which stays in both maps. A layer of points holds contour vertices that
+    are not joined into lines.
     """
     heights = np.concatenate([f.xyz[slice(None) if f.offsets is None else f.offsets[:-1], 2] for f in contours])
     values = np.unique(heights)
@@ -36,7 +41,7 @@ def level_folds(contours: Sequence[Features]) -> tuple[list[np.ndarray], int]:
     level = np.searchsorted(firsts, heights, "right") - 1
     amount = np.bincount(level, np.concatenate([_amounts(layer) for layer in contours]))
     is_main = np.ones(len(amount), bool)
-    is_main[1:-1] = amount[1:-1] >= MINOR_LEVEL * np.minimum(amount[:-2], amount[2:])
+    is_main[1:-1] = amount[1:-1] >= MINOR_LEVEL_SHARE * np.minimum(amount[:-2], amount[2:])
     rank = np.where(is_main, np.cumsum(is_main) - 1, -1)[level]
     starts = np.cumsum([0, *(len(layer.ids) for layer in contours)])
     line = np.concatenate([line_of_vertex(layer) + start for layer, start in zip(contours, starts, strict=False)])
@@ -47,18 +52,24 @@ def level_folds(contours: Sequence[Features]) -> tuple[list[np.ndarray], int]:
 
 
 def _amounts(layer: Features) -> np.ndarray:
+    """Return how much contour each feature holds: the length of a line, or 1 for a point."""
     return np.ones(len(layer.ids)) if layer.offsets is None else line_lengths(layer)
 
 
 def _lacks_neighbours(xy: np.ndarray, line: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """For each line, whether the next contours to it are two levels away, not one."""
-    quarter = np.where(rank < 0, -1, rank % 4)[line]
-    if not all((quarter == number).any() for number in range(4)):
+    """Return a mask of the lines whose nearest contours are two levels away and not one, as on a coarser sheet.
+
+    `xy` holds all the vertices, `line` the line of each vertex, and `rank` the rank of each line's level, or -1.
+    """
+    rank_mod_4 = np.where(rank < 0, -1, rank % 4)[line]
+    if not all((rank_mod_4 == number).any() for number in range(4)):
         return np.zeros(len(rank), bool)
     number = np.arange(len(line)) - np.searchsorted(line, line)
-    probe = np.flatnonzero(number % max(1, len(line) // MAX_PROBES) == 0)
-    trees = (cKDTree(xy[quarter == number], balanced_tree=False) for number in range(4))
-    distances = np.array([tree.query(xy[probe])[0] for tree in trees])
-    above, beyond, below = (distances[(quarter[probe] + step) % 4, np.arange(len(probe))] for step in (1, 2, 3))
-    lacking = np.minimum(above, below) > LACKING_DISTANCE * beyond
-    return np.bincount(line[probe], lacking, len(rank)) > LACKING_SHARE * np.bincount(line[probe], minlength=len(rank))
+    sample = np.flatnonzero(number % max(1, len(line) // SAMPLE_SIZE) == 0)
+    trees = (cKDTree(xy[rank_mod_4 == number], balanced_tree=False) for number in range(4))
+    distances = np.array([tree.query(xy[sample])[0] for tree in trees])
+    above, beyond, below = (distances[(rank_mod_4[sample] + step) % 4, np.arange(len(sample))] for step in (1, 2, 3))
+    lacking = np.minimum(above, below) > MISSING_LEVEL_RATIO * beyond
+    return np.bincount(line[sample], lacking, len(rank)) > MISSING_LEVEL_SHARE * np.bincount(
+        line[sample], minlength=len(rank)
+    )

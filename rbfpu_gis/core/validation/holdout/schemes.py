@@ -1,4 +1,9 @@
-"""The ways to split the data into folds, and the choice among them."""
+"""The hold-out schemes, which divide the data into folds for cross-validation, and the choice among them.
+
+A scheme holds out every second contour level ("levels"), whole lines ("lines"), square blocks of ground ("blocks") or
+single points ("points"). A `Part` is the features of one layer that are of one kind: contours, other lines or points.
+The `Layout` says which kind covers most of the ground, and how wide its gaps are.
+"""
 
 from __future__ import annotations
 
@@ -17,17 +22,19 @@ from .folds import FOLDS, Holdout
 from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
 from .levels import level_folds
 
-#: With fewer levels, one of the two maps would have a single height.
+#: Least number of contour levels for the scheme "levels". With fewer, one of the two folds would keep a single level.
 MIN_LEVELS = 4
-#: Lines are cut at the edges of blocks to within this share of a block's side.
+#: Precision to which lines are cut at the edges of blocks, as a fraction of a block's side.
 CUT_PRECISION = 1 / 8
-#: Blocks narrower than this share of the gaps in the data are warned of.
-SMALL_BLOCK = 0.25
-#: Vertices that cutting may add, however small the blocks.
-MAX_ADDED = 2_000_000
+#: Ratio of a block's side to the width of the gaps in the data below which the user is warned.
+MIN_BLOCK_TO_GAP = 0.25
+#: Greatest number of vertices that are added to lines in order to cut them, however small the blocks are.
+MAX_ADDED_VERTICES = 2_000_000
 
-_KINDS = {"contours": "The contours", "lines": "The breaklines", "points": "The other points"}
-_READING = {
+#: What the description of a scheme calls each kind of data.
+_KIND_NAMES = {"contours": "The contours", "lines": "The breaklines", "points": "The other points"}
+#: What the user is told about how to interpret the errors of each scheme.
+_INTERPRETATION = {
     "levels": "The test has half the contours, so the DEM from all of them is usually better than these figures. "
     "Errors that the contours themselves carry do not show.",
     "lines": "Each gap is at least twice as wide as in the real DEM, and is tested along its middle, so the DEM "
@@ -41,22 +48,33 @@ _READING = {
 
 
 def choose_holdout(layers: Sequence[Features], options: Options, settings: ValidationOptions) -> Holdout:
-    """The split that `settings` ask for, or that suits the data. It depends on the seed, not on the features' order."""
+    """Divide the data into folds by the scheme that `settings` ask for, or else by the one that suits the data.
+
+    The folds depend on the seed, but not on the order of the features.
+    """
     parts = sort_by_kind(layers, options.terrain.contours)
     layout = measure_layout(parts, options.grid.max_distance)
     scheme = "blocks" if settings.block_size is not None else settings.holdout
     if scheme == "auto":
-        scheme = _suited(parts, layout)
+        scheme = _default_scheme(parts, layout)
     split = {"levels": _by_levels, "lines": _by_lines, "blocks": _by_blocks, "points": _by_points}[scheme]
     features, labels, description = split(parts, layout, settings)
     tested = {part.kind for part, label in zip(parts, labels, strict=True) if (label >= 0).any()}
     for kind in sorted({part.kind for part in parts} - tested):
         count = sum(len(part.features.ids) for part in parts if part.kind == kind)
-        description += f" {_KINDS[kind]} ({count:,}) stayed in every fit."
-    return Holdout(scheme, description, _READING[scheme], features, labels, _cautions(scheme, tested, layout, settings))
+        description += f" {_KIND_NAMES[kind]} ({count:,}) stayed in every fit."
+    return Holdout(
+        scheme,
+        description,
+        _INTERPRETATION[scheme],
+        features,
+        labels,
+        _scheme_warnings(scheme, tested, layout, settings),
+    )
 
 
-def _suited(parts: Sequence[Part], layout: Layout) -> str:
+def _default_scheme(parts: Sequence[Part], layout: Layout) -> str:
+    """Return the name of the scheme that suits the kind of data that covers most of the ground."""
     main = [part.features for part in parts if part.kind == layout.main]
     if layout.main == "contours":
         return "levels" if level_folds(main)[1] >= MIN_LEVELS else "blocks"
@@ -67,10 +85,12 @@ def _suited(parts: Sequence[Part], layout: Layout) -> str:
     return "lines" if len(lengths) >= 2 * FOLDS and np.median(lengths) > 2 * layout.gap else "blocks"
 
 
+#: The result of a scheme: the layers, the fold of each vertex of each layer or -1, and a description for the user.
 _Split = tuple[list[Features], list[np.ndarray], str]
 
 
 def _by_levels(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    """Hold out every second contour level, in two folds."""
     contours = [part.features for part in parts if part.kind == "contours"]
     folds, count = level_folds(contours) if contours else ([], 0)
     if count < MIN_LEVELS:
@@ -83,12 +103,16 @@ def _by_levels(parts: Sequence[Part], layout: Layout, settings: ValidationOption
             )
         )
     each = iter(folds)
-    labels = [next(each)[line_of_vertex(p.features)] if p.kind == "contours" else _never(p.features) for p in parts]
+    labels = [
+        next(each)[line_of_vertex(p.features)] if p.kind == "contours" else _never_held_out(p.features) for p in parts
+    ]
     description = f"Every second one of the {count} contour levels was held out and predicted, then the other half."
     return [part.features for part in parts], labels, description
 
 
 def _by_lines(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    """Hold out whole lines at random. Contours are held out only if there are no other lines."""
+
     def keys(layer: Features) -> np.ndarray:
         lines = line_of_vertex(layer)
         starts = np.flatnonzero(np.diff(lines, prepend=-1))
@@ -102,26 +126,28 @@ def _by_lines(parts: Sequence[Part], layout: Layout, settings: ValidationOptions
             Message("[[holdout lines]] needs lines, and the data is all points. For tracks use [[holdout blocks]].")
         )
     description = "Whole lines were held out, a fifth of them at a time, and predicted from the rest."
-    return [part.features for part in parts], _dealt(parts, chosen, keys), description
+    return [part.features for part in parts], _assign_folds(parts, chosen, keys), description
 
 
 def _by_points(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    """Hold out single points at random, or single vertices of the lines if there are no points."""
     has_points = any(part.kind == "points" for part in parts)
     chosen = [part.kind == "points" or not has_points for part in parts]
-    # By position alone, so that a repeated point never predicts itself.
-    labels = _dealt(parts, chosen, lambda layer: shuffle_keys(layer.xyz[:, :2], settings.seed))
+    # The fold depends on position alone, so that a point is never predicted from its own duplicate.
+    labels = _assign_folds(parts, chosen, lambda layer: shuffle_keys(layer.xyz[:, :2], settings.seed))
     what = "points" if has_points else "vertices"
     description = f"Single {what} were held out, a fifth of them at a time, and predicted from the rest."
     return [part.features for part in parts], labels, description
 
 
 def _by_blocks(parts: Sequence[Part], layout: Layout, settings: ValidationOptions) -> _Split:
+    """Hold out square blocks of all the data. By default they are about as wide as the gaps in it."""
     side = settings.block_size or float(f"{layout.gap:.2g}")
-    step = max(CUT_PRECISION * side, sum(line_lengths(part.features).sum() for part in parts) / MAX_ADDED)
+    step = max(CUT_PRECISION * side, sum(line_lengths(part.features).sum() for part in parts) / MAX_ADDED_VERTICES)
     layers = [densified(part.features, step) for part in parts]
     corner = bounds_of(layer.xyz for layer in layers)[:2]
     shift = np.random.default_rng(settings.seed).uniform(0, FOLDS, 2)
-    # A knight's-move pattern: the blocks of one fold never touch, so no hole is wider than a block.
+    # The blocks of one fold are a knight's move apart and never touch, so no hole is wider than a block.
     labels = [(np.floor((f.xyz[:, :2] - corner) / side + shift) @ (1, 3) % FOLDS).astype(int) for f in layers]
     reason = "" if settings.block_size else ", about as wide as the gaps in the data,"
     description = (
@@ -130,20 +156,33 @@ def _by_blocks(parts: Sequence[Part], layout: Layout, settings: ValidationOption
     return layers, labels, description
 
 
-def _dealt(parts: Sequence[Part], chosen: Sequence[bool], keys: Callable[[Features], np.ndarray]) -> list[np.ndarray]:
-    """Deal the `chosen` parts' vertices into folds of equal size, those with one key together."""
+def _assign_folds(
+    parts: Sequence[Part], chosen: Sequence[bool], keys: Callable[[Features], np.ndarray]
+) -> list[np.ndarray]:
+    """Return the fold of each vertex of each part, or -1 in the parts that are not `chosen`.
+
+    `keys` gives each vertex of a layer a hash. Vertices with the same hash share a fold, and every fold gets about the
+    same number of distinct hashes.
+    """
     found = [keys(part.features) for part, wanted in zip(parts, chosen, strict=True) if wanted]
     ranks = np.unique(np.concatenate(found), return_inverse=True)[1]
     each = iter(np.split(ranks % FOLDS, np.cumsum([len(item) for item in found])[:-1]))
-    return [next(each) if wanted else _never(part.features) for part, wanted in zip(parts, chosen, strict=True)]
+    return [
+        next(each) if wanted else _never_held_out(part.features) for part, wanted in zip(parts, chosen, strict=True)
+    ]
 
 
-def _never(layer: Features) -> np.ndarray:
+def _never_held_out(layer: Features) -> np.ndarray:
+    """Return the fold -1 for every vertex of the layer, which keeps it in every fit."""
     return np.full(len(layer.xyz), -1)
 
 
-def _cautions(scheme: str, tested: set[str], layout: Layout, settings: ValidationOptions) -> tuple[Notice, ...]:
-    if settings.block_size is not None and settings.block_size < SMALL_BLOCK * layout.gap:
+def _scheme_warnings(scheme: str, tested: set[str], layout: Layout, settings: ValidationOptions) -> tuple[Notice, ...]:
+    """Return a warning if the scheme makes the DEM look better or worse than it is.
+
+    `tested` holds the kinds of data that were held out.
+    """
+    if settings.block_size is not None and settings.block_size < MIN_BLOCK_TO_GAP * layout.gap:
         message = f"The gaps in the data are about {layout.gap:.2g} wide, so blocks this small flatter the DEM."
         return (Notice("flattering_holdout", message),)
     if scheme == "points" and ("points" not in tested or (layout.main == "points" and layout.on_tracks)):
