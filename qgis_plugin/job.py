@@ -14,8 +14,8 @@ from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
 from rbfpu_gis.core.ingest.heights import RawLayer, read_heights, require_named_field
 from rbfpu_gis.core.ingest.heights.names import find_name
-from rbfpu_gis.core.ingest.polygons import PolygonPlacing, Shapes
-from rbfpu_gis.core.ingest.reprojection import Located, Placing
+from rbfpu_gis.core.ingest.polygons import PolygonLayer, PolygonReprojection
+from rbfpu_gis.core.ingest.reprojection import LayerWithCrs, Reprojection
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.feedback import Feedback
@@ -73,12 +73,12 @@ class Job:
         inputs = [
             self._locate(item, read, feedback.part(at * step, (at + 1) * step)) for at, item in enumerate(sources)
         ]
-        placing = Placing(
+        reprojection = Reprojection(
             inputs, Crs.stated(request.like.crs if request.like else request.target_crs), self._transforms
         )
-        self.layers = placing.place(self._source_crs, request.local_grid, read.depth or read.z_scale != 1)
-        self.crs, self._input_crs = placing.target, inputs[0].crs
-        report(placing.notices, log)
+        self.layers = reprojection.reproject(self._source_crs, request.local_grid, read.depth or read.z_scale != 1)
+        self.crs, self._input_crs = reprojection.target, inputs[0].crs
+        report(reprojection.notices, log)
         self.lakes = self._polygons("LAKES", feedback.part(0.9, 0.95))
         self.boundary = self._polygons("BOUNDARY", feedback.part(0.95, 1))
         self.options = replace(request.options, grid=replace(request.options.grid, bounds=self._extent()))
@@ -102,12 +102,12 @@ class Job:
         try:
             item = self._locate(own.checkpoints, read, feedback)
             given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
-            placing = Placing([item], self.crs, self._transforms)
-            layers = placing.place(given, self._request.local_grid and given is None, is_rescaled=False)
+            reprojection = Reprojection([item], self.crs, self._transforms)
+            layers = reprojection.reproject(given, self._request.local_grid and given is None, is_rescaled=False)
         except InputError as error:
             raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
-        only_ones_with_crs = self.crs is None and placing.target is not None
-        report(checkpoint_notices(layers[0].name, placing.notices, CHECKPOINT_KEYS, only_ones_with_crs), self._log)
+        only_ones_with_crs = self.crs is None and reprojection.target is not None
+        report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs), self._log)
         return layers
 
     def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, Any, ReadOptions]:
@@ -121,7 +121,7 @@ class Job:
         raw, kinds = read_features(source.features, names, feedback)
         return raw, kinds, replace(read, z_field=(wanted,) if wanted else ())
 
-    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> Located[Crs]:
+    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
         raw, _, read = self._read(source, read, feedback)
         crs = Crs.stated(source.features.sourceCrs())
         is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
@@ -130,16 +130,16 @@ class Job:
         notices = (replace(item, message=for_layer(item.message, source.role.field)) for item in reading.notices)
         is_break = source.role.name == "BREAKLINES"
         layers = (replace(item, breaklines=is_break and item.offsets is not None) for item in reading.layers)
-        return Located(replace(reading, layers=tuple(layers), notices=tuple(notices)), crs)
+        return LayerWithCrs(replace(reading, layers=tuple(layers), notices=tuple(notices)), crs)
 
     def _polygons(self, name: str, feedback: Feedback) -> tuple[Polygon, ...]:
         if (source := self._request.sources.get(name)) is None:
             return ()
         raw, kinds, read = self._read(source, self._request.options.read, feedback)
-        shapes = Shapes(raw, kinds, Crs.stated(source.features.sourceCrs()))
-        placing = PolygonPlacing(self.crs, self._transforms, self._source_crs, self._request.local_grid)
+        shapes = PolygonLayer(raw, kinds, Crs.stated(source.features.sourceCrs()))
+        reprojection = PolygonReprojection(self.crs, self._transforms, self._source_crs, self._request.local_grid)
         with _as_field_of(source):
-            return placing.place(raw.name, [shapes], read if source.role.field else None)
+            return reprojection.reproject(raw.name, [shapes], read if source.role.field else None)
 
     def _extent(self) -> Bounds | None:
         if self._request.extent is None:

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.geometry.features import Features
+from ..core.geometry.features import Features, densified, line_lengths, line_of_vertex
 from ..core.geometry.grid import Bounds, Grid
 from ..core.validation.holdout.layout import shuffle_keys
-from ..core.validation.holdout.lines import densified, line_lengths, line_of_vertex
 from .markup import Markup, join, png_uri, tag
 from .scales import Ramp, round_step, ticks
 

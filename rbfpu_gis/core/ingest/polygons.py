@@ -32,7 +32,7 @@ OUTLINE_SEGMENTS = 200
 
 
 @dataclass(frozen=True)
-class Shapes(Generic[C]):
+class PolygonLayer(Generic[C]):
     """A layer that may hold polygons.
 
     `raw` is the layer as it was read, `kinds` holds `OPEN`, `OUTLINE` or `HOLE` for each of its parts, and `crs` is the
@@ -45,7 +45,7 @@ class Shapes(Generic[C]):
 
 
 @dataclass(frozen=True)
-class PolygonPlacing(Generic[C]):
+class PolygonReprojection(Generic[C]):
     """Reprojects polygons into the DEM's CRS.
 
     Attributes
@@ -65,7 +65,9 @@ class PolygonPlacing(Generic[C]):
     source_crs: C | None
     is_local: bool
 
-    def place(self, name: str, layers: Iterable[Shapes[C]], heights: ReadOptions | None) -> tuple[Polygon, ...]:
+    def reproject(
+        self, name: str, layers: Iterable[PolygonLayer[C]], heights: ReadOptions | None
+    ) -> tuple[Polygon, ...]:
         """Return the polygons in the `layers` of the input called `name`, in the DEM's CRS.
 
         For lakes, `heights` holds the options by which their water levels are read. For a boundary it is None.
@@ -75,7 +77,7 @@ class PolygonPlacing(Generic[C]):
             raise InputError(f"{name} holds no polygons and no closed lines.")
         return polygons
 
-    def _polygons(self, layer: Shapes[C], heights: ReadOptions | None) -> Iterator[Polygon]:
+    def _polygons(self, layer: PolygonLayer[C], heights: ReadOptions | None) -> Iterator[Polygon]:
         """Yield the reprojected polygons of one layer."""
         outlines, owners = _outlines(layer)
         if not outlines:
@@ -109,7 +111,7 @@ class PolygonPlacing(Generic[C]):
         return own
 
 
-def _outlines(layer: Shapes[C]) -> tuple[list[list[np.ndarray]], list[int]]:
+def _outlines(layer: PolygonLayer[C]) -> tuple[list[list[np.ndarray]], list[int]]:
     """Return the rings of each polygon, outline first, and the index of the feature to which each polygon belongs.
 
     Closed lines count as polygons, because CAD drawings have no other kind.

@@ -28,7 +28,7 @@ NEIGHBOUR_EXTENTS = 2.0
 
 
 @dataclass
-class Located(Generic[C]):
+class LayerWithCrs(Generic[C]):
     """One input layer with its CRS.
 
     Attributes
@@ -47,7 +47,7 @@ class Located(Generic[C]):
 
 
 @dataclass
-class Placing(Generic[C]):
+class Reprojection(Generic[C]):
     """The reprojection of a group of layers into the DEM's CRS.
 
     Attributes
@@ -62,12 +62,12 @@ class Placing(Generic[C]):
         What was assumed or skipped, with places in the DEM's CRS. Reprojecting fills the list.
     """
 
-    inputs: Sequence[Located[C]]
+    inputs: Sequence[LayerWithCrs[C]]
     target: C | None
     systems: Systems[C]
     notices: list[Notice] = field(default_factory=list)
 
-    def place(self, source_crs: C | None, is_local: bool, is_rescaled: bool) -> list[Features]:
+    def reproject(self, source_crs: C | None, is_local: bool, is_rescaled: bool) -> list[Features]:
         """Decide and check each layer's CRS, choose the DEM's if need be, and return the layers in it.
 
         `source_crs` is the CRS that the user gave for the inputs, if any. `is_local` says that the coordinates are
@@ -95,7 +95,7 @@ class Placing(Generic[C]):
         self.notices += unit_notices([item.reading for item in self.inputs], map_units)
         return [features for item in self.inputs for features in self._project(item)]
 
-    def _sample(self, item: Located[C], into: C | None = None) -> np.ndarray:
+    def _sample(self, item: LayerWithCrs[C], into: C | None = None) -> np.ndarray:
         """Return an (n, 3) sample of the layer's vertices, in the CRS `into` if one is given."""
         points = geography.sample(item.reading.layers)
         if transform := self.systems.between(item.crs, into):
@@ -133,7 +133,7 @@ class Placing(Generic[C]):
                 self.notices.append(Notice("source_crs", message, warning=not lacking_crs))
             item.crs = item.crs if lacking_crs else given
 
-    def _is_contradicted(self, item: Located[C]) -> bool:
+    def _is_contradicted(self, item: LayerWithCrs[C]) -> bool:
         """Return whether the layer's coordinates cannot be in the CRS that it states."""
         try:
             self._check(item)
@@ -141,7 +141,7 @@ class Placing(Generic[C]):
             return True
         return False
 
-    def _check(self, item: Located[C]) -> list[Notice]:
+    def _check(self, item: LayerWithCrs[C]) -> list[Notice]:
         """Raise an error if the layer's coordinates cannot be in its CRS, and return warnings if that is doubtful."""
         name, points, crs = item.reading.name, self._sample(item), item.crs
         if crs is None:
@@ -183,7 +183,7 @@ class Placing(Generic[C]):
             )
             self.notices.append(Notice("assumed_crs", message, warning=bool(known)))
 
-    def _lies_among(self, item: Located[C], known: Sequence[Located[C]], crs: C) -> bool:
+    def _lies_among(self, item: LayerWithCrs[C], known: Sequence[LayerWithCrs[C]], crs: C) -> bool:
         """Return whether `item`, if its coordinates are in `crs`, lies near the `known` layers."""
         others = np.concatenate([self._sample(other, crs) for other in known])[:, :2]
         if not len(others):
@@ -208,13 +208,13 @@ class Placing(Generic[C]):
         self.notices.append(Notice("projection", message, warning=is_wide))
         return crs
 
-    def _local_projection(self, inputs: Sequence[Located[C]]) -> str:
+    def _local_projection(self, inputs: Sequence[LayerWithCrs[C]]) -> str:
         """Return the definition of a projected CRS that suits the place where `inputs` lie."""
         points = np.concatenate([self._sample(item, self.systems.named(WGS84)) for item in inputs])
         lon, lat, _ = points[geography.in_degree_range(points)].T
         return geography.local_projection(lon, lat)
 
-    def _remark_on_mercator(self, item: Located[C]) -> None:
+    def _remark_on_mercator(self, item: LayerWithCrs[C]) -> None:
         """Add a warning if Web Mercator distorts lengths noticeably at the layer's latitude."""
         latitude = np.median(self._sample(item, self.systems.named(WGS84))[:, 1])
         stretch = 1 / np.cos(np.radians(latitude))
@@ -228,7 +228,7 @@ class Placing(Generic[C]):
             )
             self.notices.append(Notice("web_mercator", message))
 
-    def _project(self, item: Located[C]) -> list[Features]:
+    def _project(self, item: LayerWithCrs[C]) -> list[Features]:
         """Return one layer's features in the DEM's CRS, without the vertices that cannot be transformed."""
         transform = self.systems.between(item.crs, self.target)
         self.notices += [_transformed_notice(notice, transform) for notice in item.reading.notices]
@@ -255,7 +255,7 @@ class Placing(Generic[C]):
         return layers
 
 
-def _drop_lost_fixes(item: Located[C]) -> None:
+def _drop_lost_fixes(item: LayerWithCrs[C]) -> None:
     """Remove from the layer the vertices at (0, 0) that a GPS receiver writes when it has no fix."""
     is_geographic = item.lon_lat or (item.crs is not None and item.crs.is_geographic)
     kept, found = zip(*(geography.drop_lost_fixes(layer, is_geographic) for layer in item.reading.layers), strict=True)

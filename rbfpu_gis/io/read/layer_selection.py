@@ -7,7 +7,7 @@ from dataclasses import replace
 from ...core.ingest.heights import NoHeights, Reading, read_heights
 from ...core.ingest.heights.names import find_name, is_height_name
 from ...core.ingest.heights.source import listed
-from ...core.ingest.reprojection import Located
+from ...core.ingest.reprojection import LayerWithCrs
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message, join
@@ -16,7 +16,7 @@ from .reprojection import ProjCrs
 from .source_layer import SourceLayer
 
 
-def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[Located[ProjCrs]]:
+def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[LayerWithCrs[ProjCrs]]:
     """Give heights to the layers of one input, and pass over, with a warning, those of several that have none.
 
     Polygons, and layers whose only number is not named as a height, are taken along only if their heights come from
@@ -46,7 +46,7 @@ def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[Locat
     located = []
     for layer, reading in read:
         reading = replace(reading, notices=(*notices, *layer.notices, *reading.notices))
-        located.append(Located(reading, ProjCrs.of(layer.crs), layer.lon_lat))
+        located.append(LayerWithCrs(reading, ProjCrs.of(layer.crs), layer.lon_lat))
         notices = ()
     return located
 

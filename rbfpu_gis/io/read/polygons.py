@@ -12,7 +12,7 @@ import shapely
 from ...core.geometry.features import Polygon
 from ...core.ingest.heights import RawLayer
 from ...core.ingest.heights.source import listed
-from ...core.ingest.polygons import PolygonPlacing, Shapes
+from ...core.ingest.polygons import PolygonLayer, PolygonReprojection
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError
 from ..crs import is_local, stated_crs
@@ -34,15 +34,15 @@ def read_polygons(source: Any, crs: CRS | None, options: ReadOptions, with_heigh
     name = path.name if path else "The polygons' input"
     layers = _from_file(require_file(path), options) if path else [_from_memory(source)]
     given = options.source_crs
-    placing = PolygonPlacing(ProjCrs.of(crs), ProjSystems(), parse_source(given), is_local(given))
-    return placing.place(name, (_shapes(name, *layer) for layer in layers), options if with_heights else None)
+    reprojection = PolygonReprojection(ProjCrs.of(crs), ProjSystems(), parse_source(given), is_local(given))
+    return reprojection.reproject(name, (_shapes(name, *layer) for layer in layers), options if with_heights else None)
 
 
-def _shapes(name: str, geometries: np.ndarray, fields: dict[str, np.ndarray], crs: Any) -> Shapes[ProjCrs]:
+def _shapes(name: str, geometries: np.ndarray, fields: dict[str, np.ndarray], crs: Any) -> PolygonLayer[ProjCrs]:
     parts, owners, kinds = lines_and_rings(geometries)
     xyz, sizes = shapely.get_coordinates(parts, include_z=True), shapely.get_num_coordinates(parts)
     raw = RawLayer(name, xyz, np.arange(len(geometries)), sizes, owners, fields)
-    return Shapes(raw, kinds, ProjCrs.of(stated_crs(crs, name)))
+    return PolygonLayer(raw, kinds, ProjCrs.of(stated_crs(crs, name)))
 
 
 def _from_file(path: Path, options: ReadOptions) -> Iterator[_Layer]:

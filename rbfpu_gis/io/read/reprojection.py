@@ -1,4 +1,4 @@
-"""pyproj behind `terrain.systems`, for the placing of layers. It is imported only once there is a CRS."""
+"""pyproj behind `core.crs.systems`, for the reprojection of layers. It is imported only once there is a CRS."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.crs.systems import WGS84, Transform, length_unit, no_transformation
 from ...core.geometry.features import Features
-from ...core.ingest.reprojection import Located, Placing
+from ...core.ingest.reprojection import LayerWithCrs, Reprojection
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.notices import Notice
@@ -26,7 +26,7 @@ BLOCK = 1_000_000
 
 @dataclass(frozen=True)
 class ProjCrs:
-    """A `Crs` for `terrain.systems`."""
+    """A `Crs` for `core.crs.systems`."""
 
     proj: CRS
 
@@ -77,7 +77,7 @@ class ProjCrs:
 
 
 class ProjSystems:
-    """The `Systems` of `terrain.systems`."""
+    """The `Systems` of `core.crs.systems`."""
 
     def named(self, definition: str) -> ProjCrs:
         return ProjCrs(parse_crs(definition, "--crs"))
@@ -126,10 +126,10 @@ def parse_source(value: Any) -> ProjCrs | None:
 
 
 def place(
-    inputs: Sequence[Located[ProjCrs]], options: ReadOptions, target: CRS | None
+    inputs: Sequence[LayerWithCrs[ProjCrs]], options: ReadOptions, target: CRS | None
 ) -> tuple[list[Features], CRS | None, list[Notice]]:
     """The layers in the DEM's CRS, that CRS, and all notices with their places in it."""
-    placing = Placing(inputs, ProjCrs.of(target), ProjSystems())
+    reprojection = Reprojection(inputs, ProjCrs.of(target), ProjSystems())
     is_rescaled = options.depth or options.z_scale != 1
-    layers = placing.place(parse_source(options.source_crs), is_local(options.source_crs), is_rescaled)
-    return layers, None if placing.target is None else placing.target.proj, placing.notices
+    layers = reprojection.reproject(parse_source(options.source_crs), is_local(options.source_crs), is_rescaled)
+    return layers, None if reprojection.target is None else reprojection.target.proj, reprojection.notices
