@@ -12,8 +12,8 @@ import numpy as np
 from osgeo import ogr
 from qgis.core import QgsFeatureRequest, QgsProcessingFeatureSource, QgsWkbTypes
 
+from rbfpu_gis.core.geometry.features import HOLE, OPEN, OUTLINE
 from rbfpu_gis.core.ingest.heights import RawLayer
-from rbfpu_gis.core.ingest.polygons import HOLE, OPEN, OUTLINE
 from rbfpu_gis.core.runtime.errors import InputError
 from rbfpu_gis.core.runtime.feedback import Feedback
 
@@ -92,8 +92,8 @@ class Parts:
         self.kinds.append(kind)
 
 
-def read_features(source: Any, names: Sequence[str], feedback: Feedback) -> tuple[RawLayer, np.ndarray]:
-    """The layer with the fields `names`, in its own coordinates, and the kind of each of its parts."""
+def read_features(source: Any, names: Sequence[str], feedback: Feedback) -> RawLayer:
+    """The layer with the fields `names`, in its own coordinates."""
     indexes = [source.fields().indexOf(name) for name in names]
     request = QgsFeatureRequest().setSubsetOfAttributes(indexes)
     parts, ids, total = Parts(), array("q"), max(source.featureCount(), 1)
@@ -113,15 +113,15 @@ def read_features(source: Any, names: Sequence[str], feedback: Feedback) -> tupl
     finally:
         features.close()
     sizes, owners = np.array(parts.sizes), np.array(parts.owners)
-    raw = RawLayer(
+    return RawLayer(
         source.sourceName(),
         parts.xyz,
         np.array(ids),
         sizes=None if (sizes == 1).all() else sizes,
         owners=None if np.array_equal(owners, np.arange(len(ids))) else owners,
         fields={name: _plain_values(column) for name, column in zip(names, columns, strict=True)},
+        kinds=np.array(parts.kinds) if OUTLINE in parts.kinds else None,
     )
-    return raw, np.array(parts.kinds)
 
 
 def _plain_values(column: list[Any]) -> np.ndarray:

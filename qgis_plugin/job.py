@@ -110,7 +110,7 @@ class Job:
         report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs), self._log)
         return layers
 
-    def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, Any, ReadOptions]:
+    def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, ReadOptions]:
         """A layer without a field of its own tries the main layer's, as every input tries --z-field."""
         names, request = source.features.fields().names(), self._request
         wanted = source.field or ("Z" if request.use_z else request.sources["INPUT"].field)
@@ -118,25 +118,28 @@ class Job:
             names = []
         elif wanted and (name := find_name(wanted, names)):
             names = [other for other in names if other in (name, f"{name}_uom")]
-        raw, kinds = read_features(source.features, names, feedback)
-        return raw, kinds, replace(read, z_field=(wanted,) if wanted else ())
+        raw = read_features(source.features, names, feedback)
+        return raw, replace(read, z_field=(wanted,) if wanted else ())
 
     def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
-        raw, _, read = self._read(source, read, feedback)
+        raw, read = self._read(source, read, feedback)
         crs = Crs.stated(source.features.sourceCrs())
         is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
         with _as_field_of(source):
             reading = read_heights(replace(raw, unit=crs.vertical_unit if crs else None, cad=is_drawing), read)
         notices = (replace(item, message=for_layer(item.message, source.role.field)) for item in reading.notices)
         is_break = source.role.name == "BREAKLINES"
-        layers = (replace(item, breaklines=is_break and item.offsets is not None) for item in reading.layers)
+        layers = (
+            replace(item, role="breaklines") if is_break and item.offsets is not None else item
+            for item in reading.layers
+        )
         return LayerWithCrs(replace(reading, layers=tuple(layers), notices=tuple(notices)), crs)
 
     def _polygons(self, name: str, feedback: Feedback) -> tuple[Polygon, ...]:
         if (source := self._request.sources.get(name)) is None:
             return ()
-        raw, kinds, read = self._read(source, self._request.options.read, feedback)
-        shapes = PolygonLayer(raw, kinds, Crs.stated(source.features.sourceCrs()))
+        raw, read = self._read(source, self._request.options.read, feedback)
+        shapes = PolygonLayer(raw, Crs.stated(source.features.sourceCrs()))
         reprojection = PolygonReprojection(self.crs, self._transforms, self._source_crs, self._request.local_grid)
         with _as_field_of(source):
             return reprojection.reproject(raw.name, [shapes], read if source.role.field else None)

@@ -44,7 +44,7 @@ def command_for(words: Sequence[Any], options: Options) -> str:
             elif item.metadata.get("action") == "append":
                 line += [word for each in value for word in (flag, _word(each))]
             elif "nargs" in item.metadata:
-                line += [flag, *map(_word, value)]
+                line += [flag, *(str(number).removesuffix(".0") for number in getattr(group, item.name))]
             else:
                 line += [flag, ",".join(map(_word, value)) if isinstance(value, list) else _word(value)]
     return shlex.join(line)

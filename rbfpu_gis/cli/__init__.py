@@ -24,8 +24,8 @@ COMMANDS = {"dem": dem, "validate": validate, "batch": batch}
 FAILED, WRONG_CALL = 1, 2
 #: New objects between garbage collections, instead of Python's 700. Our memory is in arrays, which make no cycles.
 _YOUNG_OBJECTS = 200_000
-#: The negative numbers that argparse would take for flags, such as -1.5e6 and -20.
-_NEGATIVE = re.compile(r"-(\d+\.|(\d+\.?\d*|\.\d+)[eE][-+]?\d+)")
+#: The negative numbers that argparse would take for flags, such as -1.5e6, -20. and -inf.
+_NEGATIVE = re.compile(r"-(\d+\.|(\d+\.?\d*|\.\d+)[eE][-+]?\d+|(?i:inf(inity)?))")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -9,10 +9,19 @@ import numpy as np
 from .lines import Lines
 from .resample import densify
 
+#: The kind of a part that is a point or a line, and not a ring of a polygon.
+OPEN = 0
+#: The kind of a part that is the outer ring of a polygon.
+OUTLINE = 1
+#: The kind of a part that is a hole in the last outline before it.
+HOLE = 2
+
 
 @dataclass(frozen=True)
 class Features:
-    """The points, or the lines, of one layer, in the DEM's CRS and with finite heights, positive up.
+    """The points, or the lines, of one layer, in the DEM's CRS and with heights that are positive up.
+
+    The heights are finite, except that breaklines and cliffs may have NaN at any vertex and a shoreline always has.
 
     Attributes
     ----------
@@ -26,8 +35,14 @@ class Features:
         Line ``i`` is ``xyz[offsets[i]:offsets[i + 1]]``. A polygon's ring is a line that ends where it starts.
     id_label
         What an id is called: "feature", "row" or "point".
-    breaklines
-        Whether the lines are to be read as breaklines even where they are level, and never as contours.
+    role
+        What the layer says about the ground: "points", "contours", "bands", "breaklines", "tin", "cliffs" or
+        "shoreline", or "auto" if that is left to be guessed. A "tin" holds each face as a closed ring, and "bands"
+        holds the contour lines that were taken from filled contour polygons.
+    errors : like `ids`, float64, or None
+        The standard error of each point or line, in the DEM's height unit, with NaN where none is stated.
+    part_kinds : (lines,) int, or None if the layer has no polygons
+        `OPEN`, `OUTLINE` or `HOLE` for each line.
     """
 
     name: str
@@ -35,7 +50,14 @@ class Features:
     ids: np.ndarray
     offsets: np.ndarray | None = None
     id_label: str = "feature"
-    breaklines: bool = False
+    role: str = "auto"
+    errors: np.ndarray | None = None
+    part_kinds: np.ndarray | None = None
+
+    @property
+    def breaklines(self) -> bool:
+        """Whether the lines are declared to be breaklines, and so are never contours, even where they are level."""
+        return self.role == "breaklines"
 
     def vertex_ids(self) -> np.ndarray:
         """Return the id of the feature to which each row of `xyz` belongs."""
@@ -46,14 +68,31 @@ class Features:
         return Lines(self.xyz, np.arange(len(self.xyz) + 1) if self.offsets is None else self.offsets, self.ids)
 
     def with_lines(self, lines: Lines) -> Features:
-        """Return the same layer with other lines, whose origins become the ids."""
-        return replace(self, xyz=lines.xyz, ids=lines.origins, offsets=lines.offsets)
+        """Return the same layer with other lines, whose origins are ids of this layer.
+
+        Each line takes the error of the feature that it came from. `part_kinds` is kept only if the lines correspond
+        one to one with the layer's own.
+        """
+        if np.array_equal(lines.origins, self.ids):
+            return replace(self, xyz=lines.xyz, offsets=lines.offsets)
+        errors = None
+        if self.errors is not None:
+            order = np.argsort(self.ids, kind="stable")
+            errors = self.errors[order[np.searchsorted(self.ids, lines.origins, sorter=order)]]
+        return replace(self, xyz=lines.xyz, ids=lines.origins, offsets=lines.offsets, errors=errors, part_kinds=None)
 
     def select(self, keep: np.ndarray) -> Features:
         """Return the points or whole lines for which the boolean `keep` is true."""
         if self.offsets is None:
-            return replace(self, xyz=self.xyz[keep], ids=self.ids[keep])
-        return self.with_lines(self.as_lines().take(keep))
+            return _with_parts(self, keep, self.xyz[keep], None)
+        lines = self.as_lines().take(keep)
+        return _with_parts(self, keep, lines.xyz, lines.offsets)
+
+
+def _with_parts(layer: Features, parts: np.ndarray, xyz: np.ndarray, offsets: np.ndarray | None) -> Features:
+    """Return the layer with new geometry, whose points or lines come from those that `parts` selects."""
+    errors, kinds = (None if values is None else values[parts] for values in (layer.errors, layer.part_kinds))
+    return replace(layer, xyz=xyz, ids=layer.ids[parts], offsets=offsets, errors=errors, part_kinds=kinds)
 
 
 @dataclass(frozen=True)
@@ -76,15 +115,19 @@ def keep_vertices(features: Features, keep: np.ndarray) -> Features:
     """Return the features with only the vertices marked in `keep`.
 
     A line is cut where a vertex is removed, since nothing is known of its course there. A vertex that is left on its
-    own stays, as a line of two equal vertices.
+    own stays, as a line of two equal vertices. The pieces of a ring are `OPEN`.
     """
     if keep.all():
         return features
     if features.offsets is None:
         return features.select(keep)
-    runs = features.as_lines().split_at_gaps(keep)
+    lines = Lines(features.xyz, features.offsets, np.arange(len(features.ids)))
+    runs = lines.split_at_gaps(keep)
     xyz = np.repeat(runs.xyz, np.where(runs.sizes == 1, 2, 1)[runs.line], axis=0)
-    return features.with_lines(Lines.of_sizes(xyz, np.maximum(runs.sizes, 2), runs.origins))
+    kept = _with_parts(features, runs.origins, xyz, np.concatenate([[0], np.cumsum(np.maximum(runs.sizes, 2))]))
+    if kept.part_kinds is None:
+        return kept
+    return replace(kept, part_kinds=np.where(runs.sizes == lines.sizes[runs.origins], kept.part_kinds, OPEN))
 
 
 def line_of_vertex(layer: Features) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..crs import geography
 from ..crs.systems import C, Systems, Transform
-from ..geometry.features import Polygon
+from ..geometry.features import HOLE, OPEN, OUTLINE, Polygon
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
 from ..options.reading import ReadOptions
@@ -21,26 +21,15 @@ from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from .heights import RawLayer, lake_levels
 
-#: The kind of a part that is a point or a line, and not a ring of a polygon.
-OPEN = 0
-#: The kind of a part that is the outer ring of a polygon.
-OUTLINE = 1
-#: The kind of a part that is a hole in the last outline before it.
-HOLE = 2
 #: Least number of segments into which a polygon's rings are split before reprojection, which bends straight edges.
 OUTLINE_SEGMENTS = 200
 
 
 @dataclass(frozen=True)
 class PolygonLayer(Generic[C]):
-    """A layer that may hold polygons.
-
-    `raw` is the layer as it was read, `kinds` holds `OPEN`, `OUTLINE` or `HOLE` for each of its parts, and `crs` is the
-    CRS that it states.
-    """
+    """A layer that may hold polygons: `raw` is the layer as it was read, and `crs` is the CRS that it states."""
 
     raw: RawLayer
-    kinds: np.ndarray
     crs: C | None
 
 
@@ -120,13 +109,15 @@ def _outlines(layer: PolygonLayer[C]) -> tuple[list[list[np.ndarray]], list[int]
     parts = [] if raw.sizes is None else np.split(raw.xyz, np.cumsum(raw.sizes)[:-1])
     outlines: list[list[np.ndarray]] = []
     owners = []
-    for index, (ring, kind) in enumerate(zip(parts, layer.kinds, strict=False)):
+    kinds = np.full(len(parts), OPEN) if raw.kinds is None else raw.kinds
+    for index, (ring, kind) in enumerate(zip(parts, kinds, strict=True)):
         if kind == HOLE and outlines:
             outlines[-1].append(ring)
         elif kind == OUTLINE or (len(ring) > 3 and (ring[0, :2] == ring[-1, :2]).all()):
             outlines.append([ring])
             owners.append(index if raw.owners is None else int(raw.owners[index]))
-    return outlines, owners
+    order = np.argsort(owners, kind="stable")
+    return [outlines[index] for index in order], sorted(owners)
 
 
 def _one_feature_each(raw: RawLayer, outlines: list[list[np.ndarray]], owners: list[int]) -> RawLayer:

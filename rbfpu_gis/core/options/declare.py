@@ -38,6 +38,12 @@ def require_positive(name: str, value: object, *, or_zero: bool = False) -> None
         raise invalid(name, f"must be {'zero or ' if or_zero else ''}a positive number, not {value!r}.")
 
 
+def require_finite(name: str, value: object) -> None:
+    """Raise `OptionError` unless `value` is a finite number."""
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise invalid(name, f"must be a number, not {value!r}.")
+
+
 def require_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
     """Raise `OptionError` unless `value` is None or a whole number from `least` to `most`."""
     if value is not None and (not isinstance(value, Integral) or value < least):

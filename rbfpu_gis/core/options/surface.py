@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from ..runtime.errors import OptionError
-from .declare import as_numbers, invalid, option, require_choice, require_count, require_positive
+from .declare import as_numbers, invalid, option, require_choice, require_count, require_finite, require_positive
 
 #: The interpolation methods: the default one, the paper's (bivariate leave-one-out cross-validation of each patch's
 #: radius and shape parameter), and the paper's baseline with a fixed radius and shape parameter.
@@ -22,6 +23,8 @@ KERNELS = (*SHAPE_KERNELS, *POWER_KERNELS)
 MAX_CANDIDATES = 500
 #: The values of the option `contours`.
 CONTOUR_MODES = ("auto", "yes", "no")
+#: The values of the option `hull`.
+HULLS = ("convex", "concave")
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class MethodOptions:
 
 @dataclass(frozen=True)
 class TerrainOptions:
-    """The options that say whether features are contours, and whether suspicious ones are left out."""
+    """The options that say whether features are contours, which are left out, and what is known of the heights."""
 
     contours: str = option(
         "auto",
@@ -84,11 +87,35 @@ class TerrainOptions:
         choices=CONTOUR_MODES,
     )
     drop_blunders: bool = option(False, "leave out the likely blunders, wrong contours and strays", action="store_true")
+    water_level: float = option(0.0, "height of the shoreline, in the DEM's unit", type=float, metavar="Z")
+    z_range: tuple[float, float] | None = option(
+        None,
+        "least and greatest height that the surface may have; -inf or inf leaves an end open",
+        type=float,
+        nargs=2,
+        metavar=("MIN", "MAX"),
+    )
 
     def __post_init__(self) -> None:
+        require_finite("water_level", self.water_level)
+        if self.z_range is not None:
+            object.__setattr__(self, "z_range", _as_range(self.z_range))
         if isinstance(self.contours, bool):
             object.__setattr__(self, "contours", "yes" if self.contours else "no")
         require_choice("contours", self.contours, CONTOUR_MODES)
+
+
+def _as_range(value: Any) -> tuple[float, float]:
+    """Return the option `z_range` as two floats. An end that is None, as JSON records an open one, becomes infinite."""
+    try:
+        low, high = (
+            open_end if end is None else float(end) for end, open_end in zip(value, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise invalid("z_range", f"must be 2 numbers, not {value!r}.") from None
+    if not low < high:
+        raise invalid("z_range", f"must be two numbers, the smaller first, not {low:g} {high:g}.")
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -104,9 +131,15 @@ class GridOptions:
     boundary: Any = option(None, "give heights inside these polygons only", metavar="POLYGONS")
     lakes: Any = option(None, "polygons that are flat, at their own height or their shore's", metavar="POLYGONS")
     max_distance: float | None = option(None, "blank cells farther than this from any data", type=float, metavar="D")
-    extrapolate: bool = option(False, "also fill cells outside the data's convex hull", action="store_true")
+    extrapolate: bool = option(False, "also fill cells outside the data's hull", action="store_true")
+    hull: str = option(
+        "convex",
+        "outline of the data, within which cells get a height; concave follows corridors and bays (default: convex)",
+        choices=HULLS,
+    )
 
     def __post_init__(self) -> None:
+        require_choice("hull", self.hull, HULLS)
         require_positive("resolution", self.resolution)
         require_positive("max_distance", self.max_distance)
         if self.bounds is not None:

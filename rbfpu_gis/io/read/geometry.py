@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import struct
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import shapely
 
-from ...core.ingest.polygons import HOLE, OPEN, OUTLINE
+from ...core.geometry.features import HOLE, OPEN, OUTLINE
+from ...core.ingest.heights import RawLayer
 
 _MISSING, _POINT, _POLYGON, _FIRST_MULTI, _MULTI_POLYGON = -1, 0, 3, 4, 6
 #: Types in well-known binary, to which Z adds 1000.
@@ -72,24 +75,15 @@ def simple_parts(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return parts[present], owners[present]
 
 
-def lines_and_rings(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `simple_parts`, but with each polygon's rings in its place, and the kind of each part."""
+def raw_layer(name: str, geometries: np.ndarray, ids: np.ndarray, fields: Mapping[str, Any]) -> RawLayer:
+    """Return the layer whose features have these `geometries`. Points and lines come before the polygons' rings."""
     parts, owners = simple_parts(geometries)
-    rings, index = shapely.get_rings(parts, return_index=True)
-    others = np.flatnonzero(shapely.get_type_id(parts) != _POLYGON)
-    kinds = np.concatenate([np.where(np.diff(index, prepend=-1), OUTLINE, HOLE), np.full(len(others), OPEN)])
-    index = np.concatenate([index, others])
-    order = np.argsort(index, kind="stable")
-    return np.concatenate([rings, parts[others]])[order], owners[index[order]], kinds[order]
-
-
-def flatten(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """The `xyz`, `sizes` and `owners` of a `RawLayer`. A polygon gives its rings."""
-    parts, owners = simple_parts(geometries)
-    kinds = shapely.get_type_id(parts)
-    if (polygons := kinds == _POLYGON).any():
+    types, kinds = shapely.get_type_id(parts), None
+    if (polygons := types == _POLYGON).any():
         rings, index = shapely.get_rings(parts[polygons], return_index=True)
+        ring_kinds = np.where(np.diff(index, prepend=-1), OUTLINE, HOLE)
+        kinds = np.concatenate([np.full(np.count_nonzero(~polygons), OPEN), ring_kinds])
         parts = np.concatenate([parts[~polygons], rings])
         owners = np.concatenate([owners[~polygons], owners[polygons][index]])
-    sizes = None if (kinds == _POINT).all() else shapely.get_num_coordinates(parts).astype(np.int64)
-    return shapely.get_coordinates(parts, include_z=True), sizes, owners
+    sizes = None if (types == _POINT).all() else shapely.get_num_coordinates(parts).astype(np.int64)
+    return RawLayer(name, shapely.get_coordinates(parts, include_z=True), ids, sizes, owners, fields, kinds=kinds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,15 +52,14 @@ def frame_fields(frame: Any) -> dict[str, np.ndarray]:
 
 
 def _read_geometries(frame: Any, name: str, options: ReadOptions) -> SourceLayer:
-    from .geometry import flatten
+    from .geometry import raw_layer
 
     geometries, ids, fields = np.asarray(frame.geometry.array), _ids(frame), frame_fields(frame)
     if options.where is not None and fields:
         keep = matching(options.where, fields, len(ids), name)
         geometries, ids, fields = geometries[keep], ids[keep], {title: fields[title][keep] for title in fields}
-    xyz, sizes, owners = flatten(geometries)
     crs = stated_crs(frame.crs, name)
-    return SourceLayer(RawLayer(name, xyz, ids, sizes, owners, fields, unit=vertical_unit(crs)), crs)
+    return SourceLayer(replace(raw_layer(name, geometries, ids, fields), unit=vertical_unit(crs)), crs)
 
 
 def _read_columns(

@@ -10,7 +10,6 @@ import numpy as np
 import shapely
 
 from ...core.geometry.features import Polygon
-from ...core.ingest.heights import RawLayer
 from ...core.ingest.heights.source import listed
 from ...core.ingest.polygons import PolygonLayer, PolygonReprojection
 from ...core.options.reading import ReadOptions
@@ -19,7 +18,7 @@ from ..crs import is_local, stated_crs
 from ..files import as_path, kind_of, require_file
 from .archive import unpacked
 from .gdal import open_dataset
-from .geometry import from_wkb, lines_and_rings
+from .geometry import from_wkb, raw_layer
 from .memory import frame_fields
 from .reprojection import ProjCrs, ProjSystems, parse_source
 
@@ -39,10 +38,9 @@ def read_polygons(source: Any, crs: CRS | None, options: ReadOptions, with_heigh
 
 
 def _shapes(name: str, geometries: np.ndarray, fields: dict[str, np.ndarray], crs: Any) -> PolygonLayer[ProjCrs]:
-    parts, owners, kinds = lines_and_rings(geometries)
-    xyz, sizes = shapely.get_coordinates(parts, include_z=True), shapely.get_num_coordinates(parts)
-    raw = RawLayer(name, xyz, np.arange(len(geometries)), sizes, owners, fields)
-    return PolygonLayer(raw, kinds, ProjCrs.of(stated_crs(crs, name)))
+    return PolygonLayer(
+        raw_layer(name, geometries, np.arange(len(geometries)), fields), ProjCrs.of(stated_crs(crs, name))
+    )
 
 
 def _from_file(path: Path, options: ReadOptions) -> Iterator[_Layer]:

@@ -19,7 +19,7 @@ from ...core.runtime.notices import Notice
 from ..crs import stated_crs, vertical_unit
 from ..files import sidecar
 from .gdal import Table, open_dataset
-from .geometry import all_polygons, flatten, from_wkb, points_from_wkb
+from .geometry import all_polygons, from_wkb, points_from_wkb, raw_layer
 from .source_layer import SourceLayer, wanted_titles
 from .where import WhereError, unfiltered_notice
 
@@ -63,12 +63,12 @@ def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback)
 
 def _as_layer(table: Table, name: str, is_drawing: bool, options: ReadOptions) -> SourceLayer:
     crs = stated_crs(table.crs, name, required=options.source_crs is None)
-    xyz, sizes, owners, polygons = points_from_wkb(table.wkb), None, None, False
-    if xyz is None:
+    if (xyz := points_from_wkb(table.wkb)) is not None:
+        raw, polygons = RawLayer(name, xyz, table.ids, fields=table.fields), False
+    else:
         geometries = from_wkb(table.wkb)
-        (xyz, sizes, owners), polygons = flatten(geometries), all_polygons(geometries)
-    raw = RawLayer(name, xyz, table.ids, sizes, owners, table.fields, unit=vertical_unit(crs), cad=is_drawing)
-    return SourceLayer(raw, crs, polygons=polygons)
+        raw, polygons = raw_layer(name, geometries, table.ids, table.fields), all_polygons(geometries)
+    return SourceLayer(replace(raw, unit=vertical_unit(crs), cad=is_drawing), crs, polygons=polygons)
 
 
 def _drawn_features(table: Table, name: str, options: ReadOptions, notices: list[Notice]) -> Table:

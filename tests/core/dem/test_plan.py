@@ -123,7 +123,7 @@ def test_extrapolating_fills_the_extent_and_does_not_run_away(make, layer):
 
 def test_a_breakline_is_followed_between_its_two_vertices(make):
     ditch = make.lines([[(10, 50, 7), (90, 50, 5)]])
-    edges = make.lines([[(10, y, 10), (90, y, 10)] for y in (48, 52)], breaklines=True)
+    edges = make.lines([[(10, y, 10), (90, y, 10)] for y in (48, 52)], role="breaklines")
     xy = make.scatter(200)
     planned = make.plan(make.points(xy[np.abs(xy[:, 1] - 50) > 3], 10.0), ditch, edges, resolution=0.25)
     x = np.linspace(12, 88, 300)

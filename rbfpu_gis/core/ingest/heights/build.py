@@ -173,7 +173,9 @@ def _lines_and_points(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple
         rows = np.repeat(parts, raw.sizes)
         if keep[rows].any():
             offsets = np.concatenate([[0], np.cumsum(raw.sizes[parts])]) if are_lines else None
-            layers.append(keep_vertices(Features(raw.name, xyz[rows], ids[parts], offsets, raw.id_label), keep[rows]))
+            kinds = raw.kinds[parts] if are_lines and raw.kinds is not None else None
+            features = Features(raw.name, xyz[rows], ids[parts], offsets, raw.id_label, part_kinds=kinds)
+            layers.append(keep_vertices(features, keep[rows]))
     return tuple(layers)
 
 

@@ -37,6 +37,8 @@ class RawLayer:
         Whether the layer is a CAD drawing, where an entity that was drawn without a height lies at Z = 0.
     guessed_encoding
         Whether the encoding of the fields' names had to be guessed, as in a shapefile without a .cpg.
+    kinds : (parts,) int, or None if the layer has no polygons
+        `OPEN`, `OUTLINE` or `HOLE` for each part. A hole follows its outline.
     """
 
     name: str
@@ -50,6 +52,7 @@ class RawLayer:
     unit: str | None = None
     cad: bool = False
     guessed_encoding: bool = False
+    kinds: np.ndarray | None = None
 
     def per_vertex(self, values: np.ndarray) -> np.ndarray:
         """Given one value for each feature, return the value of each vertex's feature."""
