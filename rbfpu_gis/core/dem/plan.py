@@ -218,6 +218,7 @@ def _summary(data: Dataset, surface: Surface, spacing: Spacing, options: Options
         "points": len(data.points),
         "lines": len(data.contours) + len(data.breaklines),
         "contours": len(data.contours),
+        "roles": list(data.roles),
         "lakes": 0,
         "samples": len(surface.samples),
         "patches": len(interpolant.patches_in_domain()),

@@ -74,8 +74,9 @@ class Lines:
 
     @property
     def closed(self) -> np.ndarray:
-        """Whether each line ends exactly where it starts."""
-        return (self.xyz[self.first] == self.xyz[self.last]).all(axis=1)
+        """Whether each line ends exactly where it starts. Two heights that are both NaN count as equal."""
+        start, end = self.xyz[self.first], self.xyz[self.last]
+        return ((start == end) | (np.isnan(start) & np.isnan(end))).all(axis=1)
 
     @cached_property
     def line(self) -> np.ndarray:
@@ -108,6 +109,17 @@ class Lines:
         A line runs straight across the place where a vertex was removed.
         """
         return Lines(self.xyz[keep], np.concatenate([[0], np.cumsum(keep)])[self.offsets], self.origins)
+
+    def at_height(self, z: float) -> Lines:
+        """Return the same lines with every vertex at the height `z`."""
+        return Lines(np.insert(self.xyz[:, :2], 2, z, axis=1), self.offsets, self.origins)
+
+    def with_segments(self, keep: np.ndarray) -> Lines:
+        """Return each unbroken run of the segments marked in `keep` as a line."""
+        starts = self.segments[keep]
+        heads = np.flatnonzero(np.diff(starts, prepend=-2) != 1)
+        sizes = np.diff(heads, append=len(starts)) + 1
+        return Lines.of_sizes(self.xyz[ranges(starts[heads], sizes)], sizes, self.origins[self.line[starts[heads]]])
 
     def split_at_gaps(self, keep: np.ndarray) -> Lines:
         """Return each unbroken run of the vertices marked in `keep` as a line. A run may be a single vertex."""

@@ -5,6 +5,8 @@ A ring is a line that ends where it starts.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -18,16 +20,29 @@ _SNAP_TOLERANCE = 1e-7
 _COLLINEAR_ANGLE = 1e-5
 
 
-def merge_lines(lines: Lines, extent: float) -> Lines:
+def merge_lines(lines: Lines, extent: float, errors_of: Callable[[np.ndarray], np.ndarray] | None = None) -> Lines:
     """Remove duplicate lines, join those that meet end to end, and give all a canonical start, direction and order.
 
     A map that was cut into sheets thus gives the same lines as the whole map, without the vertices that the cuts added.
     Where three or more ends meet, none are joined. `extent` is the longer side of the data's bounding box.
+
+    `errors_of` returns the standard errors of origins, or NaN. Lines whose errors differ are not joined, and of
+    duplicates the one with the least error is kept.
     """
     if not len(lines):
         return lines
-    lines = _canonical(lines)
+
+    def error_ranks(lines: Lines) -> np.ndarray:
+        errors = errors_of(lines.origins) if errors_of else np.zeros(len(lines))
+        return np.unique(np.nan_to_num(errors), return_inverse=True)[1]
+
+    def canonical(lines: Lines) -> Lines:
+        return _canonical(lines.take(np.argsort(error_ranks(lines), kind="stable")) if errors_of else lines)
+
+    lines = canonical(lines)
     ends = lines.xyz[np.column_stack([lines.first, lines.last]).ravel()]
+    if errors_of:
+        ends = np.column_stack([ends, np.repeat(error_ranks(lines), 2) * extent])
     open_ends = np.flatnonzero(np.repeat(~lines.closed, 2))
     partner = np.full(len(ends), -1)
     if len(open_ends):
@@ -36,7 +51,7 @@ def merge_lines(lines: Lines, extent: float) -> Lines:
         pairs = np.flatnonzero((found[:, 1] < len(open_ends)) & (found[:, 2] == len(open_ends)))
         partner[open_ends[pairs]] = open_ends[found[pairs, :2].sum(axis=1) - pairs]
         partner[partner[partner] != np.arange(len(ends))] = -1
-    return _canonical(_without_collinear_vertices(join_ends(lines, partner) if (partner >= 0).any() else lines))
+    return canonical(_without_collinear_vertices(join_ends(lines, partner) if (partner >= 0).any() else lines))
 
 
 def join_ends(lines: Lines, partner: np.ndarray) -> Lines:

@@ -7,6 +7,8 @@ level, and chaining joins the links into lines.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -44,7 +46,7 @@ def chain_contours(points: Features, mode: str = "auto") -> tuple[Features | Non
     """Split a layer of points into contour lines, or None if it holds none, and the remaining points.
 
     With the `mode` "auto" the points are chained if they look like contours, with "yes" whatever they look like, and
-    with "no" never. A line gets the id of one of its vertices.
+    with "no" never. A line gets the id and the error of one of its vertices.
     """
     xyz, guessing = points.xyz, mode == "auto"
     if mode == "no" or len(xyz) < 2 * _MIN_VERTICES_PER_LINE or (guessing and not _has_few_levels(xyz)):
@@ -70,7 +72,8 @@ def chain_contours(points: Features, mode: str = "auto") -> tuple[Features | Non
     lines = join_ends(Lines.of_sizes(xyz[rows[links.ravel()]], np.full(len(links), 2), rows[links[:, 0]]), partner)
     if on_map is not None and (len(rows) < _MIN_VERTICES_PER_LINE * len(lines) or _ends_continue(lines, frame, on_map)):
         return None, points
-    chained = Features(points.name, lines.xyz, points.ids[lines.origins], lines.offsets, points.id_label)
+    errors = None if points.errors is None else points.errors[lines.origins]
+    chained = replace(points, xyz=lines.xyz, ids=points.ids[lines.origins], offsets=lines.offsets, errors=errors)
     return chained, points.select(~np.isin(vertex, links))
 
 

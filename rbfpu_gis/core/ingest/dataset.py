@@ -1,4 +1,4 @@
-"""Sorting the features of all layers into points, contours and breaklines.
+"""Sorting the features of all layers by their roles, which are declared or guessed.
 
 A contour is a line of constant height, its level. A breakline is any other line with heights: the slope of the ground
 may change across it. An origin is a number that identifies one input feature among all the layers, so that a warning
@@ -7,8 +7,10 @@ can name it.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,17 +28,27 @@ _SAME_HEIGHT = 2e-7
 #: Least number of vertices for a level line to be a contour, in a layer that is mostly sloping lines. A shorter one is
 #: probably level by chance.
 _MIN_CONTOUR_VERTICES = 6
+#: Greatest number of level rings that get a note when they are guessed to be contours. More are probably a map.
+_FEW_RINGS = 12
+#: An empty set of lines.
+_NO_LINES = Lines.concatenate([])
 
 
 class Origins:
     """Numbers the points and lines of all layers consecutively, and turns such an origin into a name for the user.
 
-    ``starts[i]`` is the origin of the first feature of layer ``i``.
+    ``starts[i]`` is the origin of the first feature of layer ``i``. ``errors[origin]`` is a feature's standard error
+    or NaN, and `errors` is None if no feature has one.
     """
 
     def __init__(self, layers: Sequence[Features]) -> None:
         self._names = [(layer.name, layer.id_label, layer.ids) for layer in layers]
         self.starts = np.cumsum([0, *(len(layer.ids) for layer in layers)])
+        self.errors = None
+        if any(layer.errors is not None and not np.isnan(layer.errors).all() for layer in layers):
+            self.errors = np.concatenate(
+                [np.full(len(layer.ids), np.nan) if layer.errors is None else layer.errors for layer in layers]
+            )
 
     def label(self, origin: int) -> str:
         """Return the name by which the user can look up a feature, such as "survey.csv row 12"."""
@@ -54,7 +66,7 @@ class Origins:
 
 @dataclass(frozen=True)
 class Dataset:
-    """All the input data, in the DEM's CRS.
+    """All the input data, in the DEM's CRS. The lines, except for `shores` and `faces`, are merged by `merge_lines`.
 
     Attributes
     ----------
@@ -63,9 +75,19 @@ class Dataset:
     point_origins : (n,) int
         The origin of each point. The lines carry their own.
     contours, breaklines
-        The lines, merged into a canonical form.
+        The lines that have a height at every vertex.
     origins
-        Turns origins into names.
+        Turns origins into names and standard errors.
+    breaklines_2d
+        The breaklines, and the stretches of breaklines, that have no heights. Their z is NaN.
+    cliffs
+        The lines across which the height may jump. Each has a height at every vertex, or NaN at every vertex.
+    shores
+        The shorelines as they were given, with NaN for z.
+    faces
+        The faces of a TIN as they were given, each as a closed ring.
+    roles
+        What the layers were taken for: a "name", a "role", a "count" of points or lines, and whether it was "guessed".
     """
 
     points: np.ndarray
@@ -73,11 +95,25 @@ class Dataset:
     contours: Lines
     breaklines: Lines
     origins: Origins
+    breaklines_2d: Lines = _NO_LINES
+    cliffs: Lines = _NO_LINES
+    shores: Lines = _NO_LINES
+    faces: Lines = _NO_LINES
+    roles: tuple[dict[str, Any], ...] = ()
 
     @property
     def lines(self) -> Lines:
         """The contours followed by the breaklines."""
         return Lines.concatenate([self.contours, self.breaklines])
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether any feature has a stated standard error."""
+        return self.origins.errors is not None
+
+    def errors_of(self, origins: np.ndarray) -> np.ndarray:
+        """Return the standard error of the feature with each of the `origins`, or NaN where none is stated."""
+        return np.full(len(origins), np.nan) if self.origins.errors is None else self.origins.errors[origins]
 
     def vertices(self) -> np.ndarray:
         """Return the points, the contours' vertices and the breaklines' vertices as one (n, 3) array."""
@@ -89,60 +125,182 @@ class Dataset:
         return np.concatenate([self.point_origins, lines.origins[lines.line]])
 
     def without(self, origins: np.ndarray) -> Dataset:
-        """Return the data without the features that have these origins."""
+        """Return the data without the points, contours and breaklines that have these origins."""
         kept = ~np.isin(self.point_origins, origins)
         contours, breaklines = (
             lines.take(~np.isin(lines.origins, origins)) for lines in (self.contours, self.breaklines)
         )
-        return Dataset(self.points[kept], self.point_origins[kept], contours, breaklines, self.origins)
+        return replace(
+            self,
+            points=self.points[kept],
+            point_origins=self.point_origins[kept],
+            contours=contours,
+            breaklines=breaklines,
+        )
+
+    def merged(self, lines: Lines, extent: float) -> Lines:
+        """Return `lines` of this data as `merge_lines` merges them. Lines without heights are joined to each other."""
+        errors_of = self.errors_of if self.has_errors else None
+        flat = np.isnan(lines.levels)
+        if not flat.any():
+            return merge_lines(lines, extent, errors_of)
+        without_heights = merge_lines(lines.take(flat).at_height(0.0), extent, errors_of).at_height(np.nan)
+        return Lines.concatenate([merge_lines(lines.take(~flat), extent, errors_of), without_heights])
 
 
 def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[Notice]]:
     """Sort the layers' features into a `Dataset`, and return it with notices of what was assumed.
 
-    `mode` is the option ``contours``. With "no" nothing is a contour. With "yes" every level line is one, and points
-    are chained into contours. With "auto" the data decides.
+    `mode` is the option ``contours``, which applies to the layers whose role is not declared. With "no" nothing is a
+    contour. With "yes" every level line is one, and points are chained into contours. With "auto" the data decides.
     """
     layers, notices = _with_chained_contours([layer for layer in layers if len(layer.xyz)], mode)
-    if not layers:
-        raise InputError("The inputs hold no point or line with a height.")
+    if not any(np.isfinite(layer.xyz[:, 2]).any() for layer in layers if layer.role != "cliffs"):
+        others = " Cliffs, shorelines and lines without heights only shape other data." if layers else ""
+        raise InputError("The inputs hold no point or line with a height." + others)
     origins = Origins(layers)
-    points, point_origins, contours, breaklines = [], [np.empty(0, np.int32)], [], []
-    for layer, start in zip(layers, origins.starts, strict=False):
-        if not np.isfinite(layer.xyz).all():
-            raise InputError(f"{layer.name} has coordinates that are not finite. Check its CRS and its geometry.")
-        numbers = np.arange(start, start + len(layer.ids), dtype=np.int32)
-        if layer.offsets is None:
-            points.append(layer.xyz)
-            point_origins.append(numbers)
-            continue
-        lines = _without_repeated_vertices(Lines(layer.xyz, layer.offsets, numbers).take(np.diff(layer.offsets) > 0))
-        is_point = lines.sizes == 1
-        points.append(lines.xyz[lines.first[is_point]])
-        point_origins.append(lines.origins[is_point])
-        lines = lines.take(~is_point)
-        level = np.zeros(len(lines), bool) if mode == "no" or layer.breaklines else _are_contours(lines, mode)
-        contours.append(lines.take(level))
-        breaklines.append(lines.take(~level))
-    contour_lines = Lines.concatenate(contours)
-    contour_lines.xyz[:, 2] = _merge_levels(contour_lines.levels)[contour_lines.line]
+    parts = [_sort_layer(layer, start, mode) for layer, start in zip(layers, origins.starts, strict=False)]
     # Lines at a single level, such as a shore, have no contour interval and no ground between two levels.
-    if len(np.unique(contour_lines.levels)) < 2:
-        contour_lines, breaklines = Lines.concatenate([]), [*breaklines, contour_lines]
-    data = Dataset(stack(points), np.concatenate(point_origins), contour_lines, Lines.concatenate(breaklines), origins)
-    extent = max(float(np.ptp(layer.xyz[:, axis])) for layer in layers for axis in (0, 1))
-    return replace(
-        data, contours=merge_lines(data.contours, extent), breaklines=merge_lines(data.breaklines, extent)
-    ), notices
+    contours = Lines.concatenate([part.lines["contours"] for part in parts if "contours" in part.lines])
+    contours.xyz[:, 2] = _merge_levels(contours.levels)[contours.line]
+    one_level = len(np.unique(contours.levels)) < 2
+
+    def gathered(kind: str) -> Lines:
+        return Lines.concatenate([part.lines[kind] for part in parts if kind in part.lines])
+
+    breaklines = gathered("breaklines")
+    if one_level:
+        contours, breaklines = _NO_LINES, Lines.concatenate([breaklines, contours])
+    data = Dataset(
+        stack([part.points for part in parts]),
+        np.concatenate([part.point_origins for part in parts]),
+        contours,
+        breaklines,
+        origins,
+        shores=gathered("shoreline"),
+        faces=gathered("tin"),
+        roles=_roles(layers, parts, one_level),
+    )
+    measured = [layer for layer in layers if layer.role not in ("cliffs", "shoreline")]
+    extent = max(float(np.ptp(layer.xyz[:, axis])) for layer in measured for axis in (0, 1))
+    data = replace(
+        data,
+        contours=data.merged(contours, extent),
+        breaklines=data.merged(breaklines, extent),
+        breaklines_2d=data.merged(gathered("breaklines_2d"), extent),
+        cliffs=data.merged(gathered("cliffs"), extent),
+    )
+    return data, notices + (_level_ring_notices(data) if mode == "auto" else [])
+
+
+def contour_mode(layer: Features, mode: str) -> str:
+    """Return the value of the option ``contours`` for a layer: `mode`, unless the layer's role overrules it."""
+    return mode if layer.role == "auto" else "yes" if layer.role in ("contours", "bands") else "no"
+
+
+@dataclass(frozen=True)
+class _SortedLayer:
+    """The `points` (n, 3) of one layer with their origins, and its `lines` by their role, or as "breaklines_2d"."""
+
+    points: np.ndarray
+    point_origins: np.ndarray
+    lines: dict[str, Lines]
+
+
+def _sort_layer(layer: Features, start: int, mode: str) -> _SortedLayer:
+    """Sort the features of one layer, whose first has the origin `start`."""
+    may_lack_heights = layer.role in ("breaklines", "cliffs", "shoreline")
+    if np.isinf(layer.xyz).any() or np.isnan(layer.xyz[:, :2] if may_lack_heights else layer.xyz).any():
+        raise InputError(f"{layer.name} has coordinates that are not finite. Check its CRS and its geometry.")
+    numbers = np.arange(start, start + len(layer.ids), dtype=np.int32)
+    if layer.offsets is None and layer.role in ("cliffs", "shoreline"):
+        return _SortedLayer(layer.xyz[:0], numbers[:0], {})
+    if layer.offsets is None:
+        known = ~np.isnan(layer.xyz[:, 2]) if may_lack_heights else slice(None)
+        return _SortedLayer(layer.xyz[known], numbers[known], {})
+    lines = Lines(layer.xyz, layer.offsets, numbers).take(np.diff(layer.offsets) > 0)
+    if layer.role == "points":
+        return _SortedLayer(lines.xyz, lines.origins[lines.line], {})
+    if layer.role == "tin":
+        return _SortedLayer(layer.xyz[:0], numbers[:0], {"tin": lines})
+    lines = _without_repeated_vertices(lines)
+    if layer.role == "shoreline":
+        return _SortedLayer(layer.xyz[:0], numbers[:0], {"shoreline": lines.take(lines.sizes > 1)})
+    known = ~np.isnan(lines.xyz[:, 2])
+    flat = _NO_LINES
+    if not known.all():
+        flat = lines.with_segments(~(known[lines.segments] & known[lines.segments + 1])).at_height(np.nan)
+        lines = lines.split_at_gaps(known)
+    single, lines = lines.take(lines.sizes == 1), lines.take(lines.sizes > 1)
+    if layer.role == "cliffs":
+        return _SortedLayer(layer.xyz[:0], numbers[:0], {"cliffs": Lines.concatenate([lines, flat])})
+    level = _are_contours(lines, contour_mode(layer, mode))
+    if layer.role == "contours" and not level.all():
+        raise _sloping_contours_error(layer, lines.take(~level), start)
+    by_role = {"contours": lines.take(level), "breaklines": lines.take(~level), "breaklines_2d": flat}
+    return _SortedLayer(single.xyz, single.origins, by_role)
+
+
+def _sloping_contours_error(layer: Features, sloping: Lines, start: int) -> InputError:
+    """Return the error for a layer that is declared to be contours, but has the `sloping` lines."""
+    z = sloping.xyz[: sloping.sizes[0], 2]
+    return InputError(
+        Message(
+            "{name} is given as contours, but not all its lines are level: {label} {id} runs from {low:.6g} to "
+            "{high:.6g}, and {count:,} slope in all. Name the field of the levels with [[z_field]], give sloping lines "
+            "as [[breaklines]], or leave the role to be guessed.",
+            name=layer.name,
+            label=layer.id_label,
+            id=layer.ids[sloping.origins[0] - start],
+            low=z.min(),
+            high=z.max(),
+            count=len(sloping),
+        )
+    )
+
+
+def _roles(layers: Sequence[Features], parts: Sequence[_SortedLayer], one_level: bool) -> tuple[dict[str, Any], ...]:
+    """Return `Dataset.roles` for the `layers`, sorted into `parts`. With `one_level`, contours became breaklines."""
+    counts: Counter[tuple[str, str, bool]] = Counter()
+    for layer, part in zip(layers, parts, strict=True):
+        contours = "bands" if layer.role == "bands" else "breaklines" if one_level else "contours"
+        origins: dict[str, list[np.ndarray]] = {}
+        for kind, lines in part.lines.items():
+            role = {"contours": contours, "breaklines_2d": "breaklines"}.get(kind, kind)
+            origins.setdefault(role, []).append(lines.origins)
+        for role, found in origins.items():
+            counts[layer.name, role, layer.role == "auto"] += len(np.unique(np.concatenate(found)))
+        counts[layer.name, "points", layer.role == "auto"] += len(part.points)
+    return tuple(
+        {"name": name, "role": role, "count": count, "guessed": guessed}
+        for (name, role, guessed), count in counts.items()
+        if count
+    )
+
+
+def _level_ring_notices(data: Dataset) -> list[Notice]:
+    """Return a note if all the contours are a few rings among other data, and were only guessed to be contours."""
+    rings = data.contours
+    guessed = all(entry["guessed"] for entry in data.roles if entry["role"] in ("contours", "bands"))
+    few = 0 < len(rings) <= min(_FEW_RINGS, len(data.points) + len(data.breaklines) - 1)
+    if not (guessed and few and rings.closed.all()):
+        return []
+    message = Message(
+        "{count} level rings are read as contours, so the ground inside them is rounded. If they are edges, as of a "
+        "pad or a pond, give them as [[breaklines]].",
+        count=len(rings),
+    )
+    places = data.origins.places(rings.origins, rings.xyz[rings.first])
+    return [Notice("level_rings", message, places, len(rings), warning=False)]
 
 
 def _with_chained_contours(layers: list[Features], mode: str) -> tuple[list[Features], list[Notice]]:
     """Return the layers with any points that are the vertices of contours joined into lines, and notices of that."""
     out, notices = [], []
     for layer in layers:
-        lines, rest = chain_contours(layer, mode) if layer.offsets is None else (None, layer)
+        lines, rest = chain_contours(layer, contour_mode(layer, mode)) if layer.offsets is None else (None, layer)
         out += [part for part in (lines, rest) if part is not None and len(part.xyz)]
-        if lines is not None:
+        if lines is not None and layer.role == "auto":
             message = Message(
                 "{name}: the points line up at {levels} heights, and are read as contours. If they are not, give "
                 "[[contours no]].",
@@ -163,6 +321,8 @@ def _without_repeated_vertices(lines: Lines) -> Lines:
 
 def _are_contours(lines: Lines, mode: str) -> np.ndarray:
     """Return a mask of the lines of one layer that are contours."""
+    if mode == "no":
+        return np.zeros(len(lines), bool)
     z = lines.xyz[:, 2]
     level = np.maximum.reduceat(z, lines.first) - np.minimum.reduceat(z, lines.first) <= _SAME_HEIGHT * abs(
         lines.levels
