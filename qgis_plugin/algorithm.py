@@ -15,6 +15,7 @@ from qgis.core import (
     QgsProcessingParameterBoolean,
     QgsProcessingParameterCrs,
     QgsProcessingParameterExtent,
+    QgsProcessingParameterFeatureSink,
     QgsProcessingParameterString,
 )
 from qgis.PyQt.QtGui import QIcon
@@ -24,16 +25,28 @@ from rbfpu_gis.core.runtime.messages import Message
 
 from .destinations import Destinations, check_destinations
 from .needs import library_problem
-from .parameters import Role, Setting, described, number, option_default, option_help, settings, with_enum_indexes
+from .parameters import (
+    POINTS,
+    Role,
+    Setting,
+    described,
+    inputs_table,
+    number,
+    option_default,
+    option_help,
+    settings,
+    with_enum_indexes,
+)
 from .request import Request, read_request
 from .wording import LABELS, in_dialog_terms
 
 ICON = str(Path(__file__).with_name("icon.png"))
 
-DATA_SETTINGS = settings("Z_SCALE DECIMAL CONTOURS DROP_BLUNDERS")
+DATA_SETTINGS = settings("Z_SCALE Z_OFFSET DECIMAL CONTOURS DROP_BLUNDERS")
 METHOD_SETTINGS = settings("METHOD KERNEL SHAPE RADIUS_FACTOR RADIUS_COUNT SHAPE_COUNT")
 THREADS = Setting("THREADS")
-SHARED_SETTINGS = (*DATA_SETTINGS, *METHOD_SETTINGS, THREADS)
+WATER_LEVEL = Setting("WATER_LEVEL", advanced=False)
+SHARED_SETTINGS = (*DATA_SETTINGS, *METHOD_SETTINGS, THREADS, WATER_LEVEL)
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -87,10 +100,21 @@ class Algorithm(QgsProcessingAlgorithm):
             ),
         ):
             self.addParameter(described(parameter, text, advanced=True))
-        self.add(*DATA_SETTINGS, *METHOD_SETTINGS)
+        self.add(*DATA_SETTINGS)
+        self.addParameter(inputs_table())
+        for name, text in (("Z_MIN", "below"), ("Z_MAX", "above")):
+            self.addParameter(described(number(name, None), f"The surface never goes {text} this.", advanced=True))
+        self.add(*METHOD_SETTINGS)
         for name, default in zip(("SHAPE_MIN", "SHAPE_MAX"), option_default("shape_range"), strict=True):
             self.addParameter(described(number(name, default), option_help("shape_range"), advanced=True))
         self.add(THREADS)
+
+    def add_warnings(self) -> None:
+        """The optional output with every place that a warning names."""
+        sink = QgsProcessingParameterFeatureSink(
+            "WARNINGS", LABELS["WARNINGS"], POINTS, optional=True, createByDefault=False
+        )
+        self.addParameter(described(sink, "A point for every place that a warning in the log names."))
 
     def canExecute(self) -> tuple[bool, str]:
         problem = library_problem()

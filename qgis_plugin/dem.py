@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from typing import Any
@@ -16,9 +17,21 @@ from rbfpu_gis import __version__
 from rbfpu_gis.core.runtime.errors import InputError
 from rbfpu_gis.core.runtime.messages import Message
 
-from .algorithm import SHARED_SETTINGS, Algorithm
+from .algorithm import SHARED_SETTINGS, WATER_LEVEL, Algorithm
 from .destinations import Destinations
-from .parameters import BOUNDARY, BREAKLINES, INPUT, LAKES, POLYGONS, SPOT_HEIGHTS, described, option_help, settings
+from .parameters import (
+    BOUNDARY,
+    BREAKLINES,
+    CLIFFS,
+    INPUT,
+    LAKES,
+    POLYGONS,
+    SHORELINE,
+    SPOT_HEIGHTS,
+    described,
+    option_help,
+    settings,
+)
 from .style import LAND, STANDARD_ERROR, WATER, Ramp
 from .wording import LABELS
 
@@ -29,10 +42,14 @@ everything else is optional.</p>
 hold them. Features without a height are skipped and counted, never read as zero.</p>
 <p>The <b>Cell size</b> follows the spacing of the data, unless you give one in the unit of the DEM's CRS. Layers \
 may be in different CRSs; data in degrees gets a local projection.</p>
-<p>The surface follows <b>Breaklines</b>, is flat in <b>Lakes</b>, and ends at the <b>Boundary</b> or at the \
-outermost data.</p>
+<p>The surface may crease at <b>Breaklines</b> and jump at <b>Cliffs</b>; neither needs heights. It meets the \
+<b>Shoreline</b> at the water level, is flat in <b>Lakes</b>, and ends at the <b>Boundary</b> or at the outermost \
+data.</p>
+<p>To join depths to heights, or to weight a layer by its error, use <b>Layers with their own settings</b>, under \
+Advanced.</p>
 <p><b>Standard error</b> maps how far each cell may be off.</p>
-<p>Read the Log afterwards: it names likely blunders, crossing contours and strays, and says where they are.</p>"""
+<p>Read the Log afterwards: it names likely blunders, crossing contours and strays, and says where they are. \
+<b>Places of the warnings</b> puts them on the map.</p>"""
 
 #: Where the progress stands after reading, after planning, after the tiles, and once the rasters are whole.
 READ, PLANNED, DRAWN, FINISHED = 0.1, 0.3, 0.9, 0.96
@@ -41,11 +58,11 @@ WATER_SHARE = 0.9
 RASTERS = ("OUTPUT", "UNCERTAINTY")
 
 _RESOLUTION, _DEPTH = settings("RESOLUTION DEPTH", advanced=False)
-_ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE")
+_ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE HULL")
 
 
 class Dem(Algorithm):
-    ROLES = (INPUT, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+    ROLES = (INPUT, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, LAKES, BOUNDARY)
     SETTINGS = (_RESOLUTION, _DEPTH, *_ADVANCED, *SHARED_SETTINGS)
     ramps: dict[str, tuple[tuple[str, ...], float, float]]
 
@@ -65,7 +82,7 @@ class Dem(Algorithm):
         return ["bathymetry", "contours", "dtm", "elevation", "grid", "interpolation", "rbf", "terrain", "tin"]
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.add(INPUT, _DEPTH, _RESOLUTION, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+        self.add(INPUT, _DEPTH, _RESOLUTION, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, WATER_LEVEL, LAKES, BOUNDARY)
         self.add_place(advanced=False)
         self.add(*_ADVANCED)
         like = QgsProcessingParameterRasterLayer("LIKE", LABELS["LIKE"], optional=True)
@@ -78,6 +95,7 @@ class Dem(Algorithm):
         self.addParameter(described(sigma, option_help("uncertainty")))
         patches = QgsProcessingParameterFeatureSink("PATCHES", LABELS["PATCHES"], POLYGONS, **extra)
         self.addParameter(described(patches, option_help("patches")))
+        self.add_warnings()
 
     def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
         from rbfpu_gis.core.dem.raster_format import BAND_TITLES
@@ -115,7 +133,9 @@ class Dem(Algorithm):
                 raster.finish(feedback.part(DRAWN + at * step, DRAWN + (at + 1) * step))
         if "PATCHES" in destinations:
             patches = plan.patches(feedback.part(FINISHED, 0.98))
-            write_layer(destinations, "PATCHES", patches, job.crs, feedback.part(0.98, 1))
+            write_layer(destinations, "PATCHES", patches, job.crs, feedback.part(0.98, 0.99))
+        if "WARNINGS" in destinations:
+            write_layer(destinations, "WARNINGS", job.warning_places(), job.crs, feedback.part(0.99, 1))
         is_water = self.request.options.read.depth or heights.least < -WATER_SHARE * (heights.greatest - heights.least)
         self.ramps = {"OUTPUT": (WATER if is_water else LAND, heights.least, heights.greatest)}
         if sigma is not None:
@@ -135,19 +155,22 @@ class Dem(Algorithm):
     def _tags(self, job: Any) -> dict[str, str]:
         """How the raster was made. Layers go by their names, since a source may hold a database's password."""
         from rbfpu_gis.core.dem.raster_format import provenance_tags
+        from rbfpu_gis.core.options.inputs import MAIN_ROLES, input_record, names_by_role
 
         options, request = job.options, self.request
-        names = {role: source.features.sourceName() for role, source in request.sources.items()}
+        records = [input_record(source.item, source.features.sourceName()) for source in request.sources.values()]
         chosen = asdict(options.read) | asdict(options.terrain) | asdict(options.grid) | asdict(options.method)
         chosen |= {
             "z_field": ["Z"] if request.use_z else [item.field for item in request.sources.values() if item.field],
             "source_crs": "local" if request.local_grid else _text(request.source_crs),
             "crs": _text(request.target_crs),
             "like": request.like and request.like.name,
-            "lakes": names.pop("LAKES", None),
-            "boundary": names.pop("BOUNDARY", None),
+            "z_range": options.terrain.z_range
+            and [end if math.isfinite(end) else None for end in options.terrain.z_range],
+            **names_by_role([(record["role"], record["name"]) for record in records]),
         }
-        return provenance_tags(f"rbfpu-gis {__version__} in QGIS", list(names.values()), chosen)
+        names = [record["name"] for record in records if record["role"] in (*MAIN_ROLES, "breaklines")]
+        return provenance_tags(f"rbfpu-gis {__version__} in QGIS", names, chosen, records)
 
 
 def _text(crs: Any) -> str | None:

@@ -92,10 +92,12 @@ class Parts:
         self.kinds.append(kind)
 
 
-def read_features(source: Any, names: Sequence[str], feedback: Feedback) -> RawLayer:
-    """The layer with the fields `names`, in its own coordinates."""
+def read_features(source: Any, names: Sequence[str], where: str | None, feedback: Feedback) -> RawLayer:
+    """The layer with the fields `names`, in its own coordinates. `where` is an expression that picks features."""
     indexes = [source.fields().indexOf(name) for name in names]
     request = QgsFeatureRequest().setSubsetOfAttributes(indexes)
+    if where is not None:
+        request.setFilterExpression(where)
     parts, ids, total = Parts(), array("q"), max(source.featureCount(), 1)
     columns: list[list[Any]] = [[] for _ in names]
     # A contour that touches itself is invalid to QGIS, which would stop at it, and is good data all the same.

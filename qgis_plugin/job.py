@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qgis.core import QgsWkbTypes
 
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
 from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
-from rbfpu_gis.core.ingest.heights import RawLayer, read_heights, require_named_field
+from rbfpu_gis.core.ingest.heights import RawLayer, require_named_field
 from rbfpu_gis.core.ingest.heights.names import find_name
 from rbfpu_gis.core.ingest.polygons import PolygonLayer, PolygonReprojection
 from rbfpu_gis.core.ingest.reprojection import LayerWithCrs, Reprojection
+from rbfpu_gis.core.ingest.roles import describe_roles, polygon_role, read_layer
 from rbfpu_gis.core.options import ReadOptions
+from rbfpu_gis.core.options.inputs import LINE_ROLES, MAIN_ROLES, InputOptions, options_for
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.messages import Message
-from rbfpu_gis.core.runtime.notices import Notice
+from rbfpu_gis.core.runtime.notices import Notice, warning_columns
 from rbfpu_gis.core.validation.checkpoints import checkpoint_error_message, checkpoint_notices
 
 from .crs import Crs, Transforms
 from .features import read_features
-from .request import Like, Request, Source
+from .request import Like, Request
+from .sources import Source
 from .wording import CHECKPOINT_KEYS, for_layer, in_dialog_terms
 
 #: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
@@ -37,11 +41,12 @@ EXTENT_STEPS = 21
 def check_request(request: Request) -> None:
     """Refuse, before the run, a field that does not exist and a grid that cannot be made."""
     for source in request.sources.values():
-        if source.field is not None:
+        options = _options_of(source, request, request.options.read)
+        if source.field is not None or "z_field" in options.own:
             names = dict.fromkeys(source.features.fields().names(), ())
             outline = RawLayer(source.features.sourceName(), np.empty((0, 3)), np.empty(0), fields=names)
-            with _as_field_of(source):
-                require_named_field([outline], [source.field])
+            with _about(source, options):
+                require_named_field([outline], options.z_field)
     if request.like is not None:
         _grid_of(request.like)
     crs, cell = request.extent_crs, request.options.grid.resolution
@@ -54,11 +59,6 @@ def as_feedback(log: Any) -> Feedback:
     return Feedback(lambda done: log.setProgress(100 * done), log.isCanceled)
 
 
-def report(notices: Iterable[Notice], log: Any) -> None:
-    for notice in notices:
-        (log.pushWarning if notice.warning else log.pushInfo)(in_dialog_terms(notice))
-
-
 class Job:
     """The data of one DEM, all in its CRS. Notices go to `log`, QGIS's feedback, as soon as they are known."""
 
@@ -67,7 +67,10 @@ class Job:
         self._transforms = Transforms(request.transform_context, feedback)
         self._source_crs = Crs.stated(request.source_crs)
         read = request.options.read
-        sources = [request.sources[name] for name in ("INPUT", "SPOT_HEIGHTS", "BREAKLINES") if name in request.sources]
+        self._notices: list[Notice] = []
+        self._polygon_roles: list[dict[str, Any]] = []
+        # In the order in which the command reads them: the main inputs, then each supporting role.
+        sources = [source for roles in (MAIN_ROLES, *zip(LINE_ROLES)) for source in self._with_role(roles)]
         log.setProgressText("Reading the layers")
         step = READING_SHARE / len(sources)
         inputs = [
@@ -76,11 +79,11 @@ class Job:
         reprojection = Reprojection(
             inputs, Crs.stated(request.like.crs if request.like else request.target_crs), self._transforms
         )
-        self.layers = reprojection.reproject(self._source_crs, request.local_grid, read.depth or read.z_scale != 1)
+        self.layers = reprojection.reproject(self._source_crs, request.local_grid)
         self.crs, self._input_crs = reprojection.target, inputs[0].crs
-        report(reprojection.notices, log)
-        self.lakes = self._polygons("LAKES", feedback.part(0.9, 0.95))
-        self.boundary = self._polygons("BOUNDARY", feedback.part(0.95, 1))
+        self.report(reprojection.notices)
+        self.lakes = self._polygons("lakes", feedback.part(0.9, 0.95))
+        self.boundary = self._polygons("boundary", feedback.part(0.95, 1))
         self.options = replace(request.options, grid=replace(request.options.grid, bounds=self._extent()))
 
     def plan(self, feedback: Feedback) -> DemPlan:
@@ -89,8 +92,20 @@ class Job:
         plan = plan_dem(
             self.layers, self.options, lakes=self.lakes, boundary=self.boundary, grid=grid, feedback=feedback
         )
-        report(plan.notices, self._log)
+        self.report(plan.notices)
+        for text in describe_roles([*plan.summary.get("roles", ()), *self._polygon_roles]):
+            self._log.pushInfo(text)
         return plan
+
+    def report(self, notices: Iterable[Notice]) -> None:
+        """Show notices in the log, and keep them for `warning_places`."""
+        for notice in notices:
+            self._notices.append(notice)
+            (self._log.pushWarning if notice.warning else self._log.pushInfo)(in_dialog_terms(notice))
+
+    def warning_places(self) -> dict[str, np.ndarray]:
+        """The columns of the layer of warnings."""
+        return warning_columns(self._notices, in_dialog_terms)
 
     def checkpoints(self, feedback: Feedback) -> list[Features]:
         """The checkpoints, read as the inputs are wherever the request does not say otherwise."""
@@ -98,51 +113,49 @@ class Job:
         if own.checkpoints is None:
             return []
         depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
-        read = replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale)
+        offset = read.z_offset if own.checkpoint_z_offset is None else own.checkpoint_z_offset
+        read = replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale, z_offset=offset)
         try:
             item = self._locate(own.checkpoints, read, feedback)
             given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
             reprojection = Reprojection([item], self.crs, self._transforms)
-            layers = reprojection.reproject(given, self._request.local_grid and given is None, is_rescaled=False)
+            layers = reprojection.reproject(given, self._request.local_grid and given is None)
         except InputError as error:
             raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
         only_ones_with_crs = self.crs is None and reprojection.target is not None
-        report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs), self._log)
+        self.report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs))
         return layers
 
-    def _read(self, source: Source, read: ReadOptions, feedback: Feedback) -> tuple[RawLayer, ReadOptions]:
-        """A layer without a field of its own tries the main layer's, as every input tries --z-field."""
-        names, request = source.features.fields().names(), self._request
-        wanted = source.field or ("Z" if request.use_z else request.sources["INPUT"].field)
-        if source.role.field is None or (request.use_z and source.field is None):
-            names = []
-        elif wanted and (name := find_name(wanted, names)):
-            names = [other for other in names if other in (name, f"{name}_uom")]
-        raw = read_features(source.features, names, feedback)
-        return raw, replace(read, z_field=(wanted,) if wanted else ())
+    def _with_role(self, roles: Sequence[str]) -> list[Source]:
+        sources = self._request.sources
+        return [source for name, source in sources.items() if source.item.role in roles and name != "CHECKPOINTS"]
 
     def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
-        raw, read = self._read(source, read, feedback)
-        crs = Crs.stated(source.features.sourceCrs())
+        options = _options_of(source, self._request, read)
+        raw, crs = _read(source, options, feedback), _crs_of(source)
         is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
-        with _as_field_of(source):
-            reading = read_heights(replace(raw, unit=crs.vertical_unit if crs else None, cad=is_drawing), read)
-        notices = (replace(item, message=for_layer(item.message, source.role.field)) for item in reading.notices)
-        is_break = source.role.name == "BREAKLINES"
-        layers = (
-            replace(item, role="breaklines") if is_break and item.offsets is not None else item
-            for item in reading.layers
-        )
-        return LayerWithCrs(replace(reading, layers=tuple(layers), notices=tuple(notices)), crs)
+        with _about(source, options):
+            reading = read_layer(replace(raw, unit=crs.vertical_unit if crs else None, cad=is_drawing), options)
+        notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)
+        return LayerWithCrs(replace(reading, notices=notices), crs, has_own_crs="source_crs" in options.own)
 
-    def _polygons(self, name: str, feedback: Feedback) -> tuple[Polygon, ...]:
-        if (source := self._request.sources.get(name)) is None:
-            return ()
-        raw, read = self._read(source, self._request.options.read, feedback)
-        shapes = PolygonLayer(raw, Crs.stated(source.features.sourceCrs()))
-        reprojection = PolygonReprojection(self.crs, self._transforms, self._source_crs, self._request.local_grid)
-        with _as_field_of(source):
-            return reprojection.reproject(raw.name, [shapes], read if source.role.field else None)
+    def _polygons(self, role: str, feedback: Feedback) -> tuple[Polygon, ...]:
+        polygons: tuple[Polygon, ...] = ()
+        sources = self._with_role([role])
+        for at, source in enumerate(sources):
+            options = _options_of(source, self._request, self._request.options.read)
+            raw = _read(source, options, feedback.part(at / len(sources), (at + 1) / len(sources)))
+            given, is_local = self._source_crs, self._request.local_grid
+            if "source_crs" in options.own:
+                given, is_local = None, source.own_crs is None
+            reprojection = PolygonReprojection(self.crs, self._transforms, given, is_local)
+            with _about(source, options):
+                found = reprojection.reproject(
+                    raw.name, [PolygonLayer(raw, _crs_of(source))], options if role == "lakes" else None
+                )
+            self._polygon_roles.append(polygon_role(raw.name, role, found))
+            polygons += found
+        return polygons
 
     def _extent(self) -> Bounds | None:
         if self._request.extent is None:
@@ -157,13 +170,54 @@ class Job:
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
 
+def _options_of(source: Source, request: Request, read: ReadOptions) -> InputOptions:
+    """How a layer is read. One without a height field of its own tries the main layer's."""
+    options = options_for(source.item, read)
+    shared = "Z" if request.use_z else request.sources["INPUT"].field
+    if source.field_parameter == "BREAKLINES_Z_FIELD" and shared is not None:
+        # Saved models rely on this for their breaklines, which may now also do without heights.
+        has_z = request.use_z and QgsWkbTypes.hasZ(source.features.wkbType())
+        shared = shared if has_z or find_name(shared, source.features.fields().names()) else None
+    elif not options.follows("z_field"):
+        shared = None
+    wanted = source.field or shared
+    return options if "z_field" in options.own or wanted is None else replace(options, z_field=(wanted,))
+
+
+def _read(source: Source, options: InputOptions, feedback: Feedback) -> RawLayer:
+    """Read a layer with only those fields that may be needed."""
+    uses_z = options.z_field == ("Z",) and source.field is None and "z_field" not in options.own
+    names = needed = source.features.fields().names()
+    if options.role in ("shoreline", "boundary") or uses_z:
+        needed = []
+    elif chosen := [name for wanted in options.z_field if (name := find_name(wanted, names))]:
+        needed = [*chosen, *(f"{name}_uom" for name in chosen)]
+    if options.error_field is not None:
+        needed = [*needed, field] if (field := find_name(options.error_field, names)) else names
+    raw = read_features(source.features, [name for name in names if name in needed], options.where, feedback)
+    if options.where is not None and not len(raw.ids):
+        raise InputError(f"where={options.where} matches nothing in {raw.name}.")
+    return raw
+
+
+def _crs_of(source: Source) -> Crs | None:
+    return Crs.stated(source.own_crs if "source_crs" in source.item.settings else source.features.sourceCrs())
+
+
+def _worded(message: object, source: Source, options: InputOptions) -> Message:
+    """A message about one layer, naming its own field parameter and settings instead of the job's options."""
+    if source.field_parameter is not None and "z_field" not in options.own:
+        message = for_layer(message, source.field_parameter)
+    return options.reworded(message)
+
+
 @contextmanager
-def _as_field_of(source: Source) -> Iterator[None]:
-    """In errors from this block, the option z_field means the field parameter of `source`."""
+def _about(source: Source, options: InputOptions) -> Iterator[None]:
+    """Errors from this block are worded for the layer `source`."""
     try:
         yield
     except InputError as error:
-        raise InputError(for_layer(error, source.role.field)) from None
+        raise InputError(_worded(error, source, options)) from None
 
 
 def _bounds(extent: Any) -> Bounds:

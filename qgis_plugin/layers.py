@@ -1,4 +1,4 @@
-"""Columns as a vector layer: residuals as points, and patches as circles."""
+"""Columns as a vector layer: residuals and warnings as points, and patches as circles."""
 
 from __future__ import annotations
 

@@ -13,15 +13,21 @@ from qgis.core import (
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
+    QgsProcessingParameterMatrix,
     QgsProcessingParameterNumber,
 )
 
 from rbfpu_gis.core.options import DECLARED
 from rbfpu_gis.core.options.declare import help_sentence
+from rbfpu_gis.core.options.inputs import LINE_ROLES, ROLES
 
 from .wording import LABELS
 
 GEOTIFF_SUFFIXES = ("tif", "tiff")
+#: The headings of the table INPUTS.
+INPUTS_COLUMNS = ("Layer", "Role", "Settings")
+#: The numbers that are not set by default and may be negative.
+_SIGNED = ("Z_MIN", "Z_MAX", "CHECKPOINT_Z_OFFSET")
 
 _TYPES = QgsProcessing.SourceType
 POINTS, LINES, POLYGONS = _TYPES.TypeVectorPoint, _TYPES.TypeVectorLine, _TYPES.TypeVectorPolygon
@@ -29,12 +35,16 @@ POINTS, LINES, POLYGONS = _TYPES.TypeVectorPoint, _TYPES.TypeVectorLine, _TYPES.
 
 @dataclass(frozen=True)
 class Role:
-    """A parameter that takes a layer, with the parameter that names its height field, if it has one."""
+    """A parameter that takes a layer, with the parameter that names its height field, if it has one.
+
+    `role` is the role of its layer, as in `core.options.inputs`.
+    """
 
     name: str
     field: str | None
     geometries: tuple[Any, ...]
     help: str
+    role: str = "auto"
 
     def definitions(self) -> list[QgsProcessingParameterDefinition]:
         label, is_optional = LABELS[self.name], self.name != "INPUT"
@@ -44,6 +54,10 @@ class Role:
         # Any type of field, since heights are often stored as text.
         field = QgsProcessingParameterField(self.field, LABELS[self.field], None, self.name, optional=True)
         text = "If none is chosen, the geometry's Z is used, or else the only field that can hold heights."
+        if self.role in LINE_ROLES:
+            text = (
+                "If none is chosen, Z or a field named as a height is used. Without either, heights come from the data."
+            )
         return [described(layer, self.help), described(field, text, advanced=is_optional)]
 
 
@@ -53,12 +67,27 @@ BREAKLINES = Role(
     "BREAKLINES",
     "BREAKLINES_Z_FIELD",
     (LINES, POLYGONS),
-    "Lines for the surface to follow, such as road edges and ditches. They are never taken for contours.",
+    "Lines across which the slope may change, such as road edges and ditches, with or without heights.",
+    "breaklines",
+)
+CLIFFS = Role(
+    "CLIFFS",
+    "CLIFFS_Z_FIELD",
+    (LINES, POLYGONS),
+    "Lines across which the height may jump, with or without heights.",
+    "cliffs",
+)
+SHORELINE = Role(
+    "SHORELINE", None, (LINES, POLYGONS), "Lines or polygon outlines that lie at the water level.", "shoreline"
 )
 LAKES = Role(
-    "LAKES", "LAKES_Z_FIELD", (POLYGONS, LINES), "Polygons that are flat, at their own height or their shore's."
+    "LAKES",
+    "LAKES_Z_FIELD",
+    (POLYGONS, LINES),
+    "Polygons that are flat, at their own height or their shore's.",
+    "lakes",
 )
-BOUNDARY = Role("BOUNDARY", None, (POLYGONS, LINES), "Only cells inside these polygons get a height.")
+BOUNDARY = Role("BOUNDARY", None, (POLYGONS, LINES), "Only cells inside these polygons get a height.", "boundary")
 CHECKPOINTS = Role(
     "CHECKPOINTS",
     "CHECKPOINT_Z_FIELD",
@@ -116,9 +145,20 @@ def number(name: str, default: Any, whole: bool = False) -> QgsProcessingParamet
     parameter = QgsProcessingParameterNumber(
         name, LABELS[name], kinds.Integer if whole else kinds.Double, default, optional=default is None
     )
-    if default is None:
+    if default is None and name not in _SIGNED:
         parameter.setMinimum(0)  # "Not set" lies just below the minimum, so the arrows start from here
     return parameter
+
+
+def inputs_table() -> QgsProcessingParameterDefinition:
+    """The table of layers with their own role and settings."""
+    table = QgsProcessingParameterMatrix("INPUTS", LABELS["INPUTS"], 1, False, list(INPUTS_COLUMNS), optional=True)
+    text = (
+        "A row for each further layer. Layer: its name or path, or a parameter's name such as INPUT, to give settings "
+        f"to that parameter's layer. Role: empty, or one of {', '.join(ROLES[1:])}. Settings: such as depth=yes "
+        'z-field=DEPTH z-scale=0.3048 z-offset=2 error=0.2 error-field=SIGMA source-crs=EPSG:32633 where="kind = 2".'
+    )
+    return described(table, text, advanced=True)
 
 
 def described(parameter: Any, text: str, advanced: bool = False) -> QgsProcessingParameterDefinition:

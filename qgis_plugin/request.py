@@ -6,27 +6,17 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
-from qgis.core import QgsProcessingFeatureSourceDefinition, QgsRectangle, QgsReferencedRectangle
+from qgis.core import QgsRectangle, QgsReferencedRectangle
 
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.messages import Message
 
-from .parameters import Role
+from .sources import Source, read_sources
 from .wording import LABELS
 
 _BARE_EXTENT = re.compile(r"(?:[\s\d.eE+-]+,){3}[\s\d.eE+-]+(?:\[\s*\])?")
-
-
-@dataclass(frozen=True)
-class Source:
-    """The features of one layer parameter. `layer_uri` is the provider and the source of the layer behind them."""
-
-    role: Role
-    features: Any
-    field: str | None
-    layer_uri: tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -82,15 +72,22 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
     keywords["nodata"] = re.findall(
         r"[^\s;]+", re.sub(r",(?!\d)", " ", algorithm.parameterAsString(parameters, "NODATA", context))
     )
-    sources = [_source(algorithm, role, parameters, context) for role in algorithm.ROLES if is_given(role.name)]
+    ends = [
+        algorithm.parameterAsDouble(parameters, name, context)
+        if algorithm.parameterAsString(parameters, name, context)
+        else None
+        for name in ("Z_MIN", "Z_MAX")
+    ]
+    keywords["z_range"] = None if ends == [None, None] else ends
+    sources = read_sources(algorithm, parameters, context)
     extent, extent_crs = _extent(algorithm, parameters, context) if is_given("EXTENT") else (None, None)
     keywords["checkpoint_crs"] = crs("CHECKPOINT_CRS")
-    keywords["checkpoints"] = next((source for source in sources if source.role.name == "CHECKPOINTS"), None)
+    keywords["checkpoints"] = sources.get("CHECKPOINTS")
     request = Request(
         validation=ValidationOptions(**_taken(keywords, ValidationOptions)),
         checkpoints=CheckpointOptions(**_taken(keywords, CheckpointOptions)),
         options=Options.from_keywords(**keywords),
-        sources={source.role.name: source for source in sources},
+        sources=sources,
         use_z=algorithm.parameterAsBoolean(parameters, "USE_Z", context),
         local_grid=algorithm.parameterAsBoolean(parameters, "LOCAL_GRID", context),
         source_crs=crs("SOURCE_CRS"),
@@ -108,17 +105,6 @@ def _taken(keywords: dict[str, Any], group: type) -> dict[str, Any]:
     """Remove the options of `group` from `keywords`, and return those that are set."""
     values = {item.name: keywords.pop(item.name, None) for item in fields(group)}
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _source(algorithm: Any, role: Role, parameters: dict[str, Any], context: Any) -> Source:
-    features = algorithm.parameterAsSource(parameters, role.name, context)
-    if features is None:
-        raise InputError(algorithm.invalidSourceError(parameters, role.name))
-    field = algorithm.parameterAsString(parameters, role.field, context) if role.field else None
-    given = parameters[role.name]
-    whole = given.source if isinstance(given, QgsProcessingFeatureSourceDefinition) else given
-    layer = algorithm.parameterAsVectorLayer({role.name: whole}, role.name, context)
-    return Source(role, features, field or None, ("", "") if layer is None else (layer.providerType(), layer.source()))
 
 
 def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[Any, Any]:

@@ -13,15 +13,17 @@ from qgis.core import (
 
 from rbfpu_gis.core.options.surface import METHODS
 
-from .algorithm import SHARED_SETTINGS, Algorithm
+from .algorithm import SHARED_SETTINGS, WATER_LEVEL, Algorithm
 from .destinations import Destinations
 from .parameters import (
     BOUNDARY,
     BREAKLINES,
     CHECKPOINTS,
+    CLIFFS,
     INPUT,
     LAKES,
     POINTS,
+    SHORELINE,
     SPOT_HEIGHTS,
     described,
     option_help,
@@ -50,12 +52,13 @@ FIGURES = {
 }
 _MAIN = settings("HOLDOUT COMPARE DEPTH", advanced=False)
 _ADVANCED = settings(
-    "CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE BLOCK_SIZE SEED RESOLUTION SMOOTHING MAX_DISTANCE EXTRAPOLATE"
+    "CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE CHECKPOINT_Z_OFFSET BLOCK_SIZE SEED "
+    "RESOLUTION SMOOTHING MAX_DISTANCE EXTRAPOLATE HULL"
 )
 
 
 class Validate(Algorithm):
-    ROLES = (INPUT, CHECKPOINTS, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+    ROLES = (INPUT, CHECKPOINTS, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, LAKES, BOUNDARY)
     SETTINGS = (*_MAIN, *_ADVANCED, *SHARED_SETTINGS)
 
     def name(self) -> str:
@@ -74,7 +77,7 @@ class Validate(Algorithm):
         return ["accuracy", "checkpoints", "cross-validation", "dem", "error", "residuals", "rmse"]
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.add(INPUT, CHECKPOINTS, *_MAIN, SPOT_HEIGHTS, BREAKLINES, LAKES, BOUNDARY)
+        self.add(INPUT, CHECKPOINTS, *_MAIN, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, WATER_LEVEL, LAKES, BOUNDARY)
         crs = QgsProcessingParameterCrs("CHECKPOINT_CRS", LABELS["CHECKPOINT_CRS"], optional=True)
         self.addParameter(described(crs, option_help("checkpoint_crs"), advanced=True))
         self.add(*_ADVANCED)
@@ -82,6 +85,7 @@ class Validate(Algorithm):
         self.add_advanced()
         residuals = QgsProcessingParameterFeatureSink("RESIDUALS", LABELS["RESIDUALS"], POINTS, optional=True)
         self.addParameter(described(residuals, "A point for each test, with its error."))
+        self.add_warnings()
         for name, title in FIGURES.items():
             self.addOutput(QgsProcessingOutputNumber(name, title))
         self.addOutput(QgsProcessingOutputString("SCHEME", "What was tested against"))
@@ -91,7 +95,7 @@ class Validate(Algorithm):
     def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
         from rbfpu_gis.core.validation.accuracy import validate_plan
 
-        from .job import Job, as_feedback, report
+        from .job import Job, as_feedback
         from .layers import write_layer
 
         feedback = as_feedback(log)
@@ -109,13 +113,15 @@ class Validate(Algorithm):
             boundary=job.boundary,
             feedback=feedback.part(0.2, 0.95),
         )
-        report(result.notices, log)
+        job.report(result.notices)
         for block in in_dialog_terms(result).split("\n\n"):
             if "\n" in block:  # a table, whose columns need fixed-width type and spaces that the log keeps
                 log.pushCommandInfo(block.replace(" ", "\N{NO-BREAK SPACE}"))
             else:
                 log.pushInfo(block)
         if "RESIDUALS" in destinations:
-            write_layer(destinations, "RESIDUALS", result.residuals, job.crs, feedback.part(0.95, 1))
+            write_layer(destinations, "RESIDUALS", result.residuals, job.crs, feedback.part(0.95, 0.99))
+        if "WARNINGS" in destinations:
+            write_layer(destinations, "WARNINGS", job.warning_places(), job.crs, feedback.part(0.99, 1))
         compared = {f"RMSE_{method.upper()}": score.rmse for method, score in result.comparison.items()}
         return {name: getattr(result, name.lower()) for name in (*FIGURES, "SCHEME")} | compared

@@ -11,6 +11,11 @@ LABELS = {
     "SPOT_HEIGHTS_Z_FIELD": "Height field of the spot heights",
     "BREAKLINES": "Breaklines",
     "BREAKLINES_Z_FIELD": "Height field of the breaklines",
+    "CLIFFS": "Cliffs",
+    "CLIFFS_Z_FIELD": "Height field of the cliffs",
+    "SHORELINE": "Shoreline",
+    "WATER_LEVEL": "Water level of the shoreline",
+    "INPUTS": "Layers with their own settings",
     "LAKES": "Lakes",
     "LAKES_Z_FIELD": "Water level field of the lakes",
     "BOUNDARY": "Boundary",
@@ -19,9 +24,13 @@ LABELS = {
     "CHECKPOINT_CRS": "CRS of the checkpoints",
     "CHECKPOINT_DEPTH": "Checkpoints are depths",
     "CHECKPOINT_Z_SCALE": "Height scale of the checkpoints",
+    "CHECKPOINT_Z_OFFSET": "Height offset of the checkpoints",
     "USE_Z": "Take heights from the geometry's Z",
     "DEPTH": "Values are depths",
     "Z_SCALE": "Height scale",
+    "Z_OFFSET": "Height offset",
+    "Z_MIN": "Least height",
+    "Z_MAX": "Greatest height",
     "NODATA": "Values that mean no height",
     "DECIMAL": "Decimal mark",
     "SOURCE_CRS": "CRS of the inputs",
@@ -32,6 +41,7 @@ LABELS = {
     "LIKE": "Match this raster's grid",
     "MAX_DISTANCE": "Greatest distance from data",
     "EXTRAPOLATE": "Fill beyond the data",
+    "HULL": "Outline of the data",
     "CONTOURS": "Treat as contours",
     "DROP_BLUNDERS": "Leave out likely blunders",
     "METHOD": "Method",
@@ -52,16 +62,18 @@ LABELS = {
     "UNCERTAINTY": "Standard error",
     "PATCHES": "Patches",
     "RESIDUALS": "Residuals",
+    "WARNINGS": "Places of the warnings",
 }
 
 #: The parameters that are not named as their option is, by the option's key.
-_PARAMETERS = {"crs": "TARGET_CRS", "bounds": "EXTENT"}
+_PARAMETERS = {"crs": "TARGET_CRS", "bounds": "EXTENT", "input": "INPUTS"}
 _SWAPPED = "a copy made with the toolbox's “Swap X and Y coordinates”"
 #: The words for options, some with a value, that are not simply one parameter of the dialog.
 _PHRASES = {
     "z_field Z": f"“{LABELS['USE_Z']}”",
     "source_crs local": f"“{LABELS['LOCAL_GRID']}”",
     "shape_range": f"“{LABELS['SHAPE_MIN']}” and “{LABELS['SHAPE_MAX']}”",
+    "z_range": f"“{LABELS['Z_MIN']}” and “{LABELS['Z_MAX']}”",
     "columns yxz": _SWAPPED,
     "columns": _SWAPPED,
     "checkpoint_columns": "the toolbox's “Swap X and Y coordinates”",
@@ -74,6 +86,7 @@ CHECKPOINT_KEYS = {
     "source_crs local": "source_crs local",
     "depth": "checkpoint_depth",
     "z_scale": "checkpoint_z_scale",
+    "z_offset": "checkpoint_z_offset",
 }
 
 

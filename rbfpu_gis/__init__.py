@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .api.dem import make_dem
     from .api.result import Dem
     from .api.validate import validate
+    from .core.options.inputs import Input
     from .core.rbf.model import RBFPU
     from .core.validation.accuracy import Validation
 
@@ -25,6 +26,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "RBFPU": ".core.rbf.model",
     "make_dem": ".api.dem",
+    "Input": ".core.options.inputs",
     "Dem": ".api.result",
     "batch": ".api.batch",
     "BatchResult": ".api.batch.outcome",
@@ -39,6 +41,7 @@ __all__ = [
     "Cancelled",
     "DataWarning",
     "Dem",
+    "Input",
     "InputError",
     "LimitError",
     "OptionError",

@@ -14,16 +14,17 @@ from ..core.geometry.grid import Grid
 from ..core.options import Options, flag_of
 from ..core.runtime.feedback import Feedback
 from ..io.crs import describe
-from ..io.files import as_path, as_sources
+from ..io.files import as_path
 from ..io.write.staging import staged
 from .cluster import connect
 from .draw import LAYER_FLAGS, draw_rasters, write_layers
-from .job import Job, everything_read, load_job
-from .keywords import Columns, Crs, DaskClient, FilePath, Names, Polygons, Sources, document_options, options_among
+from .job import Job, load_job
+from .keywords import Columns, Crs, DaskClient, FilePath, Layers, Names, Sources, document_options, options_among
 from .memory import require_memory
 from .messages import Listener, announce, feedback_from, log, plain
 from .result import Dem
-from .settings import command_for, settings_of, tags_for
+from .settings import command_for, input_records, settings_of, tags_for
+from .sources import everything_read, gather
 
 if TYPE_CHECKING:
     from ..core.dem.plan import DemPlan
@@ -46,18 +47,22 @@ def make_dem(
     source_crs: Crs | None = None,
     depth: bool | None = False,
     z_scale: float | None = 1.0,
+    z_offset: float | None = 0.0,
     nodata: float | Iterable[float] | None = (),
     classes: str | int | Iterable[int] | None = (),
     contours: str | bool | None = "auto",
     drop_blunders: bool | None = False,
+    breaklines: Layers | None = None,
+    cliffs: Layers | None = None,
+    shoreline: Layers | None = None,
     water_level: float | None = 0.0,
     z_range: Iterable[float] | None = None,
     crs: Crs | None = None,
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
     like: FilePath | None = None,
-    boundary: Polygons | None = None,
-    lakes: Polygons | None = None,
+    boundary: Layers | None = None,
+    lakes: Layers | None = None,
     max_distance: float | None = None,
     extrapolate: bool | None = False,
     hull: str | None = "convex",
@@ -73,6 +78,7 @@ def make_dem(
     hillshade: FilePath | None = None,
     patches: FilePath | None = None,
     residuals: FilePath | None = None,
+    warnings: FilePath | None = None,
     report: FilePath | None = None,
     overwrite: bool | None = False,
     threads: int | None = None,
@@ -87,8 +93,9 @@ def make_dem(
 
     Parameters
     ----------
-    inputs : path, GeoDataFrame, DataFrame, (n, 3) array, or a list of them
-        All are combined, each reprojected from its own CRS. None of them is changed.
+    inputs : path, GeoDataFrame, DataFrame, (n, 3) array, Input, or a list of them
+        All are combined, each reprojected from its own CRS. None of them is changed. An `Input` has a role and reading
+        options of its own.
     output : path, optional
         The GeoTIFF to write. It appears only when it is whole. Without one, the DEM is made in memory.
     progress : callable, optional
@@ -132,7 +139,8 @@ def run_dem(
     more_tags: Callable[[], dict[str, str]] = dict,
 ) -> Dem:
     """`make_dem`, for the command line and for batches too. `more_tags` is asked after the last notice."""
-    started, sources = time.perf_counter(), as_sources(sources)
+    started = time.perf_counter()
+    sources, options = gather(sources, options)
     wanted = {"--output": output, **extra_outputs(options)}
     kept = {"--output": output is None, "--uncertainty": options.output.uncertainty is True}
     in_memory = [flag for flag, is_kept in kept.items() if is_kept]
@@ -151,8 +159,8 @@ def run_dem(
         _require_room(plan.grid, in_memory)
         arrays = {flag: np.full((plan.grid.rows, plan.grid.cols), np.nan, np.float32) for flag in in_memory}
         tags = tags_for(sources, options) | more_tags()
-        command = command_for(["dem", *sources, "-o", output or "dem.tif"], options)
-        drawn = DRAWN if paths.keys() & LAYER_FLAGS else 1.0
+        command = command_for("dem", sources, ["-o", output or "dem.tif"], options)
+        drawn = DRAWN if paths.keys() & LAYER_FLAGS - {"--warnings"} else 1.0
         figures = draw_rasters(job, plan, options, paths | arrays, tags, cluster, feedback.part(PLANNED, drawn))
         figures |= write_layers(job, plan, options, paths, command, feedback.part(drawn, 1))
         feedback.report(1.0)
@@ -181,7 +189,9 @@ def _summarise(
 ) -> dict[str, Any]:
     summary = {
         "version": __version__,
-        "inputs": [source if as_path(source) else f"<{type(source).__name__}>" for source in sources],
+        "inputs": sources,
+        "input_settings": input_records(sources, options),
+        "roles": job.roles(plan),
         "output": files.get("--output"),
         "outputs": {"dem" if flag == "--output" else flag.removeprefix("--"): path for flag, path in files.items()},
         "crs": job.crs,

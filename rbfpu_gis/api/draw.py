@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ..core.dem.plan import DemPlan
 
 #: The outputs that are not rasters.
-LAYER_FLAGS = frozenset({"--patches", "--residuals", "--report"})
+LAYER_FLAGS = frozenset({"--patches", "--residuals", "--warnings", "--report"})
 #: The share of the rasters' progress that the tiles take. Overviews, reading back and the hillshade are the rest.
 TILE_SHARE = 0.92
 
@@ -55,7 +55,7 @@ def draw_rasters(
 def write_layers(
     job: Job, plan: DemPlan, options: Options, paths: Mapping[str, Path], command: str, feedback: Feedback
 ) -> dict[str, Any]:
-    """Write the patches, residuals and report among `paths`, and return the figures for the summary."""
+    """Write the patches, residuals, warnings and report among `paths`, and return the figures for the summary."""
     residuals, report = paths.get("--residuals"), paths.get("--report")
     share = 0.0 if "--patches" not in paths else 0.3 if residuals or report else 1.0
     if "--patches" in paths:
@@ -63,6 +63,10 @@ def write_layers(
 
         columns = plan.patches(feedback.part(0, share / 2))
         write_patches(paths["--patches"], columns, job.crs, feedback.part(share / 2, share))
+    if "--warnings" in paths:
+        from ..io.write.layers import write_warnings
+
+        write_warnings(paths["--warnings"], (*job.notices, *plan.notices), job.crs)
     if not (residuals or report):
         return {}
     from .validate import write_extras

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..core.geometry.features import Features, Polygon
 from ..core.geometry.grid import Grid
+from ..core.ingest.roles import polygon_role
 from ..core.options import Options
+from ..core.options.inputs import POLYGON_ROLES, Input
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
-from ..io.files import as_path, as_sources
-from ..io.read.inputs import read_inputs, read_polygons
+from ..io.read.inputs import input_names, read_inputs, read_polygons
+from .sources import supporting_inputs
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -29,6 +32,11 @@ class Job:
     boundary: tuple[Polygon, ...]
     grid: Grid | None
     notices: tuple[Notice, ...]
+    polygon_roles: tuple[dict[str, Any], ...] = ()
+
+    def roles(self, plan: DemPlan) -> list[dict[str, Any]]:
+        """What each input was taken for: its "name", "role", "count" of features, and whether that was "guessed"."""
+        return [*plan.summary.get("roles", ()), *self.polygon_roles]
 
     def plan(self, options: Options, feedback: Feedback = SILENT) -> DemPlan:
         from ..core.dem.plan import plan_dem
@@ -38,27 +46,20 @@ class Job:
         )
 
 
-def load_job(sources: Any, options: Options, feedback: Feedback = SILENT) -> Job:
-    """Read `sources`, and the files of --like, --lakes and --boundary."""
+def load_job(inputs: Sequence[Input], options: Options, feedback: Feedback = SILENT) -> Job:
+    """Read the main `inputs`, the supporting inputs in the options, and the raster of --like."""
     grid, crs = None, options.grid.crs
     if options.grid.like is not None:
         from ..io.read.like import read_like
 
         grid, crs = read_like(options.grid.like)
-    inputs = read_inputs(sources, options.read, crs, feedback)
-    lakes, boundary = options.grid.lakes, options.grid.boundary
-    return Job(
-        inputs.layers,
-        inputs.crs,
-        () if lakes is None else read_polygons(lakes, inputs.crs, options.read, with_heights=True),
-        () if boundary is None else read_polygons(boundary, inputs.crs, options.read),
-        grid,
-        inputs.notices,
-    )
-
-
-def everything_read(sources: Any, options: Options) -> list[Any]:
-    """All that a job reads, and that no output may replace."""
-    grid = options.grid
-    named = (grid.like, grid.lakes, grid.boundary, grid.crs, options.read.source_crs)
-    return [*as_sources(sources), *(item for item in named if as_path(item))]
+    supporting = supporting_inputs(options)
+    areas = [item for item in supporting if item.role in POLYGON_ROLES]
+    found = read_inputs([*inputs, *(item for item in supporting if item not in areas)], options.read, crs, feedback)
+    polygons: dict[str, tuple[Polygon, ...]] = dict.fromkeys(POLYGON_ROLES, ())
+    roles = []
+    for item, name in zip(areas, input_names(areas), strict=True):
+        read = read_polygons(item, found.crs, options.read, with_heights=item.role == "lakes")
+        polygons[item.role] += read
+        roles.append(polygon_role(name, item.role, read))
+    return Job(found.layers, found.crs, polygons["lakes"], polygons["boundary"], grid, found.notices, tuple(roles))

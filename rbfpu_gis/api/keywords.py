@@ -17,6 +17,7 @@ from typing import Any, Protocol, TypeVar
 
 from ..core.options import DECLARED
 from ..core.options.declare import help_sentence
+from ..core.options.inputs import Input
 
 
 # These protocols stand for the classes of libraries that are slow to import, or may not be installed.
@@ -48,9 +49,9 @@ class DaskClient(Protocol):
 
 
 FilePath = str | os.PathLike[str]
-Source = FilePath | ArrayOrFrame | Iterable[Sequence[float]]
+Source = FilePath | Input | ArrayOrFrame | Iterable[Sequence[float]]
 Sources = Source | Iterable[Source]
-Polygons = FilePath | Geometry | Iterable[Geometry]
+Layers = FilePath | Geometry | Input | Iterable[FilePath | Geometry | Input]
 Crs = FilePath | int | CrsObject | Mapping[str, Any] | tuple[str, str | int]
 Names = str | Iterable[str]
 Columns = str | Iterable[str | int]
@@ -58,7 +59,7 @@ Columns = str | Iterable[str | int]
 #: How a docstring spells out each of the types above.
 _TYPE_NAMES = {
     "FilePath": "path",
-    "Polygons": "path, GeoDataFrame or Shapely geometry",
+    "Layers": "path, GeoDataFrame, Shapely geometry, Input, or a list of them",
     "Crs": "str, int or CRS",
     "Names": "str or list of str",
     "Columns": "str or list",

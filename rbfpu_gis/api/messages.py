@@ -12,10 +12,11 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
 
+from ..core.options.inputs import Input
 from ..core.runtime.errors import DataWarning, OptionError
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.messages import Message
-from ..core.runtime.notices import Notice
+from ..core.runtime.notices import PLACES_IN_SUMMARY, Notice
 
 log = logging.getLogger("rbfpu_gis")
 
@@ -47,6 +48,12 @@ def plain(value: Any) -> Any:
     """`value` in the types that strict JSON has: NaN becomes None, and data in memory the name of its type."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
+    if isinstance(value, Input):
+        return (
+            plain(value.source) if isinstance(value.source, (str, os.PathLike)) else f"<{type(value.source).__name__}>"
+        )
+    if isinstance(value, Notice):
+        return plain(vars(value) | {"places": value.places[:PLACES_IN_SUMMARY]})
     if isinstance(value, Message):
         return str(value)
     if value is None or isinstance(value, (str, int)):

@@ -3,40 +3,63 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import Field, fields
+from itertools import takewhile
 from typing import Any
 
 from .. import __version__
 from ..core.dem.raster_format import provenance_tags
 from ..core.options import Options, flag_of
+from ..core.options.inputs import (
+    POLYGON_ROLES,
+    SUPPORTING_ROLES,
+    Input,
+    input_record,
+    input_words,
+    is_plain,
+    names_by_role,
+)
 from ..io.files import as_path
 from .messages import plain
+from .sources import supporting_inputs
 
 SOFTWARE = f"rbfpu-gis {__version__}"
-#: The options of the grid that name a file.
-FILE_OPTIONS = ("like", "boundary", "lakes")
 
 
 def settings_of(options: Options) -> dict[str, Any]:
     """Every option that bears on the heights, by keyword, in JSON's types."""
     groups = (options.read, options.terrain, options.grid, options.method)
-    return {item.name: _value(group, item) for group in groups for item in fields(group)}
+    settings = {item.name: _value(group, item) for group in groups for item in fields(group)}
+    return settings | _supporting(options, plain)
 
 
-def tags_for(sources: Sequence[Any], options: Options) -> dict[str, str]:
+def input_records(inputs: Sequence[Input], options: Options) -> list[dict[str, Any]]:
+    """The name, role and settings of the main `inputs` and of the supporting ones, in JSON's types."""
+    return [plain(input_record(item, _name(item))) for item in (*inputs, *supporting_inputs(options))]
+
+
+def tags_for(inputs: Sequence[Input], options: Options) -> dict[str, str]:
     """How a raster was made. Files go by their names alone: a DEM is handed on, and its folders are not."""
-    settings = settings_of(options)
-    settings |= {name: _name(value) for name in FILE_OPTIONS if (value := getattr(options.grid, name)) is not None}
-    return provenance_tags(SOFTWARE, [_name(source) for source in sources], settings)
+    settings = settings_of(options) | _supporting(options, _name)
+    if options.grid.like is not None:
+        settings["like"] = _name(options.grid.like)
+    return provenance_tags(SOFTWARE, [_name(item) for item in inputs], settings, input_records(inputs, options))
 
 
-def command_for(words: Sequence[Any], options: Options) -> str:
-    """The shell command of `words`, such as ``["dem", source]``, with a flag for each option not at its default."""
-    line = ["rbfpu", *(_word(word) for word in words)]
+def command_for(command: str, inputs: Sequence[Input], words: Sequence[Any], options: Options) -> str:
+    """The shell command that has the main `inputs`, then `words`, then a flag for each option not at its default."""
+    # The order of the inputs decides the DEM's CRS, and those of --input come after the others.
+    leading = list(takewhile(is_plain, inputs))
+    line = ["rbfpu", command, *map(_word, leading)]
+    line += [word for item in inputs[len(leading) :] for word in _input_flag(item)]
+    line += map(_word, words)
     for group in (options.read, options.terrain, options.grid, options.method, options.output):
         for item in fields(group):
             value, flag = _value(group, item), flag_of(item.name)
+            if item.name in SUPPORTING_ROLES:
+                line += _role_flags(item.name, options)
+                continue
             if value == plain(item.default) or (value is True and item.metadata.get("action") != "store_true"):
                 continue
             if value is True:
@@ -48,6 +71,23 @@ def command_for(words: Sequence[Any], options: Options) -> str:
             else:
                 line += [flag, ",".join(map(_word, value)) if isinstance(value, list) else _word(value)]
     return shlex.join(line)
+
+
+def _input_flag(item: Input) -> list[str]:
+    return ["--input", _word(item), *input_words(item)]
+
+
+def _role_flags(role: str, options: Options) -> list[str]:
+    """The flags for the supporting inputs of one role: the role's own flag where that can say it all."""
+    inputs = [item for item in supporting_inputs(options) if item.role == role]
+    if any(item.settings for item in inputs) or (len(inputs) > 1 and role in POLYGON_ROLES):
+        return [word for item in inputs for word in _input_flag(item)]
+    return [word for item in inputs for word in (flag_of(role), _word(item))]
+
+
+def _supporting(options: Options, name: Callable[[Input], Any]) -> dict[str, Any]:
+    """The options of the supporting roles, with each input called by its `name`."""
+    return names_by_role([(item.role, name(item)) for item in supporting_inputs(options)])
 
 
 def _value(group: Any, item: Field[Any]) -> Any:
@@ -65,4 +105,4 @@ def _word(value: Any) -> str:
 
 def _name(source: Any) -> str:
     path = as_path(source)
-    return path.name if path else f"<{type(source).__name__}>"
+    return path.name if path else plain(source)

@@ -22,12 +22,13 @@ from ..core.runtime.notices import Notice
 from ..core.validation.accuracy import Validation, validate_plan
 from ..io.files import as_path, as_sources
 from ..io.read.checkpoints import own_options, read_checkpoints
-from ..io.write.layers import write_points
+from ..io.write.layers import write_points, write_warnings
 from ..io.write.staging import staged
-from .job import Job, everything_read, load_job
-from .keywords import Columns, Crs, FilePath, Names, Polygons, Sources, document_options, options_among
+from .job import Job, load_job
+from .keywords import Columns, Crs, FilePath, Layers, Names, Sources, document_options, options_among
 from .messages import Listener, announce, plain
-from .settings import command_for, settings_of
+from .settings import command_for, input_records, settings_of
+from .sources import everything_read, gather
 
 #: The share of the progress that is done once the inputs are read, and once the DEM is planned.
 READ, PLANNED = 0.05, 0.15
@@ -51,6 +52,7 @@ def validate(
     checkpoint_where: str | None = None,
     checkpoint_depth: bool | str | None = None,
     checkpoint_z_scale: float | None = None,
+    checkpoint_z_offset: float | None = None,
     z_field: Names | None = (),
     layer: Names | None = (),
     where: str | None = None,
@@ -60,18 +62,22 @@ def validate(
     source_crs: Crs | None = None,
     depth: bool | None = False,
     z_scale: float | None = 1.0,
+    z_offset: float | None = 0.0,
     nodata: float | Iterable[float] | None = (),
     classes: str | int | Iterable[int] | None = (),
     contours: str | bool | None = "auto",
     drop_blunders: bool | None = False,
+    breaklines: Layers | None = None,
+    cliffs: Layers | None = None,
+    shoreline: Layers | None = None,
     water_level: float | None = 0.0,
     z_range: Iterable[float] | None = None,
     crs: Crs | None = None,
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
     like: FilePath | None = None,
-    boundary: Polygons | None = None,
-    lakes: Polygons | None = None,
+    boundary: Layers | None = None,
+    lakes: Layers | None = None,
     max_distance: float | None = None,
     extrapolate: bool | None = False,
     hull: str | None = "convex",
@@ -84,6 +90,7 @@ def validate(
     shape_count: int | None = 30,
     shape_range: Iterable[float] | None = (0.001, 10.0),
     residuals: FilePath | None = None,
+    warnings: FilePath | None = None,
     report: FilePath | None = None,
     overwrite: bool | None = False,
     threads: int | None = None,
@@ -97,7 +104,7 @@ def validate(
 
     Parameters
     ----------
-    inputs : path, GeoDataFrame, DataFrame, (n, 3) array, or a list of them
+    inputs : path, GeoDataFrame, DataFrame, (n, 3) array, Input, or a list of them
         As for `make_dem`.
     checkpoints : path, GeoDataFrame, DataFrame, (n, 3) array, or a list of them, optional
         Independent heights. They are read with the inputs' options, except where a ``checkpoint_`` keyword is given.
@@ -165,18 +172,20 @@ class Request:
                     words += [word for source in as_sources(value) for word in (flag, source)]
                 else:
                     words += [flag, ",".join(map(str, value)) if isinstance(value, list | tuple) else value]
-        return command_for(["validate", *sources, *words], self.options)
+        return command_for("validate", sources, words, self.options)
 
 
 def run_validation(
     inputs: Any, request: Request, feedback: Feedback, listener: Listener
 ) -> tuple[Validation, dict[str, Any]]:
     """Validate, write the outputs, and return the result with the summary that --json prints."""
-    started, options, sources = time.perf_counter(), request.options, as_sources(inputs)
+    started = time.perf_counter()
+    sources, options = gather(inputs, request.options)
+    request = replace(request, options=options)
     own, checks = own_options(request.checks), request.checks
     if checks.checkpoints is not None:
         request = replace(request, checks=(checks := replace(checks, checkpoints=as_sources(checks.checkpoints))))
-    outputs = {"--report": options.output.report, "--residuals": options.output.residuals}
+    outputs = {flag_of(name): getattr(options.output, name) for name in ("report", "residuals", "warnings")}
     read = [*everything_read(sources, options), *(checks.checkpoints or ()), as_path(checks.checkpoint_crs)]
     with staged(outputs, inputs=read, overwrite=options.output.overwrite) as paths:
         job = load_job(sources, options, feedback.part(0, READ))
@@ -196,6 +205,8 @@ def run_validation(
         result = replace(result, notices=(*job.notices, *remarks, *plan.notices, *result.notices))
         if "--residuals" in paths:
             _write_residuals(paths["--residuals"], result)
+        if "--warnings" in paths:
+            write_warnings(paths["--warnings"], result.notices, job.crs)
         if "--report" in paths:
             record, command = request.record(), request.command(sources)
             _write_report(paths["--report"], job, plan, result.notices, result, record, command, rest.part(tested, 1))
@@ -205,6 +216,8 @@ def run_validation(
             **result.summary,
             "crs": job.crs,
             "inputs": sources,
+            "input_settings": input_records(sources, options),
+            "roles": job.roles(plan),
             "outputs": {flag.removeprefix("--"): path for flag, path in outputs.items() if path is not None},
             "settings": request.record(),
             "notices": result.notices,
@@ -286,5 +299,5 @@ def _write_report(
 ) -> None:
     from ..report import Report, render
 
-    page = render(Report(plan, job.layers, job.crs, notices, result, settings, command), feedback)
+    page = render(Report(plan, job.layers, job.crs, notices, result, settings, command, job.roles(plan)), feedback)
     path.write_text(page, encoding="utf-8")

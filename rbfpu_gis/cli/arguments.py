@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import os
 from collections.abc import Collection
 from dataclasses import fields
 from typing import Any
 
 from ..core.options import GridOptions, MethodOptions, OutputOptions, ReadOptions, RunOptions, TerrainOptions, flag_of
+from ..core.options.inputs import KEYS, ROLES, parse_input
+from ..core.runtime.errors import OptionError
 
 #: The dataclasses under each heading of the help.
 HEADINGS: dict[str, tuple[type, ...]] = {
@@ -51,6 +54,33 @@ def add_options(
         group = add_group(parser, title, *classes, without=without, switches=switches)
     group.add_argument("--json", action="store_true", help="print the summary as JSON, on standard output")
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_inputs(parser: argparse.ArgumentParser, text: str = "a vector file, a table of points, or LiDAR") -> None:
+    """Add the positional inputs, with the help `text`, and --input."""
+    parser.add_argument("inputs", nargs="*", metavar="INPUT", help=text)
+    parser.add_argument(
+        "--input",
+        action="append",
+        nargs="+",
+        default=[],
+        metavar=("PATH", "KEY=VALUE"),
+        help="an input with its own settings, which overrule the flags; repeatable. "
+        f"Keys: role ({', '.join(ROLES[1:])}), {', '.join(flag_of(key)[2:] for key in KEYS[1:])}. "
+        "Example: --input sea.csv depth=yes error=0.2",
+    )
+
+
+def inputs(arguments: argparse.Namespace) -> list[Any]:
+    """The positional inputs, followed by those of --input."""
+    found = list(arguments.inputs)
+    for path, *words in arguments.input:
+        if "=" in path and path.partition("=")[0].replace("-", "_") in KEYS and not os.path.lexists(path):
+            raise OptionError(f"--input needs a path before {path}, as in --input FILE {path}.")
+        found.append(parse_input(path, words, path))
+    if not found and not arguments.breaklines:
+        raise OptionError("There is no input. Give at least one file, by itself or with --input.")
+    return found
 
 
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -7,26 +7,26 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from ..core.options import Options
-from .arguments import add_options, keywords
+from .arguments import add_inputs, add_options, inputs, keywords
 from .console import Console
 
 if TYPE_CHECKING:
     from ..api.batch.outcome import BatchResult, Outcome
 
 #: The outputs that take a path in `dem`. Here each is named after its input.
-SWITCHES = ("uncertainty", "hillshade", "patches", "residuals", "report")
+SWITCHES = ("uncertainty", "hillshade", "patches", "residuals", "warnings", "report")
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "batch",
         help="make a DEM from each of many files",
-        usage="%(prog)s INPUT... --output-dir DIR [options]",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] --output-dir DIR [options]",
         description="Make NAME.tif from each input, and the table batch.csv. A rerun skips what is up to date, unless "
         "--overwrite is given. Other outputs are named like NAME_hillshade.tif.",
         epilog="Example: rbfpu batch sheets --output-dir dems --seamless --resolution 2 --hillshade",
     )
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help='a file, a folder, or a pattern: "maps/**/*.shp"')
+    add_inputs(parser, 'a file, a folder, or a pattern: "maps/**/*.shp"')
     parser.add_argument("-o", "--output-dir", required=True, metavar="DIR", help="the folder to write to")
     parser.add_argument(
         "--seamless", action="store_true", help="the inputs are sheets of one map: join them, and write mosaic.vrt"
@@ -45,7 +45,13 @@ def run(arguments: argparse.Namespace) -> int:
                 console.write(f"error: {outcome.input}: {outcome.error}")
 
         result = run_batch(
-            arguments.inputs, arguments.output_dir, arguments.seamless, options, console.feedback, console.notices, show
+            inputs(arguments),
+            arguments.output_dir,
+            arguments.seamless,
+            options,
+            console.feedback,
+            console.notices,
+            show,
         )
         console.finish(result, _table(result))
     return 1 if result.failed else 0

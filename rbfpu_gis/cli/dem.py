@@ -6,7 +6,7 @@ import argparse
 from typing import Any
 
 from ..core.options import Options
-from .arguments import add_options, keywords
+from .arguments import add_inputs, add_options, inputs, keywords
 from .console import Console
 
 
@@ -14,11 +14,11 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "dem",
         help="make one DEM from contours and points",
-        usage="%(prog)s INPUT... -o OUT.tif [options]",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] -o OUT.tif [options]",
         description="Make one GeoTIFF DEM from all the inputs together.",
         epilog="Example: rbfpu dem contours.shp spot_heights.csv -o dem.tif --z-field ELEV --resolution 2",
     )
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a vector file, a table of points, or LiDAR")
+    add_inputs(parser)
     parser.add_argument("-o", "--output", required=True, metavar="OUT.tif", help="the DEM to write")
     add_options(parser)
 
@@ -28,12 +28,14 @@ def run(arguments: argparse.Namespace) -> int:
     from ..api.dem import run_dem
 
     with Console(arguments) as console:
-        summary = run_dem(arguments.inputs, arguments.output, options, console.feedback, console.notices).summary
+        summary = run_dem(inputs(arguments), arguments.output, options, console.feedback, console.notices).summary
         console.finish(summary, _describe(summary))
     return 0
 
 
 def _describe(summary: dict[str, Any]) -> str:
+    from ..core.ingest.roles import describe_roles
+
     used = [f"{summary[kind]:,} {kind}" for kind in ("lines", "points") if summary.get(kind)]
     filled = summary["cells_with_height"] / (summary["width"] * summary["height"])
     lines = {
@@ -42,10 +44,13 @@ def _describe(summary: dict[str, Any]) -> str:
         "CRS": summary["crs_name"] or "none",
         "heights": f"{summary['z_min']:.6g} to {summary['z_max']:.6g}",
         "from": f"{' and '.join(used) or 'the inputs'}, by the method {summary['settings']['method']}",
+        "inputs": "\n".join(describe_roles(summary["roles"])),
         **{name: path for name, path in summary["outputs"].items() if name != "dem"},
     }
     if warnings := sum(notice["warning"] for notice in summary["notices"]):
-        lines["warnings"] = f"{warnings}, see above"
+        lines["warnings"] = f"{warnings}, see above" + (f" and in {lines['warnings']}" if "warnings" in lines else "")
     width = max(map(len, lines))
     head = f"Wrote {summary['output']} in {summary['seconds']:.1f} s"
-    return "\n".join([head, *(f"  {name:{width}}  {text}" for name, text in lines.items())])
+    indent = "\n" + " " * (width + 4)
+    rows = (f"  {name:{width}}  " + text.replace("\n", indent) for name, text in lines.items() if text)
+    return "\n".join([head, *rows])

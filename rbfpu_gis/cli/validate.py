@@ -7,7 +7,7 @@ import sys
 import textwrap
 
 from ..core.options.validation import DEM_ONLY, CheckpointOptions, ValidationOptions
-from .arguments import add_group, add_options, keywords
+from .arguments import add_group, add_inputs, add_options, inputs, keywords
 from .console import Console, printable
 
 #: Columns that the result's sentences are wrapped to.
@@ -18,12 +18,12 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "validate",
         help="say how good the DEM is",
-        usage="%(prog)s INPUT... [--checkpoints FILE] [options]",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] [--checkpoints FILE] [options]",
         description="Measure the errors of the DEM that rbfpu dem makes from the same inputs and options: "
         "at checkpoints, or at data that is held out of it.",
         epilog="Example: rbfpu validate contours.shp --checkpoints gnss.csv --compare --report report.html",
     )
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a vector file, a table of points, or LiDAR")
+    add_inputs(parser)
     add_group(parser, "test", ValidationOptions)
     add_group(parser, "checkpoints", CheckpointOptions)
     add_options(parser, without=DEM_ONLY)
@@ -31,13 +31,16 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..api.validate import Request, run_validation
+    from ..core.ingest.roles import describe_roles
 
     request = Request.from_keywords(**keywords(arguments))
     with Console(arguments) as console:
-        result, summary = run_validation(arguments.inputs, request, console.feedback, console.notices)
+        result, summary = run_validation(inputs(arguments), request, console.feedback, console.notices)
         if console.wants_json:
             console.finish(summary, "")
             return 0
+    for text in describe_roles(summary["roles"]):
+        console.say(f"input: {text}")
     # The figures are this command's product, so they go to standard output, even with --quiet.
     lines = (line if line.startswith(" ") else textwrap.fill(line, WIDTH) for line in str(result).split("\n"))
     encoding = sys.stdout.encoding or "utf-8"

@@ -8,6 +8,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from ..core.options.inputs import Input
 from ..core.runtime.errors import InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".xyz", ".txt", ".dat", ".asc", ".pts", ".pnezd", ".penzd", ".enz", ".nez")
@@ -35,15 +36,23 @@ _SIDECARS = {
 
 
 def as_path(source: Any) -> Path | None:
-    """The path that `source` is, or None for data in memory."""
+    """The path that `source` is, or that an `Input` reads, or None for data in memory."""
+    source = source.source if isinstance(source, Input) else source
     return Path(os.fsdecode(source)).expanduser() if isinstance(source, (str, os.PathLike)) else None
 
 
+def is_geometry(source: Any) -> bool:
+    """Whether `source` is a single Shapely geometry."""
+    return hasattr(source, "geom_type") and not hasattr(source, "index")
+
+
 def as_sources(sources: Any) -> list[Any]:
-    """Return one input or several as a list of inputs. A list of rows of numbers is one input."""
+    """Return one input or several as a list of inputs. A list of rows of numbers, or of geometries, is one input."""
     if as_path(sources) or hasattr(sources, "shape") or not isinstance(sources, Iterable):
         return [sources]
     sources = list(sources)
+    if sources and all(map(is_geometry, sources)):
+        return [sources]
     first: Any = sources[0] if sources else ()
     is_row = (isinstance(first, Sequence) or getattr(first, "ndim", 0) == 1) and not hasattr(first, "geom_type")
     return [sources] if is_row and isinstance(next(iter(first), None), Real) else sources

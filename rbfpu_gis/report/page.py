@@ -56,6 +56,7 @@ class Report:
     validation: Validation | None
     settings: Mapping[str, Any]
     command: str
+    roles: Sequence[Mapping[str, Any]] = ()
 
     @property
     def title(self) -> str:
@@ -86,7 +87,7 @@ def render(report: Report, feedback: Feedback = SILENT) -> str:
         _accuracy(report.validation, view, unit) if report.validation else None,
         _section("Error map and patches", tag("div", figures.error_map(view, unit), patches, class_="pair")),
         _notices(warnings, [notice for notice in report.notices if not notice.warning], view.grid.cell),
-        _inputs(report.layers),
+        _inputs(report.layers, report.roles),
         _settings(report),
         tag("footer", f"Made with rbfpu-gis {__version__}, by radial basis function partition-of-unity interpolation."),
     )
@@ -196,20 +197,33 @@ def _notices(warnings: Sequence[Notice], remarks: Sequence[Notice], cell: float)
     )
 
 
-def _inputs(layers: Sequence[Features]) -> Markup:
+def _inputs(layers: Sequence[Features], roles: Sequence[Mapping[str, Any]]) -> Markup:
+    def height(layer: Features, extreme: np.ufunc) -> str:
+        value = extreme.reduce(layer.xyz[:, 2])
+        return "" if math.isnan(value) else f"{value + 0.0:.6g}"
+
     rows = (
         [
             layer.name,
-            "points" if layer.offsets is None else "breaklines" if layer.breaklines else "lines",
+            "points" if layer.offsets is None else "lines",
             f"{len(layer.ids):,}",
             "" if layer.offsets is None else f"{len(layer.xyz):,}",
-            f"{layer.xyz[:, 2].min() + 0.0:.6g}",
-            f"{layer.xyz[:, 2].max() + 0.0:.6g}",
+            height(layer, np.fmin),
+            height(layer, np.fmax),
         ]
         for layer in layers[:MAX_LISTED]
     )
-    head = ["Layer", "Kind", "Features", "Vertices", "Lowest", "Highest"]
-    return _section("Inputs", table(head, rows, numbers=range(2, 6)), _more(len(layers) - MAX_LISTED))
+    taken = (
+        [entry["name"], entry["role"], "guessed" if entry["guessed"] else "declared", f"{entry['count']:,}"]
+        for entry in roles[:MAX_LISTED]
+    )
+    return _section(
+        "Inputs",
+        table(["Layer", "Kind", "Features", "Vertices", "Lowest", "Highest"], rows, numbers=range(2, 6)),
+        _more(len(layers) - MAX_LISTED),
+        table(["Layer", "Taken for", "", "Count"], taken, numbers=(3,)) if roles else None,
+        _more(len(roles) - MAX_LISTED),
+    )
 
 
 def _settings(report: Report) -> Markup:

@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ...core.options import Options
+from ...core.options.inputs import Input
 from ...core.runtime.errors import OptionError, OutputError
 from ...core.runtime.feedback import Feedback
-from ...io.crs import is_local, parse_crs
 from ...io.files import as_path
-from ...io.read.reprojection import parse_target
+from ...io.read.reprojection import parse_source, parse_target
 from ...io.write.staging import staged
 from ..cluster import connect
 from ..dem import extra_outputs
-from ..keywords import Columns, Crs, DaskClient, FilePath, Names, Polygons, document_options, options_among
+from ..keywords import Columns, Crs, DaskClient, FilePath, Layers, Names, document_options, options_among
 from ..messages import Listener, announce, feedback_from, log
+from ..sources import gather, supporting_inputs
 from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
 from .record import ExistingOutputs, is_batch_file
 from .seamless import Mosaic
@@ -27,7 +28,7 @@ from .sheets import ENDINGS, find_sources, name_sheets, parts_of, real
 
 @document_options
 def batch(
-    inputs: FilePath | Iterable[FilePath],
+    inputs: FilePath | Input | Iterable[FilePath | Input],
     output_dir: FilePath,
     *,
     seamless: bool = False,
@@ -40,18 +41,22 @@ def batch(
     source_crs: Crs | None = None,
     depth: bool | None = False,
     z_scale: float | None = 1.0,
+    z_offset: float | None = 0.0,
     nodata: float | Iterable[float] | None = (),
     classes: str | int | Iterable[int] | None = (),
     contours: str | bool | None = "auto",
     drop_blunders: bool | None = False,
+    breaklines: Layers | None = None,
+    cliffs: Layers | None = None,
+    shoreline: Layers | None = None,
     water_level: float | None = 0.0,
     z_range: Iterable[float] | None = None,
     crs: Crs | None = None,
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
     like: FilePath | None = None,
-    boundary: Polygons | None = None,
-    lakes: Polygons | None = None,
+    boundary: Layers | None = None,
+    lakes: Layers | None = None,
     max_distance: float | None = None,
     extrapolate: bool | None = False,
     hull: str | None = "convex",
@@ -67,6 +72,7 @@ def batch(
     hillshade: bool | None = None,
     patches: bool | None = None,
     residuals: bool | None = None,
+    warnings: bool | None = None,
     report: bool | None = None,
     overwrite: bool | None = False,
     threads: int | None = None,
@@ -84,8 +90,9 @@ def batch(
 
     Parameters
     ----------
-    inputs : path, or a list of them
-        Files, folders, and patterns such as ``"maps/**/*.shp"``.
+    inputs : path, Input, or a list of them
+        Files, folders, and patterns such as ``"maps/**/*.shp"``. An `Input` with the role breaklines, cliffs,
+        shoreline, lakes or boundary gets no DEM, and is shared by all the others.
     output_dir : path
         Gets ``NAME.tif`` for each input, and the table ``batch.csv``. It is made if need be.
     seamless : bool, default False
@@ -124,9 +131,10 @@ def run_batch(
     if folder is None:
         raise OptionError(f"output_dir must be the path of a folder, not {output_dir!r}.")
     flags = ["--output", *_switches(options)]
-    _check_systems(options)
+    inputs, options = gather(inputs, options)
+    _check_systems(inputs, options)
     sources = find_sources(inputs, _exclusions(folder, options))
-    sheets, existing = name_sheets(sources, folder, flags, seamless), ExistingOutputs(folder, sources, options)
+    sheets, existing = name_sheets(sources, folder, flags, seamless), ExistingOutputs(folder, list(sources), options)
     table = folder / TABLE_NAME
     existing.require_replaceable([table])
     with connect(options.run.scheduler) as cluster:
@@ -167,16 +175,17 @@ def _switches(options: Options) -> list[str]:
     return list(wanted)
 
 
-def _check_systems(options: Options) -> None:
+def _check_systems(inputs: list[Input], options: Options) -> None:
     """A misspelt CRS is one wrong call, and not a failure of every input."""
     parse_target(options.grid.crs)
-    if options.read.source_crs is not None and not is_local(options.read.source_crs):
-        parse_crs(options.read.source_crs, "--source-crs")
+    own = (item.settings.get("source_crs") for item in (*inputs, *supporting_inputs(options)))
+    for crs in (options.read.source_crs, *own):
+        parse_source(crs)
 
 
 def _exclusions(folder: Path, options: Options) -> Callable[[Path], bool]:
-    """The boundary, the lakes and the outputs of an earlier run may lie among the inputs, and are none of them."""
-    named = filter(None, map(as_path, (options.grid.boundary, options.grid.lakes, options.grid.like)))
+    """The supporting inputs and the outputs of an earlier run may lie among the inputs, and are none of them."""
+    named = filter(None, map(as_path, (*supporting_inputs(options), options.grid.like)))
     helpers = {real(part) for path in named for part in parts_of(path)}
 
     def is_excluded(path: Path) -> bool:

@@ -15,12 +15,15 @@ from typing import Any
 
 from ... import __version__
 from ...core.options import Options
+from ...core.options.inputs import SUPPORTING_ROLES, Input, input_record, is_plain
 from ...core.runtime.errors import InputError, OutputError
 from ...core.runtime.notices import Notice
 from ...core.runtime.staging_folder import remove_leftovers
 from ...io.files import as_path, require_file, source_files
 from ...io.write.geotiff import open_raster, tags_if_whole
+from ..messages import plain
 from ..settings import settings_of
+from ..sources import supporting_inputs
 from .outcome import TABLE_NAME, Outcome, listed_outputs
 from .sheets import ENDINGS, Sheet, parts_of, real
 
@@ -36,7 +39,8 @@ class ExistingOutputs:
 
     def __init__(self, folder: Path, sources: Sequence[Path], options: Options) -> None:
         self._overwrite = options.output.overwrite
-        self._inputs = {real(part) for source in sources for part in parts_of(source)}
+        shared = filter(None, map(as_path, supporting_inputs(options)))
+        self._inputs = {real(part) for source in (*sources, *shared) for part in parts_of(source)}
         self._listed = listed_outputs(folder / TABLE_NAME) or set()
         self._settings = _settings_digest(options)
 
@@ -73,6 +77,12 @@ class ExistingOutputs:
                     )
             elif not (is_batch_file(path) or (path.name in self._listed and not _is_whole(path))):
                 raise OutputError(f"{path} exists, and no batch made it. Give --overwrite, or another --output-dir.")
+
+
+def sheet_digest(sheet: Sheet) -> str:
+    """A hash of a sheet's file, and of any roles and settings with which it is read."""
+    stated = [_input_digest(item) for item in sheet.inputs if not is_plain(item)]
+    return _hash([digest_of(sheet.source), stated]) if stated else digest_of(sheet.source)
 
 
 def digest_of(source: Path) -> str:
@@ -117,7 +127,7 @@ def is_batch_file(path: Path) -> bool:
             return listed_outputs(path) is not None
         if path.name.endswith((ENDINGS["--report"], ".vrt")):
             return b"rbfpu" in path.read_bytes()
-        for layer in ("patches", "residuals"):
+        for layer in ("patches", "residuals", "warnings"):
             if path.name.endswith(ENDINGS[f"--{layer}"]):
                 with path.open("rb") as file:  # SQLite keeps the tables' definitions near the start
                     return f'CREATE TABLE "{layer}"'.encode() in file.read(BLOCK)
@@ -149,19 +159,30 @@ def _settings_digest(options: Options) -> str:
 
         cells, crs = read_like(grid.like)
         settings["like"] = [repr(cells), crs and crs.to_wkt()]
-    for name, value in (("boundary", grid.boundary), ("lakes", grid.lakes)):
-        if value is not None:
-            settings[name] = digest_of(path) if (path := as_path(value)) else _polygons_digest(value)
-    for name, value in (("crs", grid.crs), ("source_crs", options.read.source_crs)):
-        if (path := as_path(value)) and os.path.isfile(path):  # noqa: PTH113 - never raises, for a long WKT
-            settings[name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    settings |= {role: [] for role in SUPPORTING_ROLES}
+    for item in supporting_inputs(options):
+        contents = digest_of(path) if (path := as_path(item)) else _geometry_digest(item.source)
+        settings[item.role].append([contents, _input_digest(item)])
+    settings |= {"crs": _crs_digest(grid.crs), "source_crs": _crs_digest(options.read.source_crs)}
     return _hash(settings)
 
 
-def _polygons_digest(polygons: Any) -> str:
-    if hasattr(polygons, "to_wkb"):  # a GeoDataFrame or a GeoSeries
-        return _hash([str(polygons.crs), polygons.to_wkb(hex=True).to_csv()])
-    shapes = polygons if isinstance(polygons, Iterable) else [polygons]
+def _input_digest(item: Input) -> str:
+    """A hash of an input's role and settings."""
+    return _hash(plain(input_record(item, "")) | {"source_crs": _crs_digest(item.settings.get("source_crs"))})
+
+
+def _crs_digest(crs: Any) -> Any:
+    """A hash of the file that gives a CRS, or else the CRS as it was given."""
+    if (path := as_path(crs)) and os.path.isfile(path):  # noqa: PTH113 - never raises, for a long WKT
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    return plain(crs)
+
+
+def _geometry_digest(source: Any) -> str:
+    if hasattr(source, "to_wkb"):  # a GeoDataFrame or a GeoSeries
+        return _hash([str(source.crs), source.to_wkb(hex=True).to_csv()])
+    shapes = source if isinstance(source, Iterable) else [source]
     return _hash([getattr(shape, "wkb_hex", None) for shape in shapes])
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from ...core.geometry.boxes import bounds_of
 from ...core.geometry.grid import Bounds, Grid
 from ...core.options import Options
+from ...core.options.inputs import Input
 from ...core.runtime.errors import InputError, RbfpuError
 from ...core.runtime.feedback import SILENT, Feedback
 from ...io.write.staging import staged
@@ -18,12 +19,13 @@ from ...io.write.vrt import write_vrt
 from ..cluster import Cluster
 from ..dem import PLANNED, READ
 from ..draw import LAYER_FLAGS, draw_rasters, write_layers
-from ..job import Job, everything_read, load_job
+from ..job import Job, load_job
 from ..messages import Listener
 from ..settings import SOFTWARE, command_for, tags_for
+from ..sources import everything_read, with_supporting
 from .layout import sheet_grids
 from .outcome import DONE, SKIPPED, Outcome, failure
-from .record import ExistingOutputs, digest_of, outcome_of, record_tag
+from .record import ExistingOutputs, outcome_of, record_tag, sheet_digest
 from .sheets import ENDINGS, MOSAIC, Sheet
 
 if TYPE_CHECKING:
@@ -94,15 +96,15 @@ class Mosaic:
                 write_vrt(paths[f"mosaic of {flag}"], [sheet.outputs[flag] for sheet in whole], SOFTWARE)
         return self.vrts["--output"]
 
-    def _read(self, sources: Sequence[Path], crs: CRS | None, feedback: Feedback) -> Job:
-        """The inputs alone, without the lakes and the boundary."""
-        grid = replace(self.options.grid, lakes=None, boundary=None)
-        grid = grid if crs is None else replace(grid, like=None, crs=crs)
-        return load_job(sources, replace(self.options, grid=grid), replace(SILENT, cancel=feedback.cancel))
+    def _read(self, inputs: Sequence[Input], crs: CRS | None, feedback: Feedback) -> Job:
+        """The inputs alone, without the supporting inputs that all sheets share."""
+        options = with_supporting(self.options, ())
+        grid = options.grid if crs is None else replace(options.grid, like=None, crs=crs)
+        return load_job(inputs, replace(options, grid=grid), replace(SILENT, cancel=feedback.cancel))
 
     def _inspect(self, sheet: Sheet, crs: CRS | None, feedback: Feedback) -> _SheetInfo:
-        digest = digest_of(sheet.source)
-        job = self._read([sheet.source], crs, feedback)
+        digest = sheet_digest(sheet)
+        job = self._read(sheet.inputs, crs, feedback)
         return _SheetInfo(sheet, digest, job.crs, bounds_of(layer.xyz for layer in job.layers))
 
     def _split_by_crs_fit(self, infos: list[_SheetInfo], feedback: Feedback) -> tuple[list[_SheetInfo], list[Outcome]]:
@@ -115,7 +117,7 @@ class Mosaic:
         for info in infos:
             try:
                 if info.crs != usual.crs:
-                    self._read([usual.sheet.source, info.sheet.source], None, feedback)
+                    self._read([*usual.sheet.inputs, *info.sheet.inputs], None, feedback)
                 fitting.append(info)
             except Exception as error:
                 failures.append(failure(info.sheet.source, error, feedback))
@@ -125,7 +127,7 @@ class Mosaic:
         self, infos: list[_SheetInfo], due: list[int], fingerprint: str, feedback: Feedback, listener: Listener
     ) -> Iterator[Outcome]:
         # Sorted, the sheets give one CRS and one surface in whatever order they were named.
-        sources = sorted(info.sheet.source for info in infos)
+        sources = [item for info in sorted(infos, key=lambda info: info.sheet.source) for item in info.sheet.inputs]
         start = 2 * PLANNED if self.layers else PLANNED
         try:
             # The shared layers come first, so they are up to date whenever a sheet is.
@@ -134,7 +136,7 @@ class Mosaic:
                 listener(job.notices)
                 plan = job.plan(self.options, feedback.part(READ, PLANNED))
                 listener(plan.notices)
-                command = command_for(["batch", *sources, "--output-dir", self.folder, "--seamless"], self.options)
+                command = command_for("batch", sources, ["--output-dir", self.folder, "--seamless"], self.options)
                 write_layers(job, plan, self.options, paths, command, feedback.part(PLANNED, start))
             extents = [self._extent_in(job.crs, info, feedback) for info in infos]
         except RbfpuError as error:
@@ -160,7 +162,7 @@ class Mosaic:
             raise InputError(f"{sheet.source.name} lies outside the grid. Check its CRS, and any --bounds or --like.")
         rasters = {flag: path for flag, path in sheet.outputs.items() if flag not in LAYER_FLAGS}
         self.existing.require_replaceable(rasters.values(), sheet.source)
-        tags = tags_for([sheet.source], self.options) | record_tag(sheet, fingerprint, (*job.notices, *plan.notices))
-        with staged(rasters, inputs=everything_read(sheet.source, self.options), overwrite=True) as paths:
+        tags = tags_for(sheet.inputs, self.options) | record_tag(sheet, fingerprint, (*job.notices, *plan.notices))
+        with staged(rasters, inputs=everything_read(sheet.inputs, self.options), overwrite=True) as paths:
             draw_rasters(job, plan.on(grid), self.options, paths, tags, self.cluster, feedback, is_sheet=True)
         return outcome_of(sheet, DONE)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.options import Options, OutputOptions, RunOptions
+from ...core.options.inputs import Input
 from ...core.runtime.errors import Cancelled
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice
@@ -17,8 +18,9 @@ from ...io.files import as_path
 from ..cluster import Cluster
 from ..dem import run_dem
 from ..messages import Listener
+from ..sources import supporting_inputs, with_supporting
 from .outcome import DONE, FAILED, SKIPPED, Outcome, failure
-from .record import ExistingOutputs, digest_of, outcome_of, record_tag
+from .record import ExistingOutputs, outcome_of, record_tag, sheet_digest
 from .sheets import Sheet
 
 
@@ -57,7 +59,8 @@ def run_on_cluster(
             state = _outcome_or_fingerprint(sheet, existing, feedback)
             if isinstance(state, str):
                 paths = {flag: path.absolute() for flag, path in sheet.outputs.items()}
-                yield _Task(index, Sheet(sheet.source.absolute(), paths), state, options, staging_folder)
+                absolute = Sheet(sheet.source.absolute(), paths, tuple(map(_absolute_input, sheet.inputs)))
+                yield _Task(index, absolute, state, options, staging_folder)
             else:
                 without_work.append(state)
 
@@ -74,7 +77,7 @@ def _outcome_or_fingerprint(sheet: Sheet, existing: ExistingOutputs, feedback: F
     """The outcome of a sheet that needs no work or allows none; else the fingerprint that its DEM is to carry."""
     feedback.check()
     try:
-        fingerprint = existing.fingerprint([digest_of(sheet.source)])
+        fingerprint = existing.fingerprint([sheet_digest(sheet)])
         if existing.is_current(sheet, fingerprint):
             return outcome_of(sheet, SKIPPED)
         existing.require_replaceable(sheet.outputs.values(), sheet.source)
@@ -90,7 +93,7 @@ def _make(sheet: Sheet, fingerprint: str, options: Options, feedback: Feedback) 
     notices: list[Notice] = []
     try:
         run_dem(
-            sheet.source, sheet.dem, options, feedback, notices.extend, lambda: record_tag(sheet, fingerprint, notices)
+            sheet.inputs, sheet.dem, options, feedback, notices.extend, lambda: record_tag(sheet, fingerprint, notices)
         )
         return outcome_of(sheet, DONE), notices
     except Exception as error:
@@ -135,14 +138,20 @@ def _worker_died(task: Any) -> tuple[int, Outcome, list[Notice]]:
 
 def _for_workers(options: Options) -> Options:
     """The options with absolute paths, as workers have another working folder, and one thread per task by default."""
+    options = with_supporting(options, [_absolute_input(item) for item in supporting_inputs(options)])
+    return replace(
+        options,
+        read=replace(options.read, source_crs=_absolute(options.read.source_crs)),
+        grid=replace(options.grid, like=_absolute(options.grid.like), crs=_absolute(options.grid.crs)),
+        run=RunOptions(threads=options.run.threads or 1),
+    )
 
-    def with_absolute_paths(group: Any) -> Any:
-        named = {
-            name: as_path(getattr(group, name, None)) for name in ("like", "boundary", "lakes", "crs", "source_crs")
-        }
-        return replace(
-            group, **{name: path.absolute() for name, path in named.items() if path and os.path.lexists(path)}
-        )
 
-    run = RunOptions(threads=options.run.threads or 1)
-    return replace(options, read=with_absolute_paths(options.read), grid=with_absolute_paths(options.grid), run=run)
+def _absolute_input(item: Input) -> Input:
+    settings = item.settings | {"source_crs": _absolute(item.settings.get("source_crs"))}
+    return Input(_absolute(item.source), role=item.role, **settings)
+
+
+def _absolute(value: Any) -> Any:
+    """The absolute path, if `value` names a file; or else `value` itself."""
+    return path.absolute() if (path := as_path(value)) and os.path.lexists(path) else value

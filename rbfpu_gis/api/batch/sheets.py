@@ -6,12 +6,12 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count, takewhile
 from pathlib import Path
-from typing import Any
 
+from ...core.options.inputs import Input, is_plain
 from ...core.runtime.errors import InputError, OptionError
 from ...io.files import as_path, is_readable, source_files
 
@@ -22,6 +22,7 @@ ENDINGS = {
     "--hillshade": "_hillshade.tif",
     "--patches": "_patches.gpkg",
     "--residuals": "_residuals.gpkg",
+    "--warnings": "_warnings.gpkg",
     "--report": "_report.html",
 }
 #: The name of the outputs that the sheets of a seamless batch share.
@@ -30,28 +31,42 @@ MOSAIC = "mosaic"
 
 @dataclass(frozen=True)
 class Sheet:
-    """One input of a batch, and its outputs by flag."""
+    """One input of a batch, and its outputs by flag.
+
+    `inputs` holds each way in which the file `source` is read, since one file may be given with several roles.
+    """
 
     source: Path
     outputs: dict[str, Path]
+    inputs: tuple[Input, ...]
 
     @property
     def dem(self) -> Path:
         return self.outputs["--output"]
 
 
-def find_sources(inputs: Any, is_excluded: Callable[[Path], bool]) -> list[Path]:
-    """The files that folders, patterns and names stand for, each once. A name that is not there stays, to fail."""
-    named = list(inputs) if isinstance(inputs, Iterable) and not as_path(inputs) else [inputs]
-    paths = [path for item in named if (path := as_path(item))]
-    if len(paths) < len(named) or hasattr(inputs, "shape"):
+def find_sources(inputs: Sequence[Input], is_excluded: Callable[[Path], bool]) -> dict[Path, list[Input]]:
+    """The files that folders, patterns and names stand for, each once, with the ways in which each is to be read.
+
+    A file that is given with a role or settings is not also read without them. A name that is not there stays, to fail.
+    """
+    paths = [path for item in inputs if (path := as_path(item))]
+    if len(paths) < len(inputs):
         raise OptionError("A batch takes files, folders and patterns. For data in memory, call make_dem for each.")
     found: dict[str, Path] = {}
-    for file in chain.from_iterable(map(_expand, paths)):
-        found.setdefault(real(file), file)
+    stated: dict[str, list[Input]] = defaultdict(list)
+    for item, path in zip(inputs, paths, strict=True):
+        for file in _expand(path):
+            first = found.setdefault(real(file), file)
+            if not is_plain(item) and (file == path or not is_excluded(file)):
+                stated[real(file)].append(Input(first, role=item.role, **item.settings))
     # A shell expands folder/* to a shapefile's sidecars too.
     sidecars = {real(part) for file in found.values() if not _is_folder(file) for part in parts_of(file)[1:]}
-    sources = [file for key, file in found.items() if key not in sidecars and not is_excluded(file)]
+    sources = {
+        file: stated.get(key) or [Input(file)]
+        for key, file in found.items()
+        if key not in sidecars and (key in stated or not is_excluded(file))
+    }
     if not any(os.path.lexists(source) and not _is_folder(source) for source in sources):
         raise InputError(
             f"No contour or point file was found in {', '.join(map(str, paths)) or 'an empty list'}. Check the "
@@ -60,7 +75,9 @@ def find_sources(inputs: Any, is_excluded: Callable[[Path], bool]) -> list[Path]
     return sources
 
 
-def name_sheets(sources: Sequence[Path], folder: Path, flags: Collection[str], seamless: bool) -> list[Sheet]:
+def name_sheets(
+    sources: Mapping[Path, Sequence[Input]], folder: Path, flags: Collection[str], seamless: bool
+) -> list[Sheet]:
     """Name each input's outputs after it, adding its folders or its type where names would clash."""
     same_named = defaultdict(list)
     for source in sources:
@@ -74,7 +91,9 @@ def name_sheets(sources: Sequence[Path], folder: Path, flags: Collection[str], s
         candidates = chain([preferred[source]], (f"{preferred[source]}_{number}" for number in count(2)))
         name = next(name for name in candidates if taken.isdisjoint(_file_names(name)))
         taken.update(_file_names(name))
-        sheets[source] = Sheet(source, {flag: folder / f"{name}{ENDINGS[flag]}" for flag in flags})
+        sheets[source] = Sheet(
+            source, {flag: folder / f"{name}{ENDINGS[flag]}" for flag in flags}, tuple(sources[source])
+        )
     return [sheets[source] for source in sources]
 
 

@@ -57,13 +57,19 @@ def with_nodata(heights: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(cells), cells, NODATA).astype(np.float32, copy=False)
 
 
-def provenance_tags(software: str, input_names: Sequence[str], settings: Mapping[str, Any]) -> dict[str, str]:
-    """Return the tags that record which program made a raster, from which inputs and with which settings."""
+def provenance_tags(
+    software: str, input_names: Sequence[str], settings: Mapping[str, Any], records: Sequence[Mapping[str, Any]]
+) -> dict[str, str]:
+    """Return the tags that record which program made a raster, from which inputs and with which settings.
+
+    `records` holds the name, role and own settings of every input, the supporting ones included.
+    """
     return {
         "TIFFTAG_SOFTWARE": software,
         "RBFPU_FORMAT": str(TAG_FORMAT),
         "RBFPU_INPUTS": json.dumps(list(input_names)),
         "RBFPU_SETTINGS": json.dumps(settings),
+        "RBFPU_INPUT_SETTINGS": json.dumps(list(records)),
     }
 
 

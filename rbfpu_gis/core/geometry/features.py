@@ -43,6 +43,8 @@ class Features:
         The standard error of each point or line, in the DEM's height unit, with NaN where none is stated.
     part_kinds : (lines,) int, or None if the layer has no polygons
         `OPEN`, `OUTLINE` or `HOLE` for each line.
+    is_role_guessed
+        Whether a `role` other than "auto" was guessed by the reader, and not declared by the user.
     """
 
     name: str
@@ -53,6 +55,7 @@ class Features:
     role: str = "auto"
     errors: np.ndarray | None = None
     part_kinds: np.ndarray | None = None
+    is_role_guessed: bool = False
 
     @property
     def breaklines(self) -> bool:

@@ -16,10 +16,11 @@ from ..crs.systems import C, Systems, Transform
 from ..geometry.features import HOLE, OPEN, OUTLINE, Polygon
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
+from ..options.inputs import InputOptions
 from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
-from .heights import RawLayer, lake_levels
+from .heights import RawLayer, lake_levels, require_named_field
 
 #: Least number of segments into which a polygon's rings are split before reprojection, which bends straight edges.
 OUTLINE_SEGMENTS = 200
@@ -72,6 +73,8 @@ class PolygonReprojection(Generic[C]):
         if not outlines:
             return
         raw = _one_feature_each(layer.raw, outlines, owners)
+        if isinstance(heights, InputOptions) and "z_field" in heights.own:
+            require_named_field([raw], heights.z_field)
         levels = [None] * len(outlines) if heights is None else lake_levels(raw, heights)
         transform = self.systems.between(self._crs_of(raw, layer.crs), self.target)
         for outline, level in zip(outlines, levels, strict=True):

@@ -15,9 +15,10 @@ from ..crs import geography
 from ..crs.systems import WGS84, C, Systems, Transform
 from ..geometry.boxes import bounds_of, gap_between, longer_side
 from ..geometry.features import Features
+from ..options.inputs import LINE_ROLES
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
-from ..runtime.notices import Notice
+from ..runtime.notices import Notice, PlaceArray
 from .heights import Reading, unit_notices
 
 #: Ratio of Web Mercator lengths to those on the ground above which the user is warned.
@@ -39,11 +40,18 @@ class LayerWithCrs(Generic[C]):
         The CRS that the layer states or is taken to have, or None.
     lon_lat
         Whether the layer is a table whose columns are named longitude and latitude.
+    has_own_crs
+        Whether `crs` is the one that the user gave for this layer alone, which nothing overrules. None then stands for
+        plain lengths.
+    is_bare
+        Whether the layer is geometry that cannot state a CRS, so that its lack of one says nothing.
     """
 
     reading: Reading
     crs: C | None
     lon_lat: bool = False
+    has_own_crs: bool = False
+    is_bare: bool = False
 
 
 @dataclass
@@ -67,12 +75,11 @@ class Reprojection(Generic[C]):
     systems: Systems[C]
     notices: list[Notice] = field(default_factory=list)
 
-    def reproject(self, source_crs: C | None, is_local: bool, is_rescaled: bool) -> list[Features]:
+    def reproject(self, source_crs: C | None, is_local: bool) -> list[Features]:
         """Decide and check each layer's CRS, choose the DEM's if need be, and return the layers in it.
 
         `source_crs` is the CRS that the user gave for the inputs, if any. `is_local` says that the coordinates are
-        plain lengths, which are not tied to the Earth. `is_rescaled` says that the heights were scaled or negated, so
-        that the inputs' vertical CRS no longer describes them.
+        plain lengths, which are not tied to the Earth.
         """
         for item in self.inputs:
             _drop_lost_fixes(item)
@@ -80,24 +87,30 @@ class Reprojection(Generic[C]):
             given_applies_to_lon_lat = is_local
         else:
             # A projected CRS is meant for the layers that are not in longitude and latitude, if there are any.
-            given_applies_to_lon_lat = not source_crs.is_projected or all(item.lon_lat for item in self.inputs)
+            given_applies_to_lon_lat = not source_crs.is_projected or all(
+                item.lon_lat for item in self.inputs if not (item.has_own_crs or item.is_bare)
+            )
         if not given_applies_to_lon_lat:
             self._assume_wgs84()
         if source_crs is not None or is_local:
             self._assign(source_crs)
         for item in self.inputs:
-            if item.crs is not None or not is_local:
+            if item.crs is not None or not (is_local or item.has_own_crs):
                 self.notices += self._check(item)
         self._assume_missing()
         if self.target is None:
-            self.target = self._choose_target(is_rescaled)
+            self.target = self._choose_target()
         map_units = [item.crs.map_unit if item.crs else None for item in self.inputs]
         self.notices += unit_notices([item.reading for item in self.inputs], map_units)
         return [features for item in self.inputs for features in self._project(item)]
 
     def _sample(self, item: LayerWithCrs[C], into: C | None = None) -> np.ndarray:
-        """Return an (n, 3) sample of the layer's vertices, in the CRS `into` if one is given."""
+        """Return an (n, 3) sample of the layer's vertices, in the CRS `into` if one is given.
+
+        A vertex without a height gets that of the lowest, so that it adds nothing to the relief.
+        """
         points = geography.sample(item.reading.layers)
+        points[np.isnan(points[:, 2]), 2] = np.nan_to_num(np.fmin.reduce(points[:, 2]))
         if transform := self.systems.between(item.crs, into):
             transform(points)
         return points[np.isfinite(points).all(axis=1)]
@@ -105,7 +118,7 @@ class Reprojection(Generic[C]):
     def _assume_wgs84(self) -> None:
         """Give WGS 84 to each layer without a CRS whose columns are named longitude and latitude."""
         for item in self.inputs:
-            if item.crs is None and item.lon_lat:
+            if item.crs is None and item.lon_lat and not item.has_own_crs:
                 item.crs, name = self.systems.named(WGS84), item.reading.name
                 message = Message(
                     "{name}: longitude and latitude are taken as WGS 84. Give [[source_crs]] for another datum.",
@@ -120,9 +133,12 @@ class Reprojection(Generic[C]):
         such layers does it overrule the CRSs that the layers state.
         """
         option = Message("[[source_crs local]]") if given is None else Message("[[source_crs]]")
-        lacking_crs = [item for item in self.inputs if item.crs is None or self._is_contradicted(item)]
-        for item in self.inputs:
-            if any(item is other for other in lacking_crs):
+        inputs = [item for item in self.inputs if not item.has_own_crs]
+        lacking_crs = [
+            item for item in inputs if not item.is_bare and (item.crs is None or self._is_contradicted(item))
+        ]
+        for item in inputs:
+            if item.is_bare or any(item is other for other in lacking_crs):
                 item.crs = given
                 continue
             if given is None or self.systems.between(item.crs, given):
@@ -181,7 +197,7 @@ class Reprojection(Generic[C]):
                 name=name,
                 crs=item.crs,
             )
-            self.notices.append(Notice("assumed_crs", message, warning=bool(known)))
+            self.notices.append(Notice("assumed_crs", message, warning=bool(known) and not item.is_bare))
 
     def _lies_among(self, item: LayerWithCrs[C], known: Sequence[LayerWithCrs[C]], crs: C) -> bool:
         """Return whether `item`, if its coordinates are in `crs`, lies near the `known` layers."""
@@ -191,7 +207,7 @@ class Reprojection(Generic[C]):
         own_box, other_box = (bounds_of([np.array(geography.trimmed_range(xy))]) for xy in (self._sample(item), others))
         return gap_between(own_box, other_box) <= NEIGHBOUR_EXTENTS * (longer_side(own_box) + longer_side(other_box))
 
-    def _choose_target(self, is_rescaled: bool) -> C | None:
+    def _choose_target(self) -> C | None:
         """Return the first projected CRS among the inputs, or a local projection if all are in degrees."""
         for item in self.inputs:
             if item.crs is None:
@@ -199,6 +215,8 @@ class Reprojection(Generic[C]):
             if not item.crs.is_geographic:
                 if item.crs.is_web_mercator:
                     self._remark_on_mercator(item)
+                # A vertical CRS no longer describes heights that were negated, scaled or offset.
+                is_rescaled = any(other.reading.is_rescaled for other in self.inputs)
                 return item.crs.horizontal if is_rescaled else item.crs
         definition = self._local_projection(self.inputs)
         crs = self.systems.named(definition)
@@ -257,6 +275,8 @@ class Reprojection(Generic[C]):
 
 def _drop_lost_fixes(item: LayerWithCrs[C]) -> None:
     """Remove from the layer the vertices at (0, 0) that a GPS receiver writes when it has no fix."""
+    if any(layer.role in ("tin", *LINE_ROLES) for layer in item.reading.layers):
+        return  # Such layers are drawn and not logged, and may well start at the origin of a site grid.
     is_geographic = item.lon_lat or (item.crs is not None and item.crs.is_geographic)
     kept, found = zip(*(geography.drop_lost_fixes(layer, is_geographic) for layer in item.reading.layers), strict=True)
     item.reading = replace(item.reading, layers=kept, notices=sum(map(tuple, found), item.reading.notices))
@@ -266,5 +286,9 @@ def _transformed_notice(notice: Notice, transform: Transform | None) -> Notice:
     """Return the notice with its places transformed, and without those that cannot be."""
     if transform is None or not notice.places:
         return notice
+    if isinstance(places := notice.places, PlaceArray):
+        xy = transform(places.xy.copy())
+        keep = np.isfinite(xy).all(axis=1)
+        return replace(notice, places=PlaceArray(places.prefix, places.ids[keep], xy[keep]))
     moved = zip(notice.places, transform(np.array([(spot.x, spot.y) for spot in notice.places])).tolist(), strict=True)
     return replace(notice, places=tuple(replace(spot, x=x, y=y) for spot, (x, y) in moved if np.isfinite(x + y)))

@@ -16,6 +16,7 @@ class OutputOptions:
     hillshade: Any = option(None, "write a shaded relief", metavar="TIF")
     patches: Any = option(None, "write the patches and what each chose", metavar="GPKG")
     residuals: Any = option(None, "write the errors at held-out data", metavar="GPKG")
+    warnings: Any = option(None, "write every place that a warning names", metavar="GPKG")
     report: Any = option(None, "write a self-contained report", metavar="HTML")
     overwrite: bool = option(False, "replace existing outputs", action="store_true")
 

@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from ..runtime.errors import OptionError
-from .declare import invalid, option, require_choice
+from .declare import invalid, option, require_choice, require_finite
 
 #: The values of the option `decimal`.
 DECIMAL_MARKS = ("point", "comma")
@@ -38,6 +38,9 @@ class ReadOptions:
     )
     depth: bool = option(False, "the values are depths, positive down", action="store_true")
     z_scale: float = option(1.0, "multiply the heights by this, such as 0.3048 for feet", type=float, metavar="F")
+    z_offset: float = option(
+        0.0, "add this to the heights, after their sign and scale, in the DEM's unit", type=float, metavar="D"
+    )
     nodata: tuple[float, ...] = option(
         (),
         "a value that means no height, besides usual ones like -9999; repeatable",
@@ -61,6 +64,7 @@ class ReadOptions:
             require_choice("decimal", self.decimal, DECIMAL_MARKS)
         if not isinstance(self.z_scale, Real) or not math.isfinite(self.z_scale) or self.z_scale == 0:
             raise invalid("z_scale", f"must be a number other than zero, not {self.z_scale!r}.")
+        require_finite("z_offset", self.z_offset)
         try:
             object.__setattr__(self, "nodata", tuple(float(value) for value in _as_tuple(self.nodata)))
         except (TypeError, ValueError):

@@ -87,6 +87,15 @@ class TerrainOptions:
         choices=CONTOUR_MODES,
     )
     drop_blunders: bool = option(False, "leave out the likely blunders, wrong contours and strays", action="store_true")
+    breaklines: Any = option(
+        None, "lines across which the slope may change; heights optional; repeatable", action="append", metavar="FILE"
+    )
+    cliffs: Any = option(
+        None, "lines across which the height may jump; heights optional; repeatable", action="append", metavar="FILE"
+    )
+    shoreline: Any = option(
+        None, "lines or polygon outlines that lie at the water level; repeatable", action="append", metavar="FILE"
+    )
     water_level: float = option(0.0, "height of the shoreline, in the DEM's unit", type=float, metavar="Z")
     z_range: tuple[float, float] | None = option(
         None,

@@ -60,6 +60,9 @@ class CheckpointOptions:
     checkpoint_z_scale: float | None = option(
         None, "multiply the checkpoints' heights by this (default: as the inputs')", type=float, metavar="F"
     )
+    checkpoint_z_offset: float | None = option(
+        None, "add this to the checkpoints' heights (default: as the inputs')", type=float, metavar="D"
+    )
 
     def __post_init__(self) -> None:
         if self.checkpoint_depth is not None and not isinstance(self.checkpoint_depth, bool):

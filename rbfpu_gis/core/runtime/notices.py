@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from .messages import join
 
+if TYPE_CHECKING:
+    import numpy as np
+
 #: The number of places that a notice's text lists. The rest are counted, and listed in the report and the JSON.
 PLACES_IN_TEXT = 5
-#: The most places that a notice keeps, so that a bad file cannot make the summary grow without bound.
-MAX_PLACES = 200
+#: The number of places that a notice lists in the summary, so that a bad file cannot make that grow without bound.
+PLACES_IN_SUMMARY = 200
+#: The most places that a check of the data keeps for the layer of warnings. It only guards the memory.
+MAX_PLACES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,24 @@ class Place:
         return f"{self.label} at ({self.x:.10g}, {self.y:.10g})" + (f": {self.detail}" if self.detail else "")
 
 
+class PlaceArray(Sequence[Place]):
+    """Places that are kept as arrays, since a table may have millions of rows without a height.
+
+    Place ``i`` lies at ``xy[i]``, and its label is `prefix` followed by ``ids[i]``.
+    """
+
+    def __init__(self, prefix: str, ids: np.ndarray, xy: np.ndarray) -> None:
+        self.prefix, self.ids, self.xy = prefix, ids, xy
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return tuple(self[at] for at in range(len(self))[index])
+        return Place(f"{self.prefix} {self.ids[index]}", *self.xy[index].tolist())
+
+
 @dataclass(frozen=True)
 class Notice:
     """A warning, or with ``warning=False`` a remark on a choice that was made for the user.
@@ -38,7 +63,7 @@ class Notice:
 
     code: str
     message: str
-    places: tuple[Place, ...] = ()
+    places: Sequence[Place] = ()
     count: int = 0
     warning: bool = True
 
@@ -48,3 +73,22 @@ class Notice:
         if self.places and more > 0:
             lines.append(f"  and {more} more")
         return join("\n", lines)
+
+
+def warning_columns(notices: Iterable[Notice], word: Callable[[str], str] = str) -> dict[str, np.ndarray]:
+    """Return every place that a warning names, as the columns "x", "y", "code", "message", "source" and "detail".
+
+    `word` turns a notice's message into the front end's own terms.
+    """
+    import numpy as np
+
+    def text(value: str) -> str:
+        return value.encode(errors="replace").decode()  # A file's name need not be text, and a layer's fields must be.
+
+    rows = []
+    for notice in notices:
+        message = text(word(notice.message))
+        for place in notice.places if notice.warning else ():
+            rows.append((place.x, place.y, notice.code, message, text(place.label), text(place.detail)))
+    kinds = {"x": float, "y": float, "code": object, "message": object, "source": object, "detail": object}
+    return {name: np.array([row[at] for row in rows], kind) for at, (name, kind) in enumerate(kinds.items())}

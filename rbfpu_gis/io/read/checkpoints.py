@@ -11,6 +11,7 @@ from ...core.geometry.boxes import in_bounds
 from ...core.geometry.features import Features
 from ...core.geometry.grid import Bounds
 from ...core.options import flag_of
+from ...core.options.inputs import Input
 from ...core.options.reading import ReadOptions
 from ...core.options.validation import CheckpointOptions
 from ...core.runtime.errors import InputError, OptionError
@@ -29,6 +30,7 @@ _OWN = {
     "where": "checkpoint_where",
     "depth": "checkpoint_depth",
     "z_scale": "checkpoint_z_scale",
+    "z_offset": "checkpoint_z_offset",
 }
 #: The same for advice in messages. Unlike --depth, --checkpoint-depth takes a value.
 _OWN_IN_MESSAGES = _OWN | {"depth": "checkpoint_depth yes"}
@@ -58,6 +60,8 @@ def read_checkpoints(
     """
     if not sources:
         raise OptionError("checkpoints is empty. Give at least one file, or None to hold data out.")
+    if any(isinstance(source, Input) for source in sources):
+        raise OptionError("checkpoints takes no Input. Say how to read them with the keywords that start checkpoint_.")
     # The inputs' layer and condition pick out other things than checkpoints.
     options = replace(inputs, **{"layer": (), "where": None, **own})
     layers: list[Features] = []

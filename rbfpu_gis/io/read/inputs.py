@@ -6,7 +6,8 @@ Each reader is imported when it is first needed: GDAL and pandas take longer to 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,8 +16,9 @@ from ...core.geometry.features import Features, Polygon
 from ...core.ingest.heights import NoHeights, require_named_field
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
+from ...core.options.inputs import MAIN_ROLES, Input, InputOptions, as_input, options_for
 from ...core.options.reading import ReadOptions
-from ...core.runtime.errors import InputError
+from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
@@ -29,7 +31,7 @@ from .where import WhereError, unfiltered_notice
 if TYPE_CHECKING:
     from pyproj import CRS
 
-__all__ = ["Inputs", "is_readable", "read_inputs", "read_polygons", "source_files"]
+__all__ = ["Inputs", "input_names", "is_readable", "read_inputs", "read_polygons", "source_files"]
 
 #: The share of the reading step's progress that the files take; heights and reprojection are the rest.
 READING_SHARE = 0.9
@@ -42,7 +44,7 @@ class Inputs:
     Attributes
     ----------
     layers
-        In the DEM's CRS, with finite heights, positive up and scaled. A layer's points and lines are two of them.
+        In the DEM's CRS, with heights that are positive up and scaled. A layer's points and lines are two of them.
     crs
         The DEM's CRS, which is never geographic; None if the inputs have none.
     notices
@@ -55,71 +57,112 @@ class Inputs:
 
 
 def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: Feedback = SILENT) -> Inputs:
-    """Read one source or a sequence of them: paths, GeoDataFrames, GeoSeries, DataFrames or (n, 3) arrays.
+    """Read one source or a sequence of them: paths, frames, Shapely geometry, (n, 3) arrays, or an `Input` of any.
 
     `crs` is the DEM's, as anything that pyproj takes. By default it is the first projected CRS among the inputs, or a
-    local projection if all are in degrees. Data in memory is never changed.
+    local projection if all are in degrees. Data in memory is never changed. Lakes and boundaries go to `read_polygons`.
     """
     target = parse_target(crs)
-    if not (sources := as_sources(sources)):
-        raise InputError("There is no input. Give at least one file.")
-    groups = _read_sources(sources, options, feedback.part(0.0, READING_SHARE))
-    layers = [layer for group in groups for layer in group]
-    _require_named_layers(layers, options.layer)
-    if options.where is not None and (empty := next((g for g in groups if not any(len(x.raw.ids) for x in g)), None)):
-        raise InputError(
-            Message("[[where]] {where} matches nothing in {name}.", where=options.where, name=empty[0].raw.name)
-        )
-    require_named_field([layer.raw for layer in layers], options.z_field)
-    features, target, notices = place(
-        [item for group in groups for item in select_layers(group, options)], options, target
-    )
+    if not (inputs := [as_input(source) for source in as_sources(sources)]):
+        raise InputError("There is no input with heights. Give at least one file.")
+    groups = _read_sources(inputs, options, feedback.part(0.0, READING_SHARE))
+    # An option of the job need only suit one of the inputs that follow it. A setting must suit its own input.
+    for key, require in (("layer", _require_named_layers), ("where", _require_matches), ("z_field", _require_field)):
+        if following := [layers for own, layers in groups if own.follows(key)]:
+            require(following, options)
+        for own, layers in groups:
+            if key in own.own:
+                with _about(own):
+                    require([layers], own)
+    located = []
+    for own, layers in groups:
+        with _about(own):
+            located += select_layers(layers, own)
+    features, target, notices = place(located, options, target)
     feedback.report(1.0)
     return Inputs(tuple(features), target, tuple(notices))
 
 
 def read_polygons(source: Any, crs: Any, options: ReadOptions, *, with_heights: bool = False) -> tuple[Polygon, ...]:
-    """Read a boundary or lakes, from a path, a GeoDataFrame or Shapely geometry, into the DEM's `crs`.
+    """Read a boundary or lakes, from a path, a GeoDataFrame, Shapely geometry or an `Input`, into the DEM's `crs`.
 
     Closed lines count as polygons. With `with_heights`, a polygon's height comes from `options.z_field`, a field that
     is named as a height, or a level Z, if it has any of them. `options.layer` and `options.where` do not apply.
     """
     from . import polygons
 
+    item = as_input(source, "lakes" if with_heights else "boundary")
     try:
-        return polygons.read_polygons(source, parse_target(crs), options, with_heights)
+        with _about(own := options_for(item, options)):
+            return polygons.read_polygons(item.source, parse_target(crs), own)
     except OSError as error:
-        raise InputError(f"{source} cannot be read: {error.strerror or error}.") from None
+        raise InputError(f"{item.source} cannot be read: {error.strerror or error}.") from None
 
 
-def _read_sources(sources: list[Any], options: ReadOptions, feedback: Feedback) -> list[list[SourceLayer]]:
-    """The layers of each source."""
-    paths = [require_file(path) if (path := as_path(source)) else None for source in sources]
-    names = Counter(path.name for path in paths if path)
+def input_names(inputs: Sequence[Input]) -> list[str]:
+    """What messages call each input. Tiles often differ only in their folder, and one file may be given twice."""
+    paths = [as_path(item) for item in inputs]
+    uses, namesakes = Counter(paths), Counter(path.name for path in set(paths) if path)
+    main_count = sum(item.role in MAIN_ROLES for item in inputs)
+    roles = Counter(item.role for item in inputs)
+    names = []
+    for number, (item, path) in enumerate(zip(inputs, paths, strict=True), 1):
+        if path is not None:
+            name = str(path) if namesakes[path.name] > 1 else path.name
+            choice = ", ".join(item.settings.get("layer", ())) or item.settings.get("where") or item.role
+            names.append(f"{name} ({choice})" if uses[path] > 1 and choice != "auto" else name)
+        elif item.role not in MAIN_ROLES and roles[item.role] == 1:
+            names.append(f"the {item.role}")
+        elif item.role in MAIN_ROLES and main_count == 1:
+            names.append(f"the {type(item.source).__name__.replace('ndarray', 'array')}")
+        else:
+            names.append(f"input {number}")
+    return names
 
-    def read(index: int, options: ReadOptions) -> list[SourceLayer]:
-        path, step = paths[index], feedback.part(index / len(sources), (index + 1) / len(sources))
+
+@contextmanager
+def _about(own: InputOptions) -> Iterator[None]:
+    """Errors from this block name the input's setting where the job's option would not reach it."""
+    try:
+        yield
+    except (InputError, OptionError) as error:
+        raise type(error)(own.reworded(error)) from None
+
+
+def _read_sources(
+    inputs: list[Input], options: ReadOptions, feedback: Feedback
+) -> list[tuple[InputOptions, list[SourceLayer]]]:
+    """The options and the layers of each input."""
+    paths = [require_file(path) if (path := as_path(item)) else None for item in inputs]
+    names, settings = input_names(inputs), [options_for(item, options) for item in inputs]
+
+    def read(index: int, own: InputOptions) -> list[SourceLayer]:
+        path, step = paths[index], feedback.part(index / len(inputs), (index + 1) / len(inputs))
         step.report(0.0)
-        if path is not None:  # tiles often share a name and differ in their folder
-            return _read_file(path, str(path) if names[path.name] > 1 else path.name, options, step)
-        from .memory import read_memory
+        with _about(own):
+            if path is not None:
+                return _read_file(path, names[index], own, step)
+            from .memory import read_memory
 
-        return [read_memory(sources[index], index + 1 if len(sources) > 1 else None, options)]
+            return [read_memory(inputs[index].source, names[index], own)]
 
     groups, unfiltered = [], []
-    for index in range(len(sources)):
+    for index, own in enumerate(settings):
         try:
-            groups.append(read(index, options))
+            groups.append((own, read(index, own)))
         except WhereError as error:
+            if not own.follows("where"):
+                raise
             unfiltered.append(error)
-            if len(unfiltered) == len(sources):
+            if len(unfiltered) == sum(other.follows("where") for other in settings):
                 raise unfiltered[0] from None
-            whole = read(index, replace(options, where=None))
-            groups.append([replace(one, notices=(*one.notices, unfiltered_notice(one.raw.name))) for one in whole])
+            whole = read(index, replace(own, where=None))
+            whole = [replace(one, notices=(*one.notices, unfiltered_notice(one.raw.name))) for one in whole]
+            groups.append((own, whole))
     return groups
 
 
-def _read_file(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def _read_file(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     try:
         kind = kind_of(path) or ("text" if looks_like_table(path) else "vector")
         if kind == "text":
@@ -143,7 +186,7 @@ def _read_file(path: Path, name: str, options: ReadOptions, feedback: Feedback) 
     return layers
 
 
-def _read_archive(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def _read_archive(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     from .archive import unpacked
 
     layers: list[SourceLayer] = []
@@ -164,9 +207,20 @@ def _read_archive(path: Path, name: str, options: ReadOptions, feedback: Feedbac
     return layers
 
 
-def _require_named_layers(layers: list[SourceLayer], wanted: Sequence[str]) -> None:
-    titles = [title for layer in layers for title in layer.titles]
-    for title in wanted:
+def _require_matches(groups: list[list[SourceLayer]], options: ReadOptions) -> None:
+    for layers in groups if options.where is not None else ():
+        if not any(len(layer.raw.ids) for layer in layers):
+            name = layers[0].raw.name
+            raise InputError(Message("[[where]] {where} matches nothing in {name}.", where=options.where, name=name))
+
+
+def _require_field(groups: list[list[SourceLayer]], options: ReadOptions) -> None:
+    require_named_field([layer.raw for layers in groups for layer in layers], options.z_field)
+
+
+def _require_named_layers(groups: list[list[SourceLayer]], options: ReadOptions) -> None:
+    titles = [title for layers in groups for layer in layers for title in layer.titles]
+    for title in options.layer:
         if find_name(title, titles) is None:
             raise InputError(
                 Message(

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...core.ingest.heights import NoHeights, Reading, read_heights
+from ...core.ingest.heights import NoHeights, Reading
 from ...core.ingest.heights.names import find_name, is_height_name
 from ...core.ingest.heights.source import listed
 from ...core.ingest.reprojection import LayerWithCrs
-from ...core.options.reading import ReadOptions
+from ...core.ingest.roles import read_layer
+from ...core.options.inputs import LINE_ROLES, InputOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message, join
 from ...core.runtime.notices import Notice
-from .reprojection import ProjCrs
+from .reprojection import ProjCrs, parse_source
 from .source_layer import SourceLayer
 
 
-def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[LayerWithCrs[ProjCrs]]:
+def select_layers(layers: list[SourceLayer], options: InputOptions) -> list[LayerWithCrs[ProjCrs]]:
     """Give heights to the layers of one input, and pass over, with a warning, those of several that have none.
 
     Polygons, and layers whose only number is not named as a height, are taken along only if their heights come from
@@ -27,32 +28,52 @@ def select_layers(layers: list[SourceLayer], options: ReadOptions) -> list[Layer
     errors = []
     for layer in layers:
         try:
-            read.append((layer, read_heights(layer.raw, options)))
+            read.append((layer, read_layer(layer.raw, options)))
         except NoHeights as error:
             errors.append(error)
             if not is_choice:
                 raise
     if not read:
         raise NoHeights(join(" ", errors[:3]))
-    if is_choice:
+    if is_choice and options.role in LINE_ROLES:
+        _require_one_layer([layer for layer, _ in read], options.role)
+    elif is_choice:
         read = _likeliest_layers(read, options)
     notices: tuple[Notice, ...] = ()
     if unused := [layer.raw.name for layer in layers if not any(layer is kept for kept, _ in read)]:
         message = Message(
-            "Not used, for lack of plain heights: {unused}. Give [[layer]] and [[z_field]] to choose.",
+            "Not used, for lack of {lack}: {unused}. Give [[layer]] and [[z_field]] to choose.",
+            lack="plain heights" if options.role == "auto" else f"what the role {options.role} needs",
             unused=listed(unused),
         )
         notices = (Notice("layers", message, count=len(unused)),)
     located = []
     for layer, reading in read:
-        reading = replace(reading, notices=(*notices, *layer.notices, *reading.notices))
-        located.append(LayerWithCrs(reading, ProjCrs.of(layer.crs), layer.lon_lat))
+        notices = (*notices, *layer.notices, *reading.notices)
+        reading = replace(reading, notices=tuple(replace(n, message=options.reworded(n.message)) for n in notices))
+        has_own_crs = "source_crs" in options.own
+        crs = parse_source(options.source_crs) if has_own_crs else ProjCrs.of(layer.crs)
+        located.append(LayerWithCrs(reading, crs, layer.lon_lat, has_own_crs, layer.is_bare))
         notices = ()
     return located
 
 
+def _require_one_layer(layers: list[SourceLayer], role: str) -> None:
+    """Refuse to guess which of a file's layers of lines has a role that needs no heights to tell it by."""
+    if len(layers) > 1 and not all(layer.is_folder for layer in layers):
+        titles = listed(layer.titles[0] for layer in layers)
+        raise InputError(
+            Message(
+                "Several layers may be the {role}: {names}. Choose among {titles} with [[layer]].",
+                role=role,
+                names=listed(layer.raw.name for layer in layers),
+                titles=titles,
+            )
+        )
+
+
 def _likeliest_layers(
-    read: list[tuple[SourceLayer, Reading]], options: ReadOptions
+    read: list[tuple[SourceLayer, Reading]], options: InputOptions
 ) -> list[tuple[SourceLayer, Reading]]:
     """Keep the layers that take their heights from the same field, or Z, as the layers that are surest to be terrain.
 

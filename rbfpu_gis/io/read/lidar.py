@@ -10,7 +10,7 @@ import laspy
 import numpy as np
 
 from ...core.ingest.heights import RawLayer
-from ...core.options.reading import ReadOptions
+from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.messages import Message
@@ -33,7 +33,7 @@ _PROJECTED_KEY, _VERTICAL_UNIT_KEY, _UNITS = 3072, 4099, {9001: "m", 9002: "ft",
 _DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, EOFError, struct.error, OverflowError)
 
 
-def read_lidar(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def read_lidar(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the ground points, or the classes asked for. A cloud that was never classified is read whole."""
     if options.where is not None:
         raise WhereError(

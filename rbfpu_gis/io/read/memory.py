@@ -9,22 +9,22 @@ import numpy as np
 
 from ...core.ingest.heights import RawLayer, parse_numbers
 from ...core.ingest.heights.source import holds_numbers
-from ...core.options.reading import ReadOptions
+from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
 from ..crs import stated_crs, vertical_unit
+from ..files import is_geometry
 from .source_layer import SourceLayer
 from .table.columns import choose_columns
 from .table.points import guess_notices, to_east_and_north
 from .where import matching
 
 
-def read_memory(source: Any, number: int | None, options: ReadOptions) -> SourceLayer:
-    """Read a GeoDataFrame, a GeoSeries, a DataFrame or an (n, 3) array, which is the `number`th of several inputs."""
-    name = (
-        ("the array" if isinstance(source, np.ndarray) else f"the {type(source).__name__}")
-        if number is None
-        else f"input {number}"
-    )
+def read_memory(source: Any, name: str, options: InputOptions) -> SourceLayer:
+    """Read a GeoDataFrame, a GeoSeries, Shapely geometry, a DataFrame or an (n, 3) array."""
+    if (geometries := bare_geometries(source)) is not None:
+        from .geometry import raw_layer
+
+        return SourceLayer(raw_layer(name, geometries, np.arange(len(geometries)), {}), is_bare=True)
     if hasattr(source, "geom_type") and hasattr(source, "index"):
         return _read_geometries(source, name, options)
     if hasattr(source, "columns") and hasattr(source, "index"):
@@ -45,13 +45,19 @@ def read_memory(source: Any, number: int | None, options: ReadOptions) -> Source
     return _read_columns(name, (), list(array.T), np.arange(len(array)), options)
 
 
+def bare_geometries(source: Any) -> np.ndarray | None:
+    """One Shapely geometry, or a sequence of them, as an array; None for anything else."""
+    items = source if isinstance(source, (list, tuple, np.ndarray)) and getattr(source, "ndim", 1) == 1 else [source]
+    return np.array(items, dtype=object) if len(items) and all(map(is_geometry, items)) else None
+
+
 def frame_fields(frame: Any) -> dict[str, np.ndarray]:
     """The attributes of a GeoDataFrame; none for a GeoSeries."""
     columns = (frame.iloc[:, at] for at in range(len(getattr(frame, "columns", ()))))
     return {str(column.name): _values(column) for column in columns if column.dtype.name != "geometry"}
 
 
-def _read_geometries(frame: Any, name: str, options: ReadOptions) -> SourceLayer:
+def _read_geometries(frame: Any, name: str, options: InputOptions) -> SourceLayer:
     from .geometry import raw_layer
 
     geometries, ids, fields = np.asarray(frame.geometry.array), _ids(frame), frame_fields(frame)
@@ -63,7 +69,7 @@ def _read_geometries(frame: Any, name: str, options: ReadOptions) -> SourceLayer
 
 
 def _read_columns(
-    name: str, header: tuple[str, ...], columns: list[np.ndarray], ids: np.ndarray, options: ReadOptions
+    name: str, header: tuple[str, ...], columns: list[np.ndarray], ids: np.ndarray, options: InputOptions
 ) -> SourceLayer:
     zeros = [at for at, column in enumerate(columns) if column.dtype.kind in "fiu" and not column.any()]
     chosen = choose_columns(name, header, [holds_numbers(column) for column in columns], options, zeros=zeros)
@@ -71,6 +77,7 @@ def _read_columns(
     xyz = np.empty((len(ids), 3))
     for axis, at in enumerate((chosen.x, chosen.y, chosen.z)):
         xyz[:, axis] = parse_numbers(columns[at], f"{name}, column {titles[at]}", options.decimal)
+    keep: Any = slice(None)
     if options.where is not None:
         fields = dict(zip(titles, columns, strict=True))
         fields |= {axis: values for axis, values in zip("xyz", xyz.T, strict=True) if axis not in fields}
@@ -78,7 +85,10 @@ def _read_columns(
         xyz, ids = xyz[keep], ids[keep]
     to_east_and_north(xyz, header, chosen)
     z_name = header[chosen.z] if header else "z"
-    raw = RawLayer(name, xyz, ids, fields=dict.fromkeys(header, ()), id_label="row", z_name=z_name)
+    kept: dict[str, Any] = dict.fromkeys(header, ())
+    if options.error_field is not None and chosen.error is not None:
+        kept[options.error_field] = columns[chosen.error][keep]
+    raw = RawLayer(name, xyz, ids, fields=kept, id_label="row", z_name=z_name)
     return SourceLayer(raw, notices=tuple(guess_notices(name, header, chosen)), lon_lat=chosen.lon_lat)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,17 +11,22 @@ import numpy as np
 import shapely
 
 from ...core.geometry.features import Polygon
+from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
 from ...core.ingest.polygons import PolygonLayer, PolygonReprojection
-from ...core.options.reading import ReadOptions
+from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
+from ...core.runtime.messages import Message
 from ..crs import is_local, stated_crs
 from ..files import as_path, kind_of, require_file
 from .archive import unpacked
 from .gdal import open_dataset
 from .geometry import from_wkb, raw_layer
-from .memory import frame_fields
+from .memory import bare_geometries, frame_fields
 from .reprojection import ProjCrs, ProjSystems, parse_source
+from .source_layer import wanted_titles
+from .vector import on_cad_layers
+from .where import matching
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -28,13 +34,16 @@ if TYPE_CHECKING:
 _Layer = tuple[np.ndarray, dict[str, np.ndarray], Any]
 
 
-def read_polygons(source: Any, crs: CRS | None, options: ReadOptions, with_heights: bool) -> tuple[Polygon, ...]:
-    path = as_path(source)
+def read_polygons(source: Any, crs: CRS | None, options: InputOptions) -> tuple[Polygon, ...]:
+    """Read an input with the role lakes or boundary into the DEM's `crs`."""
+    path, given = as_path(source), options.source_crs
     name = path.name if path else "The polygons' input"
-    layers = _from_file(require_file(path), options) if path else [_from_memory(source)]
-    given = options.source_crs
+    layers = _from_file(require_file(path), options) if path else [_from_memory(source, name, options)]
+    if "source_crs" in options.own:  # it overrules the CRS that the layers state
+        layers = [(geometries, fields, None) for geometries, fields, _ in layers]
     reprojection = PolygonReprojection(ProjCrs.of(crs), ProjSystems(), parse_source(given), is_local(given))
-    return reprojection.reproject(name, (_shapes(name, *layer) for layer in layers), options if with_heights else None)
+    heights = options if options.role == "lakes" else None
+    return reprojection.reproject(name, (_shapes(name, *layer) for layer in layers), heights)
 
 
 def _shapes(name: str, geometries: np.ndarray, fields: dict[str, np.ndarray], crs: Any) -> PolygonLayer[ProjCrs]:
@@ -43,28 +52,39 @@ def _shapes(name: str, geometries: np.ndarray, fields: dict[str, np.ndarray], cr
     )
 
 
-def _from_file(path: Path, options: ReadOptions) -> Iterator[_Layer]:
+def _from_file(path: Path, options: InputOptions) -> Iterator[_Layer]:
     if kind_of(path) == "archive":
         with unpacked(path, path.name) as members:
-            for member in members:
-                yield from _from_file(member, options)
+            named = [member for member in members if find_name(member.stem, options.layer)]
+            for member in named or members:
+                yield from _from_file(member, replace(options, layer=()) if named else options)
         return
     with open_dataset(path, path.name, options.encoding) as dataset:
-        tables = {title: dataset.read(title, None) for title in dataset.titles()}
+        titles = wanted_titles(dataset.titles(), options.layer, path.name)
+        tables = {title: dataset.read(title, options.where) for title in titles}
+    if path.suffix.lower() == ".dxf":
+        tables = {title: on_cad_layers(table, path.name, options) for title, table in tables.items()}
+    elif options.layer and not any(find_name(wanted, titles) for wanted in options.layer):
+        raise InputError(f"{path.name} has no layer {' or '.join(options.layer)}, only {listed(titles)}.")
     layers = {title: (from_wkb(table.wkb), table.fields, table.crs) for title, table in tables.items()}
     # Beside real polygons, closed lines are contours.
     with_areas = [title for title in layers if (shapely.get_dimensions(layers[title][0]) == 2).any()]
-    if len(with_areas) > 1 and path.suffix.lower() != ".kml":  # KML's layers are mere folders
+    if len(with_areas) > 1 and not options.layer and path.suffix.lower() != ".kml":  # KML's layers are mere folders
         raise InputError(
-            f"{path.name} has several layers of polygons: {listed(with_areas)}. Save the right one on its own."
+            Message(
+                "{name} has several layers of polygons: {titles}. Choose with [[layer]].",
+                name=path.name,
+                titles=listed(with_areas),
+            )
         )
-    yield from (layers[title] for title in with_areas or layers)
+    yield from (layers[title] for title in (layers if options.layer else with_areas or layers))
 
 
-def _from_memory(source: Any) -> _Layer:
+def _from_memory(source: Any, name: str, options: InputOptions) -> _Layer:
     if hasattr(source, "geom_type") and hasattr(source, "index"):
+        if options.where is not None:
+            source = source[matching(options.where, frame_fields(source), len(source), name)]
         return np.asarray(source.geometry.array), frame_fields(source), source.crs
-    items = list(source) if isinstance(source, (list, tuple, np.ndarray)) else [source]
-    if not all(isinstance(item, shapely.Geometry) for item in items):
+    if (geometries := bare_geometries(source)) is None:
         raise InputError(f"Polygons must be a path, a GeoDataFrame or Shapely geometry, not {type(source).__name__}.")
-    return np.array(items, dtype=object), {}, None
+    return geometries, {}, None

@@ -130,6 +130,5 @@ def place(
 ) -> tuple[list[Features], CRS | None, list[Notice]]:
     """The layers in the DEM's CRS, that CRS, and all notices with their places in it."""
     reprojection = Reprojection(inputs, ProjCrs.of(target), ProjSystems())
-    is_rescaled = options.depth or options.z_scale != 1
-    layers = reprojection.reproject(parse_source(options.source_crs), is_local(options.source_crs), is_rescaled)
+    layers = reprojection.reproject(parse_source(options.source_crs), is_local(options.source_crs))
     return layers, None if reprojection.target is None else reprojection.target.proj, reprojection.notices

@@ -35,6 +35,10 @@ class SourceLayer:
         Its columns are named longitude and latitude.
     polygons
         It holds nothing but polygons.
+    is_bare
+        It is Shapely geometry, which cannot state a CRS.
+    is_folder
+        It is one of the folders of a KML file, which only group its features.
     """
 
     raw: RawLayer
@@ -43,6 +47,8 @@ class SourceLayer:
     titles: tuple[str, ...] = ()
     lon_lat: bool = False
     polygons: bool = False
+    is_bare: bool = False
+    is_folder: bool = False
 
 
 def wanted_titles(titles: Sequence[str], wanted: Sequence[str], name: str) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from ...core.ingest.heights import RawLayer
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
-from ...core.options.reading import ReadOptions
+from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.messages import Message
@@ -28,7 +28,7 @@ _GPX_LINES = ("routes", "tracks")
 _ANNOTATION = re.compile(r"AcDb(?:M?Text|Attribute|Dimension|M?Leader|Hatch)")
 
 
-def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def read_vector(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the layers that --layer names, or else all that have geometry."""
     is_drawing = path.suffix.lower() == ".dxf"
     is_guess = path.suffix.lower() == ".shp" and options.encoding is None and sidecar(path, ".cpg") is None
@@ -57,11 +57,12 @@ def read_vector(path: Path, name: str, options: ReadOptions, feedback: Feedback)
             if len(table.ids):
                 layer = _as_layer(table, label, is_drawing, options)
                 raw = replace(layer.raw, guessed_encoding=is_guess)
-                layers.append(replace(layer, raw=raw, notices=tuple(notices), titles=known_as))
+                is_folder = path.suffix.lower() == ".kml"
+                layers.append(replace(layer, raw=raw, notices=tuple(notices), titles=known_as, is_folder=is_folder))
     return layers if matches else []
 
 
-def _as_layer(table: Table, name: str, is_drawing: bool, options: ReadOptions) -> SourceLayer:
+def _as_layer(table: Table, name: str, is_drawing: bool, options: InputOptions) -> SourceLayer:
     crs = stated_crs(table.crs, name, required=options.source_crs is None)
     if (xyz := points_from_wkb(table.wkb)) is not None:
         raw, polygons = RawLayer(name, xyz, table.ids, fields=table.fields), False
@@ -71,8 +72,8 @@ def _as_layer(table: Table, name: str, is_drawing: bool, options: ReadOptions) -
     return SourceLayer(replace(raw, unit=vertical_unit(crs), cad=is_drawing), crs, polygons=polygons)
 
 
-def _drawn_features(table: Table, name: str, options: ReadOptions, notices: list[Notice]) -> Table:
-    """The entities on the CAD layers that --layer names, without labels, hatching and the paper's frame."""
+def on_cad_layers(table: Table, name: str, options: InputOptions) -> Table:
+    """The entities of a drawing that are on the CAD layers that --layer names, or all if it names none."""
     on_layer = table.fields["Layer"].astype(str)
     present = np.unique(on_layer).tolist()
     if options.layer and not find_name("entities", options.layer):
@@ -87,6 +88,12 @@ def _drawn_features(table: Table, name: str, options: ReadOptions, notices: list
                 )
             )
         table = table.select(np.isin(on_layer, [title for title in found if title]))
+    return table
+
+
+def _drawn_features(table: Table, name: str, options: InputOptions, notices: list[Notice]) -> Table:
+    """The entities on the CAD layers that --layer names, without labels, hatching and the paper's frame."""
+    table = on_cad_layers(table, name, options)
     left_out = np.zeros(len(table.ids), dtype=bool)
     if "PaperSpace" in table.fields:
         left_out |= table.fields["PaperSpace"] == 1

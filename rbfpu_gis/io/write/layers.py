@@ -1,11 +1,11 @@
-"""GeoPackage layers: residuals as points, and patches as circles."""
+"""GeoPackage layers: residuals and warnings as points, and patches as circles."""
 
 from __future__ import annotations
 
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...core.runtime.feedback import SILENT, Feedback
+from ...core.runtime.notices import Notice, warning_columns
 from ...core.runtime.parallel import chunks
 from ...core.runtime.staging import WriteFailed
 
@@ -34,6 +35,12 @@ def write_points(
     import shapely
 
     _write(path, lambda rows: shapely.points(x[rows], y[rows]), "Point", len(x), columns, crs, layer, SILENT)
+
+
+def write_warnings(path: Path, notices: Iterable[Notice], crs: CRS | None) -> None:
+    """Write a new GeoPackage with a point for each place that a warning names, which may be none."""
+    columns = warning_columns(notices)
+    write_points(path, columns["x"], columns["y"], columns, crs, "warnings")
 
 
 def write_patches(path: Path, patches: Mapping[str, np.ndarray], crs: CRS | None, feedback: Feedback = SILENT) -> None:

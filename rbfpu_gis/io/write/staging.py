@@ -20,6 +20,7 @@ _FORMATS = {
     "--hillshade": GEOTIFF,
     "--patches": _GEOPACKAGE,
     "--residuals": _GEOPACKAGE,
+    "--warnings": _GEOPACKAGE,
     "--report": FileFormat("a web page", (".html", ".htm")),
 }
 

@@ -85,4 +85,8 @@ def test_keys_are_options_and_stand_only_in_literal_templates(repository):
         for place, text, is_template in strings(repository, "rbfpu_gis", "qgis_plugin")
         for key in re.findall(r"\[\[([a-z_]+)", text)
     ]
-    assert found and [(place, key) for place, key, is_template in found if not (is_template and key in DECLARED)] == []
+    assert (
+        found
+        and [(place, key) for place, key, is_template in found if not (is_template and key in {*DECLARED, "input"})]
+        == []
+    )

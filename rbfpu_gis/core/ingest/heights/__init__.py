@@ -7,10 +7,11 @@ A reader fills one `RawLayer` per layer, in the layer's own coordinates, and the
     notices = [notice for reading in readings for notice in reading.notices] + unit_notices(readings)
     layers = [features for reading in readings for features in reading.layers]
 
+`ingest.roles.read_layer` calls `read_heights` for a layer that has a role or settings of its own, or may be a TIN.
 The features and the notices' places are still in the layer's coordinates; `ingest.reprojection` transforms them.
 """
 
-from .build import Reading, lake_levels, read_heights, unit_notices
+from .build import Reading, lake_levels, read_heights, read_positions, unit_notices
 from .numerals import parse_numbers
 from .raw import RawLayer
 from .source import NoHeights, choose_source, require_named_field
@@ -23,6 +24,7 @@ __all__ = [
     "lake_levels",
     "parse_numbers",
     "read_heights",
+    "read_positions",
     "require_named_field",
     "unit_notices",
 ]

@@ -13,11 +13,12 @@ from itertools import islice
 import numpy as np
 
 from ...geometry.features import Features, keep_vertices
+from ...options.inputs import InputOptions
 from ...options.reading import ReadOptions
 from ...runtime.errors import InputError
 from ...runtime.messages import Message, join
-from ...runtime.notices import MAX_PLACES, Notice, Place
-from .names import find_name, is_depth_name, is_height_name, unit_in
+from ...runtime.notices import Notice, PlaceArray
+from .names import find_name, is_depth_name, is_elevation_name, is_height_name, unit_in
 from .numerals import parse_numbers
 from .raw import RawLayer
 from .sentinels import find_sentinels
@@ -45,7 +46,7 @@ class Reading:
     name
         The layer's name in messages.
     layers
-        One `Features` for its lines and one for its points, where it has them. The heights are finite, scaled and
+        One `Features` for its lines and one for its points, where it has them. The heights are scaled and
         positive up. The positions are in the layer's own coordinates.
     notices
         What was skipped or assumed, with places in the layer's own coordinates.
@@ -53,6 +54,10 @@ class Reading:
         The unit of its heights before scaling, such as "m" or "ft", if the layer states it.
     field
         The field that gave the heights, or None for Z.
+    is_rescaled
+        Whether the heights were negated, scaled or offset, so that the layer's vertical CRS no longer describes them.
+    has_settled_unit
+        Whether its unit needs no comparing with others, because it has no heights or has a scale of its own.
     """
 
     name: str
@@ -60,14 +65,18 @@ class Reading:
     notices: tuple[Notice, ...] = ()
     unit: str | None = None
     field: str | None = None
+    is_rescaled: bool = False
+    has_settled_unit: bool = False
 
 
-def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
+def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = False) -> Reading:
     """Choose the layer's height source and build its `Features`.
 
     Features and vertices with a null, unreadable or sentinel height, or without a position, are left out and counted
     in a notice with the code "skipped". `raw.xyz` may be changed and reused, so that a point cloud is never held
     twice. Raises `NoHeights` if the layer has none, and `InputError` if the user must choose the field.
+
+    With `keep_unknown`, vertices without a height are kept, with the height NaN.
     """
     if not len(raw.xyz):
         raise NoHeights(f"{raw.name} has no points or lines.")
@@ -99,15 +108,29 @@ def read_heights(raw: RawLayer, options: ReadOptions) -> Reading:
                 source=source,
             )
         )
-    notices += _skipped_notices(raw, keep, reasons) + _depth_notices(raw.name, source, xyz[:, 2], options)
-    if (factor := -options.z_scale if options.depth else options.z_scale) != 1:
+    own = options.own if isinstance(options, InputOptions) else frozenset()
+    keep = _has_position(xyz) if keep_unknown else keep
+    notices += _skipped_notices(raw, keep, reasons)
+    notices += _depth_notices(raw.name, source, xyz[:, 2], options, "depth" in own)
+    factor = -options.z_scale if options.depth else options.z_scale
+    if is_rescaled := factor != 1 or options.z_offset != 0:
         xyz[:, 2] *= factor
-        xyz[:, 2] += 0.0  # This turns the -0.0 of a negated zero into 0.0.
-    return Reading(raw.name, _lines_and_points(raw, xyz, keep), tuple(notices), _unit(raw, field), field)
+        xyz[:, 2] += options.z_offset  # Adding even 0.0 turns the -0.0 of a negated zero into 0.0.
+    layers = _lines_and_points(raw, xyz, keep)
+    return Reading(raw.name, layers, tuple(notices), _unit(raw, field), field, is_rescaled, "z_scale" in own)
+
+
+def read_positions(raw: RawLayer) -> Reading:
+    """Build the `Features` of a layer that is used without heights. They are all NaN."""
+    xyz = np.column_stack([raw.xyz[:, :2], np.full(len(raw.xyz), np.nan)])
+    if not (keep := _has_position(xyz)).any():
+        raise NoHeights(f"{raw.name} has no points or lines.")
+    notices = tuple(_skipped_notices(raw, keep, []))
+    return Reading(raw.name, _lines_and_points(raw, xyz, keep), notices, has_settled_unit=True)
 
 
 def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
-    """Return each feature's own water level, scaled as the heights are, or None where it has none.
+    """Return each feature's own water level, scaled and offset as the heights are, or None where it has none.
 
     The level is in a field of `options.z_field`, in the one field that is named as a height, or in a Z that is level
     and not zero. A field that is named as a depth tells how deep the lake is, and not where its surface lies.
@@ -134,7 +157,7 @@ def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
     levels[find_sentinels(levels, options.nodata)] = np.nan
     is_depth = options.depth and not (named and is_height_name(named[0]) and not is_depth_name(named[0]))
     factor = -options.z_scale if is_depth else options.z_scale
-    return [None if np.isnan(level) else level * factor + 0.0 for level in levels.tolist()]
+    return [None if np.isnan(level) else level * factor + options.z_offset for level in levels.tolist()]
 
 
 def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | None = None) -> list[Notice]:
@@ -145,13 +168,13 @@ def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | 
     """
     by_unit: dict[str, str] = {}
     for reading, map_unit in zip(readings, map_units or [None] * len(readings), strict=True):
-        if unit := reading.unit or map_unit:
+        if (unit := reading.unit or map_unit) and not reading.has_settled_unit:
             by_unit.setdefault(unit, f"{reading.name} is in {unit}" + ("" if reading.unit else ", to judge by its CRS"))
     if len(by_unit) < 2:
         return []
     message = Message(
-        "The inputs seem to disagree in vertical unit: {units}. Heights are not converted, and [[z_scale]] "
-        "applies to every input, so bring them to one unit first.",
+        "The inputs seem to disagree in vertical unit: {units}. Heights are not converted. With [[input]], give "
+        "each input that is not in the DEM's unit its own scale, such as z-scale=0.3048 for feet to metres.",
         units="; ".join(by_unit.values()),
     )
     return [Notice("vertical_units", message)]
@@ -165,16 +188,23 @@ def _has_position(xyz: np.ndarray) -> np.ndarray:
 
 def _lines_and_points(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple[Features, ...]:
     """Return the layer's lines and its points as separate `Features`, with only the vertices marked in `keep`."""
-    ids = raw.ids if raw.owners is None else raw.ids[raw.owners]
+    owners = slice(None) if raw.owners is None else raw.owners
+    ids, errors = raw.ids[owners], None if raw.errors is None else raw.errors[owners]
     if raw.sizes is None:
-        return (keep_vertices(Features(raw.name, xyz, ids, None, raw.id_label), keep),)
+        return (keep_vertices(Features(raw.name, xyz, ids, None, raw.id_label, errors=errors), keep),)
     layers = []
     for parts, are_lines in ((raw.sizes > 1, True), (raw.sizes == 1, False)):
         rows = np.repeat(parts, raw.sizes)
         if keep[rows].any():
-            offsets = np.concatenate([[0], np.cumsum(raw.sizes[parts])]) if are_lines else None
-            kinds = raw.kinds[parts] if are_lines and raw.kinds is not None else None
-            features = Features(raw.name, xyz[rows], ids[parts], offsets, raw.id_label, part_kinds=kinds)
+            features = Features(
+                raw.name,
+                xyz[rows],
+                ids[parts],
+                np.concatenate([[0], np.cumsum(raw.sizes[parts])]) if are_lines else None,
+                raw.id_label,
+                errors=None if errors is None else errors[parts],
+                part_kinds=raw.kinds[parts] if are_lines and raw.kinds is not None else None,
+            )
             layers.append(keep_vertices(features, keep[rows]))
     return tuple(layers)
 
@@ -227,21 +257,21 @@ def _skipped_notices(raw: RawLayer, keep: np.ndarray, reasons: list[str]) -> lis
     return notices
 
 
-def _places(raw: RawLayer, owner: np.ndarray, rows: np.ndarray) -> tuple[Place, ...]:
+def _places(raw: RawLayer, owner: np.ndarray, rows: np.ndarray) -> PlaceArray:
     """Return a place for a notice for each feature that has a position among the vertices `rows`.
 
     `owner` holds the index of each vertex's feature.
     """
     rows = rows[_has_position(raw.xyz[rows])]
-    rows = rows[np.unique(owner[rows], return_index=True)[1][:MAX_PLACES]]
-    return tuple(
-        Place(f"{raw.name} {raw.id_label} {raw.ids[owner[row]]}", float(raw.xyz[row, 0]), float(raw.xyz[row, 1]))
-        for row in rows
-    )
+    rows = rows[np.unique(owner[rows], return_index=True)[1]]
+    return PlaceArray(f"{raw.name} {raw.id_label}", raw.ids[owner[rows]], raw.xyz[rows, :2])
 
 
-def _depth_notices(layer: str, source: str, values: np.ndarray, options: ReadOptions) -> list[Notice]:
-    """Return a warning if the signs of the values in the field or column `source` contradict the option ``depth``."""
+def _depth_notices(layer: str, source: str, values: np.ndarray, options: ReadOptions, is_own: bool) -> list[Notice]:
+    """Return a warning if the name or the signs of the field or column `source` contradict the option ``depth``.
+
+    `is_own` says that the option was set for this input alone, so that the name is not held against it.
+    """
     if options.z_scale < 0 or not (options.depth or is_depth_name(source)):
         return []
     above, below = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
@@ -252,9 +282,17 @@ def _depth_notices(layer: str, source: str, values: np.ndarray, options: ReadOpt
             layer=layer,
             source=source,
         )
-    elif not options.depth and above > SAME_SIGN_SHARE * (above + below):
+    elif options.depth and not is_own and is_elevation_name(source):
         message = Message(
-            "{layer}: {source} is read as heights, positive up. If it holds depths, give [[depth]].",
+            "{layer}: {source} is named as a height, but [[depth]] turns it upside down. With [[input]], give "
+            "depth=yes to only those inputs that hold depths.",
+            layer=layer,
+            source=source,
+        )
+    elif not (options.depth or is_own) and above > SAME_SIGN_SHARE * (above + below):
+        message = Message(
+            "{layer}: {source} is read as heights, positive up. If it holds depths, give [[depth]]; if other inputs "
+            "hold heights, give only this one depth=yes, with [[input]].",
             layer=layer,
             source=source,
         )

@@ -35,6 +35,11 @@ _HEIGHT_WORDS = _DEPTH_WORDS | vocabulary(
     "cota cote quota altura altitud elevación elevação hauteur hoogte höjd hoejde høyde hoyde højde korkeus wysokość "
     "rzędna výška kote kota высота отметка 高程 標高 标高 海拔 표고 높이 등고수치"
 )
+#: Words for a height that are not also used for a depth, as "z", "level" and "contour" are.
+_ELEVATION_WORDS = vocabulary(
+    "ele elv height heights hgt alt altitude rl höhe hoehe hohe cota quota altura altitud hauteur hoogte höjd hoejde "
+    "høyde hoyde højde korkeus wysokość rzędna výška высота 高程 標高 标高 海拔 표고 높이"
+)
 #: Words that make a field something other than a height, whatever else its name holds: "elev_error", "contour_id".
 _OTHER_WORDS = vocabulary(
     "id fid oid gid uid ufid uuid guid objectid cat pk key no nr num number index idx seq code type class kind flag "
@@ -72,6 +77,12 @@ def _stands_alone(parts: list[str]) -> bool:
 def is_depth_name(name: str) -> bool:
     """Return whether the name holds a word for depth."""
     return not _DEPTH_WORDS.isdisjoint(words(name))
+
+
+def is_elevation_name(name: str) -> bool:
+    """Return whether the name clearly means a height that is positive up, and not a depth."""
+    is_named = any(word in _ELEVATION_WORDS or word.startswith("elev") for word in words(name))
+    return is_named and not is_depth_name(name)
 
 
 def is_other_name(name: str) -> bool:

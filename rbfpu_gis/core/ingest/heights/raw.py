@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class RawLayer:
         Whether the encoding of the fields' names had to be guessed, as in a shapefile without a .cpg.
     kinds : (parts,) int, or None if the layer has no polygons
         `OPEN`, `OUTLINE` or `HOLE` for each part. A hole follows its outline.
+    errors : (features,) float64, or None
+        The standard error that the user stated for each feature, in the DEM's height unit, or NaN.
     """
 
     name: str
@@ -53,8 +55,25 @@ class RawLayer:
     cad: bool = False
     guessed_encoding: bool = False
     kinds: np.ndarray | None = None
+    errors: np.ndarray | None = None
 
     def per_vertex(self, values: np.ndarray) -> np.ndarray:
         """Given one value for each feature, return the value of each vertex's feature."""
         per_part = values if self.owners is None else values[self.owners]
         return per_part if self.sizes is None else np.repeat(per_part, self.sizes)
+
+    def with_parts(self, keep: np.ndarray) -> RawLayer:
+        """Return a copy with only the parts marked in `keep`, and only the features to which they belong."""
+        owners = np.flatnonzero(keep) if self.owners is None else self.owners[keep]
+        features, owners = np.unique(owners, return_inverse=True)
+        sizes = None if self.sizes is None or (self.sizes[keep] == 1).all() else self.sizes[keep]
+        return replace(
+            self,
+            xyz=self.xyz[keep if self.sizes is None else np.repeat(keep, self.sizes)],
+            ids=self.ids[features],
+            sizes=sizes,
+            owners=owners,
+            fields={name: np.asarray(values)[features] for name, values in self.fields.items()},
+            kinds=self.kinds[keep] if self.kinds is not None and self.kinds[keep].any() else None,
+            errors=None if self.errors is None else self.errors[features],
+        )

@@ -80,7 +80,7 @@ def choose_source(
             return name, []
         if wanted.strip().upper() == "Z" and not np.isnan(z).all():
             return None, []
-    has_z = np.isfinite(z) & (z != 0) & ~find_sentinels(z)
+    has_z = real_z(z)
     named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
     if has_z.any():
         return _z_or_field(raw, has_z, named, decimal)
@@ -121,6 +121,11 @@ def choose_source(
     message = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
     message += _encoding_hint(raw, candidates[:1])
     return candidates[0], [Notice("height_source", message, warning=bool(z_field) and not named)]
+
+
+def real_z(z: np.ndarray) -> np.ndarray:
+    """Return a mask of the values that are surely heights: neither blank, nor zero, nor a code for no height."""
+    return np.isfinite(z) & (z != 0) & ~find_sentinels(z)
 
 
 def _encoding_hint(raw: RawLayer, names: Iterable[str]) -> str:

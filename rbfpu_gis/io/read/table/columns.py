@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ....core.ingest.heights.names import find_name, is_other_name
 from ....core.ingest.heights.source import listed
-from ....core.options.reading import ReadOptions
+from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError, OptionError
 from ....core.runtime.messages import Message
 from ...crs import is_local, parse_crs
@@ -26,7 +26,7 @@ class Columns:
     """The positions of a table's coordinates, and of its point numbers if it has any.
 
     `lon_lat` is true if x and y are named longitude and latitude. `guessed` is true if the header did not name all
-    three, so that some were chosen by their order.
+    three, so that some were chosen by their order. `error` is the column of the setting `error_field`.
     """
 
     x: int
@@ -35,13 +35,14 @@ class Columns:
     point: int | None = None
     lon_lat: bool = False
     guessed: bool = False
+    error: int | None = None
 
 
 def choose_columns(
     name: str,
     header: Sequence[str],
     numeric: Sequence[bool],
-    options: ReadOptions,
+    options: InputOptions,
     order: str | None = None,
     zeros: Collection[int] = (),
 ) -> Columns:
@@ -50,6 +51,8 @@ def choose_columns(
     `header` is empty for a table without names, and `numeric` says for each column whether it holds numbers.
     `zeros` are the columns that hold nothing but zeros.
     """
+    error = None if options.error_field is None else _error_column(name, options.error_field, header, numeric)
+    numeric = [is_numeric and at != error for at, is_numeric in enumerate(numeric)]
     roles = [role(title) if is_numeric else None for title, is_numeric in zip(header, numeric, strict=False)]
     named = [find_name(wanted, header) for wanted in options.z_field]
     z = next((header.index(title) for title in named if title is not None), None)
@@ -65,13 +68,24 @@ def choose_columns(
         raise InputError(
             Message("{name}: x, y and z must be three different columns. Check [[columns]] and [[z_field]].", name=name)
         )
+    if error in [chosen[axis] for axis in "xyz"]:
+        raise InputError(f"{name}: its error-field {options.error_field} is also a coordinate. Name another column.")
     for axis in "xyz":
         if chosen[axis] >= len(numeric) or not numeric[chosen[axis]]:
             title = header[chosen[axis]] if chosen[axis] < len(header) else chosen[axis] + 1
             raise InputError(f"{name}: column {title} is to be {axis}, but holds no numbers. " + _ORDERS)
     lon_lat = {roles[at] for at in (chosen["x"], chosen["y"]) if at < len(roles)} == {"lon", "lat"}
     point = chosen.get("point", roles.index("point") if "point" in roles else None)
-    return Columns(chosen["x"], chosen["y"], chosen["z"], point, lon_lat, guessed)
+    return Columns(chosen["x"], chosen["y"], chosen["z"], point, lon_lat, guessed, error)
+
+
+def _error_column(name: str, wanted: str, header: Sequence[str], numeric: Sequence[bool]) -> int:
+    """Return the position of the column of standard errors, which is given by its name or its number."""
+    at = _find_column(wanted, header)
+    if at is None or at >= max(len(numeric), len(header)):
+        columns = listed(header) if header else f"1 to {len(numeric)}"
+        raise InputError(f"{name} has no column {wanted} for its error-field. Its columns are: {columns}.")
+    return at
 
 
 def _as_given(name: str, order: str, header: Sequence[str], roles: list[str | None]) -> dict[str, int]:
@@ -118,7 +132,7 @@ def _by_names(
     numeric: Sequence[bool],
     roles: list[str | None],
     z: int | None,
-    options: ReadOptions,
+    options: InputOptions,
 ) -> tuple[dict[str, int], bool]:
     numbers = [at for at, is_numeric in enumerate(numeric) if is_numeric]
     if not header:
@@ -158,6 +172,6 @@ def _by_names(
     return chosen | dict(zip(missing, spare, strict=False)), guessed
 
 
-def _wants_degrees(options: ReadOptions) -> bool:
+def _wants_degrees(options: InputOptions) -> bool:
     given = options.source_crs
     return given is not None and not is_local(given) and parse_crs(given, "--source-crs").is_geographic

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from ....core.ingest.heights import RawLayer, parse_numbers
 from ....core.ingest.heights.names import words
-from ....core.options.reading import ReadOptions
+from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError
 from ....core.runtime.messages import Message
 from ....core.runtime.notices import Notice
@@ -26,7 +27,7 @@ BEYOND_HEIGHTS = 30_000
 
 
 def read_points(
-    name: str, blocks: Iterable[str], options: ReadOptions, separator: str | None = None, order: str | None = None
+    name: str, blocks: Iterable[str], options: InputOptions, separator: str | None = None, order: str | None = None
 ) -> tuple[SourceLayer, Layout]:
     """Read a table from blocks of whole lines, each without its last line end.
 
@@ -38,22 +39,25 @@ def read_points(
     zeros = [at for at in range(len(layout.header)) if not (np.abs(parse_numbers(layout.cells(at), None)) > 0).any()]
     columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros)
     parser = RowParser(name, layout, columns, options)
-    xyz, ids, point_numbers = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
+    xyz, ids, others = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
     notices = _layout_notices(name, layout, columns)
     if not layout.header and _starts_with_count(xyz):
         message = f"{name}: line {ids[0]} counts the rows and lies far from them, so it is read as a header."
         notices.append(Notice("header", message, warning=False))
-        xyz, ids, point_numbers = xyz[1:], ids[1:], point_numbers[1:]
+        xyz, ids, others = xyz[1:], ids[1:], others[1:]
     _check(name, xyz, ids, is_assumed=not (layout.header or options.columns))
     to_east_and_north(xyz, layout.header, columns)
-    id_label = "row"
+    fields: dict[str, Any] = {title: () for title in layout.header if title}
+    if options.error_field is not None:
+        fields[options.error_field] = others[:, 0]
+    id_label, point_numbers = "row", others[:, parser.measured - 3 :].ravel()
     if len(point_numbers) and (np.abs(point_numbers) < 2**53).all() and len(np.unique(point_numbers)) == len(ids):
         ids, id_label = point_numbers.astype(np.int64), "point"
     raw = RawLayer(
         name,
         xyz,
         ids,
-        fields={title: () for title in layout.header if title},
+        fields=fields,
         id_label=id_label,
         z_name=layout.header[columns.z] if columns.z < len(layout.header) else "z",
     )
@@ -90,8 +94,8 @@ def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns
 
 
 def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the points, their line numbers and any point numbers. The arrays grow in place, to save memory."""
-    xyz, ids, point_numbers = np.empty((0, 3)), np.empty(0, dtype=np.int64), [np.empty(0)]
+    """Return the points, their line numbers and the parser's other columns. Arrays grow in place, to save memory."""
+    xyz, ids, others = np.empty((0, 3)), np.empty(0, dtype=np.int64), [np.empty((0, len(parser.used) - 3))]
     count = 0
     for text in blocks:
         values, numbers = parser.parse(text, line)
@@ -101,10 +105,10 @@ def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.nda
             xyz.resize((int(end * GROWTH), 3), refcheck=False)
             ids.resize(len(xyz), refcheck=False)
         xyz[count:end], ids[count:end], count = values[:, :3], numbers, end
-        point_numbers.append(values[:, 3:].flatten())
+        others.append(values[:, 3:].copy())
     xyz.resize((count, 3), refcheck=False)
     ids.resize(count, refcheck=False)
-    return xyz, ids, np.concatenate(point_numbers)
+    return xyz, ids, np.concatenate(others)
 
 
 def _layout_notices(name: str, layout: Layout, columns: Columns) -> list[Notice]:

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ....core.ingest.heights.numerals import is_decimal_mark, is_number, number_styles, parse_numbers
-from ....core.options.reading import ReadOptions
+from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError
 from ..where import matching
 from .cells import REMARK, SPACES, angle, is_value, join_quoted, split
@@ -27,11 +27,15 @@ _TOO_HIGH = re.compile(r"[+-]?(?:[3-9]\d|[1-9]\d\d)([.,])(?!999|888|76[78]|535)\
 
 
 class RowParser:
-    """Parses the lines of one table into x, y, z and, if the table has them, point numbers."""
+    """Parses the lines of one table into x, y, z and, if the table has them, standard errors and point numbers."""
 
-    def __init__(self, name: str, layout: Layout, columns: Columns, options: ReadOptions) -> None:
+    def __init__(self, name: str, layout: Layout, columns: Columns, options: InputOptions) -> None:
         self.name, self.layout, self.options = name, layout, options
         self.used = [columns.x, columns.y, columns.z]
+        if columns.error is not None:
+            self.used.append(columns.error)
+        #: The number of columns of measurements, which come before any point numbers.
+        self.measured = len(self.used)
         if columns.point is not None and all(cell.isdecimal() for cell in layout.cells(columns.point)):
             self.used.append(columns.point)
         self.styles = {at: number_styles(layout.cells(at)) for at in self.used}
@@ -125,7 +129,8 @@ class RowParser:
 
     def _is_decimal(self, mark: str) -> bool:
         return all(
-            is_decimal_mark(mark, self.options.decimal, self.styles[at], self._beside(at)) for at in self.used[:3]
+            is_decimal_mark(mark, self.options.decimal, self.styles[at], self._beside(at))
+            for at in self.used[: self.measured]
         )
 
     def _cell_by_cell(self, lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ import openpyxl
 
 from ....core.ingest.heights import NoHeights
 from ....core.ingest.heights.source import listed
-from ....core.options.reading import ReadOptions
+from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError, RbfpuError
 from ....core.runtime.feedback import Feedback
 from ....core.runtime.messages import Message, message_of
@@ -31,7 +31,7 @@ BLOCK_ROWS = 10_000
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, SyntaxError, TypeError, ValueError)
 
 
-def read_workbook(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def read_workbook(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the sheets that --layer names, or else every visible sheet that holds points."""
     try:
         with path.open("rb") as file, warnings.catch_warnings():
@@ -46,7 +46,7 @@ def read_workbook(path: Path, name: str, options: ReadOptions, feedback: Feedbac
     return [replace(layer, crs=crs) for layer in layers]
 
 
-def _read_sheets(sheets: list[Any], name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def _read_sheets(sheets: list[Any], name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     titles = wanted_titles([sheet.title for sheet in sheets], options.layer, name)
     chosen = [sheet for sheet in sheets if sheet.title in titles and (options.layer or sheet.sheet_state == "visible")]
     named: list[SourceLayer] = []

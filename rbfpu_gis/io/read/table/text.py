@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ....core.ingest.heights import NoHeights
-from ....core.options.reading import ReadOptions
+from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError
 from ....core.runtime.feedback import Feedback
 from ....core.runtime.messages import Message
@@ -118,7 +118,7 @@ def _rest_of_quote(reader: io.TextIOWrapper) -> str:
     return rest
 
 
-def read_text(path: Path, name: str, options: ReadOptions, feedback: Feedback) -> list[SourceLayer]:
+def read_text(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read a table of points, or hand a table with a column of WKT geometries to GDAL."""
     file = TextFile(path, name, options.encoding, feedback)
     blocks = iter(file)
@@ -146,7 +146,7 @@ def read_text(path: Path, name: str, options: ReadOptions, feedback: Feedback) -
     return [replace(layer, crs=crs_beside(path, name, options))]
 
 
-def crs_beside(path: Path, name: str, options: ReadOptions) -> CRS | None:
+def crs_beside(path: Path, name: str, options: InputOptions) -> CRS | None:
     """The CRS in a .prj file beside a table, unless that belongs to a shapefile."""
     prj = sidecar(path, ".prj")
     if prj is None or sidecar(path, ".shp"):

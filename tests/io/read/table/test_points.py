@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.options import ReadOptions
+from rbfpu_gis.core.options.inputs import InputOptions
 from rbfpu_gis.errors import InputError, RbfpuError
 from rbfpu_gis.io.read.inputs import read_inputs
 from rbfpu_gis.io.read.table.points import read_points
@@ -50,7 +50,7 @@ def tables(draw):
         )
         lines += draw(st.lists(st.sampled_from(["", "# remark"]), max_size=1))
     # With no other hint, 1.234 is a decimal number: a table of whole numbers with points in them needs --decimal.
-    options = ReadOptions(decimal="comma" if thousands == "." and decimals == 0 else None)
+    options = InputOptions(decimal="comma" if thousands == "." and decimals == 0 else None)
     return "\n".join(lines), points, options, decimals not in (0, 3) or (thousands, point) == ("", ".")
 
 
@@ -76,7 +76,7 @@ def test_any_text_gives_finite_points_or_a_message(tmp_path, content, options):
     path = tmp_path / "any.txt"
     path.write_bytes(content)
     try:
-        layers = read_inputs(path, ReadOptions(**options)).layers
+        layers = read_inputs(path, InputOptions(**options)).layers
     except RbfpuError as error:
         assert "any.txt" in str(error) or "--crs" in str(error)
     else:

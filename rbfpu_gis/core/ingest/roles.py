@@ -1,0 +1,154 @@
+"""Reading a layer in its role: which of its parts count, and where their heights come from.
+
+The command, the Python functions and the plugin all turn a `RawLayer` into `Features` through `read_layer`. Lakes and
+boundaries are read by `ingest.polygons` instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..geometry.features import OPEN
+from ..options.inputs import InputOptions
+from ..runtime.messages import Message, message_of
+from ..runtime.notices import Notice
+from .faces import declared_faces, guessed_faces
+from .heights import NoHeights, RawLayer, Reading, parse_numbers, read_heights, read_positions
+from .heights.names import find_name, is_height_name
+from .heights.source import MAX_NAMES_LISTED, holds_numbers, real_z
+from .stated_errors import with_errors
+
+#: What a role needs of a layer's geometry, for messages. The other roles take any geometry.
+_NEEDS = {
+    "points": "points",
+    "bands": "polygons",
+    "tin": "triangles or quadrilaterals with a Z",
+    **dict.fromkeys(("breaklines", "cliffs", "shoreline"), "lines or polygons"),
+}
+#: Ends the error for lines or polygons that were given as a plain input and have no heights.
+_OTHER_ROLES = Message(
+    " If it is meant to have no heights, give it as [[breaklines]], [[cliffs]], [[shoreline]], [[lakes]] or "
+    "[[boundary]]."
+)
+
+
+def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
+    """Return the layer's `Features`, each with its role and any stated errors, in the layer's own coordinates.
+
+    Raises `NoHeights` if the layer has nothing that suits the role, and `InputError` if the user must correct or
+    choose something.
+    """
+    if not len(raw.xyz):
+        raise NoHeights(f"{raw.name} has no points or lines.")
+    raw, unsuited = _suitable_parts(raw, options.role)
+    raw, without_error = with_errors(raw, options)
+    if options.role == "auto":
+        reading = _read_undeclared(raw, options)
+    elif options.role == "tin":
+        reading = _read_faces(raw, options)
+    elif options.role == "shoreline":
+        reading = read_positions(raw)
+    elif options.role in ("breaklines", "cliffs"):
+        reading = _read_optional_heights(raw, options)
+    else:
+        reading = read_heights(raw, options)
+    layers = reading.layers
+    if options.role != "auto":
+        # Points beside contour lines are spot heights. Without lines, they are the contours' loose vertices.
+        has_lines = any(layer.offsets is not None for layer in layers)
+        layers = tuple(
+            replace(layer, role="points" if has_lines and layer.offsets is None else options.role) for layer in layers
+        )
+    return replace(reading, layers=layers, notices=(*unsuited, *reading.notices, *without_error))
+
+
+def polygon_role(name: str, role: str, polygons: Sequence[object]) -> dict[str, Any]:
+    """Return the entry for an input of lakes or of a boundary in the summary's list of roles."""
+    return {"name": name, "role": role, "count": len(polygons), "guessed": False}
+
+
+def describe_roles(roles: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return the summary's list of roles as lines of text, such as "map.shp: contours (35), guessed"."""
+    lines = [
+        f"{entry['name']}: {entry['role']} ({entry['count']:,})" + (", guessed" if entry["guessed"] else "")
+        for entry in roles[:MAX_NAMES_LISTED]
+    ]
+    return lines + ([f"and {len(roles) - len(lines):,} more"] if len(roles) > len(lines) else [])
+
+
+def _suitable_parts(raw: RawLayer, role: str) -> tuple[RawLayer, list[Notice]]:
+    """Return the layer with only the parts that suit the `role`, and a warning if there were others."""
+    if role not in _NEEDS:
+        return raw, []
+    is_point = np.ones(len(raw.xyz), bool) if raw.sizes is None else raw.sizes == 1
+    is_ring = np.zeros(len(is_point), bool) if raw.kinds is None else raw.kinds != OPEN
+    suits = declared_faces(raw) if role == "tin" else {"points": is_point, "bands": is_ring}.get(role, ~is_point)
+    if suits.all():
+        return raw, []
+    kinds = {"points": is_point, "lines": ~is_point & ~is_ring, "polygons": is_ring}
+    others = " and ".join(kind for kind, parts in kinds.items() if (parts & ~suits).any())
+    if not suits.any():
+        raise NoHeights(
+            f"{raw.name} cannot have the role {role}, which needs {_NEEDS[role]}: it has only "
+            f"{'other ' if role == 'tin' and is_ring.any() else ''}{others}. Give it another role."
+        )
+    count = int(np.count_nonzero(~suits))
+    message = f"{raw.name}: {count} of its {others} are not used, since the role {role} needs {_NEEDS[role]}."
+    return raw.with_parts(suits), [Notice("unsuited_geometry", message, count=count)]
+
+
+def _read_undeclared(raw: RawLayer, options: InputOptions) -> Reading:
+    """Read a layer without a role. The faces of a TIN are told apart here, and the other roles in `ingest.dataset`."""
+    has_named_field = any(find_name(wanted, raw.fields) for wanted in options.z_field)
+    faces = None if has_named_field else guessed_faces(raw)
+    if faces is None:
+        try:
+            return read_heights(raw, options)
+        except NoHeights as error:
+            raise NoHeights(message_of(error) + ("" if raw.sizes is None else _OTHER_ROLES)) from None
+    tin = _read_faces(raw.with_parts(faces), options)
+    tin = replace(tin, layers=tuple(replace(layer, role="tin", is_role_guessed=True) for layer in tin.layers))
+    if faces.all():
+        return tin
+    try:
+        rest = read_heights(raw.with_parts(~faces), options)
+    except NoHeights:
+        count = int(np.count_nonzero(~faces))
+        message = f"{raw.name}: {count} skipped beside its TIN, for lack of a height."
+        return replace(tin, notices=(*tin.notices, Notice("skipped", message, count=count)))
+    return replace(tin, layers=tin.layers + rest.layers, notices=tin.notices + rest.notices)
+
+
+def _read_faces(raw: RawLayer, options: InputOptions) -> Reading:
+    """Read the faces of a TIN. Their heights are in Z, where zero is a height like any other."""
+    reading = read_heights(replace(raw, z_name="Z"), options)
+    # A face that lost a corner to a code for no height is no longer a ring.
+    layers = tuple(layer.select(layer.as_lines().closed & (layer.as_lines().sizes > 3)) for layer in reading.layers)
+    if not any(len(layer.ids) for layer in layers):
+        raise NoHeights(f"{raw.name} has no face with a height at every corner.")
+    return replace(reading, layers=layers)
+
+
+def _read_optional_heights(raw: RawLayer, options: InputOptions) -> Reading:
+    """Read breaklines or cliffs, which may lack heights. A field that merely holds numbers is never taken for them."""
+    chosen = [name for wanted in options.z_field if (name := find_name(wanted, raw.fields))]
+    named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
+    if not options.z_field and not real_z(raw.xyz[:, 2]).any():
+        # Exports from CAD have a field Elevation that is zero for lines that were drawn without a height.
+        named = [name for name in named if _has_nonzero(raw.fields[name], options.decimal)]
+        if not named:
+            return read_positions(raw)
+    kept = [*chosen, *named]
+    # The unit of a field, and the CAD layer by which a Z of zero is judged, must stay too.
+    kept += [f"{name}_uom" for name in kept] + ["Layer"]
+    fields = {name: values for name, values in raw.fields.items() if name in kept}
+    return read_heights(replace(raw, fields=fields), options, keep_unknown=True)
+
+
+def _has_nonzero(values: Any, decimal: str | None) -> bool:
+    """Return whether a field holds any number other than zero and the codes for no height."""
+    return bool(real_z(parse_numbers(values, None, decimal)).any())
