@@ -123,7 +123,7 @@ def _rows(algorithm: Any, parameters: dict[str, Any], context: Any) -> Iterator[
 
 
 def _words(settings: str, name: str) -> list[str]:
-    """Split a cell of settings at spaces outside double quotes. Single quotes are for SQL, and backslashes for paths."""
+    """Split a cell of settings at spaces outside double quotes. Single quotes and backslashes are kept."""
     lexer = shlex.shlex(settings, posix=True)
     lexer.whitespace_split, lexer.quotes, lexer.escape, lexer.commenters = True, '"', "", ""
     try:

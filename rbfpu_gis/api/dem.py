@@ -24,6 +24,7 @@ from .memory import require_memory
 from .messages import Listener, announce, feedback_from, log, plain
 from .result import Dem
 from .settings import command_for, input_records, settings_of, tags_for
+from .shared_lines import plan_sheet
 from .sources import everything_read, gather
 
 if TYPE_CHECKING:
@@ -137,8 +138,13 @@ def run_dem(
     feedback: Feedback,
     listener: Listener,
     more_tags: Callable[[], dict[str, str]] = dict,
+    *,
+    is_sheet: bool = False,
 ) -> Dem:
-    """`make_dem`, for the command line and for batches too. `more_tags` is asked after the last notice."""
+    """`make_dem`, for the command line and for batches too. `more_tags` is asked after the last notice.
+
+    With `is_sheet`, the breaklines, cliffs and shoreline are shared with other DEMs, and do not enlarge this one.
+    """
     started = time.perf_counter()
     sources, options = gather(sources, options)
     wanted = {"--output": output, **extra_outputs(options)}
@@ -154,7 +160,8 @@ def run_dem(
         job = load_job(sources, options, feedback.part(0, READ))
         listener(job.notices)
         _require_room(job.grid, in_memory)
-        plan = job.plan(options, feedback.part(READ, PLANNED))
+        planning = feedback.part(READ, PLANNED)
+        job, plan = plan_sheet(job, options, planning) if is_sheet else (job, job.plan(options, planning))
         listener(plan.notices)
         _require_room(plan.grid, in_memory)
         arrays = {flag: np.full((plan.grid.rows, plan.grid.cols), np.nan, np.float32) for flag in in_memory}

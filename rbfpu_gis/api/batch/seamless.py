@@ -22,6 +22,7 @@ from ..draw import LAYER_FLAGS, draw_rasters, write_layers
 from ..job import Job, load_job
 from ..messages import Listener
 from ..settings import SOFTWARE, command_for, tags_for
+from ..shared_lines import plan_sheet
 from ..sources import everything_read, with_supporting
 from .layout import sheet_grids
 from .outcome import DONE, SKIPPED, Outcome, failure
@@ -134,7 +135,7 @@ class Mosaic:
             with staged(self.layers, inputs=everything_read(sources, self.options), overwrite=True) as paths:
                 job = load_job(sources, self.options, feedback.part(READ / 2, READ))
                 listener(job.notices)
-                plan = job.plan(self.options, feedback.part(READ, PLANNED))
+                job, plan = plan_sheet(job, self.options, feedback.part(READ, PLANNED))
                 listener(plan.notices)
                 command = command_for("batch", sources, ["--output-dir", self.folder, "--seamless"], self.options)
                 write_layers(job, plan, self.options, paths, command, feedback.part(PLANNED, start))

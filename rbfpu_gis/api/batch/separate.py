@@ -93,7 +93,13 @@ def _make(sheet: Sheet, fingerprint: str, options: Options, feedback: Feedback) 
     notices: list[Notice] = []
     try:
         run_dem(
-            sheet.inputs, sheet.dem, options, feedback, notices.extend, lambda: record_tag(sheet, fingerprint, notices)
+            sheet.inputs,
+            sheet.dem,
+            options,
+            feedback,
+            notices.extend,
+            lambda: record_tag(sheet, fingerprint, notices),
+            is_sheet=True,
         )
         return outcome_of(sheet, DONE), notices
     except Exception as error:

@@ -188,8 +188,10 @@ def parse_input(source: Any, words: Iterable[str], name: str) -> Input:
         for key, value in map(_parse_word, words):
             if key in _REPEATABLE:
                 given.setdefault(key, []).append(value)
-            elif given.setdefault(key, value) != value:
-                raise invalid(key, "is given twice. To read the input in two ways, give it twice.")
+            elif key in given:
+                raise invalid(key, "is given twice. To read the input in two ways, give the input twice.")
+            else:
+                given[key] = value
         return Input(source, **given)
     except OptionError as error:
         parts = [

@@ -58,7 +58,9 @@ def test_a_corrupt_input_does_not_stop_the_rest(maps, out, rbfpu):
 def test_even_an_unforeseen_error_does_not_stop_the_rest(maps, out, monkeypatch):
     run_dem = separate.run_dem
     monkeypatch.setattr(
-        separate, "run_dem", lambda source, *rest: run_dem(source, *rest) if source.stem != "a" else 1 / 0
+        separate,
+        "run_dem",
+        lambda inputs, *rest, **more: run_dem(inputs, *rest, **more) if inputs[0].source.stem != "a" else 1 / 0,
     )
     result = batch(maps, out)
     assert statuses(result) == ["failed", "done", "done"] and "ZeroDivisionError" in result.failed[0].error

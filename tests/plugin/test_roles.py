@@ -1,0 +1,115 @@
+"""The table INPUTS, the layers with roles, and WARNINGS."""
+
+import json
+import subprocess
+
+import geopandas as gpd
+import pytest
+import rasterio
+import shapely
+
+from rbfpu_gis import Input
+
+
+def test_rows_give_the_commands_dem(qgis, site, save, tmp_path, assert_as_command):
+    points = site.frames["points"]
+    sea = save(
+        points.assign(D=(200 - points.ELEV) * 2, ELEV=1.0, kind=["a", "b c"] * 30, s=0.5).set_crs(
+            32632, allow_override=True
+        )
+    )
+    words = """z-field=D depth=yes z-scale=0.5 z-offset=201 error-field=s source-crs=EPSG:32633 where="kind = 'b c'" """
+    rows = [
+        sea,
+        "points",
+        words,
+        "",
+        "",
+        "",
+        "INPUT",
+        "contours",
+        "error=1",
+        site.lake,
+        "lakes",
+        "",
+        site.ditch,
+        "breaklines",
+        "",
+    ]
+    outcome = qgis.run(INPUT=site.contours, INPUTS=rows, Z_OFFSET=1, Z_MAX=900, OUTPUT=tmp_path / "dem.tif")
+    assert outcome.ok, outcome
+    own = {"z_field": "D", "depth": True, "z_scale": 0.5, "z_offset": 201, "error_field": "s", "source_crs": 32633}
+    inputs = [Input(site.contours, role="contours", error=1), Input(sea, role="points", where="kind = 'b c'", **own)]
+    options = {"lakes": site.lake, "breaklines": site.ditch, "z_offset": 1, "z_range": (None, 900)}
+    assert_as_command(tmp_path / "dem.tif", inputs, **options)
+    assert any(text.endswith("lakes (1)") for text in outcome.info)
+    with rasterio.open(tmp_path / "dem.tif") as raster:
+        assert json.loads(raster.tags()["RBFPU_SETTINGS"])["z_range"] == [None, 900]
+        assert json.loads(raster.tags()["RBFPU_INPUT_SETTINGS"])[1]["z_offset"] == 201
+
+
+@pytest.mark.parametrize(
+    ("row", "complaint"),
+    [
+        (["INPUT", "", "dept=yes"], "row 1: There is no key dept. Did you mean depth?"),
+        (["INPUT", "cliffs", ""], "cannot have the role cliffs"),
+        (["CLIFFS", "", "depth=yes"], "The parameter CLIFFS is empty"),
+        (["nothing.shp", "", ""], "is no vector layer"),
+        (["INPUT", "", "where=kind=2"], "where names kind, which is no field"),
+        (["INPUT", "", 'where="a'], "quote is not closed"),
+        (["INPUT", "", "layer=a"], "does not apply in QGIS"),
+        (["INPUT", "", "source-crs=EPSG:1"], "not a known CRS"),
+        (["INPUT", "", "z-field=H"], "There is no field H"),
+        (["INPUT", "points"], "each row needs three"),
+    ],
+)
+def test_a_wrong_row_is_refused_before_the_run(qgis, site, tmp_path, row, complaint):
+    refused = qgis.run(INPUT=site.contours, INPUTS=row, OUTPUT=tmp_path / "dem.tif").refused
+    assert complaint in refused and "--" not in refused
+
+
+def test_rows_from_qgis_process(profile, program, site, tmp_path, assert_as_command):
+    cells = [f"--INPUTS={cell}" for cell in (site.points, "points", "z-offset=1 nodata=1")]
+    words = ["run", "rbfpu:dem", f"--INPUT={site.contours}", *cells, f"--OUTPUT={tmp_path / 'dem.tif'}"]
+    done = subprocess.run([program("qgis_process"), *words], env=profile.env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_as_command(tmp_path / "dem.tif", [site.contours, Input(site.points, role="points", z_offset=1)])
+
+
+@pytest.mark.parametrize(("algorithm", "count"), [("dem", 0), ("dem", 3), ("validate", 3)])
+def test_warnings(qgis, site, save, tmp_path, algorithm, count):
+    points = site.frames["points"].copy()
+    points.loc[points.index < count, "ELEV"] = None
+    outcome = qgis.run(algorithm, INPUT=save(points), WARNINGS=tmp_path / "w.gpkg", OUTPUT=tmp_path / "dem.tif")
+    places = gpd.read_file(outcome.results["WARNINGS"])
+    assert list(places.code) == ["skipped"] * count and list(places.geometry) == list(points.geometry[:count])
+
+
+def test_lines_without_heights_and_a_tin_reach_the_plan_in_their_roles(qgis, site, save):
+    flat = gpd.GeoDataFrame({"road": [17]}, geometry=site.frames["ditch"].force_2d())
+    corners = [(500_000 + x, 5_000_000 + y, 100 + x / 9) for x, y in ((0, 0), (50, 0), (50, 50), (0, 50))]
+    tin = gpd.GeoDataFrame(geometry=shapely.polygons([corners[:3], [corners[0], *corners[2:]]]), crs=32633)
+    parameters = dict.fromkeys(("BREAKLINES", "CLIFFS"), save(flat)) | {"SHORELINE": site.lake}
+    answer = qgis.script(
+        """
+        import numpy as np
+        from rbfpu.job import Job, as_feedback
+        from rbfpu.request import read_request
+        algorithm, log = QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem"), Log()
+        context = QgsProcessingContext()
+        job = Job(read_request(algorithm, parameters, context), log, as_feedback(log))
+        answer = [job.options.terrain.water_level, job.options.terrain.z_range[0], job.options.grid.hull]
+        answer += [[one.role, bool(np.isnan(one.xyz[:, 2]).all()), one.part_kinds is not None] for one in job.layers]
+        """,
+        parameters=parameters
+        | {"INPUT": site.contours, "Z_FIELD": "ELEV", "SPOT_HEIGHTS": save(tin, "tin.gpkg")}
+        | {"WATER_LEVEL": -2, "Z_MIN": -5, "HULL": 1},
+    )
+    assert answer[:3] == [-2, -5, "concave"]
+    assert answer[3:] == [
+        ["auto", False, False],
+        ["tin", False, True],
+        ["breaklines", True, False],
+        ["cliffs", True, False],
+        ["shoreline", True, True],
+    ]
