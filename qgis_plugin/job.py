@@ -93,7 +93,7 @@ class Job:
             self.layers, self.options, lakes=self.lakes, boundary=self.boundary, grid=grid, feedback=feedback
         )
         self.report(plan.notices)
-        for text in describe_roles([*plan.summary.get("roles", ()), *self._polygon_roles]):
+        for text in describe_roles([*plan.summary["roles"], *self._polygon_roles]):
             self._log.pushInfo(text)
         return plan
 

@@ -36,7 +36,7 @@ class Job:
 
     def roles(self, plan: DemPlan) -> list[dict[str, Any]]:
         """What each input was taken for: its "name", "role", "count" of features, and whether that was "guessed"."""
-        return [*plan.summary.get("roles", ()), *self.polygon_roles]
+        return [*plan.summary["roles"], *self.polygon_roles]
 
     def plan(self, options: Options, feedback: Feedback = SILENT) -> DemPlan:
         from ..core.dem.plan import plan_dem

@@ -45,7 +45,7 @@ def _within(layer: Features, box: np.ndarray) -> Features:
     """Return the lines whose bounding boxes meet `box`, which is west, south, east and north."""
     first = layer.as_lines().first
     low, high = (extreme.reduceat(layer.xyz[:, :2], first) for extreme in (np.minimum, np.maximum))
-    return layer.select((low <= box[2:]).all(axis=1) & (high >= box[:2]).all(axis=1))
+    return layer.select(np.asarray(((low <= box[2:]) & (high >= box[:2])).all(axis=1)))
 
 
 def _outline(layers: Sequence[Features], lakes: Sequence[Polygon], boundary: Sequence[Polygon]) -> tuple[Polygon, ...]:

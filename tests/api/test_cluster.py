@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from rbfpu_gis import Cancelled, OptionError, RbfpuError, batch, make_dem
+from rbfpu_gis import Cancelled, Input, OptionError, RbfpuError, batch, make_dem
 from rbfpu_gis.api import batch as batch_module
 from rbfpu_gis.api import cluster as cluster_module
 from rbfpu_gis.api.batch import separate
@@ -103,6 +103,16 @@ def test_a_batch_gives_the_local_files(client, tmp_path, write_survey, monkeypat
     batch("maps", "local", seamless=seamless, hillshade=True)
     assert all(path.read_bytes() == Path("spread", path.name).read_bytes() for path in Path("local").glob("*.tif"))
     assert batch("maps", "spread", scheduler=client, seamless=seamless).outcomes[0].status == "skipped"
+
+
+def test_workers_find_inputs_with_settings_and_shared_lines(client, tmp_path, write_survey, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # not the workers' folder
+    sheet = Input(write_survey(Path("a.csv")), z_offset=100, source_crs="a.prj")
+    Path("ridge.csv").write_text('wkt,name\n"LINESTRING Z (501010 5202050 170, 501090 5202050 171)",a\n')
+    options = {"breaklines": Input("ridge.csv", source_crs="a.prj"), "warnings": True}
+    (spread,), (local,) = batch(sheet, "spread", scheduler=client, **options), batch(sheet, "local", **options)
+    assert spread.z_min > 130 and spread.z_max > 165
+    assert spread.output.read_bytes() == local.output.read_bytes()
 
 
 def test_a_worker_without_the_shared_folder_says_so(client, survey, tmp_path, monkeypatch):

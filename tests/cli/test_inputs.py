@@ -33,6 +33,7 @@ def test_land_joins_sea(rbfpu, tmp_path, read_raster):
     run = rbfpu("dem", land, "--input", sea, "depth=yes", "-o", tmp_path / "dem.tif", "--resolution", 1)
     cells = read_raster(tmp_path / "dem.tif")
     assert run.status == 0 and "warning" not in run.err
+    assert "land.gpkg: contours (5), guessed" in run.err and "sea.gpkg: points (30), guessed" in run.err
     np.testing.assert_allclose(cells[50], (79.5 - np.arange(cells.shape[1])) / 2, atol=0.3)
 
 

@@ -65,6 +65,7 @@ def test_in_a_model(qgis, site, assert_as_command, tmp_path):
         Source = QgsProcessingModelChildParameterSource
         model = QgsProcessingModelAlgorithm("model")
         steps = {"native:extractbyexpression": {"INPUT": path, "EXPRESSION": "ELEV < 130"}, "rbfpu:dem": {}}
+        steps["rbfpu:dem"]["INPUTS"] = ["INPUT", "", "z-offset=5"]
         for name, values in steps.items():
             child = QgsProcessingModelChildAlgorithm(name)
             child.setChildId(name.split(":")[1])
@@ -84,7 +85,7 @@ def test_in_a_model(qgis, site, assert_as_command, tmp_path):
         answer = [(layer.source(), layer.renderer().type()) for layer in QgsProject.instance().mapLayers().values()]
     """
     [(path, renderer)] = qgis.script(code, path=site.points, saved=tmp_path / "dem.model3")
-    assert_as_command(path, site.points, where="ELEV < 130")
+    assert_as_command(path, site.points, where="ELEV < 130", z_offset=5)
     assert renderer == "singlebandpseudocolor"
 
 

@@ -18,8 +18,8 @@ from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice
 from .faces import declared_faces, guessed_faces
 from .heights import NoHeights, RawLayer, Reading, parse_numbers, read_heights, read_positions
-from .heights.names import find_name, is_height_name
-from .heights.source import MAX_NAMES_LISTED, holds_numbers, real_z
+from .heights.names import find_name, is_height_name, is_other_name
+from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z
 from .stated_errors import with_errors
 
 #: What a role needs of a layer's geometry, for messages. The other roles take any geometry.
@@ -141,7 +141,12 @@ def _read_optional_heights(raw: RawLayer, options: InputOptions) -> Reading:
         # Exports from CAD have a field Elevation that is zero for lines that were drawn without a height.
         named = [name for name in named if _has_nonzero(raw.fields[name], options.decimal)]
         if not named:
-            return read_positions(raw)
+            reading, message = read_positions(raw), Message("{name} is used without heights.", name=raw.name)
+            if numeric := [
+                name for name, values in raw.fields.items() if holds_numbers(values) and not is_other_name(name)
+            ]:
+                message += Message(" If they are in {fields}, give [[z_field]].", fields=listed(numeric))
+            return replace(reading, notices=(*reading.notices, Notice("height_source", message, warning=False)))
     kept = [*chosen, *named]
     # The unit of a field, and the CAD layer by which a Z of zero is judged, must stay too.
     kept += [f"{name}_uom" for name in kept] + ["Layer"]
