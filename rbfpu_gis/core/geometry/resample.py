@@ -74,7 +74,7 @@ def subdivide(lines: Lines, longest: float | np.ndarray) -> Lines:
     return _split_segments(lines, parts)
 
 
-def densify(lines: Lines, longest: float) -> Lines:
+def densify(lines: Lines, longest: float | np.ndarray) -> Lines:
     """Split each segment into equal parts no longer than `longest`, without the allowance or limit of `subdivide`."""
     return _split_segments(lines, np.maximum(1, np.ceil(lines.lengths / longest)))
 

@@ -17,6 +17,7 @@ import numpy as np
 from ..geometry.features import Features
 from ..geometry.lines import Lines
 from ..geometry.merge import merge_lines
+from ..geometry.triangles import Triangles
 from ..runtime.arrays import stack
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
@@ -86,6 +87,8 @@ class Dataset:
         The shorelines as they were given, with NaN for z.
     faces
         The faces of a TIN as they were given, each as a closed ring.
+    tin
+        The triangles of those faces, once `tin.with_tin` has made them.
     roles
         What the layers were taken for: a "name", a "role", a "count" of points or lines, and whether it was "guessed".
     """
@@ -99,6 +102,7 @@ class Dataset:
     cliffs: Lines = _NO_LINES
     shores: Lines = _NO_LINES
     faces: Lines = _NO_LINES
+    tin: Triangles | None = None
     roles: tuple[dict[str, Any], ...] = ()
 
     @property

@@ -1,0 +1,90 @@
+"""Joining a TIN (triangulated irregular network) to the other data.
+
+Inside the TIN the ground is its triangles, so other data there is left out. Its outer edges become breaklines, so that
+the surface around meets it without a step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.lines import Lines
+from ..geometry.resample import densify
+from ..geometry.triangles import Triangles
+from ..geometry.triangulate import MAX_CORNERS
+from ..runtime.errors import InputError
+from ..runtime.notices import Notice
+from .dataset import Dataset
+
+#: Precision to which lines are cut at a TIN's edge, as a fraction of the TIN's extent.
+_CUT_PRECISION = 1e-3
+
+
+def with_tin(data: Dataset) -> tuple[Dataset, list[Notice]]:
+    """Return the data with its faces joined to it as `Dataset.tin`, and a note on any other data inside the TIN."""
+    if not len(data.faces):
+        return data, []
+    tin = _triangles(data)
+    covered = ~np.isnan(tin.heights(data.points[:, :2]))
+    origins, xyz = [data.point_origins[covered]], [data.points[covered]]
+    extent = float(np.ptp(tin.box, axis=0).max())
+    kept = []
+    for lines in (data.contours, data.breaklines, data.breaklines_2d):
+        outside, inside = split_by_tin(lines, tin)
+        kept.append(data.merged(outside, extent) if len(inside) else lines)
+        origins.append(inside.origins)
+        xyz.append(inside.xyz[inside.first])
+    contours, breaklines, breaklines_2d = kept
+    if len(np.unique(contours.levels)) < 2:
+        contours, breaklines = Lines.concatenate([]), Lines.concatenate([breaklines, contours])
+    data = replace(
+        data,
+        points=data.points[~covered],
+        point_origins=data.point_origins[~covered],
+        contours=contours,
+        breaklines=Lines.concatenate([breaklines, data.merged(tin.outer_edges(), extent)]),
+        breaklines_2d=breaklines_2d,
+        tin=tin,
+    )
+    unused, first = np.unique(np.concatenate(origins), return_index=True)
+    if not len(unused):
+        return data, []
+    message = f"Other data is not used where it lies inside the TIN. That affects {len(unused):,} of the features."
+    places = data.origins.places(unused, np.concatenate(xyz)[first])
+    return data, [Notice("inside_tin", message, places, len(unused), warning=False)]
+
+
+def split_by_tin(lines: Lines, tin: Triangles) -> tuple[Lines, Lines]:
+    """Return the parts of the `lines` that lie outside the TIN, and the parts inside. Vertices are added to cut them."""
+    if not len(lines):
+        return lines, lines
+    (low, high), xy = tin.box, lines.xyz[:, :2]
+    start, end = xy[lines.segments], xy[lines.segments + 1]
+    near = ((np.maximum(start, end) >= low) & (np.minimum(start, end) <= high)).all(axis=1)
+    # A line that is much longer than the TIN is cut less precisely, which bounds the number of vertices.
+    step = _CUT_PRECISION * np.maximum((high - low).max(), lines.lengths / 10)
+    lines = densify(lines, np.where(near, step, np.inf))
+    inside = ~np.isnan(tin.heights(lines.xyz[:, :2]))
+    inside = inside[lines.segments] | inside[lines.segments + 1]
+    return lines.with_segments(~inside), lines.with_segments(inside)
+
+
+def _triangles(data: Dataset) -> Triangles:
+    """Return the triangles of the data's faces, or raise `InputError` if they are no TIN."""
+    faces = data.faces
+    largest = int(faces.sizes.argmax())
+    label = data.origins.label(faces.origins[largest])
+    if faces.sizes[largest] > MAX_CORNERS + 1:
+        raise InputError(
+            f"{label} has {faces.sizes[largest]:,} vertices, and a face of a TIN may have {MAX_CORNERS}. If it is an "
+            "outline, give it the role breaklines."
+        )
+    tin = Triangles(faces)
+    if not len(tin):
+        raise InputError(
+            f"No face of the TIN, such as {label}, has an area on the map. If it holds only the edges of the "
+            "triangles, give it the role breaklines."
+        )
+    return tin
