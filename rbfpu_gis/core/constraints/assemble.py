@@ -20,6 +20,7 @@ from .breaklines import Breaklines
 from .contours.constraint import Contours
 from .lakes import Lakes
 from .points import Points
+from .tin import Tin
 
 #: How far simplifying may move a line on the map, as a fraction of the sample spacing. More leaves fewer samples.
 _PLAN_TOLERANCE = 0.05
@@ -52,6 +53,7 @@ def make_constraints(
         Breaklines(lines.take(~is_contour), context),
         contours,
         Lakes(lakes, context) if lakes else None,
+        Tin(data.tin, data.errors_of) if data.tin else None,
     ]
     feedback.report(1.0)
     return [constraint for constraint in constraints if constraint is not None]

@@ -66,6 +66,8 @@ class Constraint:
     findings: Sequence[Finding] = ()
     #: The lines that its samples lie on. The greatest distance from the data is measured to these as well.
     lines: Lines | None = None
+    #: Whether its corrections overwrite all the places that it covers, so that the fit need not be evaluated there.
+    replaces_fit = False
 
     # Stage 1: collect the samples.
 
