@@ -18,7 +18,7 @@ import numpy as np
 from ...geometry.lines import Lines
 from ...geometry.regions import Hull
 from ...runtime.arrays import ranges
-from ...runtime.parallel import ordered_map
+from ...runtime.parallel import chunks, ordered_map
 from .sides import ChordBounds, Chords, Scanner, adjacent_contours, find_bounds
 
 #: The shortest chord that has room for a pseudo-observation, in sample spacings.
@@ -35,6 +35,8 @@ _MOST_LEAKS = 0.005
 #: The number of strips (the scan lines of one row or column of tiles) that are cached. It is enough for a raster 15,000
 #: cells wide. A wider one computes some again.
 _CACHED_STRIPS = 32
+#: The number of scan lines through single points that are cut into chords at once. It bounds the memory.
+_SCANS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,15 @@ class TileBands:
         cells = np.nonzero((z < self.across.low[by_row]) | (z > self.across.high[by_row]))
         low = np.minimum(self.across.low[by_row[cells]], self.along.low[by_col[cells]])
         high = np.maximum(self.across.high[by_row[cells]], self.along.high[by_col[cells]])
-        known = low < high
-        cells, low, high = (cells[0][known], cells[1][known]), low[known], high[known]
-        edge, softness = np.clip(z[cells], low, high), _CLAMP_SOFTNESS * (high - low)
-        z[cells] = edge + softness * np.tanh((z[cells] - edge) / softness)
+        z[cells] = _clamped(z[cells], low, high)
+
+
+def _clamped(z: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return the heights `z` (k,) clamped softly to the bands from `low` to `high`, where those are known."""
+    z, known = z.copy(), low < high
+    edge, softness = np.clip(z[known], low[known], high[known]), _CLAMP_SOFTNESS * (high - low)[known]
+    z[known] = edge + softness * np.tanh((z[known] - edge) / softness)
+    return z
 
 
 class Bands:
@@ -161,6 +168,28 @@ class Bands:
         ys = ys[::-1]
         return TileBands(self._runs(self._strip(ys.tobytes(), 0), xs), self._runs(self._strip(xs.tobytes(), 1), ys))
 
+    def clamp_points(self, xy: np.ndarray, z: np.ndarray) -> None:
+        """Clamp the heights `z` (k,) at the points `xy` (k, 2) in place, as `TileBands` clamps cells there."""
+        rows = np.flatnonzero(~np.isnan(z))
+        across = self._at_points(xy[rows], 0)
+        outside = (z[rows] < across[0]) | (z[rows] > across[1])
+        rows, across = rows[outside], across[:, outside]
+        along = self._at_points(xy[rows], 1)
+        z[rows] = _clamped(z[rows], np.minimum(across[0], along[0]), np.maximum(across[1], along[1]))
+
+    def _at_points(self, xy: np.ndarray, axis: int) -> np.ndarray:
+        """Return the low and the high (2, k) of the band of each point, from a scan line along `axis` through it."""
+        positions, row = np.unique(xy[:, 1 - axis], return_inverse=True)
+        bands = np.empty((2, len(xy)))
+        for part in chunks(len(positions), _SCANS_AT_ONCE):
+            chords, points = self._scanner.chords(positions[part], axis), (row >= part.start) & (row < part.stop)
+            # Complex numbers sort by their real part first. The last chord of a scan line has no end.
+            keys = chords.row + 0j
+            keys.imag = np.where(np.diff(chords.row, append=-1) != 0, np.inf, chords.ends[1])
+            found = np.searchsorted(keys, row[points] - part.start + 1j * xy[points, axis], "right")
+            bands[:, points] = self._closed_bands(chords, found)
+        return bands
+
     def _chords_beside(self, places: np.ndarray, axis: int) -> list[np.ndarray]:
         """Return the indices of the chords along `axis` that pass each of the `places`.
 
@@ -186,9 +215,14 @@ class Bands:
         row = chords.row[used]
         stops = np.where(np.diff(row, append=-1) != 0, len(cells), np.searchsorted(cells, chords.ends[1, used]))
         counts = np.diff(stops + row * len(cells), prepend=0)
-        chords = Chords(row, *(np.take(pair, used, axis=1) for pair in (chords.ends, chords.sides, chords.reliability)))
+        return Runs(counts, *self._closed_bands(chords, used))
+
+    def _closed_bands(self, chords: Chords, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the low and the high of the `chords` with the indices `used`, or NaN if their region is not closed."""
+        pairs = (np.take(pair, used, axis=1) for pair in (chords.ends, chords.sides, chords.reliability))
+        chords = Chords(chords.row[used], *pairs)
         bounds, closed = self.bounds.of_chords(chords), self._closed[chords.sides].all(axis=0)
-        return Runs(counts, np.where(closed, bounds.low, np.nan), np.where(closed, bounds.high, np.nan))
+        return np.where(closed, bounds.low, np.nan), np.where(closed, bounds.high, np.nan)
 
     @cached_property
     def _closed(self) -> np.ndarray:

@@ -91,12 +91,12 @@ class Contours(Constraint):
         return between_contours(self.lines, self._bands, first_fit, spacing, threads, feedback)
 
     def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
-        """Return the clamp of a tile's cells to their bands.
-
-        Single points are not clamped. That would need scan lines through each, and pseudo-observations leave little to
-        correct.
-        """
+        """Return the clamp of a tile's cells to their bands."""
         return None if self._bands is None else self._bands.on_tile(xs, ys)
+
+    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
+        if self._bands is not None:
+            self._bands.clamp_points(xy, z)
 
     def summary(self) -> dict[str, Any]:
         return {"contour_interval": None if self._bands is None else self.interval}
