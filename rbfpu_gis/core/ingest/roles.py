@@ -17,6 +17,7 @@ from ..options.inputs import InputOptions
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice
 from .faces import declared_faces, guessed_faces
+from .filled_contours import with_filled_contours
 from .heights import NoHeights, RawLayer, Reading, parse_numbers, read_heights, read_positions
 from .heights.names import find_name, is_height_name, is_other_name
 from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z
@@ -56,6 +57,8 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
         reading = _read_optional_heights(raw, options)
     else:
         reading = read_heights(raw, options)
+    if options.role == "bands":
+        reading = with_filled_contours(raw, reading, options, is_declared=True)
     layers = reading.layers
     if options.role != "auto":
         # Points beside contour lines are spot heights. Without lines, they are the contours' loose vertices.
@@ -107,7 +110,7 @@ def _read_undeclared(raw: RawLayer, options: InputOptions) -> Reading:
     faces = None if has_named_field else guessed_faces(raw)
     if faces is None:
         try:
-            return read_heights(raw, options)
+            return with_filled_contours(raw, read_heights(raw, options), options, is_declared=False)
         except NoHeights as error:
             raise NoHeights(message_of(error) + ("" if raw.sizes is None else _OTHER_ROLES)) from None
     tin = _read_faces(raw.with_parts(faces), options)
