@@ -22,7 +22,7 @@ import numpy as np
 
 from ..dem.plan import DemPlan, plan_dem
 from ..geometry.boxes import in_bounds
-from ..geometry.features import Features, Polygon
+from ..geometry.features import Features, Polygon, line_of_vertex
 from ..geometry.grid import Grid
 from ..options import Options
 from ..options.surface import METHODS
@@ -31,6 +31,7 @@ from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import MAX_PLACES, Notice, Place
+from .cells import read_cells
 from .holdout import FOLDS, Holdout, choose_holdout
 from .holdout.layout import area_weights, shuffle_keys
 from .scores import Score, Validation, score
@@ -54,7 +55,7 @@ MAX_CORRECTED_RMSE = 0.25
 #: What the user is told about how to interpret errors at checkpoints.
 _CHECKPOINT_INTERPRETATION = (
     "These are the errors of the DEM itself, as far as the checkpoints are true, independent of the inputs and spread "
-    "over all kinds of ground. The surface is read at each checkpoint; a raster's cells add their own sampling error."
+    "over all kinds of ground. They are read between its cells bilinearly, so they depend on the resolution too."
 )
 #: A table of test points, as an array for each column. `_columns` makes it, and `_Predictor.run` adds to it.
 _Columns = dict[str, np.ndarray]
@@ -101,10 +102,9 @@ def validate_plan(
         notices = _checkpoint_notices(columns, layers, plan.grid)
     else:
         holdout = choose_holdout(layers, options, settings)
-        # A held-out point is farther from the rest than the real DEM's cells are, so max_distance must not mask it.
-        predictor = replace(
-            predictor, options=replace(options, grid=replace(options.grid, max_distance=None)), held_out=True
-        )
+        # A held-out point is farther from the rest than the real DEM's cells are, so neither option may mask it.
+        unmasked = replace(options.grid, max_distance=None, hull="convex")
+        predictor = replace(predictor, options=replace(options, grid=unmasked), held_out=True)
         columns, is_sample = _cross_validate(predictor, holdout, settings.seed, feedback)
         scheme, reading, notices = holdout.scheme, holdout.reading, list(holdout.notices)
         description = holdout.description + (" A random sample of the data was tested." if is_sample else "")
@@ -178,7 +178,9 @@ class _Predictor:
             if method in self.failures or not inside.any():
                 continue
             try:
-                z[inside], sigma[inside] = self._predict(method, layers, xy[inside], step, None if index else plan)
+                z[inside], sigma[inside] = self._predict(
+                    method, layers, xy[inside], tests["stated_error"][inside], step, None if index else plan
+                )
             except InputError as error:
                 if index == 0:
                     raise
@@ -186,21 +188,36 @@ class _Predictor:
         return columns
 
     def _predict(
-        self, method: str, layers: Sequence[Features], xy: np.ndarray, feedback: Feedback, plan: DemPlan | None
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """Return one method's heights at `xy` and their standard errors, which are NaN if it gives none."""
-        if method == "tin":
-            return tin_heights(layers, xy), np.nan
-        if plan is None:
+        self,
+        method: str,
+        layers: Sequence[Features],
+        xy: np.ndarray,
+        stated_errors: np.ndarray,
+        feedback: Feedback,
+        plan: DemPlan | None,
+    ) -> np.ndarray:
+        """Return one method's heights at `xy` and their standard errors, NaN if it gives none, as a (2, k) array.
+
+        Checkpoints are read from the cells. `stated_errors` are those of held-out points, or NaN.
+        """
+        if plan is None and method != "tin":
             own = self.options.method
             kernel = own.kernel if (method == "auto") == (own.method == "auto") else None
             options = replace(self.options, method=replace(own, method=method, kernel=kernel))
             step = feedback.part(0, 0.3)
             plan = plan_dem(layers, options, lakes=self.lakes, boundary=self.boundary, grid=self.grid, feedback=step)
-        z, sigma = plan.heights(xy, with_std=True, feedback=feedback.part(0.3, 1))
-        # The standard error describes the true ground, from which a held-out height differs by the data's own noise.
-        noise = (plan.summary.get("noise") or 0.0) if self.held_out else 0.0
-        return z, np.nan if sigma is None else np.hypot(sigma, noise)
+
+        def surface(at: np.ndarray) -> np.ndarray:
+            if plan is None:
+                return np.array([tin_heights(layers, at, self.options.terrain.water_level), np.full(len(at), np.nan)])
+            return np.array(plan.heights(at, with_std=True, feedback=feedback.part(0.3, 1)))
+
+        if not self.held_out:
+            return read_cells(surface, self.grid, xy)
+        z, sigma = surface(xy)
+        # The standard error describes the true ground, from which a held-out height differs by its own noise.
+        noise = (plan.summary.get("noise") if plan else None) or 0.0
+        return np.array([z, np.hypot(sigma, np.where(np.isnan(stated_errors), noise, stated_errors))])
 
 
 def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequence[Features]:
@@ -264,6 +281,9 @@ def _columns(layers: Sequence[Features]) -> _Columns:
     x, y, z = np.concatenate([layer.xyz for layer in layers]).T
     sizes = [len(layer.xyz) for layer in layers]
     columns = {"x": x, "y": y, "z": z, "source_id": np.concatenate([layer.vertex_ids() for layer in layers])}
+    columns["stated_error"] = np.concatenate(
+        [np.full(len(f.xyz), np.nan) if f.errors is None else f.errors[line_of_vertex(f)] for f in layers]
+    )
     columns["source"] = np.repeat(np.array([layer.name for layer in layers], object), sizes)
     columns["id_label"] = np.repeat(np.array([layer.id_label for layer in layers], object), sizes)
     return _rows(columns, np.lexsort((z, y, x)))
@@ -324,7 +344,7 @@ def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Gri
     if not inside.all():
         message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
         notices.append(_notice("checkpoints_outside", message, columns, ~inside))
-    known = np.concatenate([_position_keys(layer.xyz[:, 0], layer.xyz[:, 1], grid) for layer in layers])
+    known = np.concatenate([_position_keys(*layer.xyz[~np.isnan(layer.xyz[:, 2]), :2].T, grid) for layer in layers])
     if (shared := np.isin(_position_keys(columns["x"], columns["y"], grid), known)).any():
         message = (
             f"The inputs have a point at {shared.sum():,} of the {total:,} checkpoints. Those flatter the DEM: "

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...geometry.features import Features, line_lengths
+from ...geometry.features import Features, line_lengths, line_of_vertex
+from ...geometry.lines import Lines
 from ...geometry.resample import points_along
 from ...runtime.notices import Notice
 
@@ -22,7 +23,7 @@ FOLDS = 5
 class Fold:
     """One fold: the layers that are `kept` for the fit, and the points to predict from them.
 
-    Each point of `tests` has the id of the feature that it was taken from.
+    Each point of `tests` has the id and the error of the feature that it was taken from.
     """
 
     kept: list[Features]
@@ -66,7 +67,7 @@ class Holdout:
                 if drop.any() and self.scheme == "levels":
                     tests.append(evenly_spaced(without_vertices(layer, ~drop, cut=True), step))
                 elif drop.any():
-                    tests.append(Features(layer.name, layer.xyz[drop], layer.vertex_ids()[drop], None, layer.id_label))
+                    tests.append(_as_points(layer).select(drop))
             if tests:
                 yield Fold([layer for layer in kept if len(layer.xyz)], tests)
 
@@ -86,4 +87,11 @@ def evenly_spaced(layer: Features, step: float) -> Features:
     """Return points about `step` apart along the layer's lines, so that each line is tested by its length."""
     if layer.offsets is None:
         return layer
-    return Features(layer.name, *points_along(layer.as_lines(), step), None, layer.id_label)
+    xyz, ids = points_along(layer.as_lines(), step)
+    return _as_points(layer.with_lines(Lines(xyz, np.arange(len(xyz) + 1), ids)))
+
+
+def _as_points(layer: Features) -> Features:
+    """Return each vertex of the layer as a point."""
+    errors = None if layer.errors is None else layer.errors[line_of_vertex(layer)]
+    return Features(layer.name, layer.xyz, layer.vertex_ids(), None, layer.id_label, errors=errors)

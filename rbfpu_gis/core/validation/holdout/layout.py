@@ -16,6 +16,7 @@ from scipy.spatial import ConvexHull, QhullError, cKDTree
 from ...geometry.boxes import bounds_of, longer_side
 from ...geometry.features import Features, densified, line_lengths, line_of_vertex
 from ...ingest.chaining import chain_contours
+from ...ingest.dataset import contour_mode
 
 #: Number of probes, and of data points, at which distances are measured. A median of this many is good to a few
 #: percent.
@@ -91,10 +92,11 @@ def sort_by_kind(layers: Sequence[Features], contours: str = "auto") -> list[Par
     """Split the layers into parts of one kind each. `contours` is the option of that name."""
     parts = []
     for layer in layers:
-        if contours == "no" or layer.breaklines or not len(layer.xyz):
+        mode = contour_mode(layer, contours)
+        if mode == "no" or not len(layer.xyz):
             is_contour = np.zeros(len(layer.ids), bool)
         elif layer.offsets is None:
-            chained, others = chain_contours(layer, contours)
+            chained, others = chain_contours(layer, mode)
             is_contour = np.zeros(len(layer.ids), bool)
             if chained is not None:
                 is_contour = ~np.isin(shuffle_keys(layer.xyz, 0), shuffle_keys(others.xyz, 0))

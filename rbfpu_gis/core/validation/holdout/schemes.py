@@ -52,7 +52,15 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
 
     The folds depend on the seed, but not on the order of the features.
     """
+    layers, fixed = _testable(layers)
     parts = sort_by_kind(layers, options.terrain.contours)
+    if not parts:
+        raise InputError(
+            Message(
+                "Nothing can be held out: a TIN is reproduced exactly, and cliffs, shorelines and lines without "
+                "heights are never tested. Give [[checkpoints]]."
+            )
+        )
     layout = measure_layout(parts, options.grid.max_distance)
     scheme = "blocks" if settings.block_size is not None else settings.holdout
     if scheme == "auto":
@@ -63,14 +71,34 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
     for kind in sorted({part.kind for part in parts} - tested):
         count = sum(len(part.features.ids) for part in parts if part.kind == kind)
         description += f" {_KIND_NAMES[kind]} ({count:,}) stayed in every fit."
+    if fixed:
+        description += " TINs, cliffs, shorelines and lines without heights stay in every fit, and are not tested."
     return Holdout(
         scheme,
         description,
         _INTERPRETATION[scheme],
-        features,
-        labels,
+        [*features, *fixed],
+        [*labels, *map(_never_held_out, fixed)],
         _scheme_warnings(scheme, tested, layout, settings),
     )
+
+
+def _testable(layers: Sequence[Features]) -> tuple[list[Features], list[Features]]:
+    """Return the features that may be held out, and those that stay in every fit and are never tested.
+
+    The latter are TINs, cliffs, shorelines, and the lines that lack any of their heights.
+    """
+    testable, fixed = [], []
+    for layer in layers:
+        if layer.role in ("tin", "cliffs", "shoreline"):
+            fixed.append(layer)
+        elif (unknown := np.isnan(layer.xyz[:, 2])).any():
+            lacking = np.bincount(line_of_vertex(layer), unknown, len(layer.ids)) > 0
+            testable.append(layer.select(~lacking))
+            fixed.append(layer.select(lacking))
+        else:
+            testable.append(layer)
+    return testable, fixed
 
 
 def _default_scheme(parts: Sequence[Part], layout: Layout) -> str:
