@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from ..geometry.features import Polygon
 from ..geometry.lines import Lines
-from ..geometry.regions import Area, Hull
+from ..geometry.regions import Area, Region
 from ..geometry.resample import subdivide
 from ..options import Options
 from ..runtime.arrays import stack
@@ -20,15 +20,21 @@ from .surface import Surface
 class Mask:
     """The places that get a height.
 
-    A place must lie within the data's convex `hull`, unless the options ask to extrapolate, and within the greatest
-    distance from the data, if they set one. Places that a constraint covers are exempt from both rules. Every place
-    must lie within the `boundary`, if there is one.
+    A place must lie within all the `outlines`, such as the data's hull, and within the greatest distance from the data,
+    if the options set one. Places that a constraint covers are exempt from both rules. Every place must lie within the
+    `boundary`, if there is one. With `only_covered`, no other places than the covered ones get a height.
     """
 
     def __init__(
-        self, surface: Surface, hull: Hull, cell: float, boundary: Sequence[Polygon], options: Options
+        self,
+        surface: Surface,
+        outlines: Sequence[Region],
+        cell: float,
+        boundary: Sequence[Polygon],
+        options: Options,
+        only_covered: bool = False,
     ) -> None:
-        self._hull = None if options.grid.extrapolate else hull
+        self._outlines, self._only_covered = outlines, only_covered
         self._boundary = Area(boundary) if boundary else None
         self._constraints = surface.constraints
         self._max_distance, self._threads = options.grid.max_distance, thread_count(options.run.threads)
@@ -41,7 +47,10 @@ class Mask:
 
     def cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """Return which cells (rows, cols) get a height, for centres at `xs`, ascending, and `ys`, descending."""
-        wanted = np.ones((len(ys), len(xs)), bool) if self._hull is None else self._hull.holds(xs, ys[:, None])
+        wanted = np.full((len(ys), len(xs)), not self._only_covered)
+        for outline in self._outlines:
+            if wanted.any():
+                wanted &= outline.holds_cells(xs, ys)
         if self._tree is not None:
             rows, cols = np.nonzero(wanted)
             wanted[rows, cols] = self._is_near(np.column_stack([xs[cols], ys[rows]]))
@@ -53,7 +62,9 @@ class Mask:
 
     def points(self, xy: np.ndarray) -> np.ndarray:
         """Return which of the points `xy` (k, 2) get a height."""
-        wanted = np.isfinite(xy).all(axis=1) if self._hull is None else self._hull.holds(*xy.T)
+        wanted = np.isfinite(xy).all(axis=1) & (not self._only_covered)
+        for outline in self._outlines:
+            wanted[wanted] = outline.holds_points(xy[wanted])
         if self._tree is not None:
             wanted[wanted] = self._is_near(xy[wanted])
         for constraint in self._constraints:

@@ -15,24 +15,28 @@ from typing import Any
 import numpy as np
 
 from ..constraints.assemble import make_constraints
+from ..constraints.base import TileCorrection
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import TILE, Grid, Tile, Window
-from ..geometry.regions import Area, Hull
+from ..geometry.lines import Lines
+from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset, sort_features
-from ..ingest.spacing import EMPTY_ALLOWANCE, Spacing, cell_budget, default_cell
-from ..options import GridOptions, Options
+from ..ingest.shoreline import Water, with_shoreline
+from ..ingest.spacing import Spacing
+from ..ingest.tin import with_tin
+from ..options import Options, TerrainOptions
 from ..rbf.backend import backend_in_use
 from ..rbf.targets import Raster, Scattered
-from ..runtime.arrays import bounding_box
-from ..runtime.errors import InputError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
 from ..runtime.parallel import chunks
-from ..screening import Finding, strays
+from ..screening import strays
+from .extent import choose_extent, convex_hull, require_dry_data
 from .masks import Mask
 from .postprocess import HeightLimits, Postprocess, TileTask
 from .surface import Surface, build_surface
+from .z_range import SoftLimit, TileLimit, range_notices
 
 #: Ends the notice on suspicious features when the user did not ask to drop them.
 _KEPT = Message("Kept; [[drop_blunders]] leaves such data out.")
@@ -56,6 +60,8 @@ class DemPlan:
     _surface: Surface
     _mask: Mask
     _limits: HeightLimits
+    _soft_limits: Sequence[tuple[SoftLimit, Water | None]]
+    _z_range: tuple[float, float] | None
 
     def on(self, grid: Grid) -> DemPlan:
         """Return the plan of the same surface on another grid."""
@@ -85,12 +91,16 @@ class DemPlan:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the heights at the points `xy` (k, 2), and their standard errors if `with_std`. Nodata is NaN.
 
-        A constraint may correct cells but not points, so a height can differ a little from that of a cell at the same
-        place.
+        At the centre of a cell, these are the cell's values before they are rounded to float32.
         """
         xy = np.asarray(xy, float)
         z, sigma = np.full(len(xy), np.nan), np.full(len(xy), np.nan)
-        wanted = np.flatnonzero(self._mask.points(xy))
+        is_fitted = self._mask.points(xy)
+        for constraint in self._surface.constraints:
+            if constraint.replaces_fit and (covered := constraint.covered_points(xy)) is not None:
+                z[is_fitted & covered] = self._limits.low
+                is_fitted &= ~covered
+        wanted = np.flatnonzero(is_fitted)
         wanted = wanted[np.argsort(xy[wanted, 1])]
         strips = [wanted[part] for part in chunks(len(wanted), TILE * TILE)]
         targets = (Scattered(xy[strip]) for strip in strips)
@@ -98,8 +108,12 @@ class DemPlan:
         for strip, values in zip(strips, fitted, strict=True):
             z[strip], sigma[strip] = values
         self._limits.apply(z)
+        for limit, water in self._soft_limits:
+            limit.apply(xy[:, 0], xy[:, 1], z, water is None or water.holds_points(xy))
         for constraint in self._surface.constraints:
             constraint.correct_points(xy, z, sigma)
+        if self._z_range is not None:
+            np.clip(z, *self._z_range, out=z)
         return z, sigma if with_std else None
 
     def patches(self, feedback: Feedback = SILENT) -> dict[str, np.ndarray]:
@@ -122,9 +136,21 @@ class DemPlan:
         """Return the cells to evaluate for one tile, and the call that turns their values into the tile."""
         xs, ys = self.grid.axes(window)
         wanted = self._mask.cells(xs, ys)
-        found = [each.tile_correction(xs, ys) for each in self._surface.constraints] if wanted.any() else []
-        corrections = [correction for correction in found if correction is not None]
-        return Raster(xs, ys, wanted), Postprocess(window, (len(ys), len(xs)), self._limits, corrections)
+        corrections: list[TileCorrection | None] = []
+        unfitted = np.zeros_like(wanted)
+        if wanted.any():
+            for limit, water in self._soft_limits:
+                near = limit.around(np.array([xs[0], ys[-1]]), np.array([xs[-1], ys[0]]))
+                corrections.append(TileLimit(near, xs, ys, water is None or water.holds_cells(xs, ys)))
+            for constraint in self._surface.constraints:
+                corrections.append(constraint.tile_correction(xs, ys))
+                if constraint.replaces_fit and (covered := constraint.covered_cells(xs, ys)) is not None:
+                    unfitted |= wanted & covered
+        found = [correction for correction in corrections if correction is not None]
+        postprocess = Postprocess(
+            window, wanted.shape, self._limits, found, unfitted if unfitted.any() else None, self._z_range
+        )
+        return Raster(xs, ys, wanted & ~unfitted), postprocess
 
 
 def plan_dem(
@@ -141,19 +167,29 @@ def plan_dem(
     The caller has resolved the options that name a CRS or a file: all geometry is in the DEM's CRS.
     """
     data, notices = sort_features(layers, options.terrain.contours)
+    data, remarks = with_tin(data)
+    notices += remarks
     feedback.report(0.05)
     drop, far = options.terrain.drop_blunders, strays(data)
     dropped = far if drop else []
     if dropped:
         data, far = data.without(dropped[0].origins), []
+    stray_origins = far[0].origins if far else np.empty(0, int)
+    bounds = (grid.bounds if grid else options.grid.bounds) if options.grid.extrapolate else None
+    data, water, remarks = with_shoreline(data, stray_origins, options.terrain.water_level, bounds)
+    notices += remarks
+    only_tin = bool(data.tin and np.isin(data.vertex_origins(), data.faces.origins).all())
+    only_tin &= not (options.grid.extrapolate or lakes)
     # When blunders are to be dropped, the surface is built again without those that the first pass finds.
     for start, stop in ((0.05, 0.5), (0.5, 1.0)) if drop else ((0.05, 1.0),):
-        hull = _hull(data, options.grid)
+        hull = convex_hull(data, options.grid)
+        require_dry_data(data, lakes, hull)
         spacing = Spacing.of(data.points, data.lines, hull)
-        chosen, remarks = (grid, []) if grid else _choose_grid(data, hull, spacing, far, options.grid, boundary)
+        chosen, outline, remarks = choose_extent(data, hull, spacing, stray_origins, options.grid, boundary, grid)
         part = feedback.part(start, stop)
-        constraints = make_constraints(data, lakes, hull, spacing, chosen.cell, options, part.part(0.0, 0.2))
-        surface = build_surface(data, constraints, options, chosen.rows * chosen.cols, part.part(0.2, 1.0))
+        fitted, cells = (_box_as_data(data, hull), 0) if only_tin else (data, chosen.rows * chosen.cols)
+        constraints = make_constraints(fitted, lakes, hull, spacing, chosen.cell, options, part.part(0.0, 0.2))
+        surface = build_surface(fitted, constraints, options, cells, part.part(0.2, 1.0))
         wrong = [finding for finding in surface.findings if len(finding.origins)]
         if stop == 1.0 or not wrong:
             break
@@ -162,51 +198,34 @@ def plan_dem(
     notices += [finding.notice(_STILL_KEPT if drop else _KEPT) for finding in (*far, *surface.findings)] + remarks
     labels = frozenset(data.origins.label(origin) for finding in dropped for origin in finding.origins)
     limits = HeightLimits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
-    mask = Mask(surface, hull, chosen.cell, boundary, options)
+    outlines = [region for region in (outline, water if water and water.surveyed is not None else None) if region]
+    mask = Mask(surface, outlines, chosen.cell, boundary, options, only_tin)
+    notices += range_notices(data, options.terrain.z_range)
+    soft_limits = _soft_limits(surface.samples, limits, water, options.terrain)
+    summary = _summary(data, surface, spacing, options)
     feedback.report(1.0)
-    return DemPlan(chosen, tuple(notices), _summary(data, surface, spacing, options), labels, surface, mask, limits)
+    return DemPlan(chosen, tuple(notices), summary, labels, surface, mask, limits, soft_limits, options.terrain.z_range)
 
 
-def _hull(data: Dataset, options: GridOptions) -> Hull:
-    """Return the convex hull of the data, or raise `InputError` if no surface can be made on it."""
-    vertices = data.vertices()
-    hull = Hull(vertices[:, :2]) if len(vertices) else None
-    if hull is None or not hull.extent:
-        raise InputError("The data lie at fewer than two positions, so there is no surface to make. Add more data.")
-    if hull.is_flat and not options.extrapolate:
-        raise InputError(
-            Message(
-                "The data are collinear: they lie on one straight line, and enclose no area. Add data beside the line, "
-                "or give [[extrapolate]] and [[bounds]] to carry its heights sideways."
-            )
-        )
-    return hull
+def _box_as_data(data: Dataset, hull: Hull) -> Dataset:
+    """Return level points at the corners of the `hull`'s box, to be fitted in place of data that is only a TIN."""
+    (west, south), (east, north) = hull.box
+    corners = [(x, y, data.breaklines.levels[0]) for x in (west, east) for y in (south, north)]
+    origins, nothing = np.full(4, data.faces.origins[0]), Lines.concatenate([])
+    return replace(
+        data, points=np.array(corners), point_origins=origins, breaklines=nothing, breaklines_2d=nothing, cliffs=nothing
+    )
 
 
-def _choose_grid(
-    data: Dataset, hull: Hull, spacing: Spacing, far: list[Finding], options: GridOptions, boundary: Sequence[Polygon]
-) -> tuple[Grid, list[Notice]]:
-    """Return the grid that the options and the data call for, and any notice about it.
-
-    `far` holds the finding on strays, if there is one. Strays do not affect the default cell size, and the grid leaves
-    them out if it would otherwise be almost empty.
-    """
-    vertices = len(data.points) + len(data.contours.xyz) + len(data.breaklines.xyz)
-    rest = data.without(far[0].origins).vertices() if far else np.empty((0, 3))
-    body = Hull(rest[:, :2]) if len(rest) else hull
-    cell = options.resolution or default_cell(spacing, body if body.extent else hull, vertices)
-    if options.bounds is not None:
-        return Grid.within(options.bounds, cell), []
-    box, remarks = hull.box, []
-    if far and np.prod((box[1] - box[0]) / cell + 1) > EMPTY_ALLOWANCE / 2 * cell_budget(vertices):
-        message = Message(
-            "The grid does not reach the strays, as it would be almost empty. To include them, give [[bounds]]."
-        )
-        box, remarks = body.box, [Notice("strays_off_grid", message)]
-    if boundary and options.extrapolate:
-        box = bounding_box(np.vstack([box, Area(boundary).box]))
-    (west, south), (east, north) = box
-    return Grid.around((west, south, east, north), cell), remarks
+def _soft_limits(
+    samples: np.ndarray, limits: HeightLimits, water: Water | None, options: TerrainOptions
+) -> list[tuple[SoftLimit, Water | None]]:
+    """Return the ends of ``z_range`` that the surface can come near, and the water level with the `water` it is for."""
+    low, high = options.z_range or (-math.inf, math.inf)
+    ends = [SoftLimit.of(end, sign, samples, high - low) for end, sign in ((low, -1), (high, 1)) if math.isfinite(end)]
+    least, most = limits.low - 2 * limits.below, limits.high + 2 * limits.above
+    near = [end for end in ends if end.sign * (end.height - (most if end.sign > 0 else least)) < end.greatest]
+    return [(end, None) for end in near] + ([(SoftLimit.of(options.water_level, 1, samples), water)] if water else [])
 
 
 def _summary(data: Dataset, surface: Surface, spacing: Spacing, options: Options) -> dict[str, Any]:

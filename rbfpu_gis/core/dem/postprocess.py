@@ -65,21 +65,37 @@ class HeightLimits:
 class Postprocess:
     """A call that makes the tile at `window`, of `shape` (rows, cols), from its flat arrays of fitted values.
 
-    It applies the height `limits`, and then the constraints' `corrections` in order.
+    It applies the height `limits`, and then the `corrections` in order. `unfitted` marks any cells that were not
+    evaluated because a correction overwrites them. Lastly the heights are clipped to `z_range`, if there is one.
     """
 
     window: Window
     shape: tuple[int, int]
     limits: HeightLimits
     corrections: Sequence[TileCorrection]
+    unfitted: np.ndarray | None = None
+    z_range: tuple[float, float] | None = None
 
     def __call__(self, values: Values) -> Tile:
         z, sigma = (None if array is None else array.reshape(self.shape) for array in values)
         z = np.asarray(z)
         self.limits.apply(z)
+        if self.unfitted is not None:
+            z[self.unfitted] = self.limits.low
         for correct in self.corrections:
             correct(z, sigma)
+        if self.z_range is not None:
+            np.clip(z, *_inward_float32(*self.z_range), out=z)
         return Tile(self.window, z.astype(np.float32), None if sigma is None else sigma.astype(np.float32))
+
+
+def _inward_float32(low: float, high: float) -> tuple[float, float]:
+    """Return the range from `low` to `high` narrowed to float32 numbers, so that rounding keeps heights within it."""
+    least, greatest = np.clip([low, high], -1e38, 1e38).astype(np.float32)
+    return (
+        float(least if float(least) >= low else np.nextafter(least, greatest)),
+        float(greatest if float(greatest) <= high else np.nextafter(greatest, least)),
+    )
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
@@ -18,6 +19,16 @@ from .scan import Segments
 #: Distance outside the hull within which a point still counts as inside, as a fraction of the hull's extent. Gridded
 #: data has whole rows of cells exactly on the hull's edge, which rounding must not exclude.
 _EDGE_TOLERANCE = 1e-7
+
+
+class Region(Protocol):
+    """A part of the map."""
+
+    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are inside."""
+
+    def holds_points(self, xy: np.ndarray) -> np.ndarray:
+        """Return a mask of the (n, 2) points that are inside."""
 
 
 class Hull:
@@ -72,6 +83,14 @@ class Hull:
         west, east = self.span(y)
         return (x >= west) & (x <= east)
 
+    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return `holds` for the cells with centres at `xs` and `ys`, as a (rows, cols) mask."""
+        return self.holds(xs, ys[:, None])
+
+    def holds_points(self, xy: np.ndarray) -> np.ndarray:
+        """Return `holds` for the (n, 2) points."""
+        return self.holds(xy[:, 0], xy[:, 1])
+
     def depth(self, xy: np.ndarray) -> np.ndarray:
         """Return about how far inside the hull each point lies: its least distance to the edge along x or y."""
         (west, east), (south, north) = self.span(xy[:, 1]), self.span(xy[:, 0], axis=1)
@@ -86,7 +105,17 @@ class Area:
         rings = [_oriented(ring, number == 0) for polygon in polygons for number, ring in enumerate(polygon.rings)]
         xy = np.concatenate(rings)
         starts = np.delete(np.arange(len(xy)), np.cumsum([len(ring) for ring in rings]) - 1)
-        self.box = bounding_box(xy)
+        self._set_edges(xy, starts)
+
+    @classmethod
+    def of_edges(cls, starts: np.ndarray, ends: np.ndarray) -> Area:
+        """Return the area that lies to the left of the edges from `starts` to `ends` (k, 2), which form rings."""
+        area, xy = cls.__new__(cls), np.stack([starts, ends], axis=1).reshape(-1, 2)
+        area._set_edges(xy, np.arange(0, len(xy), 2))
+        return area
+
+    def _set_edges(self, xy: np.ndarray, starts: np.ndarray) -> None:
+        self.box = bounding_box(xy) if len(xy) else np.zeros((2, 2))
         self._bounds = bounds_of([self.box])
         self._segments = Segments(xy[:, 0], xy[:, 1], starts)
 

@@ -272,9 +272,10 @@ def _roles(layers: Sequence[Features], parts: Sequence[_SortedLayer], one_level:
         for kind, lines in part.lines.items():
             role = {"contours": contours, "breaklines_2d": "breaklines"}.get(kind, kind)
             origins.setdefault(role, []).append(lines.origins)
+        guessed = layer.role == "auto" or layer.is_role_guessed
         for role, found in origins.items():
-            counts[layer.name, role, layer.role == "auto"] += len(np.unique(np.concatenate(found)))
-        counts[layer.name, "points", layer.role == "auto"] += len(part.points)
+            counts[layer.name, role, guessed] += len(np.unique(np.concatenate(found)))
+        counts[layer.name, "points", guessed] += len(part.points)
     return tuple(
         {"name": name, "role": role, "count": count, "guessed": guessed}
         for (name, role, guessed), count in counts.items()
@@ -285,7 +286,9 @@ def _roles(layers: Sequence[Features], parts: Sequence[_SortedLayer], one_level:
 def _level_ring_notices(data: Dataset) -> list[Notice]:
     """Return a note if all the contours are a few rings among other data, and were only guessed to be contours."""
     rings = data.contours
-    guessed = all(entry["guessed"] for entry in data.roles if entry["role"] in ("contours", "bands"))
+    guessed = {(entry["role"], entry["guessed"]) for entry in data.roles}.isdisjoint(
+        [("contours", False), ("bands", False), ("bands", True)]
+    )
     few = 0 < len(rings) <= min(_FEW_RINGS, len(data.points) + len(data.breaklines) - 1)
     if not (guessed and few and rings.closed.all()):
         return []

@@ -57,7 +57,7 @@ def with_tin(data: Dataset) -> tuple[Dataset, list[Notice]]:
 
 
 def split_by_tin(lines: Lines, tin: Triangles) -> tuple[Lines, Lines]:
-    """Return the parts of the `lines` that lie outside the TIN, and the parts inside. Vertices are added to cut them."""
+    """Return the parts of the `lines` that lie outside the TIN and those inside, with vertices added to cut them."""
     if not len(lines):
         return lines, lines
     (low, high), xy = tin.box, lines.xyz[:, :2]

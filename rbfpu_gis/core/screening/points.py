@@ -55,6 +55,8 @@ def strays(data: Dataset) -> list[Finding]:
         return []
     far = np.flatnonzero(distances > outermost[gaps[0]])
     origins, first = np.unique(data.vertex_origins()[far], return_index=True)
+    if np.isin(origins, data.faces.origins).any():  # A TIN has few outer edges, however much ground it covers.
+        return []
     far = far[first]
     details = [f"{distance:.4g} from the middle of the data" for distance in distances[far[:MAX_PLACES]]]
     message = (

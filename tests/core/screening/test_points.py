@@ -63,12 +63,12 @@ def test_conflicting_heights_are_named_and_repeats_are_not(make):
     assert "survey row 5" in notice.places[0].detail
 
 
-@pytest.mark.parametrize(("distance", "remarks"), [(3000, []), (5e6, ["strays_off_grid"])])
-def test_strays_are_named_and_do_not_coarsen_the_grid(make, distance, remarks):
+@pytest.mark.parametrize("distance", [3000, 5e6])
+def test_strays_are_named_and_do_not_coarsen_the_grid(make, distance):
     body = make.scatter(300)
     layer = make.points(np.vstack([body, distance + body[:3]]), make.hills(*np.vstack([body, body[:3]]).T))
     planned = make.plan(layer)
-    assert codes(planned) == ["strays", *remarks]
+    assert codes(planned) == ["strays", "strays_off_grid"]
     assert [place.label for place in planned.notices[0].places] == [f"survey row {row}" for row in (300, 301, 302)]
     assert planned.grid.cell <= 2.5
     assert planned.heights([(50, 50)])[0] == pytest.approx(make.hills(50, 50), abs=0.1)

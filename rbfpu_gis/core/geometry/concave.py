@@ -1,0 +1,150 @@
+"""A concave hull that needs no parameter, made by eroding a Delaunay triangulation from the outside.
+
+The *sites* are the data's positions, thinned to a bounded number. A triangle is eroded if it is much longer than the
+gaps in the data, both the usual gap and that at its own corners. The gap at a site is measured as in the crust
+algorithm (Amenta and Bern, 1999): by the largest circumcircle on the side opposite to the site's largest. At the edge
+of a bay that circle is small, whereas between two survey tracks it is as large as the first.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import Delaunay, cKDTree
+
+from ..rbf.sites import BITS, Frame, snap, z_order
+from ..runtime.arrays import stack
+from .lines import Lines
+from .regions import Area, Hull
+from .resample import densify
+from .triangulate import cross
+
+#: Greatest number of sites. More follow dense data more closely, and take longer to triangulate.
+_MAX_SITES = 100_000
+#: A triangle is eroded only if its longest side is over this many gaps. Less follows narrower bays, but frays the edge
+#: of a scattered survey.
+_BAY_IN_GAPS = 3.0
+#: The quantile of the triangles' longest sides that is the usual gap. Above a half, it is the gap between tracks even
+#: if their positions are noisy.
+_USUAL_QUANTILE = 0.6
+#: Greatest cosine of the angle between two directions from a site that count as opposite.
+_OPPOSITE = -0.7
+#: Number of nearest sites among which the next ones along a track are sought. More would reach across a corridor.
+_TRACK_NEIGHBOURS = 4
+#: Least number of sites that must speak for a connected group of long triangles for it to be kept. With fewer, a
+#: single point that stands out from the edge would close a bay.
+_MIN_SUPPORT = 5
+
+
+class ConcaveHull:
+    """The ground that the (n, 3) `points`, the `contours` and the `others` lines cover, without the bays between them.
+
+    It holds all the data, has no holes, and lies within the `convex` hull. Lines get a site at least every `step`.
+    """
+
+    def __init__(self, points: np.ndarray, contours: Lines, others: Lines, convex: Hull, step: float) -> None:
+        self._convex, self._frame = convex, Frame.around(*convex.box)
+        step = max(step, (contours.lengths.sum() + others.lengths.sum()) / _MAX_SITES)
+        contours, others = densify(contours, step * (1 + 1e-6)), densify(others, step * (1 + 1e-6))
+        unit = snap(self._frame.to_unit(stack([contours.xyz, others.xyz, points])[:, :2]))
+        rows, side = _thin(unit)
+        # All the data lies within this distance of a site.
+        self._margin = 2**0.5 * side + (step / 2 / convex.extent if len(contours) + len(others) else 0.0) + 1e-7
+        self._tree = cKDTree(unit[rows])
+        # With four far corners, each site has triangles all around it.
+        mesh = Delaunay(np.vstack([unit[rows], [(-20, -21), (22, -20), (21, 23), (-22, 21)]]))
+        line = np.append(contours.line, -1)[np.append(np.minimum(rows, len(contours.xyz)), [-1] * 4)]
+        kept = _kept_triangles(mesh, len(rows), _between_contours(line[mesh.simplices], contours.levels))
+        triangle, corner = np.nonzero(kept[:, None] & ~kept[mesh.neighbors])
+        starts, ends = (mesh.points[mesh.simplices[triangle, (corner + shift) % 3]] for shift in (1, 2))
+        self._area = Area.of_edges(self._frame.from_unit(starts), self._frame.from_unit(ends))
+
+    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are inside."""
+        convex, inside = self._convex.holds_cells(xs, ys), self._area.holds_cells(xs, ys)
+        rows, cols = np.nonzero(convex & ~inside)
+        inside[rows, cols] = self._is_near(np.column_stack([xs[cols], ys[rows]]))
+        return inside & convex
+
+    def holds_points(self, xy: np.ndarray) -> np.ndarray:
+        """Return a mask of the points `xy` (k, 2) that are inside."""
+        convex, inside = self._convex.holds_points(xy), self._area.holds_points(xy)
+        inside[convex & ~inside] = self._is_near(xy[convex & ~inside])
+        return inside & convex
+
+    def _is_near(self, xy: np.ndarray) -> np.ndarray:
+        return np.isfinite(self._tree.query(self._frame.to_unit(xy), distance_upper_bound=self._margin)[0])
+
+
+def _thin(unit: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the rows of the sites among the positions `unit` (n, 2), one in each square of a lattice, and its side."""
+    codes, rows = np.unique(z_order(unit), return_index=True)
+    level = 0
+    while len(codes) > _MAX_SITES:
+        level += 1
+        first = np.diff(codes >> 2 * level, prepend=-1) != 0
+        codes, rows = codes[first], rows[first]
+    return rows, 2.0 ** (level - BITS)
+
+
+def _between_contours(line: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return a mask of the triangles that have a side on one contour, and a corner on another of a neighbouring level.
+
+    `line` (t, 3) holds the contour at each corner, or -1, and `levels` the level of each contour.
+    """
+    line = np.sort(line, axis=1)
+    rank = np.append(np.unique(levels, return_inverse=True)[1], -1)[line]
+    on_two = (line[:, 0] >= 0) & ((line[:, 0] == line[:, 1]) != (line[:, 1] == line[:, 2]))
+    return on_two & (np.abs(rank[:, 0] - rank[:, 2]) <= 1)
+
+
+def _kept_triangles(mesh: Delaunay, sites: int, between_contours: np.ndarray) -> np.ndarray:
+    """Return a mask of the triangles of the hull. The `mesh` has so many `sites`, followed by the far corners."""
+    corners = mesh.points[mesh.simplices]
+    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    is_outer = (mesh.simplices >= sites).any(axis=1)
+    if is_outer.all():
+        return ~is_outer
+    is_long = longest > _BAY_IN_GAPS * np.quantile(longest[~is_outer], _USUAL_QUANTILE)
+    supports = (longest[:, None] <= _BAY_IN_GAPS * _gaps(mesh)[mesh.simplices]) | between_contours[:, None]
+    supports &= (is_long & ~is_outer)[:, None]
+    group = _groups(mesh, supports.any(axis=1))
+    voters = np.unique((group[:, None].astype(np.int64) * sites + mesh.simplices)[supports]) // sites
+    is_void = is_outer | (is_long & (np.bincount(voters, minlength=len(group))[group] < _MIN_SUPPORT))
+    group = _groups(mesh, is_void)
+    kept = group != group[is_outer.argmax()]
+    # A site that has lost all its triangles keeps its smallest, and so stays joined to the rest.
+    triangle = np.repeat(np.arange(len(kept)), 3)
+    order = np.lexsort((np.where(kept, 0, np.where(is_outer, np.inf, longest))[triangle], mesh.simplices.ravel()))
+    kept[triangle[order[np.diff(mesh.simplices.ravel()[order], prepend=-1) != 0]]] = True
+    return kept & ~is_outer
+
+
+def _gaps(mesh: Delaunay) -> np.ndarray:
+    """Return the diameter of each site's largest circumcircle on the side opposite to its largest of all."""
+    corners = mesh.points[mesh.simplices]
+    one, other = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    across = one * (other**2).sum(axis=1, keepdims=True) - other * (one**2).sum(axis=1, keepdims=True)
+    centres = corners[:, 0] + across[:, ::-1] * (-1, 1) / np.maximum(2 * cross(one, other), 1e-30)[:, None]
+    site, spokes = mesh.simplices.ravel(), (centres[:, None] - corners).reshape(-1, 2)
+    radii = np.linalg.norm(spokes, axis=1)
+    order = np.lexsort((radii, site))
+    largest, gaps = np.zeros(len(mesh.points), int), np.zeros(len(mesh.points))
+    last = order[np.diff(site[order], append=-1) != 0]
+    largest[site[last]] = last
+    opposite = (spokes * spokes[largest[site]]).sum(axis=1) < _OPPOSITE * radii * radii[largest[site]]
+    np.maximum.at(gaps, site[opposite], 2 * radii[opposite])
+    # On a track with noisy positions a site borders only one of the two gaps, and those next to it border the other.
+    radius, towards = radii[largest], spokes[largest] / radii[largest, None]
+    distances, near = (found[:, 1:] for found in cKDTree(mesh.points).query(mesh.points, _TRACK_NEIGHBOURS + 1))
+    is_along = np.abs(((mesh.points[near] - mesh.points[:, None]) * towards[:, None]).sum(axis=2)) < distances / 2
+    opposite = is_along & ((towards[near] * towards[:, None]).sum(axis=2) < _OPPOSITE)
+    return np.maximum(gaps, 2 * np.where(opposite, np.minimum(radius[near], radius[:, None]), 0).max(axis=1))
+
+
+def _groups(mesh: Delaunay, chosen: np.ndarray) -> np.ndarray:
+    """Return a number for each triangle, which `chosen` triangles share if they are connected through their sides."""
+    triangle, side = np.nonzero(chosen[:, None] & chosen[mesh.neighbors] & (mesh.neighbors >= 0))
+    links = coo_matrix((np.ones(len(side)), (triangle, mesh.neighbors[triangle, side])), shape=(len(chosen),) * 2)
+    return connected_components(links, directed=False)[1]
