@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _describe(summary: dict[str, Any]) -> str:
     from ..core.ingest.roles import describe_roles
 
-    used = [f"{summary[kind]:,} {kind}" for kind in ("lines", "points") if summary.get(kind)]
+    used = [f"{summary[kind]:,} {kind}" for kind in ("lines", "points", "triangles") if summary.get(kind)]
     filled = summary["cells_with_height"] / (summary["width"] * summary["height"])
     lines = {
         "grid": f"{summary['width']:,} x {summary['height']:,} cells of {summary['resolution']:g}, "

@@ -108,3 +108,10 @@ def test_semicolons_and_mixed_decimal_marks(dem):
 def test_lidar_ground(dem):
     result = dem("lidar/forest_topography.laz")
     assert result.crs == "EPSG:2949" and result.heights == pytest.approx((789, 815), abs=2)
+
+
+def test_filled_bands(dem):
+    result = dem("contours/lipetsk_filled_bands.geojson", "--resolution", "400")
+    assert [entry["role"] for entry in result.roles] == ["bands"]
+    assert not any(notice["warning"] for notice in result.notices)
+    assert 85 < result.heights[0] < 105 and 175 < result.heights[1] < 200

@@ -30,11 +30,17 @@ _BAY_IN_GAPS = 3.0
 _USUAL_QUANTILE = 0.6
 #: Greatest cosine of the angle between two directions from a site that count as opposite.
 _OPPOSITE = -0.7
-#: Number of nearest sites among which the next ones along a track are sought. More would reach across a corridor.
-_TRACK_NEIGHBOURS = 4
+#: Least length of a strip between two tracks, as a multiple of its width. Less would keep the bays of a winding road.
+_STRIP_LENGTH = 3.0
+#: Greatest width of a noisy track, as a fraction of that of the strip beside it. A wider one is taken for a corridor.
+_THIN_WALL = 0.12
 #: Least number of sites that must speak for a connected group of long triangles for it to be kept. With fewer, a
 #: single point that stands out from the edge would close a bay.
 _MIN_SUPPORT = 5
+#: Side of the squares in which such sites count as one, as a fraction of the group's longest triangle.
+_SAME_PLACE = 0.2
+#: Positions far around the unit square that are triangulated too, so that each site has triangles on all sides.
+_FAR_CORNERS = ((-20, -21), (22, -20), (21, 23), (-22, 21))
 
 
 class ConcaveHull:
@@ -52,9 +58,8 @@ class ConcaveHull:
         # All the data lies within this distance of a site.
         self._margin = 2**0.5 * side + (step / 2 / convex.extent if len(contours) + len(others) else 0.0) + 1e-7
         self._tree = cKDTree(unit[rows])
-        # With four far corners, each site has triangles all around it.
-        mesh = Delaunay(np.vstack([unit[rows], [(-20, -21), (22, -20), (21, 23), (-22, 21)]]))
-        line = np.append(contours.line, -1)[np.append(np.minimum(rows, len(contours.xyz)), [-1] * 4)]
+        mesh = Delaunay(np.vstack([unit[rows], _FAR_CORNERS]))
+        line = np.append(contours.line, -1)[np.append(np.minimum(rows, len(contours.xyz)), [-1] * len(_FAR_CORNERS))]
         kept = _kept_triangles(mesh, len(rows), _between_contours(line[mesh.simplices], contours.levels))
         triangle, corner = np.nonzero(kept[:, None] & ~kept[mesh.neighbors])
         starts, ends = (mesh.points[mesh.simplices[triangle, (corner + shift) % 3]] for shift in (1, 2))
@@ -108,10 +113,9 @@ def _kept_triangles(mesh: Delaunay, sites: int, between_contours: np.ndarray) ->
         return ~is_outer
     is_long = longest > _BAY_IN_GAPS * np.quantile(longest[~is_outer], _USUAL_QUANTILE)
     supports = (longest[:, None] <= _BAY_IN_GAPS * _gaps(mesh)[mesh.simplices]) | between_contours[:, None]
+    supports |= _beside_thin_walls(mesh, longest, is_long & ~is_outer)
     supports &= (is_long & ~is_outer)[:, None]
-    group = _groups(mesh, supports.any(axis=1))
-    voters = np.unique((group[:, None].astype(np.int64) * sites + mesh.simplices)[supports]) // sites
-    is_void = is_outer | (is_long & (np.bincount(voters, minlength=len(group))[group] < _MIN_SUPPORT))
+    is_void = is_outer | (is_long & ~_well_supported(mesh, supports, longest))
     group = _groups(mesh, is_void)
     kept = group != group[is_outer.argmax()]
     # A site that has lost all its triangles keeps its smallest, and so stays joined to the rest.
@@ -135,12 +139,40 @@ def _gaps(mesh: Delaunay) -> np.ndarray:
     largest[site[last]] = last
     opposite = (spokes * spokes[largest[site]]).sum(axis=1) < _OPPOSITE * radii * radii[largest[site]]
     np.maximum.at(gaps, site[opposite], 2 * radii[opposite])
-    # On a track with noisy positions a site borders only one of the two gaps, and those next to it border the other.
-    radius, towards = radii[largest], spokes[largest] / radii[largest, None]
-    distances, near = (found[:, 1:] for found in cKDTree(mesh.points).query(mesh.points, _TRACK_NEIGHBOURS + 1))
-    is_along = np.abs(((mesh.points[near] - mesh.points[:, None]) * towards[:, None]).sum(axis=2)) < distances / 2
-    opposite = is_along & ((towards[near] * towards[:, None]).sum(axis=2) < _OPPOSITE)
-    return np.maximum(gaps, 2 * np.where(opposite, np.minimum(radius[near], radius[:, None]), 0).max(axis=1))
+    return gaps
+
+
+def _beside_thin_walls(mesh: Delaunay, longest: np.ndarray, is_long: np.ndarray) -> np.ndarray:
+    """Return a mask (t, 3) of the corners at which only a thin wall of sites parts a long strip from another gap.
+
+    That finds the strips between tracks with noisy positions, where no one site borders the gaps on both sides.
+    `longest` is the longest side of each triangle, and `is_long` marks those that may be eroded.
+    """
+    corners, group = mesh.points[mesh.simplices], _groups(mesh, is_long)
+    areas = cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+    area, width = np.bincount(group, areas), np.bincount(group, areas * longest)
+    strips = np.flatnonzero(is_long & (area**3 > _STRIP_LENGTH * width**2)[group])
+    outward = corners[strips] - corners[strips].mean(axis=1, keepdims=True)
+    reach = longest[strips, None] / _BAY_IN_GAPS
+    probes = corners[strips] + outward * (reach / np.linalg.norm(outward, axis=2))[:, :, None]
+    clear = cKDTree(mesh.points).query(probes)[0] > reach - _THIN_WALL * longest[strips, None]
+    thin = np.zeros(mesh.simplices.shape, bool)
+    thin[strips] = clear & Hull(mesh.points[: -len(_FAR_CORNERS)]).holds(probes[:, :, 0], probes[:, :, 1])
+    return thin
+
+
+def _well_supported(mesh: Delaunay, supports: np.ndarray, longest: np.ndarray) -> np.ndarray:
+    """Return a mask of the triangles in connected groups that enough sites in different places speak for.
+
+    `supports` (t, 3) marks the corners that speak for their triangle, and `longest` is each triangle's longest side.
+    """
+    group, sizes = _groups(mesh, supports.sum(axis=1) > 0), np.zeros(len(longest))
+    np.maximum.at(sizes, group, longest)
+    triangle, corner = np.nonzero(supports)
+    owner = group[triangle]
+    squares = np.round(mesh.points[mesh.simplices[triangle, corner]] / (_SAME_PLACE * sizes[owner, None]))
+    voters = np.unique(np.column_stack([owner, squares.astype(np.int64)]), axis=0)[:, 0]
+    return np.bincount(voters, minlength=len(group))[group] >= _MIN_SUPPORT
 
 
 def _groups(mesh: Delaunay, chosen: np.ndarray) -> np.ndarray:

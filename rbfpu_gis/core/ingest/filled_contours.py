@@ -84,7 +84,7 @@ def _contours(
     labels, ranks = np.unique(rings.levels, return_inverse=True)
     if len(labels) < 2 or not len(rings.segments):
         return None
-    is_hole = polygons.part_kinds == HOLE
+    is_hole = np.asarray(polygons.part_kinds == HOLE)
     edges, lengths = Edges(rings, is_hole, ranks), rings.lengths
     hull = Hull(rings.xyz[:, :2])
     on_hull = np.all(

@@ -344,7 +344,7 @@ def _checkpoint_notices(columns: _Columns, layers: Sequence[Features], grid: Gri
     if not inside.all():
         message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
         notices.append(_notice("checkpoints_outside", message, columns, ~inside))
-    known = np.concatenate([_position_keys(*layer.xyz[~np.isnan(layer.xyz[:, 2]), :2].T, grid) for layer in layers])
+    known = np.concatenate([_position_keys(f.xyz[:, 0], f.xyz[:, 1], grid)[~np.isnan(f.xyz[:, 2])] for f in layers])
     if (shared := np.isin(_position_keys(columns["x"], columns["y"], grid), known)).any():
         message = (
             f"The inputs have a point at {shared.sum():,} of the {total:,} checkpoints. Those flatter the DEM: "

@@ -36,7 +36,7 @@ def test_a_corridor_holds_its_data_in_any_order_and_unit(sites, seed):
     assert (hull.holds_cells(xs, xs[::-1]).ravel() == hull.holds_points(cells)).all()
 
 
-@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize("noise", [0, 0.3, 1])
 def test_the_ground_between_uneven_tracks_stays_inside(noise):
     x, y = np.meshgrid(np.arange(300.0), [0, 5, 10, 15, 20, 25, 30, 60, 100, 150, 210])
     xy = np.column_stack([x.ravel(), y.ravel()]) + np.random.default_rng(0).normal(0, noise, (x.size, 2))
@@ -62,3 +62,10 @@ def test_strays_do_not_stretch_the_hull_unless_asked(make):
     assert plan.grid.bounds[2] == 900 and np.isnan(plan.heights(probes)[0]).tolist() == [False, True, False]
     around = make.points([(-900, -900), (900, -900), (900, 900), (-900, 900)], 60.0)
     assert not np.isnan(make.plan(body, around).heights(probes)[0]).any()
+
+
+def test_the_sharp_tip_of_a_corridor_does_not_close_its_bay():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 600, 20_000)
+    hull = hull_of(np.column_stack([x, 150 * np.sin(x / 70) + rng.uniform(-30, 30, len(x))]))
+    assert hull.holds_points(np.array([(110, 150), (110, 0), (330, 0), (520, 0)])).tolist() == [True] + [False] * 3

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
 
+from rbfpu_gis.api.job import load_job
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.options.validation import ValidationOptions
 from rbfpu_gis.core.runtime.errors import InputError
+from rbfpu_gis.core.runtime.feedback import SILENT
 from rbfpu_gis.core.validation.accuracy import validate_plan
 from rbfpu_gis.core.validation.holdout import choose_holdout
 from rbfpu_gis.core.validation.tin import tin_heights
@@ -27,6 +29,14 @@ def test_points_are_clamped_to_their_bands_as_cells_are(make):
     dem = make.draw(make.lines(rings), resolution=1)
     z = dem.plan.heights(np.column_stack([dem.x.ravel(), dem.y.ravel()]))[0]
     np.testing.assert_allclose(z, dem.z.ravel(), atol=1e-4)
+
+
+def test_points_equal_the_cells_on_dokdo(real_data):
+    options = Options.from_keywords(resolution=4)
+    plan = load_job([real_data / "contours/dokdo_5m_cp949.shp"], options, SILENT).plan(options, SILENT)
+    (tile,) = plan.tiles()
+    centres = np.stack(np.meshgrid(*plan.grid.axes()), axis=2).reshape(-1, 2)
+    np.testing.assert_allclose(plan.heights(centres)[0], tile.z.ravel(), atol=1e-4)
 
 
 @pytest.mark.parametrize("scheme", ["points", "blocks", "lines"])
