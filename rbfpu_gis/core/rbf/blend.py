@@ -55,17 +55,42 @@ class PartialSum:
     start: int
     sums: np.ndarray
 
+    @classmethod
+    def empty(cls, query: Query) -> PartialSum:
+        """Return the sum of patches that hold none of the `query`'s targets."""
+        return cls(0, np.zeros((3 if query.with_std else 2, 0)))
+
 
 def partial_sum(patches: PatchFits, query: Query, backend: Backend) -> PartialSum:
     """Return what these `patches` add to the targets of the `query`."""
     starts, indices, offsets = query.inside.pairs(patches.centres, patches.radii)
     if not len(indices):
-        return PartialSum(0, np.zeros((3 if query.with_std else 2, 0)))
-    weights = patches.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(patches.radii**-2.0, np.diff(starts)))
+        return PartialSum.empty(query)
+    weights = patches.weights(starts, offsets)
     if query.extrapolated is not None:
         offsets = offsets + (query.extrapolated.coordinates(indices) - query.inside.coordinates(indices))
-    terms = [weights, weights * patches.fits.evaluate(backend, starts, offsets)]
-    if query.with_std:
+    return sum_by_target(patches, starts, indices, offsets, weights, query.with_std, backend)
+
+
+def sum_by_target(
+    patches: PatchFits,
+    starts: np.ndarray,
+    indices: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    with_std: bool,
+    backend: Backend,
+) -> PartialSum:
+    """Evaluate the `patches` at `offsets` (m, k), and add up the results with `weights` (k,) by target.
+
+    `indices` (k,) are the targets, of which ``starts[i]:starts[i + 1]`` belong to patch i.
+    """
+    values = patches.fits.evaluate(backend, starts, offsets)
+    if patches.limits is not None:
+        low, high = (np.repeat(limit, np.diff(starts)) for limit in patches.limits)
+        values = np.clip(values, low, high)
+    terms = [weights, weights * values]
+    if with_std:
         # Variances are averaged like values. Overlapping patches share their data, so their errors do not cancel.
         terms.append(weights * patches.fits.error_variance(backend, starts, offsets))
     first = int(indices.min())

@@ -77,6 +77,9 @@ class PointGroup:
     fills_voids
         Whether the caller places these points in the voids of the data. If any group in the table does, patches in
         voids do not get larger stencils.
+    on_barrier
+        Whether the points are samples along barriers (see `barriers`). If the interpolant has barriers, these points
+        never tune a kernel, and do not count against the points that may.
     outlier
         Whether the points are probably wrong. They are fitted only by the patches that contain them, with the linear
         kernel, so that they do not bend the surface farther away.
@@ -90,6 +93,7 @@ class PointGroup:
     extra_error: float = 0.0
     unresolved: UnresolvedVariation | None = None
     fills_voids: bool = False
+    on_barrier: bool = False
     outlier: bool = False
 
     def in_unit(self, unit: float) -> PointGroup:
@@ -118,6 +122,7 @@ class GroupTable:
         self.tunes_kernel = np.array([row.tunes_kernel for row in rows])
         self.precedence = np.array([row.precedence for row in rows])
         self.extra_variance = np.array([row.extra_error**2 for row in rows])
+        self.on_barrier = np.array([row.on_barrier for row in rows])
         self.outlier = np.array([row.outlier for row in rows])
         self.fills_voids = any(row.fills_voids for row in rows)
         self.powers: list[tuple[PowerHint, np.ndarray]] = _distinct([row.power for row in rows])

@@ -17,8 +17,11 @@ from ..options import MethodOptions
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.parallel import chunks, ordered_map, together
-from .auto.method import AutoFitter, AutoMethod
+from .auto.fitter import AutoFitter
+from .auto.method import AutoMethod
+from .auto.sides import DividedBatch, SideSearch
 from .backend import choose_backend, load_backend
+from .barriers import Barriers
 from .blend import Blend, PartialSum, Query, partial_sum
 from .groups import DEFAULT_TABLE, GroupTable
 from .local import PatchFits
@@ -69,9 +72,8 @@ class PatchBatch:
 
     def portable(self) -> PatchBatch:
         """Return the same batch with only the sites that it uses, to send to another process."""
-        used = np.unique(self.members[self.members >= 0])
-        members = np.where(self.members >= 0, np.searchsorted(used, self.members), -1).astype(np.int32)
-        return replace(self, sites=self.sites.take(used), members=members)
+        sites, members = self.sites.used_by(self.members)
+        return replace(self, sites=sites, members=members)
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class EvaluationTask:
     """The evaluation of some targets, as a call that can be pickled and run in another process."""
 
     query: Query
-    batches: tuple[PatchBatch, ...]
+    batches: tuple[PatchBatch | DividedBatch, ...]
     units: Units
 
     def __call__(self) -> Values:
@@ -114,6 +116,10 @@ class Interpolant:
         Each point's group in `table`. By default all the points are plain measurements.
     table
         The errors and kernel hints of each group.
+    variance_factors : (n,) array, optional
+        The factor by which each point's error variance differs from its group's.
+    barriers
+        Lines that the fits do not reach across. They need two dimensions and the method "auto".
     domain : (2, m) array, optional
         The corners of the box to cover. By default it is the points' bounding box.
     expected_targets
@@ -128,6 +134,8 @@ class Interpolant:
         *,
         groups: np.ndarray | None = None,
         table: GroupTable = DEFAULT_TABLE,
+        variance_factors: np.ndarray | None = None,
+        barriers: Barriers | None = None,
         domain: np.ndarray | None = None,
         expected_targets: int = 0,
         threads: int | None = None,
@@ -141,7 +149,11 @@ class Interpolant:
             threads,
             lambda: choose_backend(points.shape[1], seconds),
             lambda: Sites.merge(
-                self.frame.to_unit(points), (values - self.units.offset) / self.units.span, groups, table
+                self.frame.to_unit(points),
+                (values - self.units.offset) / self.units.span,
+                groups,
+                table,
+                variance_factors,
             ),
         )
         #: How many points were merged into another at the same position.
@@ -150,10 +162,13 @@ class Interpolant:
         if options.smoothing:
             options = replace(options, smoothing=options.smoothing / self.units.span)
         self.method: AutoMethod | PaperMethod
+        self._sides: SideSearch | None = None
         if options.method == "auto":
-            backend = load_backend(self.backend)
-            table = table.in_unit(self.units.span)
-            self.method = AutoMethod(self.sites, self.frame.sides, options, table, backend, threads, feedback)
+            table, barriers = table.in_unit(self.units.span), barriers and barriers.in_frame(self.frame)
+            self.method = AutoMethod(
+                self.sites, self.frame.sides, options, table, barriers, self.backend, threads, feedback
+            )
+            self._sides = self.method.sides
         else:
             self.method = PaperMethod(self.sites, self.frame.sides, options, threads, feedback)
         feedback.report(1.0)
@@ -174,9 +189,14 @@ class Interpolant:
         return self.method.cover.touching(np.zeros_like(self.frame.sides), self.frame.sides)
 
     def fit(self, patches: np.ndarray, feedback: Feedback = SILENT) -> Iterator[PatchFits]:
-        """Fit the patches with these indices, and yield them batch by batch."""
-        parts = chunks(len(patches), self._batch_patches)
-        for done, fits in enumerate(ordered_map(lambda part: self._batch(patches[part]).fit(), parts, self._threads)):
+        """Fit the patches with these indices, and yield them batch by batch. Those near barriers come last."""
+        divided, in_void = self._near_barriers(patches), self.method.cover.in_void[patches]
+        parts = [
+            alike[part]
+            for alike in (patches[~divided], patches[divided & in_void], patches[divided & ~in_void])
+            for part in chunks(len(alike), self._batch_patches)
+        ]
+        for done, fits in enumerate(ordered_map(lambda part: self._batch(part).fit(), parts, self._threads)):
             feedback.report((done + 1) / len(parts))
             yield fits
 
@@ -243,13 +263,21 @@ class Interpolant:
         patches, pairs = query.inside.patches_needed(self.method.cover)
         parts = []
         # Patches in voids have longer stencils. They get their own batches, so that the others need no padding.
-        for alike in (in_void := self.method.cover.in_void[patches], ~in_void):
+        divided, in_void = self._near_barriers(patches), self.method.cover.in_void[patches]
+        for alike in (in_void & ~divided, ~in_void & ~divided, in_void & divided, ~in_void & divided):
             load = np.cumsum(np.maximum(1 / self._batch_patches, pairs[alike] / _BATCH_PAIRS))
             parts += np.split(patches[alike], np.flatnonzero(np.diff(np.ceil(load))) + 1)
         return [part for part in parts if len(part)] or parts[:1]
 
-    def _batch(self, patches: np.ndarray) -> PatchBatch:
-        """Return the batch of the patches with these indices."""
+    def _near_barriers(self, patches: np.ndarray) -> np.ndarray:
+        """Return which of the patches with these indices must be fitted side by side."""
+        return np.zeros(len(patches), bool) if self._sides is None else self._sides.near_barriers[patches]
+
+    def _batch(self, patches: np.ndarray) -> PatchBatch | DividedBatch:
+        """Return the batch of the patches with these indices, of which all or none are near barriers."""
+        fitter = self.method.fitter
+        if self._sides is not None and self._sides.near_barriers[patches[0]] and isinstance(fitter, AutoFitter):
+            return self._sides.batch(patches, fitter, self.backend)
         members, radii = self.method.stencils(patches)
         return PatchBatch(
             self.method.fitter, self.backend, self.sites, members, self.method.cover.centres[patches], radii

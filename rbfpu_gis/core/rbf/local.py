@@ -67,7 +67,8 @@ class PatchFits:
     """Fitted patches, with their `centres` (p, m) and `radii` (p,).
 
     `weight` gives the blending weight from the squared distance over the squared radius. `columns` holds the parameters
-    that each patch chose, as arrays (p,) by name.
+    that each patch chose, as arrays (p,) by name. `limits`, if given, are the least and greatest values (p,) that the
+    fits may return.
     """
 
     centres: np.ndarray
@@ -75,6 +76,11 @@ class PatchFits:
     weight: Callable[[np.ndarray], np.ndarray]
     fits: LocalFits
     columns: dict[str, np.ndarray]
+    limits: tuple[np.ndarray, np.ndarray] | None = None
+
+    def weights(self, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the blending weights (k,) at `offsets` (m, k), of which ``starts[i]:starts[i + 1]`` are patch i's."""
+        return self.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(self.radii**-2.0, np.diff(starts)))
 
 
 def solve_with_jitter(

@@ -13,6 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..runtime.arrays import take_rows
 from ..runtime.parallel import chunks
 from .groups import DEFAULT_GROUP, DEFAULT_TABLE, GroupTable
 
@@ -66,20 +67,29 @@ class Sites:
         The number of each site's group in a `GroupTable`.
     codes : (n,)
         The Z-order keys, ascending.
+    variance_factors : (n,) or None
+        The factor by which each site's error variance differs from its group's. None stands for 1 throughout.
     """
 
     points: np.ndarray
     values: np.ndarray
     groups: np.ndarray
     codes: np.ndarray
+    variance_factors: np.ndarray | None = None
 
     @classmethod
     def merge(
-        cls, points: np.ndarray, values: np.ndarray, groups: np.ndarray | None = None, table: GroupTable = DEFAULT_TABLE
+        cls,
+        points: np.ndarray,
+        values: np.ndarray,
+        groups: np.ndarray | None = None,
+        table: GroupTable = DEFAULT_TABLE,
+        variance_factors: np.ndarray | None = None,
     ) -> Sites:
         """Return the sites of `points` (n, m) in the unit cube.
 
-        A repeated position gets the mean of its values, and the group that has the highest precedence in `table`.
+        A repeated position gets the mean of its values, and the group and the variance factor of the point whose group
+        has the highest precedence in `table`.
         """
         codes = z_order(points)
         if points.shape[1] <= 2:
@@ -90,24 +100,35 @@ class Sites:
             new = np.diff(snap(points[order]), axis=0).any(axis=1)
         points, values, codes = np.take(points, order, axis=0), values[order], codes[order]
         groups = np.full(len(values), DEFAULT_GROUP, np.int8) if groups is None else groups[order]
+        factors = None if variance_factors is None else variance_factors[order]
         if new.all():
-            return cls(points, values, groups, codes)
+            return cls(points, values, groups, codes, factors)
         first = np.flatnonzero(np.concatenate([[True], new]))
         repeated = np.flatnonzero(np.append(~new, False) | np.insert(~new, 0, False))
         run = np.searchsorted(first, repeated, side="right") - 1
         # Sorting each run makes its sum, to the last bit, independent of the order of the input.
         repeated = repeated[np.lexsort((values[repeated], run))]
         heads = np.flatnonzero(np.diff(run, prepend=-1))
-        merged = cls(points, values, groups, codes).take(first)
+        merged = cls(points, values, groups, codes, factors).take(first)
         merged.values[run[heads]] = np.add.reduceat(values[repeated], heads) / np.diff(heads, append=len(run))
         merged.points[run[heads]] = np.minimum.reduceat(points[repeated], heads)
         by_precedence = np.lexsort((groups[repeated], -table.precedence[groups[repeated]], run))
         merged.groups[run[heads]] = groups[repeated[by_precedence[heads]]]
+        if factors is not None and merged.variance_factors is not None:
+            merged.variance_factors[run[heads]] = factors[repeated[by_precedence[heads]]]
         return merged
 
     def take(self, rows: np.ndarray) -> Sites:
         """Return the sites with the indices `rows`."""
-        return Sites(np.take(self.points, rows, axis=0), self.values[rows], self.groups[rows], self.codes[rows])
+        return Sites(
+            np.take(self.points, rows, axis=0),
+            *take_rows((self.values, self.groups, self.codes, self.variance_factors), rows),
+        )
+
+    def used_by(self, members: np.ndarray) -> tuple[Sites, np.ndarray]:
+        """Return only the sites that the indices `members` name, and the indices into those. -1 stays as it is."""
+        used = np.unique(members[members >= 0])
+        return self.take(used), np.where(members >= 0, np.searchsorted(used, members), -1).astype(np.int32)
 
     @cached_property
     def tree(self) -> cKDTree:

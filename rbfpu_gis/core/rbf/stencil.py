@@ -8,11 +8,12 @@ of n nodes in m dimensions, where a *node* is one entry of a stencil.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..runtime.arrays import take_rows
 from .sites import Sites, build_tree
 
 #: The number of nearest sites in a stencil. It is at least what a patch can hold, or the surface would miss some.
@@ -41,11 +42,14 @@ class Stencils:
     values : (p, n)
     groups : (p, n)
         The number of each node's group in a `GroupTable`.
+    variance_factors : (p, n) or None
+        The factor on each node's error variance (see `Sites`). It has no meaning at padding.
     """
 
     offsets: np.ndarray
     values: np.ndarray
     groups: np.ndarray
+    variance_factors: np.ndarray | None = None
 
     @classmethod
     def gather(cls, sites: Sites, centres: np.ndarray, members: np.ndarray) -> Stencils:
@@ -54,16 +58,23 @@ class Stencils:
         offsets = np.take(sites.points, members, axis=0)
         for axis in range(offsets.shape[2]):  # NumPy is slow to broadcast along a short last axis
             offsets[:, :, axis] = (offsets[:, :, axis] - centres[:, axis, None]) * present
-        return cls(offsets, sites.values[members] * present, sites.groups[members] * present)
+        factors = None if sites.variance_factors is None else sites.variance_factors[members]
+        return cls(offsets, sites.values[members] * present, sites.groups[members] * present, factors)
 
     @property
     def present(self) -> np.ndarray:
         """Which nodes (p, n) are not padding."""
         return self.groups > 0
 
+    def take(self, patches: np.ndarray) -> Stencils:
+        """Return the stencils of some of the patches."""
+        return Stencils(*take_rows(vars(self).values(), patches))
+
     def without(self, nodes: np.ndarray) -> Stencils:
         """Return the stencils with the nodes for which `nodes` (p, n) is true turned into padding."""
-        return Stencils(self.offsets * ~nodes[:, :, None], self.values * ~nodes, self.groups * ~nodes)
+        return replace(
+            self, offsets=self.offsets * ~nodes[:, :, None], values=self.values * ~nodes, groups=self.groups * ~nodes
+        )
 
 
 def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,20 +88,25 @@ def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray,
 
 
 class RingSearch:
-    """Nested thinnings of the sites, in which each patch finds its rings."""
+    """Nested thinnings of the sites, in which each patch finds its rings.
 
-    def __init__(self, sites: Sites) -> None:
-        self._sites = sites
+    If the ascending indices `among` are given, only those sites are searched, and the attribute `sites` holds those.
+    """
+
+    def __init__(self, sites: Sites, among: np.ndarray | None = None) -> None:
+        self.sites = sites = sites if among is None else sites.take(among)
+        # The last entry keeps the padding as it is.
+        self._among = None if among is None else np.append(among, -1)
         self._thinned: list[tuple[np.ndarray, cKDTree]] = []
         kept = np.arange(len(sites.values))
-        for level in range(sites.finest_thinning_level(_WORTH_THINNING), -1, -1):
+        for level in range(sites.finest_thinning_level(_WORTH_THINNING), -1, -1) if len(kept) else ():
             kept = sites.thin(kept, level)
             self._thinned.insert(0, (kept, build_tree(np.take(sites.points, kept, axis=0))))
 
     def _nearest(self, level: int, centres: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the distances and site indices of the `count` nearest sites in the thinning of this `level`."""
         if level >= len(self._thinned):
-            return nearest(self._sites.tree, centres, count)
+            return nearest(self.sites.tree, centres, count)
         kept, tree = self._thinned[max(level, 0)]
         distances, found = nearest(tree, centres, count)
         return distances, kept[found]
@@ -100,8 +116,15 @@ class RingSearch:
 
         `levels` (p,) are those of the patches' cells.
         """
-        distances, closest = nearest(self._sites.tree, centres, NEAREST)
-        if self._sites.tree.n <= NEAREST:
+        if not len(self.sites.values):
+            return np.empty((len(centres), 0), np.intp)
+        found = self._search(centres, levels, rings)
+        return found if self._among is None else self._among[found]
+
+    def _search(self, centres: np.ndarray, levels: np.ndarray, rings: Rings) -> np.ndarray:
+        """Return what `members` does, as indices into the sites that are searched."""
+        distances, closest = nearest(self.sites.tree, centres, NEAREST)
+        if self.sites.tree.n <= NEAREST:
             return closest
         parts, reach = [closest], distances[:, -1]
         by_level = [(level, np.flatnonzero(levels == level)) for level in np.unique(levels)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,3 +42,8 @@ def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Concatenate (n, 3) arrays. If only one has any rows, it is returned itself and not copied."""
     filled = [array for array in arrays if len(array)]
     return filled[0] if len(filled) == 1 else np.concatenate([np.empty((0, 3)), *filled])
+
+
+def take_rows(arrays: Iterable[Any], rows: np.ndarray) -> list[Any]:
+    """Return the `rows` of each of the `arrays`, and None for any that is None."""
+    return [None if array is None else array[rows] for array in arrays]

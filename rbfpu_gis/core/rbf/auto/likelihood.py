@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...runtime.arrays import take_rows
 from ..backend import Backend
 from ..backend.numpy_backend import PADDING_NOISE
 from ..groups import GroupTable
@@ -41,6 +42,9 @@ MOST_NUGGET = 6.0
 _JITTER = 1e-14 * TREND_VARIANCE
 #: Also added to the diagonal for the likelihood. With less, the score follows round-off and differs between machines.
 _TUNING_JITTER = 1e-8
+#: Points on barriers are given the noise of the signal over this fraction of the reference lag. With less, another
+#: point that almost coincides with one, but has another value, makes a spike. With more, the two sides visibly part.
+_BARRIER_BLUR = 0.004
 #: The floor for variances. Values from 0 to 1 that lie on a plane leave residuals of round-off only.
 _LEAST_VARIANCE = 1e-26
 #: The index, nearest first, of the node whose distance from the centre is the reference lag. That is about the distance
@@ -81,6 +85,8 @@ class StencilBatch:
         That plane's value at the centre, and then its gradient.
     counts : (p, g)
         The number of nodes in each group.
+    variance_factors : (p, n) or None
+        The factor by which each node's error variance differs from its group's. None stands for 1 throughout.
     """
 
     radius: np.ndarray
@@ -90,6 +96,7 @@ class StencilBatch:
     residuals: np.ndarray
     planes: np.ndarray
     counts: np.ndarray
+    variance_factors: np.ndarray | None
     table: GroupTable
 
     @classmethod
@@ -112,12 +119,12 @@ class StencilBatch:
         residuals = (values - gradients.transpose(0, 2, 1) @ centred)[:, 0]
         bins = stencils.groups + table.size * np.arange(len(nodes))[:, None]
         counts = np.bincount(bins.ravel(), minlength=table.size * len(nodes)).reshape(-1, table.size)
-        return cls(radius, lag, nodes, stencils.groups, residuals, planes, counts, table)
+        return cls(radius, lag, nodes, stencils.groups, residuals, planes, counts, stencils.variance_factors, table)
 
     def take(self, patches: np.ndarray) -> StencilBatch:
         """Return the batch of the patches with these indices."""
         *arrays, table = vars(self).values()
-        return StencilBatch(*[*(array[patches] for array in arrays), table])
+        return StencilBatch(*[*take_rows(arrays, patches), table])
 
     @property
     def sizes(self) -> np.ndarray:
@@ -170,11 +177,16 @@ class StencilBatch:
             variance += fraction * variation.deviation**2 / self.lag ** parameters[:, POWER]
         # The coefficients are known by now, so this noise affects only the predicted standard error.
         if self.counts.any(axis=0) @ (self.table.extra_variance > 0):
-            noise += self.table.extra_variance.take(self.groups) / (variance[:, None] + _LEAST_VARIANCE)
+            noise += self._by_node(self.table.extra_variance) / (variance[:, None] + _LEAST_VARIANCE)
             np.minimum(noise, PADDING_NOISE, out=noise)
         for variation, fraction in unresolved:
             variance *= variation.factor ** (2 * fraction)
         return LocalFits(kernel, transforms / self.radius[:, None, None], nodes, noise, coefficients, trend, variance)
+
+    def _by_node(self, variances: np.ndarray) -> np.ndarray:
+        """Return the groups' `variances` (g,) for each node, as (p, n), times the node's own factor."""
+        by_node = variances.take(self.groups)
+        return by_node if self.variance_factors is None else by_node * self.variance_factors
 
     def _degrees_of_freedom(self) -> np.ndarray:
         """Return each patch's number of nodes minus the m + 1 terms of its trend, and at least 1."""
@@ -189,13 +201,15 @@ class StencilBatch:
         kernel = Kernel.power(parameters[:, POWER], np.exp(parameters[:, TIP_RADIUS]) / self.radius)
         transforms = _anisotropy_transforms(parameters[:, ANISOTROPY], self.nodes.shape[2])
         signal = (self.lag ** parameters[:, POWER])[:, None]
-        nugget = np.exp(_log_nugget(parameters))[:, None] * signal * self.table.has_noise.take(self.groups)
+        nugget = np.exp(_log_nugget(parameters))[:, None] * signal * self._by_node(self.table.has_noise)
         stated = (
             np.minimum(
-                self.table.stated_variance.take(self.groups) * np.exp(-parameters[:, SCALE, None]), np.exp(MOST_NUGGET)
+                self._by_node(self.table.stated_variance) * np.exp(-parameters[:, SCALE, None]), np.exp(MOST_NUGGET)
             )
             * signal
         )
+        if self.counts.any(axis=0) @ self.table.on_barrier:
+            stated += self.table.on_barrier.take(self.groups) * signal * _BARRIER_BLUR ** parameters[:, POWER, None]
         return (
             kernel,
             transforms,

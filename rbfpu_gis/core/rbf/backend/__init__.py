@@ -1,6 +1,6 @@
 """The choice between the two implementations of the interpolator's inner loops.
 
-A *backend* is the five functions that `numpy_backend` defines. `numba_backend` has compiled versions for two
+A *backend* is the six functions that `numpy_backend` defines. `numba_backend` has compiled versions for two
 dimensions, whose results are the same except for round-off. If Numba fails to import, to load its cache or to compile,
 NumPy does the work for the rest of the process. The environment variable ``RBFPU_BACKEND`` forces either backend, and a
 forced Numba that fails is an error.
@@ -40,6 +40,7 @@ class Backend(NamedTuple):
     variance: Callable[..., np.ndarray]
     likelihood: Callable[..., tuple[np.ndarray, np.ndarray]]
     leave_one_out_errors: Callable[..., np.ndarray]
+    crossings: Callable[..., tuple[np.ndarray, np.ndarray]]
 
 
 def choose_backend(dimensions: int, numpy_seconds: float) -> str:

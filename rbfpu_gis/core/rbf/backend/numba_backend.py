@@ -1,6 +1,6 @@
 """The Numba backend, for nodes in two dimensions.
 
-`numpy_backend` documents the five public functions and their arguments, and gives the same results except for
+`numpy_backend` documents the six public functions and their arguments, and gives the same results except for
 round-off. The functions here only lay out the arrays for the compiled `numba_loops`. Those work on SIMD vectors, whose
 LANES elements are called *lanes*. Usually each lane holds another patch, and a *block* is LANES patches.
 """
@@ -50,6 +50,7 @@ _solve, _evaluate, _variance = (
     _compile(numba_loops.variance),
 )
 _likelihood, _leave_one_out_errors = _compile(numba_loops.likelihood), _compile(numba_loops.leave_one_out_errors)
+_crossings = _compile(numba_loops.crossings)
 
 
 def is_cached() -> bool:
@@ -189,3 +190,16 @@ def leave_one_out_errors(
         _work_arrays(nodes, 4),
     )
     return _from_lanes(out, out.size).reshape(count, -1, sizes.shape[1])[:, : len(shapes)]
+
+
+def crossings(
+    segment_starts: np.ndarray,
+    segments: np.ndarray,
+    bits: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    out = np.zeros((2, offsets.shape[1]), np.uint64)
+    _crossings(*map(np.ascontiguousarray, (segment_starts, segments, bits, starts, offsets)), tolerance, out)
+    return out[0], out[1]

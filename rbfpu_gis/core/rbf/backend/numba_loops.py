@@ -290,3 +290,23 @@ def leave_one_out_errors(
                     error = np.maximum(size - LARGEST_COEFFICIENT, size * (1.0 / diagonal + ROUND_OFF))
                     # A NaN must propagate, and this maximum returns its second argument if either is NaN.
                     store(out[block], choice, np.maximum(load(out[block], choice), error))
+
+
+def crossings(
+    segment_starts: Any, segments: Any, bits: Any, starts: Any, offsets: Any, tolerance: float, out: Any
+) -> None:
+    """Fill `out` (2, k), which holds zeros, with the bits crossed and touched. The arrays here have no lanes."""
+    for patch in range(len(starts) - 1):
+        start, stop = starts[patch], starts[patch + 1]
+        x, y, crossed, touched = offsets[0, start:stop], offsets[1, start:stop], out[0, start:stop], out[1, start:stop]
+        for row in range(segment_starts[patch], segment_starts[patch + 1]):
+            ax, ay, bx, by, bit = segments[row, 0], segments[row, 1], segments[row, 2], segments[row, 3], bits[row]
+            squared = (bx - ax) ** 2 + (by - ay) ** 2
+            area, slack = ax * by - ay * bx, tolerance * np.sqrt(squared)
+            # Without branches, the compiler turns this loop into SIMD instructions.
+            for k in range(len(x)):
+                after_first, after_last = ax * y[k] - ay * x[k], bx * y[k] - by * x[k]
+                inward, along = area + after_last - after_first, (x[k] - ax) * (bx - ax) + (y[k] - ay) * (by - ay)
+                crossed[k] ^= bit if (after_first >= 0) & (after_last < 0) & (inward < 0) else np.uint64(0)
+                touches = (abs(inward) <= slack) & (along >= -slack) & (along <= squared + slack)
+                touched[k] |= bit if touches else np.uint64(0)

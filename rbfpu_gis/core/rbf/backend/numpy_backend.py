@@ -1,9 +1,9 @@
-"""The NumPy backend, which defines the five functions that every backend has.
+"""The NumPy backend, which defines the six functions that every backend has.
 
-All of them work on p *patches* (local fits) of n *nodes* (data points) in m dimensions. `nodes` is (p, n, m), and
-`noise` and `values` are (p, n). A patch's matrix A is its kernel between the nodes, plus the prior covariance of the
-linear trend, plus `noise` on the diagonal. L is the Cholesky factor of A. Where A is not positive definite in floating
-point, the results are NaN.
+All but `crossings` work on p *patches* (local fits) of n *nodes* (data points) in m dimensions. `nodes` is (p, n, m),
+and `noise` and `values` are (p, n). A patch's matrix A is its kernel between the nodes, plus the prior covariance of
+the linear trend, plus `noise` on the diagonal. L is the Cholesky factor of A. Where A is not positive definite in
+floating point, the results are NaN.
 
 *Targets* are the k places where patches are evaluated. They are given as `offsets` (m, k) from their patch's centre, of
 which ``starts[i]:starts[i + 1]`` belong to patch i. `transforms` (p, m, m) map offsets to the nodes' coordinates.
@@ -165,6 +165,48 @@ def leave_one_out_errors(
         errors = np.maximum(errors, np.abs(coefficients) - LARGEST_COEFFICIENT)
         out[patch] = np.where(counts <= valid[:, None], errors.max(axis=2), np.nan)
     return out
+
+
+def crossings(
+    segment_starts: np.ndarray,
+    segments: np.ndarray,
+    bits: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the segments that the straight paths from the origin to the places at `offsets` (2, k) cross.
+
+    Patch i has the rows ``segment_starts[i]:segment_starts[i + 1]`` of `segments` (s, 4) and `bits` (s,). A row holds x
+    and y of a segment's two ends, which run anticlockwise around the origin. A segment owns its first end alone, so a
+    path through a vertex of a line crosses the line once.
+
+    Returns
+    -------
+    crossed : (k,) uint64
+        The exclusive or of the bits of the segments that each path crosses.
+    touched : (k,) uint64
+        The inclusive or of the bits of the segments that are within `tolerance` of each place.
+    """
+    crossed, touched = np.zeros((2, offsets.shape[1]), np.uint64)
+    for patch in np.flatnonzero(np.diff(segment_starts) * np.diff(starts)):
+        rows = slice(segment_starts[patch], segment_starts[patch + 1])
+        ax, ay, bx, by = segments[rows].T[:, :, None]
+        own, squared = bits[rows, None], (bx - ax) ** 2 + (by - ay) ** 2
+        area, slack = ax * by - ay * bx, tolerance * np.sqrt(squared)
+        step = max(1, _BLOCK // len(own))
+        for start in range(starts[patch], starts[patch + 1], step):
+            part = slice(start, min(start + step, starts[patch + 1]))
+            x, y = offsets[:, part]
+            after_first, after_last = ax * y - ay * x, bx * y - by * x
+            inward = area + after_last - after_first
+            crossed[part] = np.bitwise_xor.reduce(own * ((after_first >= 0) & (after_last < 0) & (inward < 0)))
+            row, column = np.nonzero(np.abs(inward) <= slack)
+            if len(row):
+                along = (x[column] - ax[row, 0]) * (bx - ax)[row, 0] + (y[column] - ay[row, 0]) * (by - ay)[row, 0]
+                within = (along >= -slack[row, 0]) & (along <= squared[row, 0] + slack[row, 0])
+                np.bitwise_or.at(touched, start + column[within], own[row[within], 0])
+    return crossed, touched
 
 
 def _kernel_to_targets(kernel: Kernel, patch: int, nodes: np.ndarray, at: np.ndarray) -> np.ndarray:
