@@ -13,17 +13,24 @@ from ..geometry.resample import near_segments, simplify, subdivide
 from ..ingest.dataset import Dataset
 from ..ingest.spacing import Sampling, Spacing
 from ..options import Options
+from ..runtime.errors import InputError
 from ..runtime.feedback import Feedback
+from ..runtime.messages import Message
 from ..screening import Finding, crossings
+from ..screening.breaklines import breakline_crossings
 from .base import Constraint, Context
-from .breaklines import Breaklines
+from .breaklines import Breaklines, UncertainBreaklines
+from .breaklines_2d import Breaklines2d
+from .cliffs import Cliffs
 from .contours.constraint import Contours
 from .lakes import Lakes
 from .points import Points
 from .tin import Tin
 
-#: How far simplifying may move a line on the map, as a fraction of the sample spacing. More leaves fewer samples.
-_PLAN_TOLERANCE = 0.05
+#: How far simplifying may move a contour on the map, as a fraction of the sample spacing. More leaves fewer samples.
+_CONTOUR_TOLERANCE = 0.05
+#: The same for a breakline. It is less, so that lines as close as the top and foot of a kerb do not swap places.
+_BREAKLINE_TOLERANCE = 0.005
 #: How far simplifying may change a breakline's heights, as a fraction of the data's range of heights.
 _HEIGHT_TOLERANCE = 1e-4
 
@@ -41,17 +48,29 @@ def make_constraints(
 
     Their order matters: a later constraint's correction of a tile overrules an earlier one's.
     """
+    if options.method.method != "auto" and (len(data.cliffs) or len(data.breaklines_2d)):
+        raise InputError(
+            Message(
+                "Cliffs, and breaklines without heights, work only with [[method auto]]. Use that, or leave them out."
+            )
+        )
     sampling = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), cell)
     context = Context(hull, sampling, cell, options.method, options.run.threads)
-    lines, crossed = _resample_lines(data, context, feedback)
+    lines, crossed, crossed_breaklines = _resample_lines(data, context, feedback)
     feedback.report(0.5)
     is_contour = np.arange(len(lines)) < len(data.contours)
     contours = Contours(lines.take(is_contour), crossed, data.origins, context) if is_contour.any() else None
+    breaklines = lines.take(~is_contour)
+    errors = np.nan_to_num(data.errors_of(breaklines.origins), nan=options.method.smoothing or 0.0)
+    uncertain = (errors > 0) & (options.method.method == "auto")
     constraints = [
-        Points(data.points, spacing.points, contours.interval if contours else 0.0, context),
+        Points(data, spacing.points, contours.interval if contours else 0.0, context),
         # This is needed even without lines of its own, because other constraints add samples to its group.
-        Breaklines(lines.take(~is_contour), context),
+        Breaklines(breaklines.take(~uncertain), crossed_breaklines, context),
+        UncertainBreaklines(breaklines.take(uncertain), errors[uncertain], context) if uncertain.any() else None,
+        Breaklines2d(data.breaklines_2d, context) if len(data.breaklines_2d) else None,
         contours,
+        Cliffs(data.cliffs, context) if len(data.cliffs) else None,
         Lakes(lakes, context) if lakes else None,
         Tin(data.tin, data.errors_of) if data.tin else None,
     ]
@@ -59,21 +78,28 @@ def make_constraints(
     return [constraint for constraint in constraints if constraint is not None]
 
 
-def _resample_lines(data: Dataset, context: Context, feedback: Feedback) -> tuple[Lines, list[Finding]]:
-    """Return the contours and then the breaklines with a vertex at each sample, and the findings on crossing contours.
+def _resample_lines(data: Dataset, context: Context, feedback: Feedback) -> tuple[Lines, list[Finding], list[Finding]]:
+    """Return the contours and then the breaklines with a vertex at each sample, and the crossings of each kind.
 
     All lines are resampled together, because samples are placed closer where any two lines come close.
     """
     lines, sampling = data.lines, context.sampling
     if not len(lines):
-        return lines, []
+        return lines, [], []
     relief = float(np.ptp(data.vertices()[:, 2])) or 1.0
-    lines = subdivide(simplify(lines, _PLAN_TOLERANCE * sampling.step, _HEIGHT_TOLERANCE * relief), sampling.longest)
+    simplified = [
+        simplify(kind, tolerance * sampling.step, _HEIGHT_TOLERANCE * relief)
+        for kind, tolerance in ((data.contours, _CONTOUR_TOLERANCE), (data.breaklines, _BREAKLINE_TOLERANCE))
+    ]
+    lines = subdivide(Lines.concatenate(simplified), sampling.longest)
     feedback.check()
     one, other, distances = near_segments(lines, sampling.longest, context.hull.extent, context.threads, feedback)
-    findings = crossings(lines, one, other, len(data.contours), data.origins)
+    findings = (
+        crossings(lines, one, other, len(data.contours), data.origins),
+        breakline_crossings(lines, one, other, data, relief),
+    )
     if sampling.shortest == sampling.longest:
-        return lines, findings
+        return lines, *findings
     clearances = np.full(len(lines.segments), sampling.longest)
     np.minimum.at(clearances, one, distances)
-    return subdivide(lines, np.maximum(clearances, sampling.shortest)), findings
+    return subdivide(lines, np.maximum(clearances, sampling.shortest)), *findings

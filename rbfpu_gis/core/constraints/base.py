@@ -19,6 +19,7 @@ from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset
 from ..ingest.spacing import Sampling
 from ..options import MethodOptions
+from ..rbf.barriers import Barriers
 from ..rbf.groups import PointGroup
 from ..rbf.interpolant import Interpolant
 from ..runtime.feedback import Feedback
@@ -83,6 +84,16 @@ class Constraint:
         """Return the options of the interpolator, changed if this input needs it."""
         return method
 
+    # Before each fit.
+
+    def barriers(self) -> Barriers | None:
+        """Return the lines across which the surface may crease or jump, if there are any."""
+        return None
+
+    def variance_factors(self, group: int, xy: np.ndarray) -> np.ndarray | None:
+        """Return the factor (k,) on the `group`'s error variance for its samples at `xy` (k, 2), or None for 1."""
+        return None
+
     # Stage 2: make the first fit.
 
     def first_fit_inputs(self, inputs: FitInputs) -> FitInputs:
@@ -97,7 +108,7 @@ class Constraint:
 
     # Stage 4: adjust the samples. If any change, the first fit is made again.
 
-    def read_first_fit(self, first_fit: Interpolant) -> None:
+    def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Take from the first fit whatever `adjust_samples` needs, such as a water level."""
 
     def adjust_samples(self, samples: Samples) -> Samples:

@@ -1,74 +1,82 @@
 """Breaklines: the ground passes through them, and its slope may change across them.
 
-A spline carries a bank's slope on past its edge, where the real ground has a crease. To stop that overshoot,
-*pseudo-observations* (added samples) are placed beside the lines wherever a provisional *first fit* shows it.
+Each line is a *barrier*: the ground on either side is fitted to the data on that side, and to the *samples* along the
+line, which both sides share. So the surface creases as far as the two sides differ, and no further. `Constraint`
+describes the hooks and their terms.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
 import numpy as np
-from scipy.spatial import Delaunay, QhullError
 
 from ..geometry.lines import Lines
+from ..rbf.barriers import Barriers
+from ..rbf.groups import PointGroup
 from ..rbf.interpolant import Interpolant
-from ..rbf.sites import build_tree
-from ..rbf.targets import Scattered
 from ..runtime.feedback import Feedback
+from ..screening import Finding
+from .barriers import ground_beside, left_normals, resampled_as_barriers
 from .base import Constraint, Context, Samples
-from .groups import BREAKLINE
-from .placement import choose_evenly
-
-#: The number of other samples that are triangulated with each sample of a breakline. It must reach both sides.
-_NEIGHBOURS = 12
-#: Where pseudo-observations are tried in a triangle: at these fractions of the way from each side's midpoint to the
-#: opposite corner.
-_FRACTIONS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])
-#: The least overshoot that gets a pseudo-observation, as a fraction of the data's range of heights.
-_LEAST_OVERSHOOT = 1e-3
+from .groups import BREAKLINE, SMOOTHED_LINE, UNCERTAIN_LINE, standard_groups
+from .stated_errors import nearest_values
 
 
 class Breaklines(Constraint):
-    """The breaklines `lines`, resampled so that each vertex is a sample."""
+    """The breaklines with exact heights. `lines` has a vertex at each sample, and `findings` are those on crossings."""
 
     lines: Lines
 
-    def __init__(self, lines: Lines, context: Context) -> None:
-        self.lines, self._context = lines, context
+    def __init__(self, lines: Lines, findings: Sequence[Finding], context: Context) -> None:
+        self.lines, self.findings, self._context = lines, findings, context
 
     def samples(self) -> Samples:
         return {BREAKLINE: self.lines.xyz}
 
-    def pseudo_observations(self, samples: Samples, first_fit: Interpolant, feedback: Feedback) -> np.ndarray:
-        """Stop overshoot beside all the samples of the group BREAKLINE, unless the user asked for smoothing."""
-        context = self._context
-        if context.method.method != "auto" or context.method.smoothing or not len(samples[BREAKLINE]):
-            return np.empty((0, 3))
-        return _against_overshoot(first_fit, context.sampling.shortest, context.threads, feedback)
+    def barriers(self) -> Barriers:
+        return resampled_as_barriers(self.lines, self._context.hull)
 
 
-def _against_overshoot(first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback) -> np.ndarray:
-    """Return pseudo-observations (k, 3) that keep the surface within the heights of each triangle at a breakline.
+class UncertainBreaklines(Constraint):
+    """The breaklines `lines`, with a vertex at each sample, whose heights have the standard `errors` (lines,).
 
-    The triangles are the Delaunay triangulation of the first fit's samples. `spacing` is that of the samples along
-    lines.
+    If each side smoothed such a line by itself, the two would part in a step. So the first fit gives the line one
+    height at each sample, and the final fit passes through those.
     """
-    sites = first_fit.sites
-    on_lines, others = np.flatnonzero(sites.groups == BREAKLINE), np.flatnonzero(sites.groups != BREAKLINE)
-    if len(others):
-        near = build_tree(sites.points[others]).query(sites.points[on_lines], min(_NEIGHBOURS, len(others)))[1]
-        others = others[np.unique(near)]
-    used = np.concatenate([on_lines, others])
-    try:
-        triangles = Delaunay(sites.tree.data[used]).simplices
-    except QhullError:  # All the sites are collinear, so nothing lies beside the line.
-        return np.empty((0, 3))
-    triangles = np.sort(used[triangles[triangles.min(axis=1) < len(on_lines)]], axis=1)
-    corners, heights = sites.points[triangles], sites.values[triangles] * first_fit.units.span + first_fit.units.offset
-    sides = (corners.sum(axis=1, keepdims=True) - corners) / 2
-    places = sides[:, :, None] + (corners - sides)[:, :, None] * _FRACTIONS[:, None]
-    xy = first_fit.frame.from_unit(places.reshape(-1, 2))
-    kept, _ = choose_evenly(xy, np.ones(len(xy), bool), first_fit, spacing, threads, feedback)
-    fitted = next(first_fit.evaluate([Scattered(xy[kept])], False, feedback))[0]
-    around = heights[kept // (3 * len(_FRACTIONS))]
-    clamped = np.clip(fitted, around.min(axis=1), around.max(axis=1))
-    return np.column_stack([xy[kept], clamped])[np.abs(clamped - fitted) > _LEAST_OVERSHOOT * first_fit.units.span]
+
+    lines: Lines
+
+    def __init__(self, lines: Lines, errors: np.ndarray, context: Context) -> None:
+        self.lines, self._errors, self._context = lines, errors[lines.line], context
+        self._usual_error = float(errors.max())
+        self._smoothed = lines.xyz
+
+    def samples(self) -> Samples:
+        return {UNCERTAIN_LINE: self.lines.xyz}
+
+    def groups(self) -> Mapping[int, PointGroup]:
+        line = standard_groups(None)[BREAKLINE]
+        return {
+            UNCERTAIN_LINE: replace(line, error=self._usual_error, precedence=line.precedence - 1),
+            SMOOTHED_LINE: replace(line, extra_error=self._usual_error, precedence=line.precedence - 2),
+        }
+
+    def variance_factors(self, group: int, xy: np.ndarray) -> np.ndarray | None:
+        if group not in (UNCERTAIN_LINE, SMOOTHED_LINE):
+            return None
+        return nearest_values(self.lines.xyz, (self._errors / self._usual_error) ** 2, xy)
+
+    def barriers(self) -> Barriers:
+        return resampled_as_barriers(self.lines, self._context.hull)
+
+    def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
+        """Give each sample the mean of the heights on its two sides, weighted by their inverse variances."""
+        xy = self.lines.xyz[:, :2]
+        z, variances = ground_beside(first_fit, xy, left_normals(self.lines), feedback)
+        self._smoothed = np.column_stack([xy, np.average(z, axis=0, weights=1 / variances)])
+
+    def adjust_samples(self, samples: Samples) -> Samples:
+        """Put the smoothed heights in the place of the measured ones."""
+        return {**samples, UNCERTAIN_LINE: np.empty((0, 3)), SMOOTHED_LINE: self._smoothed}

@@ -24,12 +24,18 @@ BREAKLINE = 3
 PSEUDO_OBSERVATION = 4
 #: The group of points that screening found to be gross blunders.
 BLUNDER = 5
+#: The group of samples along breaklines whose heights have an error.
+UNCERTAIN_LINE = 6
+#: The group of samples along breaklines whose heights a first fit has smoothed.
+SMOOTHED_LINE = 7
+#: The group of samples along breaklines that came without heights, and took them from a first fit.
+INFERRED_LINE = 8
 
 #: The kernel's exponent in patches that are not tuned, such as those on contours. Higher is smoother, but overshoots.
 UNTUNED_POWER = 1.5
-#: The kernel at breaklines. An exponent near 1 lets the surface crease. A greater weight makes the crease sharper, but
-#: also roughens the ground farther from the line.
-_CREASE = PowerHint(power=1.1, weight=2.5)
+#: The kernel of patches that are not tuned and hold many samples of breaklines. A higher exponent overshoots at the
+#: kinks between a line's segments, and a lower one sags between the data.
+_AT_BREAKLINES = PowerHint(power=1.4, weight=2.0)
 #: The anisotropy between contours. Gullies and spurs run down a slope, so the kernel is elongated that way, to the
 #: extent that the slope has one direction.
 _ALONG_FALL_LINE = ElongationHint(log_ratio=0.7, fading=40.0)
@@ -43,7 +49,7 @@ def standard_groups(smoothing: float | None) -> dict[int, PointGroup]:
     error = smoothing or 0.0
     return {
         BLUNDER: PointGroup(error, precedence=50, outlier=True),
-        BREAKLINE: PointGroup(error, precedence=40, power=_CREASE),
+        BREAKLINE: PointGroup(0.0, precedence=40, power=_AT_BREAKLINES, on_barrier=True),
         POINT: PointGroup(None, precedence=30, tunes_kernel=True),
         CONTOUR: PointGroup(error, precedence=20, elongation=_ALONG_FALL_LINE),
         PSEUDO_OBSERVATION: PointGroup(error, precedence=10, elongation=_ALONG_FALL_LINE, extra_error=math.inf),

@@ -18,9 +18,12 @@ from ..geometry.features import Polygon
 from ..geometry.lines import Lines
 from ..geometry.regions import Area
 from ..geometry.resample import simplify, subdivide
+from ..rbf.barriers import Barriers
 from ..rbf.interpolant import Interpolant
 from ..rbf.targets import Scattered
 from ..runtime.arrays import stack
+from ..runtime.feedback import Feedback
+from .barriers import as_barriers
 from .base import Constraint, Context, Samples, TileCorrection
 from .groups import BREAKLINE
 
@@ -60,12 +63,17 @@ class Lakes(Constraint):
 
     def __init__(self, polygons: Sequence[Polygon], context: Context) -> None:
         self._polygons, self._spacing = polygons, context.sampling.step
+        self._outlines = [_outline(polygon, self._spacing) for polygon in polygons]
         self._lakes: list[Lake] = []
 
-    def read_first_fit(self, first_fit: Interpolant) -> None:
+    def barriers(self) -> Barriers | None:
+        """Return the shores, once the first fit has been read. That fit must see across them to find the levels."""
+        return as_barriers(Lines.concatenate(self._outlines)) if self._lakes else None
+
+    def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Give each lake its polygon's own height, or else the median of the first fit along its shore."""
-        shores = [_shore(polygon, self._spacing) for polygon in self._polygons]
-        heights = next(first_fit.evaluate([Scattered(np.concatenate(shores))], False))[0]
+        shores = [subdivide(outline, self._spacing).xyz[:, :2] for outline in self._outlines]
+        heights = next(first_fit.evaluate([Scattered(np.concatenate(shores))], False, feedback))[0]
         by_lake = np.split(heights, np.cumsum([len(shore) for shore in shores])[:-1])
         lakes = []
         for polygon, shore, along in zip(self._polygons, shores, by_lake, strict=True):
@@ -111,8 +119,8 @@ class Lakes(Constraint):
         return xyz[clear & ~Area(self._polygons).holds_points(xyz[:, :2])]
 
 
-def _shore(polygon: Polygon, spacing: float) -> np.ndarray:
-    """Return positions (k, 2) along all the rings of a polygon, at most `spacing` apart."""
+def _outline(polygon: Polygon, spacing: float) -> Lines:
+    """Return the rings of a polygon, without the detail that samples at this `spacing` could not follow."""
     rings = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for ring in polygon.rings]
     lines = Lines.of_sizes(np.concatenate(rings), np.array([len(ring) for ring in rings]), np.arange(len(rings)))
-    return subdivide(simplify(lines, spacing / 50, 1.0), spacing).xyz[:, :2]
+    return simplify(lines, spacing / 50, 1.0)

@@ -7,7 +7,7 @@ height that the surface is fitted to. The *first fit* is a provisional surface t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from ..constraints.base import Constraint, FitInputs, Samples
 from ..constraints.groups import BLUNDER, PSEUDO_OBSERVATION, UNTUNED_POWER, standard_groups
 from ..ingest.dataset import Dataset
 from ..options import MethodOptions, Options
+from ..rbf.barriers import Barriers
 from ..rbf.groups import GroupTable
 from ..rbf.interpolant import Interpolant
 from ..runtime.arrays import stack
@@ -41,7 +42,7 @@ def build_surface(
     data: Dataset, constraints: Sequence[Constraint], options: Options, cells: int, feedback: Feedback
 ) -> Surface:
     """Return the surface for the `constraints` that were made from `data`. About so many `cells` will be drawn."""
-    fit = partial(_fit, cells=cells, threads=options.run.threads)
+    fit = partial(_fit, constraints, cells=cells, threads=options.run.threads)
 
     final = _collect_samples(constraints, options.method)
     first = _first_fit_inputs(constraints, final)
@@ -51,12 +52,12 @@ def build_surface(
     findings, blunders = _screen(constraints, data, interpolant, feedback)
     interpolant.regroup(blunders, BLUNDER)
 
-    for constraint in constraints:
-        constraint.read_first_fit(interpolant)
+    for constraint, part in _with_progress(constraints, feedback.part(0.25, 0.3)):
+        constraint.read_first_fit(interpolant, part)
     samples = _adjust_samples(constraints, final.samples)
     if samples is not final.samples:
         first = replace(first, samples=_adjust_samples(constraints, first.samples), blunders=blunders)
-        interpolant = fit(first, feedback.part(0.25, 0.4))
+        interpolant = fit(first, feedback.part(0.3, 0.4))
 
     added = _pseudo_observations(constraints, samples, interpolant, feedback.part(0.4, 0.9))
     if first_fit_differs or len(added):
@@ -112,8 +113,7 @@ def _pseudo_observations(
 ) -> np.ndarray:
     """Stage 5: return the pseudo-observations (k, 3) that any constraint proposes and all allow."""
     proposed = []
-    for index, constraint in enumerate(constraints):
-        part = feedback.part(index / len(constraints), (index + 1) / len(constraints))
+    for constraint, part in _with_progress(constraints, feedback):
         proposed.append(constraint.pseudo_observations(samples, first_fit, part))
     xyz = stack(proposed)
     for constraint in constraints:
@@ -121,8 +121,28 @@ def _pseudo_observations(
     return xyz
 
 
-def _fit(inputs: FitInputs, feedback: Feedback, cells: int, threads: int | None) -> Interpolant:
-    """Return the interpolant of `inputs`."""
+def _with_progress(constraints: Sequence[Constraint], feedback: Feedback) -> Iterator[tuple[Constraint, Feedback]]:
+    """Yield each constraint with the feedback for an equal part of one stage."""
+    for index, constraint in enumerate(constraints):
+        yield constraint, feedback.part(index / len(constraints), (index + 1) / len(constraints))
+
+
+def _variance_factors(constraints: Sequence[Constraint], samples: Samples) -> np.ndarray | None:
+    """Return the factor on the error variance of each of the `samples`, group after group, or None if all are 1."""
+    factors, start = None, 0
+    for group, xyz in samples.items():
+        for constraint in constraints:
+            if len(xyz) and (own := constraint.variance_factors(group, xyz[:, :2])) is not None:
+                factors = np.ones(sum(map(len, samples.values()))) if factors is None else factors
+                factors[start : start + len(xyz)] = own
+        start += len(xyz)
+    return factors
+
+
+def _fit(
+    constraints: Sequence[Constraint], inputs: FitInputs, feedback: Feedback, cells: int, threads: int | None
+) -> Interpolant:
+    """Return the interpolant of `inputs`, with the barriers and the errors that the `constraints` give."""
     xyz = stack(list(inputs.samples.values()))
     interpolant = Interpolant(
         xyz[:, :2],
@@ -130,6 +150,8 @@ def _fit(inputs: FitInputs, feedback: Feedback, cells: int, threads: int | None)
         inputs.method,
         groups=np.repeat(np.array(list(inputs.samples), np.int8), [len(rows) for rows in inputs.samples.values()]),
         table=GroupTable(inputs.groups, UNTUNED_POWER),
+        variance_factors=_variance_factors(constraints, inputs.samples),
+        barriers=Barriers.concatenate([lines for item in constraints if (lines := item.barriers()) is not None]),
         expected_targets=cells,
         threads=threads,
         feedback=feedback,

@@ -1,30 +1,45 @@
-"""Thinning of points that are much denser than the grid, such as LiDAR, so that the cost follows the cell count."""
+"""Averaging points: those that are far denser than the grid, such as LiDAR's, and those that share a position."""
 
 from __future__ import annotations
 
 import numpy as np
 
-#: Least number of points that are thinned. Fewer are quick to fit as they are.
-_MIN_POINTS = 50_000
-#: Greatest spacing, in cells, of points that are thinned. It equals about two points in each cell.
-_MAX_SPACING_IN_CELLS = 0.7
+#: The least number of points that are thinned. Fewer are quick to use as they are.
+_LEAST_POINTS = 50_000
+#: Points are thinned if their spacing is under this fraction of a cell, which is two points to a cell.
+_DENSE = 0.7
 
 
-def thin(points: np.ndarray, spacing: float, cell: float) -> np.ndarray:
-    """Return the centroid of the (n, 3) `points` in each square of side `cell`, or the points if they are not dense.
+def is_dense(points: np.ndarray, spacing: float, cell: float) -> bool:
+    """Return whether `points` (n, 3) that lie about `spacing` apart should be averaged for cells of this size."""
+    return len(points) >= _LEAST_POINTS and spacing <= _DENSE * cell
 
-    `spacing` is the typical distance between neighbouring points. The squares lie on multiples of `cell`, wherever the
-    DEM's grid lies, so that heights do not depend on the grid's extent.
+
+def square_of_each(points: np.ndarray, cell: float) -> np.ndarray:
+    """Return a number (n,) for the square of side `cell` in which each point lies.
+
+    The squares lie on multiples of `cell`, wherever the grid does, so that heights do not depend on its extent.
     """
-    if len(points) < _MIN_POINTS or spacing > _MAX_SPACING_IN_CELLS * cell:
-        return points
     col, row = (np.floor(points[:, axis] / cell + 1e-6).astype(np.int64) for axis in (0, 1))
     col -= col.min()
     row -= row.min()
     squares = row * (col.max() + 1) + col
-    if squares.max() > 4 * len(points):
-        squares = np.unique(squares, return_inverse=True)[1]
-    counts = np.bincount(squares)
-    filled = np.flatnonzero(counts)
-    means = [np.bincount(squares, column - column.min())[filled] / counts[filled] + column.min() for column in points.T]
-    return np.column_stack(means)
+    return np.unique(squares, return_inverse=True)[1] if squares.max() > 4 * len(points) else squares
+
+
+def position_of_each(points: np.ndarray) -> np.ndarray:
+    """Return a number (n,) for each point, which points at exactly the same position share."""
+    return np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)[1]
+
+
+def averaged(points: np.ndarray, sets: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean (k, 3) of the `points` with each number in `sets` (n,), and the total of their `weights` (k,)."""
+    totals = np.bincount(sets, weights)
+    filled = np.flatnonzero(totals)
+    means = []
+    for column in points.T:
+        above = column - column.min()
+        means.append(
+            np.bincount(sets, above if weights is None else above * weights)[filled] / totals[filled] + column.min()
+        )
+    return np.column_stack(means), totals[filled]

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..runtime.arrays import take_rows
 from ..runtime.feedback import Feedback
 from ..runtime.parallel import chunks, in_chunks, ordered_map
 from .sites import BITS
@@ -57,6 +58,10 @@ class Cover:
     def _edges(self) -> tuple[np.ndarray, np.ndarray]:
         """The low and the high corners (m, p) of the box around each patch. Every query searches them."""
         return np.ascontiguousarray(self.centres.T - self.radii), np.ascontiguousarray(self.centres.T + self.radii)
+
+    def take(self, patches: np.ndarray) -> Cover:
+        """Return the patches with these indices, which no longer cover the box."""
+        return Cover(*[*take_rows((self.centres, self.radii, self.depths, self.in_void), patches), self.low, self.high])
 
     def levels(self, patches: np.ndarray) -> np.ndarray:
         """Return the levels of these patches of a quadtree cover. A cell's side is ``2 ** -level``."""

@@ -184,6 +184,15 @@ class Interpolant:
         distances, found = self.sites.tree.query(snap(self.frame.to_unit(points)))
         self.sites.groups[found[distances < 2.0 ** (2 - BITS)]] = group
 
+    def stencils_at(self, points: np.ndarray) -> Stencils:
+        """Return the data around each of the `points` (k, m), as a patch of the method "auto" would take them.
+
+        The stencils are in the unit cube, with values from 0 to 1.
+        """
+        if not isinstance(self.method, AutoMethod):
+            raise TypeError('Only the method "auto" has stencils at any point.')
+        return self.method.stencils_at(self.sites, snap(self.frame.to_unit(points)), self.backend)
+
     def patches_in_domain(self) -> np.ndarray:
         """Return the indices of the patches that meet the domain."""
         return self.method.cover.touching(np.zeros_like(self.frame.sides), self.frame.sides)
@@ -277,7 +286,7 @@ class Interpolant:
         """Return the batch of the patches with these indices, of which all or none are near barriers."""
         fitter = self.method.fitter
         if self._sides is not None and self._sides.near_barriers[patches[0]] and isinstance(fitter, AutoFitter):
-            return self._sides.batch(patches, fitter, self.backend)
+            return self._sides.batch(self.method.cover.take(patches), fitter, self.backend)
         members, radii = self.method.stencils(patches)
         return PatchBatch(
             self.method.fitter, self.backend, self.sites, members, self.method.cover.centres[patches], radii

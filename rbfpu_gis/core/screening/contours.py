@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..geometry.intersections import intersections
 from ..geometry.lines import Lines
 from ..ingest.dataset import Origins
 from ..runtime.arrays import grouped_quantile
@@ -33,28 +34,18 @@ def crossings(lines: Lines, one: np.ndarray, other: np.ndarray, contours: int, o
     starts, line = lines.segments, lines.line[lines.segments]
     level = lines.xyz[starts, 2]
     differ = (level[one] != level[other]) & (np.maximum(line[one], line[other]) < contours)
-    one, other = one[differ], other[differ]
-    x, y = lines.xyz[:, 0], lines.xyz[:, 1]
-    dx, dy, x, y = np.diff(x)[starts], np.diff(y)[starts], x[starts], y[starts]
-    gap_x, gap_y, cross = x[other] - x[one], y[other] - y[one], dx[one] * dy[other] - dy[one] * dx[other]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        along_one, along_other = ((gap_x * dy[k] - gap_y * dx[k]) / cross for k in (other, one))
-    crossing = np.flatnonzero((np.abs(along_one - 0.5) <= 0.5 + 1e-9) & (np.abs(along_other - 0.5) <= 0.5 + 1e-9))
-    if not len(crossing):
+    one, other, xy, _ = intersections(lines, one[differ], other[differ])
+    if not len(one):
         return []
-    pairs = np.sort([line[one[crossing]], line[other[crossing]]], axis=0)
-    crossing = crossing[np.unique(pairs[0] * len(lines) + pairs[1], return_index=True)[1]]
-    one, other, along = one[crossing], other[crossing], along_one[crossing]
     details = [
         f"{level[a]:.6g} meets {level[b]:.6g} of {origins.label(lines.origins[line[b]])}"
         for a, b in zip(one[:MAX_PLACES], other, strict=False)
     ]
-    xy = np.column_stack([x[one] + along * dx[one], y[one] + along * dy[one]])
     message = (
-        f"{counted(len(crossing), 'pair of contours crosses', 'pairs of contours cross')} or touch at different "
+        f"{counted(len(one), 'pair of contours crosses', 'pairs of contours cross')} or touch at different "
         "heights. Unless there is a cliff, a line or its height is wrong."
     )
-    return [Finding("crossing", message, origins.places(lines.origins[line[one]], xy, details), len(crossing))]
+    return [Finding("crossing", message, origins.places(lines.origins[line[one]], xy, details), len(one))]
 
 
 def misfit_contours(

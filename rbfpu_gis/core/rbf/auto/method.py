@@ -9,8 +9,10 @@ from 0 to 1.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ...options import MethodOptions
 from ...options.surface import POWER_KERNELS
@@ -89,10 +91,25 @@ class AutoMethod:
         """Return the stencils of those of the `patches` that can be tuned, or None if none can."""
         table = self.fitter.table
         if self.sides is not None:
-            return tunable_sides(self.sides.batch(patches, self.fitter, backend).tuning_stencils(), table)[1]
+            return tunable_sides(
+                self.sides.batch(self.cover.take(patches), self.fitter, backend).centre_stencils()[1], table
+            )[1]
         batch = StencilBatch.of(Stencils.gather(sites, self.cover.centres[patches], self.stencils(patches)[0]), table)
         tunable = np.flatnonzero(is_tunable(batch))
         return batch.take(tunable) if len(tunable) else None
+
+    def stencils_at(self, sites: Sites, places: np.ndarray, backend: str) -> Stencils:
+        """Return the stencils that patches centred on `places` (p, m) would have, on their own side of any barrier."""
+        nearest = self._centres.query(places)[1]
+        moved = replace(self.cover.take(nearest), centres=places, in_void=np.zeros(len(places), bool))
+        if self.sides is not None:
+            return self.sides.batch(moved, self.fitter, backend).centre_stencils()[0]
+        return Stencils.gather(sites, places, self._rings.members(places, self.cover.levels(nearest), RINGS))
+
+    @cached_property
+    def _centres(self) -> cKDTree:
+        """The k-d tree of the patches' centres."""
+        return cKDTree(self.cover.centres)
 
     def stencils(self, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the site indices (p, n) of these patches' stencils, with -1 for padding, and their radii (p, 1)."""

@@ -55,14 +55,14 @@ class SideSearch:
     def __init__(
         self, barriers: Barriers, sites: Sites, on_barrier: np.ndarray, off_barrier: RingSearch, cover: Cover
     ) -> None:
-        self._barriers, self._sites, self._cover = BarrierSearch(barriers), sites, cover
+        self._barriers, self._sites = BarrierSearch(barriers), sites
         self._off_barrier, self._on_barrier = off_barrier, RingSearch(sites, np.flatnonzero(on_barrier))
         self.near_barriers = self._barriers.distances(cover.centres) < _BARRIER_REACH * cover.radii
 
-    def batch(self, patches: np.ndarray, fitter: AutoFitter, backend: str) -> DividedBatch:
-        """Return the patches with these indices as a batch. Either all or none of them should be in voids."""
-        cover, in_void = self._cover, self._cover.in_void[patches].all()
-        centres, radii, levels = cover.centres[patches], cover.radii[patches], cover.levels(patches)
+    def batch(self, patches: Cover, fitter: AutoFitter, backend: str) -> DividedBatch:
+        """Return the `patches` as a batch. Either all or none of them should be in voids."""
+        centres, radii, in_void = patches.centres, patches.radii, patches.in_void.all()
+        levels = patches.levels(np.arange(len(radii)))
         rings = VOID_RINGS if in_void else RINGS
         off = self._off_barrier.members(centres, levels, rings)
         offsets = self._offsets(centres, off)
@@ -119,9 +119,9 @@ class DividedBatch:
         """Fit the side of each patch on which its centre lies."""
         return self._fit_sides(*self._centre_sides())
 
-    def tuning_stencils(self) -> Stencils:
-        """Return the stencils on which the kernel is tuned, for the side of each patch on which its centre lies."""
-        return self._stencils(*self._centre_sides(), load_backend(self.backend))[1]
+    def centre_stencils(self) -> tuple[Stencils, Stencils]:
+        """Return the stencils of the sides on which the centres lie, with and without the sites on barriers."""
+        return self._stencils(*self._centre_sides(), load_backend(self.backend))[:2]
 
     def partial_sum(self, query: Query) -> PartialSum:
         """Fit the sides that hold targets of the `query`, and return what they add to the blend."""

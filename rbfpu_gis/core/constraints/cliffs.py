@@ -1,0 +1,151 @@
+"""Cliffs: the height may jump across the line, and the jump fades out towards the line's free ends.
+
+Each line is a *barrier*: the ground on either side is fitted to the data on that side alone. Nothing says which side
+is the higher, so the direction of a line does not matter.
+
+Data very near a line may lie on its wrong side, or on the face. The first fit is made without them, and then tells to
+which side each belongs. The heights of the cliff line itself, if it has any, go to a side in the same way. `Constraint`
+describes the hooks and their terms.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..geometry.lines import Lines
+from ..geometry.resample import subdivide
+from ..rbf.barriers import Barriers
+from ..rbf.interpolant import Interpolant
+from ..runtime.arrays import stack
+from ..runtime.feedback import Feedback
+from .barriers import BESIDE, as_barriers, ground_beside, left_normals, near_data
+from .base import Constraint, Context, FitInputs, Samples
+from .groups import BREAKLINE
+
+#: Samples within this many cells of a cliff are checked for their side. It covers the means of dense points in the
+#: cells that the line crosses. More forgives worse digitising, but leaves the first fit less to judge by.
+_DOUBTFUL_CELLS = 0.75
+#: The jump fades out over this many sample spacings from a free end. An end that is as near to the edge of the data
+#: is not free: the cliff is taken to run on.
+_TAPER = 4.0
+#: A sample changes sides, or counts as on the face, only if it is this many standard errors from its own side's ground.
+_STANDARD_ERRORS = 3.0
+#: Such a sample is on the face, and is left out, if it is over this fraction of the jump from the nearer side too.
+_ON_FACE = 0.2
+
+
+class Cliffs(Constraint):
+    """The `cliffs`, whose z is NaN on the lines without heights. The attribute `courses` has them as they are used."""
+
+    def __init__(self, cliffs: Lines, context: Context) -> None:
+        self._context, cliffs = context, near_data(cliffs, context.hull)
+        self.courses, self._tapers = _with_ends_settled(cliffs, context)
+        self._edges = subdivide(cliffs.take(~np.isnan(cliffs.levels)), context.sampling.longest)
+        self._pieces = subdivide(self.courses, max(context.cell, context.sampling.shortest))
+        starts = self._pieces.segments
+        self._middles = cKDTree((self._pieces.xyz[starts, :2] + self._pieces.xyz[starts + 1, :2]) / 2)
+        self._first_fit: Interpolant | None = None
+        self._edge_samples = np.empty((0, 3))
+
+    def barriers(self) -> Barriers:
+        return as_barriers(self.courses, self._tapers)
+
+    def first_fit_inputs(self, inputs: FitInputs) -> FitInputs:
+        """Leave out the samples whose side is in doubt, unless they are most of the data."""
+        samples = {group: np.delete(xyz, self._doubtful(xyz)[0], axis=0) for group, xyz in inputs.samples.items()}
+        kept, total = (sum(map(len, some.values())) for some in (samples, inputs.samples))
+        return replace(inputs, samples=samples) if total / 2 < kept < total else inputs
+
+    def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
+        """Give each line's own heights to the side whose ground they are likelier to continue."""
+        self._first_fit, edges = first_fit, self._edges
+        if len(edges):
+            normals = left_normals(edges)
+            z, variances = ground_beside(first_fit, edges.xyz[:, :2], normals, feedback)
+            left, right = np.add.reduceat(np.log(variances + (z - edges.xyz[:, 2]) ** 2), edges.first, axis=1)
+            towards = np.where(left <= right, 1, -1)[edges.line, None] * normals
+            samples = np.column_stack([self._beside(edges.xyz[:, :2], towards), edges.xyz[:, 2]])
+            # A sample at an end would count for both sides.
+            self._edge_samples = np.delete(samples, np.append(edges.first, edges.last)[np.tile(edges.sizes > 2, 2)], 0)
+
+    def adjust_samples(self, samples: Samples) -> Samples:
+        """Put the doubtful samples on their proper sides, and add the cliffs' own heights."""
+        sided = {group: self._on_proper_side(xyz) for group, xyz in samples.items()}
+        if all(sided[group] is xyz for group, xyz in samples.items()) and not len(self._edge_samples):
+            return samples
+        return {**sided, BREAKLINE: stack([sided[BREAKLINE], self._edge_samples])}
+
+    def filter_pseudo_observations(self, xyz: np.ndarray) -> np.ndarray:
+        return np.delete(xyz, self._doubtful(xyz)[0], axis=0)
+
+    def _doubtful(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rows of `xyz` that are very near a cliff, the nearest places (k, 2) on it, its left normals
+        (k, 2) there, and the distances (k,) to the left of it.
+        """
+        pieces, reach = self._pieces, _DOUBTFUL_CELLS * self._context.cell
+        nearest = self._middles.query(xyz[:, :2], distance_upper_bound=reach + pieces.lengths.max(initial=0))[1]
+        rows = np.flatnonzero(nearest < self._middles.n)
+        first, length = pieces.segments[nearest[rows]], pieces.lengths[nearest[rows]]
+        start, xy = pieces.xyz[first, :2], xyz[rows, :2]
+        direction = (pieces.xyz[first + 1, :2] - start) / length[:, None]
+        # The foot stays off the vertices, where a step along one segment's normal may cross the next segment.
+        along = np.clip(((xy - start) * direction).sum(axis=1), 0.01 * length, 0.99 * length)
+        feet, normals = start + along[:, None] * direction, direction[:, ::-1] * (-1, 1)
+        near = np.hypot(*(xy - feet).T) < reach
+        return rows[near], feet[near], normals[near], ((xy - feet) * normals).sum(axis=1)[near]
+
+    def _on_proper_side(self, xyz: np.ndarray) -> np.ndarray:
+        """Return the samples with those on a wrong side moved across, and without those on a cliff's face."""
+        rows, feet, normals, to_left = self._doubtful(xyz)
+        if self._first_fit is None or not len(rows):
+            return xyz
+        z, variances = ground_beside(self._first_fit, feet, normals)
+        misses, each = np.abs(z - xyz[rows, 2]), np.arange(len(rows))
+        own, nearer = (to_left < 0).astype(int), misses.argmin(axis=0)
+        error = np.sqrt(variances[own, each] + (self._first_fit.noise or 0.0) ** 2)
+        on_line = np.abs(to_left) < BESIDE * self._context.hull.extent
+        misfit = misses[own, each] > _STANDARD_ERRORS * error
+        between = (z.min(axis=0) < xyz[rows, 2]) & (xyz[rows, 2] < z.max(axis=0))
+        on_face = misfit & between & (misses.min(axis=0) > _ON_FACE * np.ptp(z, axis=0))
+        moved = on_line | (misfit & (nearer != own))
+        if not (moved | on_face).any():
+            return xyz
+        xyz = xyz.copy()
+        xyz[rows[moved], :2] = self._beside(feet, (1 - 2 * nearer)[:, None] * normals)[moved]
+        return np.delete(xyz, rows[on_face], axis=0)
+
+    def _beside(self, xy: np.ndarray, towards: np.ndarray) -> np.ndarray:
+        """Return the places `xy` (k, 2) on cliffs, moved just off them along the unit vectors `towards`."""
+        return xy + 2 * BESIDE * self._context.hull.extent * towards
+
+
+def _with_ends_settled(cliffs: Lines, context: Context) -> tuple[Lines, np.ndarray]:
+    """Return the `cliffs` without heights, and the taper (lines, 2) at the start and end of each.
+
+    An end near the edge of the data, or near another cliff, is not free. It has no taper, and the line is carried on
+    straight so that the ground cannot pass around it.
+    """
+    cliffs, taper = cliffs.at_height(0.0), _TAPER * context.sampling.longest
+    tips = np.column_stack([cliffs.first, cliffs.last]).ravel()
+    xy, line = cliffs.xyz[tips, :2], cliffs.line[tips]
+    outward = xy - cliffs.xyz[tips + np.tile([1, -1], len(cliffs)), :2]
+    outward /= np.hypot(*outward.T)[:, None]
+    is_open = ~cliffs.closed[line]
+    at_edge = is_open & ~context.hull.holds(*(xy + taper * outward).T)
+
+    dense = subdivide(cliffs, context.sampling.longest)
+    # Of the 8 nearest vertices, at most about 3 within that distance are the line's own.
+    gaps, nearest = cKDTree(dense.xyz[:, :2]).query(xy, 8, distance_upper_bound=context.sampling.longest)
+    gaps = np.where(np.append(dense.line, -1)[nearest] == line[:, None], np.inf, gaps).min(axis=1)
+    at_junction = is_open & np.isfinite(gaps)
+
+    added = np.where(at_edge, context.hull.extent / 4 + taper, np.where(at_junction, gaps, 0.0))
+    extended = np.flatnonzero(added > BESIDE * context.hull.extent)
+    beyond = np.column_stack([xy + added[:, None] * outward, np.zeros(len(xy))])[extended]
+    xyz = np.insert(cliffs.xyz, tips[extended] + extended % 2, beyond, axis=0)
+    sizes = cliffs.sizes + np.bincount(line[extended], minlength=len(cliffs))
+    tapers = np.minimum(taper, cliffs.line_lengths[line] / 2) * ~(at_edge | at_junction)
+    return Lines.of_sizes(xyz, sizes, cliffs.origins), tapers.reshape(-1, 2)
