@@ -7,7 +7,7 @@ estimated at *stations* along the lines, by kriging with the covariance
 
 where ``crease_i`` is a function whose slope jumps across segment i and is smooth elsewhere, and C correlates the
 segments of one line. The *strength* is averaged over a few values by their likelihood. A line across which the data
-show no change of slope thus keeps the heights of the smooth fit. The lines then act as any other breaklines do.
+show no change of slope is left out, and the others then act as any breakline does.
 `Constraint` describes the hooks and their terms.
 """
 
@@ -18,6 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.special import softmax
 
 from ..geometry.lines import Lines
 from ..geometry.resample import simplify, subdivide
@@ -34,6 +35,9 @@ from .groups import BREAKLINE, INFERRED_LINE, standard_groups
 
 #: The strengths that are tried, from no crease to ground that is planar between its creases.
 _STRENGTHS = np.array([0.0, 0.3, 3.0, 30.0, 300.0, 3e3, 3e4])
+#: A line whose strength is probably under this is left out. The sides of a barrier share less data, which costs more
+#: accuracy than so slight a crease gains.
+_LEAST_STRENGTH = 1.0
 #: A station is placed at every so many samples of a line, which is about the spacing of the data.
 _SAMPLES_PER_STATION = 4
 #: The number of nearest segments whose creases a station allows for. More reach farther, and cost more.
@@ -69,17 +73,22 @@ class Breaklines2d(Constraint):
     def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Give each sample the height of the first fit, plus the offset that a crease explains."""
         if len(self._lines):
+            offsets, creased = _crease_offsets(self._lines, first_fit, self._context, feedback)
+            offsets, self._lines = offsets[creased[self._lines.line]], self._lines.take(creased)
             xy = self._lines.xyz[:, :2]
-            smooth = next(first_fit.evaluate([Scattered(xy)], False, feedback.part(0, 0.3)))[0]
-            offsets = _crease_offsets(self._lines, first_fit, self._context, feedback.part(0.3, 1))
+            smooth = next(first_fit.evaluate([Scattered(xy)], False, feedback))[0]
             self._samples = np.column_stack([xy, smooth + offsets])
 
     def adjust_samples(self, samples: Samples) -> Samples:
         return {**samples, INFERRED_LINE: self._samples} if len(self._samples) else samples
 
 
-def _crease_offsets(lines: Lines, fit: Interpolant, context: Context, feedback: Feedback) -> np.ndarray:
-    """Return how far the ground lies above the smooth `fit` at each vertex of the resampled `lines`."""
+def _crease_offsets(
+    lines: Lines, fit: Interpolant, context: Context, feedback: Feedback
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the ground lies above the smooth `fit` at each vertex of the resampled `lines`, and whether each
+    line is more likely than not to be a crease.
+    """
     is_station = (np.arange(len(lines.xyz)) - lines.first[lines.line]) % _SAMPLES_PER_STATION == 0
     is_station[lines.last] = True
     stations, spacing = lines.with_vertices(is_station), _SAMPLES_PER_STATION * context.sampling.longest
@@ -106,9 +115,10 @@ def _crease_offsets(lines: Lines, fit: Interpolant, context: Context, feedback: 
     offsets, likelihoods = map(np.hstack, zip(*solved, strict=True))
     by_line = np.add.reduceat(likelihoods, stations.first, axis=1)
     pooled = by_line + _POOLED_LINES * by_line.mean(axis=1, keepdims=True)
-    weights = np.exp(pooled - pooled.max(axis=0))[:, stations.line]
-    at_stations = fit.units.span * (weights * offsets).sum(axis=0) / weights.sum(axis=0)
-    return np.interp(np.arange(len(lines.xyz)), np.flatnonzero(is_station), at_stations)
+    weights = softmax(pooled, axis=0)
+    at_stations = fit.units.span * (weights[:, stations.line] * offsets).sum(axis=0)
+    creased = weights[_STRENGTHS > _LEAST_STRENGTH].sum(axis=0) > 0.5
+    return np.interp(np.arange(len(lines.xyz)), np.flatnonzero(is_station), at_stations), creased
 
 
 def _crease_covariance(places: np.ndarray, starts: np.ndarray, stops: np.ndarray, line: np.ndarray) -> np.ndarray:
