@@ -22,8 +22,11 @@ from .base import Constraint, Context
 from .breaklines import Breaklines, UncertainBreaklines
 from .breaklines_2d import Breaklines2d
 from .cliffs import Cliffs
+from .contour_errors import ContourErrors
 from .contours.constraint import Contours
+from .groups import CONTOUR
 from .lakes import Lakes
+from .mitres import mitres
 from .points import Points
 from .tin import Tin
 
@@ -60,22 +63,38 @@ def make_constraints(
     feedback.report(0.5)
     is_contour = np.arange(len(lines)) < len(data.contours)
     contours = Contours(lines.take(is_contour), crossed, data.origins, context) if is_contour.any() else None
+    points = Points(data, spacing.points, contours.interval if contours else 0.0, context)
     breaklines = lines.take(~is_contour)
     errors = np.nan_to_num(data.errors_of(breaklines.origins), nan=options.method.smoothing or 0.0)
     uncertain = (errors > 0) & (options.method.method == "auto")
     constraints = [
-        Points(data, spacing.points, contours.interval if contours else 0.0, context),
+        points,
         # This is needed even without lines of its own, because other constraints add samples to its group.
         Breaklines(breaklines.take(~uncertain), crossed_breaklines, context),
         UncertainBreaklines(breaklines.take(uncertain), errors[uncertain], context) if uncertain.any() else None,
         Breaklines2d(data.breaklines_2d, context) if len(data.breaklines_2d) else None,
         contours,
+        _contour_errors(data, lines, points, contours, spacing.gap) if contours and data.has_errors else None,
         Cliffs(data.cliffs, context) if len(data.cliffs) else None,
         Lakes(lakes, context) if lakes else None,
         Tin(data.tin, data.errors_of) if data.tin else None,
     ]
     feedback.report(1.0)
     return [constraint for constraint in constraints if constraint is not None]
+
+
+def _contour_errors(
+    data: Dataset, lines: Lines, points: Points, contours: Contours, gap: float
+) -> ContourErrors | None:
+    """Return the constraint for the contours' stated errors, if they have any. `lines` start with the contours."""
+    on_lines = np.column_stack([lines.xyz[:, :2], np.nan_to_num(data.errors_of(lines.origins))[lines.line]])
+    on_contours, on_breaklines = np.split(on_lines, [len(contours.lines.xyz)])
+    if not on_contours[:, 2].any():
+        return None
+    at_points = np.insert(points.xyz[:, :2], 2, 0.0 if points.errors is None else points.errors, axis=1)
+    return ContourErrors(
+        on_contours, np.vstack([on_breaklines, at_points]), contours.groups()[CONTOUR].error or 0.0, gap
+    )
 
 
 def _resample_lines(data: Dataset, context: Context, feedback: Feedback) -> tuple[Lines, list[Finding], list[Finding]]:
@@ -91,6 +110,8 @@ def _resample_lines(data: Dataset, context: Context, feedback: Feedback) -> tupl
         simplify(kind, tolerance * sampling.step, _HEIGHT_TOLERANCE * relief)
         for kind, tolerance in ((data.contours, _CONTOUR_TOLERANCE), (data.breaklines, _BREAKLINE_TOLERANCE))
     ]
+    if len(data.breaklines):
+        simplified.append(mitres(simplified[1], context, feedback))
     lines = subdivide(Lines.concatenate(simplified), sampling.longest)
     feedback.check()
     one, other, distances = near_segments(lines, sampling.longest, context.hull.extent, context.threads, feedback)

@@ -1,7 +1,7 @@
 """Breaklines without heights, which take theirs from the data on both sides.
 
-A smooth first fit rounds off a crease, so it is too high along a valley and too low along a ridge. That offset is
-estimated at *stations* along the lines, by kriging with the covariance
+A smooth first fit rounds off a crease, so it is too high along a valley and too low along a ridge. The height is
+therefore estimated at *stations* along the lines, by kriging with the covariance
 
     thin-plate spline + linear trend + strength * sum over segments i, j of crease_i(x) C_ij crease_j(y)
 
@@ -38,12 +38,17 @@ _STRENGTHS = np.array([0.0, 0.3, 3.0, 30.0, 300.0, 3e3, 3e4])
 #: A line whose strength is probably under this is left out. The sides of a barrier share less data, which costs more
 #: accuracy than so slight a crease gains.
 _LEAST_STRENGTH = 1.0
+#: The strength at which the smooth fit and the kriged height count equally.
+_EVEN_STRENGTH = 50.0
 #: A station is placed at every so many samples of a line, which is about the spacing of the data.
 _SAMPLES_PER_STATION = 4
 #: The number of nearest segments whose creases a station allows for. More reach farther, and cost more.
 _SEGMENTS = 48
 #: The distance over which the size of a crease stays alike, as a multiple of the radius of a station's data.
 _CORRELATION_LENGTH = 1.5
+#: The number of nearest lines that also get the distance to the whole line as a crease function. That function is exact
+#: where planes meet along a straight line.
+_WHOLE_LINES = 4
 #: A line's own likelihood is pooled with that of so many average lines, because a short line says little by itself.
 _POOLED_LINES = 3.0
 #: The least noise variance, relative to the signal's. It keeps close points with different heights from dominating.
@@ -71,22 +76,20 @@ class Breaklines2d(Constraint):
         return resampled_as_barriers(self._lines, self._context.hull) if len(self._samples) else None
 
     def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
-        """Give each sample the height of the first fit, plus the offset that a crease explains."""
+        """Give the lines their heights, and leave out those that are no creases."""
         if len(self._lines):
-            offsets, creased = _crease_offsets(self._lines, first_fit, self._context, feedback)
-            offsets, self._lines = offsets[creased[self._lines.line]], self._lines.take(creased)
-            xy = self._lines.xyz[:, :2]
-            smooth = next(first_fit.evaluate([Scattered(xy)], False, feedback))[0]
-            self._samples = np.column_stack([xy, smooth + offsets])
+            z, creased = _heights_along(self._lines, first_fit, self._context, feedback)
+            self._samples = np.column_stack([self._lines.xyz[:, :2], z])[creased[self._lines.line]]
+            self._lines = self._lines.take(creased)
 
     def adjust_samples(self, samples: Samples) -> Samples:
         return {**samples, INFERRED_LINE: self._samples} if len(self._samples) else samples
 
 
-def _crease_offsets(
+def _heights_along(
     lines: Lines, fit: Interpolant, context: Context, feedback: Feedback
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far the ground lies above the smooth `fit` at each vertex of the resampled `lines`, and whether each
+    """Return the height at each vertex of the resampled `lines`, from the data of the smooth `fit`, and whether each
     line is more likely than not to be a crease.
     """
     is_station = (np.arange(len(lines.xyz)) - lines.first[lines.line]) % _SAMPLES_PER_STATION == 0
@@ -109,16 +112,21 @@ def _crease_offsets(
         ends = [(end[near] - centres[rows, None]) / radius for end in (starts, stops)]
         heights, likelihoods = _krige(places, values, present, _crease_covariance(places, *ends, line[near]), noise)
         # Neighbouring stations share most of their data, so each counts only for its part of it.
-        return heights - heights[0], likelihoods * np.minimum(1, spacing / fit.frame.length / (2 * radius.ravel()))
+        return heights, likelihoods * np.minimum(1, spacing / fit.frame.length / (2 * radius.ravel()))
 
     solved = ordered_map(solve, chunks(len(centres), _BATCH), context.threads)
-    offsets, likelihoods = map(np.hstack, zip(*solved, strict=True))
+    heights, likelihoods = map(np.hstack, zip(*solved, strict=True))
     by_line = np.add.reduceat(likelihoods, stations.first, axis=1)
     pooled = by_line + _POOLED_LINES * by_line.mean(axis=1, keepdims=True)
     weights = softmax(pooled, axis=0)
-    at_stations = fit.units.span * (weights[:, stations.line] * offsets).sum(axis=0)
-    creased = weights[_STRENGTHS > _LEAST_STRENGTH].sum(axis=0) > 0.5
-    return np.interp(np.arange(len(lines.xyz)), np.flatnonzero(is_station), at_stations), creased
+    creased, weights = weights[_STRENGTHS > _LEAST_STRENGTH].sum(axis=0) > 0.5, weights[:, stations.line]
+    # The smooth fit has a tuned kernel, and is better than kriging with the thin-plate spline unless creases dominate.
+    # So a weak crease only adds its offset to that fit, and a strong one gives the height by itself.
+    kept = (_EVEN_STRENGTH / (_EVEN_STRENGTH + _STRENGTHS)) @ weights
+    heights = fit.units.offset + fit.units.span * heights
+    rest, vertices = (weights * heights).sum(axis=0) - kept * heights[0], np.arange(len(lines.xyz))
+    kept, rest = (np.interp(vertices, vertices[is_station], values) for values in (kept, rest))
+    return kept * next(fit.evaluate([Scattered(lines.xyz[:, :2])], False, feedback))[0] + rest, creased
 
 
 def _crease_covariance(places: np.ndarray, starts: np.ndarray, stops: np.ndarray, line: np.ndarray) -> np.ndarray:
@@ -135,7 +143,15 @@ def _crease_covariance(places: np.ndarray, starts: np.ndarray, stops: np.ndarray
     b, d = a + lengths.transpose(0, 2, 1), np.abs(d) + 1e-12
     creases = d * (b / np.sqrt(b * b + d * d) - a / np.sqrt(a * a + d * d)) / 2
     correlation = np.exp(-_distances((starts + stops) / 2) / _CORRELATION_LENGTH) * (line[:, :, None] == line[:, None])
-    return creases @ correlation @ creases.transpose(0, 2, 1)
+    covariance = creases @ correlation @ creases.transpose(0, 2, 1)
+    to_segments, remaining = d * d + (np.maximum(a, 0) + np.minimum(b, 0)) ** 2, np.ones(line.shape, bool)
+    for _ in range(_WHOLE_LINES):
+        rows = np.flatnonzero(remaining.any(axis=1))
+        own = line[rows] == line[rows, remaining[rows].argmax(axis=1), None]
+        to_line = np.sqrt(np.where(own[:, None], to_segments[rows], np.inf).min(axis=2))
+        covariance[rows] += to_line[:, :, None] * to_line[:, None]
+        remaining[rows] &= ~own
+    return covariance
 
 
 def _krige(
@@ -147,7 +163,8 @@ def _krige(
     `present`. `creases` is the covariance at a strength of 1, and `noise` the variance of the values.
     """
     count = present.sum(axis=1, keepdims=True)
-    values = (values - values.sum(axis=1, keepdims=True) / count) * present
+    mean = values.sum(axis=1, keepdims=True) / count
+    values = (values - mean) * present
     distances = _distances(places) + 1e-12
     smooth = distances**2 * np.log(distances) + TREND_VARIANCE * (1 + places @ places.transpose(0, 2, 1))
     freedom = np.maximum(1, count[:, 0] - 3)
@@ -166,7 +183,7 @@ def _krige(
     for _ in range(2):
         nugget = _LEAST_NUGGET + np.minimum(noise / solve(0.0, nugget)[1], 100.0)
     heights, _, likelihoods = map(np.array, zip(*(solve(strength, nugget) for strength in _STRENGTHS), strict=True))
-    return heights, likelihoods
+    return heights + mean.T, likelihoods
 
 
 def _distances(places: np.ndarray) -> np.ndarray:

@@ -31,10 +31,9 @@ _DOUBTFUL_CELLS = 0.75
 #: The jump fades out over this many sample spacings from a free end. An end that is as near to the edge of the data
 #: is not free: the cliff is taken to run on.
 _TAPER = 4.0
-#: A sample changes sides, or counts as on the face, only if it is this many standard errors from its own side's ground.
+#: A sample fits a side if it is within this many standard errors of the ground there. One that fits neither, and lies
+#: between the two, is on the face and is left out.
 _STANDARD_ERRORS = 3.0
-#: Such a sample is on the face, and is left out, if it is over this fraction of the jump from the nearer side too.
-_ON_FACE = 0.2
 
 
 class Cliffs(Constraint):
@@ -44,7 +43,7 @@ class Cliffs(Constraint):
         self._context, cliffs = context, near_data(cliffs, context.hull)
         self.courses, self._tapers = _with_ends_settled(cliffs, context)
         self._edges = subdivide(cliffs.take(~np.isnan(cliffs.levels)), context.sampling.longest)
-        self._pieces = subdivide(self.courses, max(context.cell, context.sampling.shortest))
+        self._pieces = subdivide(cliffs.at_height(0.0), max(context.cell, context.sampling.shortest))
         starts = self._pieces.segments
         self._middles = cKDTree((self._pieces.xyz[starts, :2] + self._pieces.xyz[starts + 1, :2]) / 2)
         self._first_fit: Interpolant | None = None
@@ -105,12 +104,11 @@ class Cliffs(Constraint):
         z, variances = ground_beside(self._first_fit, feet, normals)
         misses, each = np.abs(z - xyz[rows, 2]), np.arange(len(rows))
         own, nearer = (to_left < 0).astype(int), misses.argmin(axis=0)
-        error = np.sqrt(variances[own, each] + (self._first_fit.noise or 0.0) ** 2)
+        misfits = misses > _STANDARD_ERRORS * np.sqrt(variances + (self._first_fit.noise or 0.0) ** 2)
         on_line = np.abs(to_left) < BESIDE * self._context.hull.extent
-        misfit = misses[own, each] > _STANDARD_ERRORS * error
         between = (z.min(axis=0) < xyz[rows, 2]) & (xyz[rows, 2] < z.max(axis=0))
-        on_face = misfit & between & (misses.min(axis=0) > _ON_FACE * np.ptp(z, axis=0))
-        moved = on_line | (misfit & (nearer != own))
+        on_face = between & misfits.all(axis=0)
+        moved = on_line | (misfits[own, each] & (nearer != own))
         if not (moved | on_face).any():
             return xyz
         xyz = xyz.copy()
@@ -142,7 +140,7 @@ def _with_ends_settled(cliffs: Lines, context: Context) -> tuple[Lines, np.ndarr
     gaps = np.where(np.append(dense.line, -1)[nearest] == line[:, None], np.inf, gaps).min(axis=1)
     at_junction = is_open & np.isfinite(gaps)
 
-    added = np.where(at_edge, context.hull.extent / 4 + taper, np.where(at_junction, gaps, 0.0))
+    added = np.where(at_edge, 2 * context.hull.extent, np.where(at_junction, gaps, 0.0))
     extended = np.flatnonzero(added > BESIDE * context.hull.extent)
     beyond = np.column_stack([xy + added[:, None] * outward, np.zeros(len(xy))])[extended]
     xyz = np.insert(cliffs.xyz, tips[extended] + extended % 2, beyond, axis=0)

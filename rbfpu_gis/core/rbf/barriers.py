@@ -32,6 +32,10 @@ ON_BARRIER = 2.0 ** (1 - BITS)
 _PATH_START = np.array([0.8191725, 0.5735764]) * 2.0**-22
 #: Targets are moved this far to find their side, so that all the patches agree about a target exactly on a barrier.
 _TARGET_SHIFT = np.array([[0.3826834], [0.9238795]]) * 2.0**-34
+#: Segments are cut into pieces of at most this length, in the unit square, for searching.
+_LONGEST_PIECE = 0.01
+#: The pieces are longer if there would be over this many.
+_MOST_PIECES = 2_000_000
 #: The two sides are averaged where the distance to a ray is under this fraction of the distance to the nearest barrier.
 #: A wider wedge hides the ray better, but blurs more of what the sides differ in.
 _WEDGE = 0.85
@@ -75,7 +79,9 @@ class BarrierSearch:
         self._lines, self._segments = line[first], np.hstack([points[first], points[first + 1]])
         # Long segments are found by the middles of their pieces, so that a search need not reach far beyond its disc.
         lengths = np.hypot(*(points[first + 1] - points[first]).T)
-        self._piece = max(2 * float(np.mean(lengths)) / max(1.0, 2000 / len(lengths)), ON_BARRIER)
+        self._piece = max(
+            min(2 * float(np.median(lengths)), _LONGEST_PIECE), float(lengths.sum()) / _MOST_PIECES, ON_BARRIER
+        )
         counts = np.ceil(lengths / self._piece + 1e-6).astype(np.intp)
         self._segment_of_piece = segment = np.repeat(np.arange(len(first)), counts)
         along = (ranges(np.zeros_like(counts), counts) + 0.5) / counts[segment]

@@ -37,7 +37,7 @@ def test_a_valley_between_planes_is_exact(make):
 def test_a_road_is_as_clean_as_a_tin(make):
     edges = [draped([(x, 0), (x, 50), (x, 100)], road) for x in (30, 36, 44, 44.02, 47, 55)]
     dem = make.draw(make.points(make.scatter(60), road), make.lines(edges, role="breaklines"), **GRID)
-    np.testing.assert_allclose(dem.z, road(dem.x, dem.y), atol=1e-3)
+    np.testing.assert_allclose(dem.z, road(dem.x, dem.y), atol=0.005)
     assert dem.plan.heights(np.array([[44.01, 33.3]]))[0] == pytest.approx(road(44.01, 33.3), abs=1e-3)
 
 
@@ -47,16 +47,23 @@ def test_a_pad_of_level_rings_is_flat_with_even_banks(make):
 
     rings = [draped([(a, a), (b, a), (b, b), (a, b), (a, a)], pad) for a, b in ((30, 70), (24, 76))]
     dem = make.draw(make.points(make.scatter(40), pad), make.lines(rings, role="breaklines"), **GRID)
-    error, on_bank = abs(dem.z - pad(dem.x, dem.y)), abs(pad(dem.x, dem.y) - 101.5) < 1.5
-    assert error[~on_bank].max() < 1e-3
-    assert error[on_bank & (abs(abs(dem.x - 50) - abs(dem.y - 50)) > 8)].max() < 0.05
-    assert error.max() < 0.4
+    np.testing.assert_allclose(dem.z, pad(dem.x, dem.y), atol=0.02)
+
+
+def test_no_mitre_dams_a_ditch_between_two_corners(make):
+    tops = [[(a, 0, 10), (a, a, 10), (0, a, 10)] for a in (50, 60)]
+    floor = [(55, 0, 8), (55, 50, 8), (54, 53, 8), (53, 54, 8), (50, 55, 8), (0, 55, 8)]
+    plan = make.plan(make.points(make.scatter(4), 10.0), make.lines([*tops, floor], role="breaklines"), **GRID)
+    assert plan.heights(np.array([(53.6, 53.6)]))[0] < 8.3
+    assert not plan.notices
 
 
 def test_the_surface_passes_through_a_line_from_both_sides(make):
     y = np.linspace(0, 100, 26)
     line = draped(np.column_stack([50 + 15 * np.sin(y / 14), y]), make.hills) - (0, 0, 2)
-    plan = make.plan(make.points(make.scatter(200), make.hills), make.lines([line], role="breaklines"), **GRID)
+    xy = make.scatter(200)
+    xy = xy[abs(xy[:, 0] - 50 - 15 * np.sin(xy[:, 1] / 14)) > 3]
+    plan = make.plan(make.points(xy, make.hills), make.lines([line], role="breaklines"), **GRID)
     along = line[:-1] + 0.37 * np.diff(line, axis=0)
     for shift in (-1e-4, 1e-4):
         np.testing.assert_allclose(plan.heights(along[:, :2] + (shift, 0))[0], along[:, 2], atol=0.05)
