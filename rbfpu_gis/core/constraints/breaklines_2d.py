@@ -109,8 +109,10 @@ def _heights_along(
         # The station itself is the last place.
         places = np.pad(offsets / radius, ((0, 0), (0, 1), (0, 0)))
         near = middles.query(centres[rows], np.arange(min(_SEGMENTS, middles.n)) + 1)[1]
-        ends = [(end[near] - centres[rows, None]) / radius for end in (starts, stops)]
-        heights, likelihoods = _krige(places, values, present, _crease_covariance(places, *ends, line[near]), noise)
+        first, last = ((end[near] - centres[rows, None]) / radius for end in (starts, stops))
+        heights, likelihoods = _krige(
+            places, values, present, _crease_covariance(places, first, last, line[near]), noise
+        )
         # Neighbouring stations share most of their data, so each counts only for its part of it.
         return heights, likelihoods * np.minimum(1, spacing / fit.frame.length / (2 * radius.ravel()))
 
