@@ -17,7 +17,7 @@ from rbfpu_gis import __version__
 from rbfpu_gis.core.runtime.errors import InputError
 from rbfpu_gis.core.runtime.messages import Message
 
-from .algorithm import SHARED_SETTINGS, WATER_LEVEL, Algorithm
+from .algorithm import DRAINAGE, SHARED_SETTINGS, WATER_LEVEL, Algorithm
 from .destinations import Destinations
 from .parameters import (
     BOUNDARY,
@@ -27,7 +27,9 @@ from .parameters import (
     LAKES,
     POLYGONS,
     SHORELINE,
+    SINKS,
     SPOT_HEIGHTS,
+    STREAMS,
     described,
     option_help,
     settings,
@@ -45,6 +47,8 @@ may be in different CRSs; data in degrees gets a local projection.</p>
 <p>The surface may crease at <b>Breaklines</b> and jump at <b>Cliffs</b>; neither needs heights. It meets the \
 <b>Shoreline</b> at the water level, is flat in <b>Lakes</b>, and ends at the <b>Boundary</b> or at the outermost \
 data.</p>
+<p>The ground falls along <b>Streams</b>. <b>Clear false sinks</b> makes the rest of the DEM drain too, except for \
+the hollows that the data shows and the <b>Sinks to keep</b>.</p>
 <p>To join depths to heights, or to weight a layer by its error, use <b>Layers with their own settings</b>, under \
 Advanced.</p>
 <p><b>Standard error</b> maps how far each cell may be off.</p>
@@ -62,7 +66,7 @@ _ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE HULL")
 
 
 class Dem(Algorithm):
-    ROLES = (INPUT, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, LAKES, BOUNDARY)
+    ROLES = (INPUT, SPOT_HEIGHTS, BREAKLINES, CLIFFS, STREAMS, SINKS, SHORELINE, LAKES, BOUNDARY)
     SETTINGS = (_RESOLUTION, _DEPTH, *_ADVANCED, *SHARED_SETTINGS)
     ramps: dict[str, tuple[tuple[str, ...], float, float]]
 
@@ -83,6 +87,7 @@ class Dem(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(INPUT, _DEPTH, _RESOLUTION, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, WATER_LEVEL, LAKES, BOUNDARY)
+        self.add(STREAMS, DRAINAGE, SINKS)
         self.add_place(advanced=False)
         self.add(*_ADVANCED)
         like = QgsProcessingParameterRasterLayer("LIKE", LABELS["LIKE"], optional=True)

@@ -77,6 +77,20 @@ CLIFFS = Role(
     "Lines across which the height may jump, with or without heights.",
     "cliffs",
 )
+STREAMS = Role(
+    "STREAMS",
+    "STREAMS_Z_FIELD",
+    (LINES,),
+    "Lines along which the ground must fall, drawn in either direction, with or without heights.",
+    "streams",
+)
+SINKS = Role(
+    "SINKS",
+    "SINKS_Z_FIELD",
+    (POINTS, POLYGONS, LINES),
+    "Points or polygons at real hollows, which are kept when false sinks are cleared.",
+    "sinks",
+)
 SHORELINE = Role(
     "SHORELINE", None, (LINES, POLYGONS), "Lines or polygon outlines that lie at the water level.", "shoreline"
 )

@@ -13,7 +13,7 @@ from qgis.core import (
 
 from rbfpu_gis.core.options.surface import METHODS
 
-from .algorithm import SHARED_SETTINGS, WATER_LEVEL, Algorithm
+from .algorithm import DRAINAGE, SHARED_SETTINGS, WATER_LEVEL, Algorithm
 from .destinations import Destinations
 from .parameters import (
     BOUNDARY,
@@ -24,7 +24,9 @@ from .parameters import (
     LAKES,
     POINTS,
     SHORELINE,
+    SINKS,
     SPOT_HEIGHTS,
+    STREAMS,
     described,
     option_help,
     settings,
@@ -58,7 +60,7 @@ _ADVANCED = settings(
 
 
 class Validate(Algorithm):
-    ROLES = (INPUT, CHECKPOINTS, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, LAKES, BOUNDARY)
+    ROLES = (INPUT, CHECKPOINTS, SPOT_HEIGHTS, BREAKLINES, CLIFFS, STREAMS, SINKS, SHORELINE, LAKES, BOUNDARY)
     SETTINGS = (*_MAIN, *_ADVANCED, *SHARED_SETTINGS)
 
     def name(self) -> str:
@@ -78,6 +80,7 @@ class Validate(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(INPUT, CHECKPOINTS, *_MAIN, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, WATER_LEVEL, LAKES, BOUNDARY)
+        self.add(STREAMS, DRAINAGE, SINKS)
         crs = QgsProcessingParameterCrs("CHECKPOINT_CRS", LABELS["CHECKPOINT_CRS"], optional=True)
         self.addParameter(described(crs, option_help("checkpoint_crs"), advanced=True))
         self.add(*_ADVANCED)

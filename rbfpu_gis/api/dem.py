@@ -55,9 +55,12 @@ def make_dem(
     drop_blunders: bool | None = False,
     breaklines: Layers | None = None,
     cliffs: Layers | None = None,
+    streams: Layers | None = None,
+    sinks: Layers | None = None,
     shoreline: Layers | None = None,
     water_level: float | None = 0.0,
     z_range: Iterable[float] | None = None,
+    drainage: bool | None = False,
     crs: Crs | None = None,
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
@@ -143,7 +146,7 @@ def run_dem(
 ) -> Dem:
     """`make_dem`, for the command line and for batches too. `more_tags` is asked after the last notice.
 
-    With `is_sheet`, the breaklines, cliffs and shoreline are shared with other DEMs, and do not enlarge this one.
+    With `is_sheet`, the supporting lines are shared with other DEMs, and do not enlarge this one.
     """
     started = time.perf_counter()
     sources, options = gather(sources, options)

@@ -1,4 +1,4 @@
-"""Planning a sheet of a batch with the breaklines, cliffs and shoreline that all its sheets share.
+"""Planning a sheet of a batch with the breaklines, cliffs, streams, sinks and shoreline that all its sheets share.
 
 Such lines reach far beyond any one sheet. They shape the sheet's surface, but its grid and its outline come from its
 own data alone.

@@ -22,7 +22,7 @@ def gather(sources: Any, options: Options) -> tuple[list[Input], Options]:
 
 
 def supporting_inputs(options: Options) -> list[Input]:
-    """Return the inputs in the options breaklines, cliffs, shoreline, lakes and boundary, each with that role."""
+    """Return the inputs in the options that are named after a supporting role, each with that role."""
     given = vars(options.terrain) | vars(options.grid)
     return [
         as_input(source, role)

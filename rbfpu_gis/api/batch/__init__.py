@@ -48,9 +48,12 @@ def batch(
     drop_blunders: bool | None = False,
     breaklines: Layers | None = None,
     cliffs: Layers | None = None,
+    streams: Layers | None = None,
+    sinks: Layers | None = None,
     shoreline: Layers | None = None,
     water_level: float | None = 0.0,
     z_range: Iterable[float] | None = None,
+    drainage: bool | None = False,
     crs: Crs | None = None,
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
@@ -92,7 +95,7 @@ def batch(
     ----------
     inputs : path, Input, or a list of them
         Files, folders, and patterns such as ``"maps/**/*.shp"``. An `Input` with the role breaklines, cliffs,
-        shoreline, lakes or boundary gets no DEM, and is shared by all the others.
+        streams, sinks, shoreline, lakes or boundary gets no DEM, and is shared by all the others.
     output_dir : path
         Gets ``NAME.tif`` for each input, and the table ``batch.csv``. It is made if need be.
     seamless : bool, default False

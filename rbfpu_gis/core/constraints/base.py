@@ -69,6 +69,9 @@ class Constraint:
     lines: Lines | None = None
     #: Whether its corrections overwrite all the places that it covers, so that the fit need not be evaluated there.
     replaces_fit = False
+    #: The reaches of its streams, set once the surface is built. Each runs downstream with a falling height, and ends
+    #: exactly where the reaches below it start. They are in order, upstream first.
+    stream_network: Lines | None = None
 
     # Stage 1: collect the samples.
 

@@ -212,9 +212,8 @@ def _box_as_data(data: Dataset, hull: Hull) -> Dataset:
     (west, south), (east, north) = hull.box
     corners = [(x, y, data.breaklines.levels[0]) for x in (west, east) for y in (south, north)]
     origins, nothing = np.full(4, data.faces.origins[0]), Lines.concatenate([])
-    return replace(
-        data, points=np.array(corners), point_origins=origins, breaklines=nothing, breaklines_2d=nothing, cliffs=nothing
-    )
+    data = replace(data, breaklines=nothing, breaklines_2d=nothing, cliffs=nothing, streams=nothing)
+    return replace(data, points=np.array(corners), point_origins=origins)
 
 
 def _soft_limits(

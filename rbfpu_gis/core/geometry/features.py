@@ -21,7 +21,8 @@ HOLE = 2
 class Features:
     """The points, or the lines, of one layer, in the DEM's CRS and with heights that are positive up.
 
-    The heights are finite, except that breaklines and cliffs may have NaN at any vertex and a shoreline always has.
+    The heights are finite, except that breaklines, cliffs, streams and sinks may have NaN at any vertex, and a
+    shoreline always has.
 
     Attributes
     ----------
@@ -36,9 +37,9 @@ class Features:
     id_label
         What an id is called: "feature", "row" or "point".
     role
-        What the layer says about the ground: "points", "contours", "bands", "breaklines", "tin", "cliffs" or
-        "shoreline", or "auto" if that is left to be guessed. A "tin" holds each face as a closed ring, and "bands"
-        holds the contour lines that were taken from filled contour polygons.
+        What the layer says about the ground: "points", "contours", "bands", "breaklines", "tin", "cliffs", "streams",
+        "sinks" or "shoreline", or "auto" if that is left to be guessed. A "tin" holds each face as a closed ring, and
+        "bands" holds the contour lines that were taken from filled contour polygons.
     errors : like `ids`, float64, or None
         The standard error of each point or line, in the DEM's height unit, with NaN where none is stated.
     part_kinds : (lines,) int, or None if the layer has no polygons

@@ -18,6 +18,7 @@ from ..geometry.features import Features
 from ..geometry.lines import Lines
 from ..geometry.merge import merge_lines
 from ..geometry.triangles import Triangles
+from ..options.inputs import LINE_ROLES
 from ..runtime.arrays import stack
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
@@ -67,7 +68,7 @@ class Origins:
 
 @dataclass(frozen=True)
 class Dataset:
-    """All the input data, in the DEM's CRS. The lines, except for `shores` and `faces`, are merged by `merge_lines`.
+    """All the input data, in the DEM's CRS. Contours, breaklines and cliffs are merged by `merge_lines`.
 
     Attributes
     ----------
@@ -83,6 +84,11 @@ class Dataset:
         The breaklines, and the stretches of breaklines, that have no heights. Their z is NaN.
     cliffs
         The lines across which the height may jump. Each has a height at every vertex, or NaN at every vertex.
+    streams
+        The streams as they were given, without repeated vertices, and with NaN for z where they have no height.
+    sinks
+        The hollows that drainage keeps: the closed rings of polygons, and points as lines of one vertex. Those that
+        have heights are among the `points` and `breaklines` too.
     shores
         The shorelines as they were given, with NaN for z.
     faces
@@ -100,6 +106,8 @@ class Dataset:
     origins: Origins
     breaklines_2d: Lines = _NO_LINES
     cliffs: Lines = _NO_LINES
+    streams: Lines = _NO_LINES
+    sinks: Lines = _NO_LINES
     shores: Lines = _NO_LINES
     faces: Lines = _NO_LINES
     tin: Triangles | None = None
@@ -159,8 +167,8 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
     contour. With "yes" every level line is one, and points are chained into contours. With "auto" the data decides.
     """
     layers, notices = _with_chained_contours([layer for layer in layers if len(layer.xyz)], mode)
-    if not any(np.isfinite(layer.xyz[:, 2]).any() for layer in layers if layer.role != "cliffs"):
-        others = " Cliffs, shorelines and lines without heights only shape other data." if layers else ""
+    if not any(np.isfinite(layer.xyz[:, 2]).any() for layer in layers if layer.role not in ("cliffs", "streams")):
+        others = " Cliffs, streams, shorelines and lines without heights only shape other data." if layers else ""
         raise InputError("The inputs hold no point or line with a height." + others)
     origins = Origins(layers)
     parts = [_sort_layer(layer, start, mode) for layer, start in zip(layers, origins.starts, strict=False)]
@@ -181,11 +189,13 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
         contours,
         breaklines,
         origins,
+        streams=gathered("streams"),
+        sinks=gathered("sinks"),
         shores=gathered("shoreline"),
         faces=gathered("tin"),
         roles=_roles(layers, parts, one_level),
     )
-    measured = [layer for layer in layers if layer.role not in ("cliffs", "shoreline")]
+    measured = [layer for layer in layers if layer.role not in ("cliffs", "streams", "shoreline")]
     extent = max(float(np.ptp(layer.xyz[:, axis])) for layer in measured for axis in (0, 1))
     data = replace(
         data,
@@ -213,11 +223,13 @@ class _SortedLayer:
 
 def _sort_layer(layer: Features, start: int, mode: str) -> _SortedLayer:
     """Sort the features of one layer, whose first has the origin `start`."""
-    may_lack_heights = layer.role in ("breaklines", "cliffs", "shoreline")
+    if layer.role == "sinks":
+        return _sort_sinks(layer, start)
+    may_lack_heights = layer.role in LINE_ROLES
     if np.isinf(layer.xyz).any() or np.isnan(layer.xyz[:, :2] if may_lack_heights else layer.xyz).any():
         raise InputError(f"{layer.name} has coordinates that are not finite. Check its CRS and its geometry.")
     numbers = np.arange(start, start + len(layer.ids), dtype=np.int32)
-    if layer.offsets is None and layer.role in ("cliffs", "shoreline"):
+    if layer.offsets is None and layer.role in ("cliffs", "streams", "shoreline"):
         return _SortedLayer(layer.xyz[:0], numbers[:0], {})
     if layer.offsets is None:
         known = ~np.isnan(layer.xyz[:, 2]) if may_lack_heights else slice(None)
@@ -228,8 +240,8 @@ def _sort_layer(layer: Features, start: int, mode: str) -> _SortedLayer:
     if layer.role == "tin":
         return _SortedLayer(layer.xyz[:0], numbers[:0], {"tin": lines})
     lines = _without_repeated_vertices(lines)
-    if layer.role == "shoreline":
-        return _SortedLayer(layer.xyz[:0], numbers[:0], {"shoreline": lines.take(lines.sizes > 1)})
+    if layer.role in ("streams", "shoreline"):
+        return _SortedLayer(layer.xyz[:0], numbers[:0], {layer.role: lines.take(lines.sizes > 1)})
     known = ~np.isnan(lines.xyz[:, 2])
     flat = _NO_LINES
     if not known.all():
@@ -243,6 +255,13 @@ def _sort_layer(layer: Features, start: int, mode: str) -> _SortedLayer:
         raise _sloping_contours_error(layer, lines.take(~level), start)
     by_role = {"contours": lines.take(level), "breaklines": lines.take(~level), "breaklines_2d": flat}
     return _SortedLayer(single.xyz, single.origins, by_role)
+
+
+def _sort_sinks(layer: Features, start: int) -> _SortedLayer:
+    """Sort a layer of sinks. A point with a height is a spot height too, and an outline with heights a breakline."""
+    measured = _sort_layer(replace(layer, role="breaklines"), start, "no")
+    sinks = replace(layer.as_lines(), origins=np.arange(start, start + len(layer.ids), dtype=np.int32))
+    return replace(measured, lines={"breaklines": measured.lines.get("breaklines", _NO_LINES), "sinks": sinks})
 
 
 def _sloping_contours_error(layer: Features, sloping: Lines, start: int) -> InputError:

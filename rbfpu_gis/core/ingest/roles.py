@@ -28,12 +28,13 @@ _NEEDS = {
     "points": "points",
     "bands": "polygons",
     "tin": "triangles or quadrilaterals with a Z",
-    **dict.fromkeys(("breaklines", "cliffs", "shoreline"), "lines or polygons"),
+    **dict.fromkeys(("breaklines", "cliffs", "streams", "shoreline"), "lines or polygons"),
+    "sinks": "points or polygons",
 }
 #: Ends the error for lines or polygons that were given as a plain input and have no heights.
 _OTHER_ROLES = Message(
-    " If it is meant to have no heights, give it as [[breaklines]], [[cliffs]], [[shoreline]], [[lakes]] or "
-    "[[boundary]]."
+    " If it is meant to have no heights, give it as [[breaklines]], [[cliffs]], [[streams]], [[shoreline]], "
+    "[[lakes]] or [[boundary]]."
 )
 
 
@@ -53,7 +54,7 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
         reading = _read_faces(raw, options)
     elif options.role == "shoreline":
         reading = read_positions(raw)
-    elif options.role in ("breaklines", "cliffs"):
+    elif options.role in ("breaklines", "cliffs", "streams", "sinks"):
         reading = _read_optional_heights(raw, options)
     else:
         reading = read_heights(raw, options)
@@ -62,7 +63,7 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
     layers = reading.layers
     if options.role != "auto":
         # Points beside contour lines are spot heights. Without lines, they are the contours' loose vertices.
-        has_lines = any(layer.offsets is not None for layer in layers)
+        has_lines = options.role != "sinks" and any(layer.offsets is not None for layer in layers)
         layers = tuple(
             replace(layer, role="points" if has_lines and layer.offsets is None else options.role) for layer in layers
         )
@@ -89,7 +90,11 @@ def _suitable_parts(raw: RawLayer, role: str) -> tuple[RawLayer, list[Notice]]:
         return raw, []
     is_point = np.ones(len(raw.xyz), bool) if raw.sizes is None else raw.sizes == 1
     is_ring = np.zeros(len(is_point), bool) if raw.kinds is None else raw.kinds != OPEN
-    suits = declared_faces(raw) if role == "tin" else {"points": is_point, "bands": is_ring}.get(role, ~is_point)
+    if role == "sinks" and raw.sizes is not None:  # CAD drawings have closed lines in place of polygons.
+        ends = np.cumsum(raw.sizes)
+        is_ring |= (raw.sizes > 3) & (raw.xyz[ends - 1, :2] == raw.xyz[ends - raw.sizes, :2]).all(axis=1)
+    by_role = {"points": is_point, "bands": is_ring, "sinks": is_point | is_ring}
+    suits = declared_faces(raw) if role == "tin" else by_role.get(role, ~is_point)
     if suits.all():
         return raw, []
     kinds = {"points": is_point, "lines": ~is_point & ~is_ring, "polygons": is_ring}
@@ -137,7 +142,7 @@ def _read_faces(raw: RawLayer, options: InputOptions) -> Reading:
 
 
 def _read_optional_heights(raw: RawLayer, options: InputOptions) -> Reading:
-    """Read breaklines or cliffs, which may lack heights. A field that merely holds numbers is never taken for them."""
+    """Read a layer whose role needs no heights. A field that merely holds numbers is never taken for them."""
     chosen = [name for wanted in options.z_field if (name := find_name(wanted, raw.fields))]
     named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
     if not options.z_field and not real_z(raw.xyz[:, 2]).any():

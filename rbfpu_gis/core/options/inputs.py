@@ -20,8 +20,8 @@ from .reading import ReadOptions
 
 #: The roles of the main inputs, which carry the heights. With "auto" the role is guessed.
 MAIN_ROLES = ("auto", "points", "contours", "bands", "tin")
-#: The roles of lines that support the main inputs.
-LINE_ROLES = ("breaklines", "cliffs", "shoreline")
+#: The roles of lines that support the main inputs. Sinks may be points as well.
+LINE_ROLES = ("breaklines", "cliffs", "streams", "sinks", "shoreline")
 #: The roles of inputs that are read as polygons.
 POLYGON_ROLES = ("lakes", "boundary")
 #: The roles of the supporting inputs. Each is also the key of an option that takes such inputs.
@@ -83,7 +83,7 @@ class Input:
     """One input with a role and reading options of its own, which overrule those of the job.
 
     None leaves an option as the job has it. The job's `z_field`, `layer`, `where` and `columns` are meant for the main
-    inputs, and do not reach an input with one of the last five roles, except that lakes follow `z_field`.
+    inputs, and do not reach an input with the role breaklines or a later one, except that lakes follow `z_field`.
 
     Parameters
     ----------
@@ -91,7 +91,7 @@ class Input:
         The data. One file may be the source of several inputs.
     role : str, optional
         What the input says about the ground: "points", "contours", "bands", "tin", "breaklines", "cliffs",
-        "shoreline", "lakes" or "boundary". By default it is guessed.
+        "streams", "sinks", "shoreline", "lakes" or "boundary". By default it is guessed.
     z_field, layer, where, columns, encoding, decimal, source_crs, depth, z_scale, z_offset, nodata, classes : optional
         As for `make_dem`. This `source_crs` always overrules the CRS that the input states.
     error : float, optional

@@ -93,6 +93,12 @@ class TerrainOptions:
     cliffs: Any = option(
         None, "lines across which the height may jump; heights optional; repeatable", action="append", metavar="FILE"
     )
+    streams: Any = option(
+        None, "lines along which the ground must fall; heights optional; repeatable", action="append", metavar="FILE"
+    )
+    sinks: Any = option(
+        None, "points or polygons at hollows that drainage must keep; repeatable", action="append", metavar="FILE"
+    )
     shoreline: Any = option(
         None, "lines or polygon outlines that lie at the water level; repeatable", action="append", metavar="FILE"
     )
@@ -104,6 +110,7 @@ class TerrainOptions:
         nargs=2,
         metavar=("MIN", "MAX"),
     )
+    drainage: bool = option(False, "clear the hollows that the data does not show", action="store_true")
 
     def __post_init__(self) -> None:
         require_finite("water_level", self.water_level)

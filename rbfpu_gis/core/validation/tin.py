@@ -24,7 +24,7 @@ def tin_heights(layers: Sequence[Features], xy: np.ndarray, water_level: float =
     layers = [
         layer.with_lines(layer.as_lines().at_height(water_level)) if layer.role == "shoreline" else layer
         for layer in layers
-        if layer.role not in ("tin", "cliffs")
+        if layer.role not in ("tin", "cliffs", "sinks")
     ]
     layers = [keep_vertices(layer, ~np.isnan(layer.xyz[:, 2])) for layer in layers]
     if not len(faces):

@@ -58,7 +58,7 @@ def test_any_words_are_understood_or_refused_by_name(words):
         ("z-feild=A", "no key z-feild. Did you mean z-field?"),
         ("quux=1", "The keys are role, z-field, layer"),
         ("role=brakelines", "Did you mean breaklines?"),
-        ("role=streams", "There is no role streams."),
+        ("role=roads", "There is no role roads."),
         ("depth=maybe", "depth must be yes or no"),
         ("depth", "depth needs a value, as in depth=yes"),
         ("z-scale=feet", "z-scale must be a number, not 'feet'"),

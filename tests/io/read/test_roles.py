@@ -107,7 +107,7 @@ def test_a_setting_must_suit_its_own_input(project, settings, complaint):
         read(frame(CORNERS, H=[1.0, 2, 3], kind=[1, 1, 1]), Input(project, **settings))
 
 
-@pytest.mark.parametrize("role", ["breaklines", "cliffs"])
+@pytest.mark.parametrize("role", ["breaklines", "cliffs", "streams"])
 def test_heights_are_optional(role):
     def levels(lines, **settings):
         (layer,) = read(Input(lines, role=role, **settings)).layers
@@ -122,7 +122,7 @@ def test_heights_are_optional(role):
 
 
 def test_lines_without_heights_as_a_plain_input_are_told_their_roles():
-    with pytest.raises(InputError, match="--breaklines, --cliffs, --shoreline, --lakes or --boundary"):
+    with pytest.raises(InputError, match="--breaklines, --cliffs, --streams, --shoreline, --lakes or --boundary"):
         read(frame(FLAT, name=list("abc")))
 
 

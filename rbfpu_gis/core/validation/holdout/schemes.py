@@ -57,8 +57,8 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
     if not parts:
         raise InputError(
             Message(
-                "Nothing can be held out: a TIN is reproduced exactly, and cliffs, shorelines and lines without "
-                "heights are never tested. Give [[checkpoints]]."
+                "Nothing can be held out: a TIN is reproduced exactly, and cliffs, streams, sinks, shorelines and "
+                "lines without heights are never tested. Give [[checkpoints]]."
             )
         )
     layout = measure_layout(parts, options.grid.max_distance)
@@ -72,7 +72,9 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
         count = sum(len(part.features.ids) for part in parts if part.kind == kind)
         description += f" {_KIND_NAMES[kind]} ({count:,}) stayed in every fit."
     if fixed:
-        description += " TINs, cliffs, shorelines and lines without heights stay in every fit, and are not tested."
+        description += (
+            " TINs, cliffs, streams, sinks, shorelines and lines without heights stay in every fit, and are not tested."
+        )
     return Holdout(
         scheme,
         description,
@@ -86,11 +88,11 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
 def _testable(layers: Sequence[Features]) -> tuple[list[Features], list[Features]]:
     """Return the features that may be held out, and those that stay in every fit and are never tested.
 
-    The latter are TINs, cliffs, shorelines, and the lines that lack any of their heights.
+    The latter are TINs, cliffs, streams, sinks, shorelines, and the lines that lack any of their heights.
     """
     testable, fixed = [], []
     for layer in layers:
-        if layer.role in ("tin", "cliffs", "shoreline"):
+        if layer.role in ("tin", "cliffs", "streams", "sinks", "shoreline"):
             fixed.append(layer)
         elif (unknown := np.isnan(layer.xyz[:, 2])).any():
             lacking = np.bincount(line_of_vertex(layer), unknown, len(layer.ids)) > 0
