@@ -6,15 +6,23 @@ context, and once that thread ends, the CRS is left without a definition in the 
 
 from __future__ import annotations
 
+import json
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from osgeo import osr
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsLineString
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsCsException,
+    QgsDatumTransform,
+    QgsLineString,
+)
 
-from rbfpu_gis.core.crs.systems import WGS84, Transform, length_unit, no_transformation
+from rbfpu_gis.core.crs.systems import WGS84, Area, Operation, Transform, length_unit, no_transformation
 from rbfpu_gis.core.runtime.errors import InputError
 from rbfpu_gis.core.runtime.feedback import Feedback
 
@@ -56,6 +64,10 @@ class Crs:
         return QgsCoordinateReferenceSystem.fromWkt(self.wkt) if self.qgis is None else self.qgis
 
     @cached_property
+    def projjson(self) -> Mapping[str, Any]:
+        return json.loads(self.osr.ExportToPROJJSON())
+
+    @cached_property
     def horizontal(self) -> Crs:
         if self.osr.GetAxesCount() < 3:
             return self
@@ -82,31 +94,58 @@ class Crs:
     def map_unit(self) -> str | None:
         return length_unit(self.horizontal.osr.GetLinearUnitsName()) if self.is_projected else None
 
-    @property
-    def vertical_unit(self) -> str | None:
-        return length_unit(self.osr.GetAttrValue("VERT_CS|UNIT") or "") if self.osr.IsCompound() else None
-
 
 class Transforms:
     """Makes transforms with the project's choice of datum shifts, so that the DEM lies under its layers on the map."""
 
-    def __init__(self, context: Any, feedback: Feedback) -> None:
-        self._context, self._feedback = context, feedback
+    def __init__(self, context: Any, wgs84: Any, feedback: Feedback) -> None:
+        self._context, self._wgs84, self._feedback = context, wgs84, feedback
 
     def named(self, definition: str) -> Crs:
         return Crs(definition)
 
     def between(self, source: Crs | None, target: Crs | None) -> Transform | None:
-        """None if nothing is to be done. Heights are never transformed."""
+        """None if nothing is to be done. The heights stay as they are."""
         if source is None or target is None or source.horizontal.osr.IsSame(target.horizontal.osr, _ANY_AXIS_ORDER):
             return None
-        move = self._chosen_in_project(source, target) or _by_gdal(source, target)
+        return self._in_blocks(self._chosen_in_project(source, target) or _by_gdal(source, target), 2)
 
+    def heights_between(self, source: Crs, target: Crs) -> Transform | None:
+        options = osr.CoordinateTransformationOptions()
+        options.SetBallparkAllowed(False)
+        how = _transformation(source, target, options)
+        return None if how is None else self._in_blocks(lambda xyz: np.array(how.TransformPoints(xyz.tolist())), 3)
+
+    def operations(self, source: Crs, target: Crs, area: Area) -> list[Operation]:
+        west, south, east, north = area
+        middle = west if west > east else (west + east) / 2, (south + north) / 2
+        return [_operation(details) for details in self._details(source, target) if _covers(details.bounds, *middle)]
+
+    def operations_used(self, source: Crs, target: Crs, xy: np.ndarray, lon_lat: np.ndarray) -> list[Operation]:
+        """GDAL does not tell which it used, so this is the project's choice, or else PROJ's: the best at each point."""
+        known = [details for details in self._details(source, target) if details.isAvailable]
+        if self._chosen_in_project(source, target):
+            chosen = self._context.calculateCoordinateOperation(source.qgis, target.qgis)
+            found = [_operation(details) for details in known if details.proj == chosen]
+            return found[:1] or [Operation("the project's own operation", None)]
+        ballpark = Operation("ballpark", None, is_ballpark=True)
+        return [
+            min((_operation(d) for d in known if _covers(d.bounds, *point)), key=lambda op: op.rank, default=ballpark)
+            for point in lon_lat.tolist()
+        ]
+
+    def _details(self, source: Crs, target: Crs) -> list[Any]:
+        # A CRS that did not come from QGIS was chosen by the core, which chooses only CRSs on WGS 84.
+        return QgsDatumTransform.operations(
+            *(self._wgs84 if crs.qgis is None else crs.qgis for crs in (source, target))
+        )
+
+    def _in_blocks(self, move: Transform, axes: int) -> Transform:
         def transform(points: np.ndarray) -> np.ndarray:
             rows = np.flatnonzero(np.isfinite(points[:, :2]).all(axis=1))
             for start in range(0, len(rows), BLOCK):
                 block = rows[start : start + BLOCK]
-                points[block, :2] = self._moved(points[block, :2], move)
+                points[block, :axes] = self._moved(points[block, :axes], move)
             return points
 
         return transform
@@ -129,15 +168,32 @@ class Transforms:
             moved = move(xy)
         except (QgsCsException, RuntimeError):  # one vertex can fail them all, so close in on it
             if len(xy) == 1:
-                return np.full((1, 2), np.inf)
+                return np.full(xy.shape, np.inf)
             return np.concatenate([self._moved(half, move) for half in np.array_split(xy, 2)])
         return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, np.inf)
 
 
 def _by_gdal(source: Crs, target: Crs) -> Transform:
-    how = None
-    with suppress(RuntimeError):
-        how = osr.CreateCoordinateTransformation(source.horizontal.osr, target.horizontal.osr)
+    how = _transformation(source.horizontal, target.horizontal)
     if how is None:
         raise InputError(no_transformation(source, target))
     return lambda xy: np.array(how.TransformPoints(xy.tolist()))[:, :2]
+
+
+def _transformation(source: Crs, target: Crs, *options: Any) -> Any:
+    """GDAL's transformation, or None. GDAL raises an error only if some plugin has switched its exceptions on."""
+    with suppress(RuntimeError):
+        return osr.CreateCoordinateTransformation(source.osr, target.osr, *options)
+    return None
+
+
+def _operation(details: Any) -> Operation:
+    missing = tuple(grid.shortName for grid in details.grids if not grid.isAvailable)
+    return Operation.from_proj(details.name, details.accuracy, missing)
+
+
+def _covers(bounds: Any, lon: float, lat: float) -> bool:
+    """Whether a point is within an operation's bounds, whose west is the greater if they cross the antimeridian."""
+    west, east = bounds.xMinimum(), bounds.xMaximum()
+    is_between = west <= lon <= east if west <= east else not east < lon < west
+    return is_between and bounds.yMinimum() <= lat <= bounds.yMaximum()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from qgis.core import QgsWkbTypes
 
+from rbfpu_gis.core.crs.datums import is_nominally_3d
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
 from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
@@ -64,7 +65,7 @@ class Job:
 
     def __init__(self, request: Request, log: Any, feedback: Feedback) -> None:
         self._request, self._log = request, log
-        self._transforms = Transforms(request.transform_context, feedback)
+        self._transforms = Transforms(request.transform_context, request.wgs84, feedback)
         self._source_crs = Crs.stated(request.source_crs)
         read = request.options.read
         self._notices: list[Notice] = []
@@ -81,6 +82,7 @@ class Job:
         )
         self.layers = reprojection.reproject(self._source_crs, request.local_grid)
         self.crs, self._input_crs = reprojection.target, inputs[0].crs
+        self._heights = reprojection.heights
         self.report(reprojection.notices)
         self.lakes = self._polygons("lakes", feedback.part(0.9, 0.95))
         self.boundary = self._polygons("boundary", feedback.part(0.95, 1))
@@ -118,7 +120,7 @@ class Job:
         try:
             item = self._locate(own.checkpoints, read, feedback)
             given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
-            reprojection = Reprojection([item], self.crs, self._transforms)
+            reprojection = Reprojection([item], self.crs, self._transforms, self._heights)
             layers = reprojection.reproject(given, self._request.local_grid and given is None)
         except InputError as error:
             raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
@@ -135,7 +137,7 @@ class Job:
         raw, crs = _read(source, options, feedback), _crs_of(source)
         is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
         with _about(source, options):
-            reading = read_layer(replace(raw, unit=crs.vertical_unit if crs else None, cad=is_drawing), options)
+            reading = read_layer(replace(raw, cad=is_drawing), options)
         notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)
         return LayerWithCrs(replace(reading, notices=notices), crs, has_own_crs="source_crs" in options.own)
 
@@ -148,7 +150,7 @@ class Job:
             given, is_local = self._source_crs, self._request.local_grid
             if "source_crs" in options.own:
                 given, is_local = None, source.own_crs is None
-            reprojection = PolygonReprojection(self.crs, self._transforms, given, is_local)
+            reprojection = PolygonReprojection(self.crs, self._transforms, given, is_local, self._heights)
             with _about(source, options):
                 found = reprojection.reproject(
                     raw.name, [PolygonLayer(raw, _crs_of(source))], options if role == "lakes" else None
@@ -201,7 +203,10 @@ def _read(source: Source, options: InputOptions, feedback: Feedback) -> RawLayer
 
 
 def _crs_of(source: Source) -> Crs | None:
-    return Crs.stated(source.own_crs if "source_crs" in source.item.settings else source.features.sourceCrs())
+    if "source_crs" in source.item.settings:
+        return Crs.stated(source.own_crs)
+    crs = Crs.stated(source.features.sourceCrs())
+    return crs.horizontal if crs and is_nominally_3d(source.layer_uri[1]) and not crs.osr.IsCompound() else crs
 
 
 def _worded(message: object, source: Source, options: InputOptions) -> Message:

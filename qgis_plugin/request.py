@@ -6,8 +6,9 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
-from qgis.core import QgsRectangle, QgsReferencedRectangle
+from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle, QgsReferencedRectangle
 
+from rbfpu_gis.core.crs.systems import WGS84
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
@@ -36,7 +37,7 @@ class Request:
     """All that a job needs, but for its outputs.
 
     The CRSs are QGIS's, or None. `extent` is in `extent_crs`, or without one in the DEM's, which may not be known
-    before the data is read.
+    before the data is read. `wgs84` is here because only the main thread may make a CRS of QGIS's.
     """
 
     options: Options
@@ -51,6 +52,7 @@ class Request:
     extent_crs: Any
     like: Like | None
     transform_context: Any
+    wgs84: Any
 
 
 def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Request:
@@ -96,6 +98,7 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
         extent_crs=extent_crs,
         like=_like(algorithm.parameterAsRasterLayer(parameters, "LIKE", context)) if is_given("LIKE") else None,
         transform_context=context.transformContext(),
+        wgs84=QgsCoordinateReferenceSystem(WGS84),
     )
     _require_consistent(request)
     return request

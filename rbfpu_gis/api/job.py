@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..core.geometry.features import Features, Polygon
 from ..core.geometry.grid import Grid
 from ..core.ingest.roles import polygon_role
+from ..core.ingest.vertical import HeightSystem
 from ..core.options import Options
 from ..core.options.inputs import POLYGON_ROLES, Input
 from ..core.runtime.feedback import SILENT, Feedback
@@ -33,6 +34,7 @@ class Job:
     grid: Grid | None
     notices: tuple[Notice, ...]
     polygon_roles: tuple[dict[str, Any], ...] = ()
+    heights: HeightSystem[Any] | None = None
 
     def roles(self, plan: DemPlan) -> list[dict[str, Any]]:
         """What each input was taken for: its "name", "role", "count" of features, and whether that was "guessed"."""
@@ -59,7 +61,16 @@ def load_job(inputs: Sequence[Input], options: Options, feedback: Feedback = SIL
     polygons: dict[str, tuple[Polygon, ...]] = dict.fromkeys(POLYGON_ROLES, ())
     roles = []
     for item, name in zip(areas, input_names(areas), strict=True):
-        read = read_polygons(item, found.crs, options.read, with_heights=item.role == "lakes")
+        read = read_polygons(item, found.crs, options.read, with_heights=item.role == "lakes", heights=found.heights)
         polygons[item.role] += read
         roles.append(polygon_role(name, item.role, read))
-    return Job(found.layers, found.crs, polygons["lakes"], polygons["boundary"], grid, found.notices, tuple(roles))
+    return Job(
+        found.layers,
+        found.crs,
+        polygons["lakes"],
+        polygons["boundary"],
+        grid,
+        found.notices,
+        tuple(roles),
+        found.heights,
+    )

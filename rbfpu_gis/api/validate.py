@@ -198,7 +198,9 @@ def run_validation(
         if checks.checkpoints is not None:
             near = bounds_of(layer.xyz for layer in job.layers)
             step = feedback.part(READ, READ)
-            checkpoints, remarks = read_checkpoints(checks.checkpoints, options.read, own, job.crs, near, step)
+            checkpoints, remarks = read_checkpoints(
+                checks.checkpoints, options.read, own, job.crs, near, step, job.heights
+            )
             listener(remarks)
         plan = job.plan(options, feedback.part(READ, PLANNED))
         listener(plan.notices)

@@ -6,7 +6,6 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.crs.systems import length_unit
 from ..core.runtime.errors import InputError, OptionError
 from ..core.runtime.messages import Mention, Message, message_of
 
@@ -61,8 +60,3 @@ def describe(crs: CRS) -> str:
     if code is not None:
         return f"{':'.join(code)}, {crs.name}"
     return crs.srs if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
-
-
-def vertical_unit(crs: CRS | None) -> str | None:
-    """The unit of heights that a compound CRS states: "m" or "ft"."""
-    return length_unit(crs.axis_info[-1].unit_name) if crs is not None and crs.is_compound else None

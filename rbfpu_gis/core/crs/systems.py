@@ -6,8 +6,9 @@ implements them with GDAL.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,12 +20,43 @@ WGS84 = "EPSG:4326"
 #: A function that transforms the x and y columns of an array in place, and returns the array. A point that cannot be
 #: transformed gets infinite coordinates.
 Transform = Callable[[np.ndarray], np.ndarray]
+#: The west, south, east and north limits of a region, in degrees.
+Area = tuple[float, float, float, float]
 #: The class that implements `Crs` in a front end.
 C = TypeVar("C", bound="Crs")
 
 
+@dataclass(frozen=True)
+class Operation:
+    """One of PROJ's ways from one CRS to another.
+
+    `accuracy` is in metres, or None if it is unknown. A ballpark operation ignores the difference between two datums.
+    `missing_grids` are the files that it needs and that are not installed.
+    """
+
+    name: str
+    accuracy: float | None
+    is_ballpark: bool = False
+    missing_grids: tuple[str, ...] = ()
+
+    @classmethod
+    def from_proj(cls, name: str, accuracy: float, missing_grids: tuple[str, ...] = ()) -> Operation:
+        """Return the operation that PROJ describes so. Only its datum shifts are kept in the name."""
+        shifts = " + ".join(step for step in name.split(" + ") if " to " in step)
+        return cls(shifts or name, accuracy if accuracy >= 0 else None, "ballpark" in name.lower(), missing_grids)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """A key that sorts operations from the most accurate to the least."""
+        return self.is_ballpark, np.inf if self.accuracy is None else self.accuracy
+
+
 class Crs(Protocol):
     """A coordinate reference system. `str` gives its name for messages."""
+
+    @property
+    def projjson(self) -> Mapping[str, Any]:
+        """The definition in PROJ's JSON format."""
 
     @property
     def is_geographic(self) -> bool: ...
@@ -64,8 +96,17 @@ class Systems(Protocol[C]):
     def between(self, source: C | None, target: C | None) -> Transform | None:
         """Return the transformation of x and y from `source` to `target`, or None if none is needed.
 
-        Heights are never transformed.
+        It leaves the heights as they are.
         """
+
+    def heights_between(self, source: C, target: C) -> Transform | None:
+        """Return the transformation of x, y and z, or None if PROJ has only a ballpark operation for it."""
+
+    def operations(self, source: C, target: C, area: Area) -> list[Operation]:
+        """Return the operations that PROJ knows for the `area`, with those that lack a grid."""
+
+    def operations_used(self, source: C, target: C, xy: np.ndarray, lon_lat: np.ndarray) -> list[Operation]:
+        """Return the operations by which `between` transforms the points `xy`, which lie at `lon_lat`."""
 
 
 def length_unit(name: str) -> str | None:

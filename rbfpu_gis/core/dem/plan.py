@@ -29,7 +29,7 @@ from ..rbf.backend import backend_in_use
 from ..rbf.targets import Raster, Scattered
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message
-from ..runtime.notices import Notice
+from ..runtime.notices import Notice, due_notices
 from ..runtime.parallel import chunks
 from ..screening import strays
 from .extent import choose_extent, convex_hull, require_dry_data
@@ -194,6 +194,8 @@ def plan_dem(
         if stop == 1.0 or not wrong:
             break
         data, dropped = data.without(np.concatenate([finding.origins for finding in wrong])), dropped + wrong
+    caveats = [caveat for items in (layers, lakes, boundary) for item in items for caveat in item.caveats]
+    notices += due_notices(caveats, chosen.cell)
     notices += [finding.notice(_DROPPED) for finding in dropped]
     notices += [finding.notice(_STILL_KEPT if drop else _KEPT) for finding in (*far, *surface.findings)] + remarks
     labels = frozenset(data.origins.label(origin) for finding in dropped for origin in finding.origins)

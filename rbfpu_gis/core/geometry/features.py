@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..runtime.notices import Caveat
 from .lines import Lines
 from .resample import densify
 
@@ -46,6 +47,8 @@ class Features:
         `OPEN`, `OUTLINE` or `HOLE` for each line.
     is_role_guessed
         Whether a `role` other than "auto" was guessed by the reader, and not declared by the user.
+    caveats
+        Warnings on the accuracy of its reprojection.
     """
 
     name: str
@@ -57,6 +60,7 @@ class Features:
     errors: np.ndarray | None = None
     part_kinds: np.ndarray | None = None
     is_role_guessed: bool = False
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def breaklines(self) -> bool:
@@ -109,10 +113,13 @@ class Polygon:
         The closed outline, then its holes.
     height
         A lake's own water level, if it has one.
+    caveats
+        Warnings on its reprojection, and on the conversion of its level.
     """
 
     rings: tuple[np.ndarray, ...]
     height: float | None = None
+    caveats: tuple[Caveat, ...] = ()
 
 
 def keep_vertices(features: Features, keep: np.ndarray) -> Features:

@@ -12,15 +12,19 @@ from typing import Generic
 import numpy as np
 
 from ..crs import geography
+from ..crs.accuracy import shift_caveats
 from ..crs.systems import C, Systems, Transform
-from ..geometry.features import HOLE, OPEN, OUTLINE, Polygon
+from ..geometry.features import HOLE, OPEN, OUTLINE, Features, Polygon
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
 from ..options.inputs import InputOptions
 from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
-from .heights import RawLayer, lake_levels, require_named_field
+from ..runtime.notices import Caveat
+from .heights import RawLayer, Reading, lake_levels, require_named_field
+from .heights.names import find_name, is_depth_name, is_height_name, unit_in
+from .vertical import HeightConversion, HeightSystem
 
 #: Least number of segments into which a polygon's rings are split before reprojection, which bends straight edges.
 OUTLINE_SEGMENTS = 200
@@ -48,12 +52,15 @@ class PolygonReprojection(Generic[C]):
         The CRS that the user gave for the input data, if any.
     is_local
         Whether the user said that the coordinates are plain lengths, which are not tied to the Earth.
+    height_system
+        What the DEM's heights are in, to which the levels of lakes are converted.
     """
 
     target: C | None
     systems: Systems[C]
     source_crs: C | None
     is_local: bool
+    height_system: HeightSystem[C] | None = None
 
     def reproject(
         self, name: str, layers: Iterable[PolygonLayer[C]], heights: ReadOptions | None
@@ -75,13 +82,36 @@ class PolygonReprojection(Generic[C]):
         raw = _one_feature_each(layer.raw, outlines, owners)
         if isinstance(heights, InputOptions) and "z_field" in heights.own:
             require_named_field([raw], heights.z_field)
-        levels = [None] * len(outlines) if heights is None else lake_levels(raw, heights)
-        transform = self.systems.between(self._crs_of(raw, layer.crs), self.target)
+        levels: list[float | None] = [None] * len(outlines) if heights is None else lake_levels(raw, heights)
+        crs = self._crs_of(raw, layer.crs)
+        transform = self.systems.between(crs, self.target)
+        caveats = shift_caveats(raw.name, crs, self.target, raw.xyz, self.systems)
+        if heights is not None:
+            caveats += self._convert_levels(raw, crs, [outline[0][0] for outline in outlines], levels, heights)
         for outline, level in zip(outlines, levels, strict=True):
             rings = _transformed([ring[:, :2] for ring in outline], transform)
             if not all(np.isfinite(ring).all() for ring in rings):
                 raise InputError(f"{raw.name} lies outside the DEM's CRS. Check the CRS that it states.")
-            yield Polygon(tuple(map(np.ascontiguousarray, rings)), level)
+            yield Polygon(tuple(map(np.ascontiguousarray, rings)), level, caveats)
+
+    def _convert_levels(
+        self, raw: RawLayer, crs: C | None, corners: list[np.ndarray], levels: list[float | None], options: ReadOptions
+    ) -> tuple[Caveat, ...]:
+        """Convert the lakes' `levels` in place, each as a point at its corner, and return what there is to say."""
+        known = [at for at, level in enumerate(levels) if level is not None]
+        if not known or self.height_system is None:
+            return ()
+        names = [name for wanted in options.z_field if (name := find_name(wanted, raw.fields))]
+        names += [name for name in raw.fields if is_height_name(name) and not is_depth_name(name)]
+        field = next(iter(names), None)
+        xyz = np.array([(*corners[at][:2], levels[at]) for at in known])
+        points = Features(raw.name, xyz, raw.ids[known], role="points")
+        reading = Reading(raw.name, (points,), unit=unit_in(field or ""), field=field, options=options)
+        conversion = HeightConversion(self.target, True, self.systems, self.height_system)
+        conversion.convert([(reading, crs)])
+        for at, level in zip(known, xyz[:, 2].tolist(), strict=True):
+            levels[at] = level
+        return tuple(map(Caveat, conversion.notices))
 
     def _crs_of(self, raw: RawLayer, stated: C | None) -> C | None:
         """Return the CRS of the polygons, or None if they are taken to be in the DEM's CRS already.

@@ -1,6 +1,7 @@
 """Deciding the CRS of each input layer and of the DEM, and reprojecting the layers into the DEM's CRS.
 
-The checks on the coordinates are in `crs.geography`. The projection library is passed in as a `Systems`.
+The checks on the coordinates are in `crs.geography`, and the conversion of heights is in `ingest.vertical`. The
+projection library is passed in as a `Systems`.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import Generic
 import numpy as np
 
 from ..crs import geography
+from ..crs.accuracy import shift_caveats
 from ..crs.systems import WGS84, C, Systems, Transform
 from ..geometry.boxes import bounds_of, gap_between, longer_side
 from ..geometry.features import Features
@@ -19,7 +21,8 @@ from ..options.inputs import LINE_ROLES
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, PlaceArray
-from .heights import Reading, unit_notices
+from .heights import Reading
+from .vertical import HeightConversion, HeightSystem
 
 #: Ratio of Web Mercator lengths to those on the ground above which the user is warned.
 MAX_MERCATOR_SCALE = 1.05
@@ -66,6 +69,8 @@ class Reprojection(Generic[C]):
         The DEM's CRS. If it is None, reprojecting chooses one, and leaves None only if no layer has a CRS.
     systems
         The projection library.
+    heights
+        The unit and the vertical datum of the DEM's heights. If it is None, reprojecting chooses them.
     notices
         What was assumed or skipped, with places in the DEM's CRS. Reprojecting fills the list.
     """
@@ -73,6 +78,7 @@ class Reprojection(Generic[C]):
     inputs: Sequence[LayerWithCrs[C]]
     target: C | None
     systems: Systems[C]
+    heights: HeightSystem[C] | None = None
     notices: list[Notice] = field(default_factory=list)
 
     def reproject(self, source_crs: C | None, is_local: bool) -> list[Features]:
@@ -98,10 +104,11 @@ class Reprojection(Generic[C]):
             if item.crs is not None or not (is_local or item.has_own_crs):
                 self.notices += self._check(item)
         self._assume_missing()
-        if self.target is None:
-            self.target = self._choose_target()
-        map_units = [item.crs.map_unit if item.crs else None for item in self.inputs]
-        self.notices += unit_notices([item.reading for item in self.inputs], map_units)
+        is_given = self.target is not None
+        conversion = HeightConversion(self.target or self._choose_target(), is_given, self.systems, self.heights)
+        conversion.convert([(item.reading, item.crs) for item in self.inputs])
+        self.target, self.heights = conversion.target, conversion.system
+        self.notices += conversion.notices
         return [features for item in self.inputs for features in self._project(item)]
 
     def _sample(self, item: LayerWithCrs[C], into: C | None = None) -> np.ndarray:
@@ -215,9 +222,7 @@ class Reprojection(Generic[C]):
             if not item.crs.is_geographic:
                 if item.crs.is_web_mercator:
                     self._remark_on_mercator(item)
-                # A vertical CRS no longer describes heights that were negated, scaled or offset.
-                is_rescaled = any(other.reading.is_rescaled for other in self.inputs)
-                return item.crs.horizontal if is_rescaled else item.crs
+                return item.crs
         definition = self._local_projection(self.inputs)
         crs = self.systems.named(definition)
         message = Message("The inputs are in degrees, so the DEM is made in {crs}. Give [[crs]] for another.", crs=crs)
@@ -253,6 +258,7 @@ class Reprojection(Generic[C]):
         if transform is None:
             return list(item.reading.layers)
         layers = []
+        caveats = shift_caveats(item.reading.name, item.crs, self.target, self._sample(item), self.systems)
         for features in item.reading.layers:
             if item.crs is not None and item.crs.is_geographic:
                 # PROJ would wrap some coordinates that are out of range, instead of failing on them.
@@ -268,7 +274,7 @@ class Reprojection(Generic[C]):
                     )
                 )
             kept, dropped = geography.drop_untransformed(features, transformed)
-            layers.append(kept)
+            layers.append(replace(kept, caveats=caveats))
             self.notices += dropped
         return layers
 

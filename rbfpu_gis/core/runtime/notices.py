@@ -75,6 +75,19 @@ class Notice:
         return join("\n", lines)
 
 
+@dataclass(frozen=True)
+class Caveat:
+    """A notice from reading that waits for the grid: it is given only if the cells are smaller than `cell`."""
+
+    notice: Notice
+    cell: float = float("inf")
+
+
+def due_notices(caveats: Iterable[Caveat], cell: float) -> list[Notice]:
+    """Return the notices of the `caveats` that apply to a DEM with cells of this size, each once."""
+    return list({caveat.notice.message: caveat.notice for caveat in caveats if cell < caveat.cell}.values())
+
+
 def warning_columns(notices: Iterable[Notice], word: Callable[[str], str] = str) -> dict[str, np.ndarray]:
     """Return every place that a warning names, as the columns "x", "y", "code", "message", "source" and "detail".
 

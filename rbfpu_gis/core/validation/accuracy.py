@@ -30,7 +30,7 @@ from ..options.validation import ValidationOptions
 from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message, message_of
-from ..runtime.notices import MAX_PLACES, Notice, Place
+from ..runtime.notices import MAX_PLACES, Notice, Place, due_notices
 from .cells import read_cells
 from .holdout import FOLDS, Holdout, choose_holdout
 from .holdout.layout import area_weights, shuffle_keys
@@ -99,7 +99,8 @@ def validate_plan(
         names = ", ".join(dict.fromkeys(layer.name for layer in checkpoints))
         scheme, reading = "checkpoints", _CHECKPOINT_INTERPRETATION
         description = f"The DEM from all the data was compared with the checkpoints in {names}."
-        notices = _checkpoint_notices(columns, layers, plan.grid)
+        notices = due_notices((caveat for layer in checkpoints for caveat in layer.caveats), plan.grid.cell)
+        notices += _checkpoint_notices(columns, layers, plan.grid)
     else:
         holdout = choose_holdout(layers, options, settings)
         # A held-out point is farther from the rest than the real DEM's cells are, so neither option may mask it.

@@ -10,6 +10,7 @@ from typing import Any
 from ...core.geometry.boxes import in_bounds
 from ...core.geometry.features import Features
 from ...core.geometry.grid import Bounds
+from ...core.ingest.vertical import HeightSystem
 from ...core.options import flag_of
 from ...core.options.inputs import Input
 from ...core.options.reading import ReadOptions
@@ -53,10 +54,12 @@ def read_checkpoints(
     crs: Any,
     near: Bounds,
     feedback: Feedback = SILENT,
+    heights: HeightSystem[Any] | None = None,
 ) -> tuple[list[Features], list[Notice]]:
     """The checkpoints in the DEM's `crs`, read with the `inputs`' options where they have none of their `own`.
 
     `near` is the extent of the inputs, by which a column order that does not suit the checkpoints is found out.
+    `heights` is the DEM's unit and vertical datum, to which the checkpoints are converted.
     """
     if not sources:
         raise OptionError("checkpoints is empty. Give at least one file, or None to hold data out.")
@@ -68,7 +71,7 @@ def read_checkpoints(
     notices: list[Notice] = []
     for source in sources:
         try:
-            found = _read(source, options, own, crs, near, feedback)
+            found = _read(source, options, own, crs, near, feedback, heights)
         except (InputError, OptionError) as error:
             raise type(error)(checkpoint_error_message(error, _OWN_IN_MESSAGES)) from None
         layers += found.layers
@@ -77,14 +80,22 @@ def read_checkpoints(
     return layers, notices
 
 
-def _read(source: Any, options: ReadOptions, own: dict[str, Any], crs: Any, near: Bounds, feedback: Feedback) -> Inputs:
+def _read(
+    source: Any,
+    options: ReadOptions,
+    own: dict[str, Any],
+    crs: Any,
+    near: Bounds,
+    feedback: Feedback,
+    heights: HeightSystem[Any] | None,
+) -> Inputs:
     far_from_inputs, failure = None, None
     for attempt, dropped in _attempts(options, own):
         try:
-            found = read_inputs([source], attempt, crs, feedback)
+            found = read_inputs([source], attempt, crs, feedback, heights)
             # --source-crs overrules a stated CRS if no layer needs it, but here it was the inputs that needed it.
             if "source_crs" not in own and any(notice.code == "source_crs" for notice in found.notices):
-                found = read_inputs([source], replace(attempt, source_crs=None), crs, feedback)
+                found = read_inputs([source], replace(attempt, source_crs=None), crs, feedback, heights)
         except InputError as error:
             failure = failure or error
             continue

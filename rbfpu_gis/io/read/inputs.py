@@ -16,6 +16,7 @@ from ...core.geometry.features import Features, Polygon
 from ...core.ingest.heights import NoHeights, require_named_field
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
+from ...core.ingest.vertical import HeightSystem
 from ...core.options.inputs import MAIN_ROLES, Input, InputOptions, as_input, options_for
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError, OptionError
@@ -24,7 +25,7 @@ from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 from ..files import as_path, as_sources, is_readable, kind_of, looks_like_table, require_file, source_files
 from .layer_selection import select_layers
-from .reprojection import parse_target, place
+from .reprojection import ProjCrs, parse_target, place
 from .source_layer import SourceLayer
 from .where import WhereError, unfiltered_notice
 
@@ -49,18 +50,28 @@ class Inputs:
         The DEM's CRS, which is never geographic; None if the inputs have none.
     notices
         What was skipped, assumed or found suspicious, with places in the DEM's CRS.
+    heights
+        The unit and the vertical datum of the heights.
     """
 
     layers: tuple[Features, ...]
     crs: CRS | None
     notices: tuple[Notice, ...]
+    heights: HeightSystem[ProjCrs] | None = None
 
 
-def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: Feedback = SILENT) -> Inputs:
+def read_inputs(
+    sources: Any,
+    options: ReadOptions,
+    crs: Any = None,
+    feedback: Feedback = SILENT,
+    heights: HeightSystem[ProjCrs] | None = None,
+) -> Inputs:
     """Read one source or a sequence of them: paths, frames, Shapely geometry, (n, 3) arrays, or an `Input` of any.
 
     `crs` is the DEM's, as anything that pyproj takes. By default it is the first projected CRS among the inputs, or a
     local projection if all are in degrees. Data in memory is never changed. Lakes and boundaries go to `read_polygons`.
+    `heights` is what the heights are converted to, if other inputs have settled that.
     """
     target = parse_target(crs)
     if not (inputs := [as_input(source) for source in as_sources(sources)]):
@@ -78,12 +89,19 @@ def read_inputs(sources: Any, options: ReadOptions, crs: Any = None, feedback: F
     for own, layers in groups:
         with _about(own):
             located += select_layers(layers, own)
-    features, target, notices = place(located, options, target)
+    features, target, notices, heights = place(located, options, target, heights)
     feedback.report(1.0)
-    return Inputs(tuple(features), target, tuple(notices))
+    return Inputs(tuple(features), target, tuple(notices), heights)
 
 
-def read_polygons(source: Any, crs: Any, options: ReadOptions, *, with_heights: bool = False) -> tuple[Polygon, ...]:
+def read_polygons(
+    source: Any,
+    crs: Any,
+    options: ReadOptions,
+    *,
+    with_heights: bool = False,
+    heights: HeightSystem[ProjCrs] | None = None,
+) -> tuple[Polygon, ...]:
     """Read a boundary or lakes, from a path, a GeoDataFrame, Shapely geometry or an `Input`, into the DEM's `crs`.
 
     Closed lines count as polygons. With `with_heights`, a polygon's height comes from `options.z_field`, a field that
@@ -94,7 +112,7 @@ def read_polygons(source: Any, crs: Any, options: ReadOptions, *, with_heights: 
     item = as_input(source, "lakes" if with_heights else "boundary")
     try:
         with _about(own := options_for(item, options)):
-            return polygons.read_polygons(item.source, parse_target(crs), own)
+            return polygons.read_polygons(item.source, parse_target(crs), own, heights)
     except OSError as error:
         raise InputError(f"{item.source} cannot be read: {error.strerror or error}.") from None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import laspy
 import numpy as np
@@ -15,20 +15,15 @@ from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
-from ..crs import stated_crs, vertical_unit
+from .lidar_crs import header_crs
 from .source_layer import SourceLayer
 from .where import WhereError
 
-if TYPE_CHECKING:
-    from pyproj import CRS
-
 #: Points unpacked at a time. More would take memory; fewer would leave LAZ's parallel decoder idle.
 CHUNK = 500_000
-#: The ASPRS classes of the ground: ground, model key point (before LAS 1.4), and the bed under water.
+#: The ASPRS classes of the ground: ground, model key point (in point formats 0 to 5), and the bed under water.
 GROUND, KEY_POINT, BED = 2, 8, 40
 UNCLASSIFIED, NOISE = (0, 1), (7, 18)
-#: The GeoTIFF keys for a projected CRS and for the unit of heights, and the codes of the units.
-_PROJECTED_KEY, _VERTICAL_UNIT_KEY, _UNITS = 3072, 4099, {9001: "m", 9002: "ft", 9003: "ft"}
 #: What laspy and its LAZ decoder raise on a damaged file.
 _DAMAGE = (laspy.LaspyException, RuntimeError, ValueError, EOFError, struct.error, OverflowError)
 
@@ -46,7 +41,7 @@ def read_lidar(path: Path, name: str, options: InputOptions, feedback: Feedback)
     if options.classes == "all":
         wanted = everything
     else:
-        wanted = np.array(options.classes or (GROUND, BED, *([KEY_POINT] if header.version.minor < 4 else [])))
+        wanted = np.array(options.classes or (GROUND, BED, *([KEY_POINT] if header.point_format.id <= 5 else [])))
     _, xyz, ids, counts = _read(path, name, wanted, feedback)
     present = np.flatnonzero(counts)
     census = ", ".join(f"{code} ({counts[code]} points)" for code in present) or "none"
@@ -66,9 +61,8 @@ def read_lidar(path: Path, name: str, options: InputOptions, feedback: Feedback)
                 census=census,
             )
         )
-    crs = _crs(header, name, required=options.source_crs is None)
-    unit = vertical_unit(crs) or _UNITS.get(_geo_keys(header).get(_VERTICAL_UNIT_KEY, 0))
-    return [SourceLayer(RawLayer(name, xyz, ids, id_label="point", z_name="Z", unit=unit), crs, (notice,))]
+    crs, unit, remarks = header_crs(header, name, required=options.source_crs is None)
+    return [SourceLayer(RawLayer(name, xyz, ids, id_label="point", z_name="Z", unit=unit), crs, (notice, *remarks))]
 
 
 def _read(
@@ -96,22 +90,3 @@ def _read(
     if classes is not None and counts.sum() != header.point_count:
         raise InputError(f"{name} is cut short: it announces {header.point_count} points and has {counts.sum()}.")
     return header, xyz, ids, counts
-
-
-def _geo_keys(header: Any) -> dict[int, int]:
-    return {key.id: key.value_offset for record in header.vlrs.get("GeoKeyDirectoryVlr") for key in record.geo_keys}
-
-
-def _crs(header: Any, name: str, required: bool) -> CRS | None:
-    from pyproj.exceptions import CRSError
-
-    try:
-        crs = stated_crs(header.parse_crs(), name)
-    except CRSError:
-        if not required:
-            return None
-        raise InputError(
-            Message("{name} states a CRS that cannot be understood. Give it with [[source_crs]].", name=name)
-        ) from None
-    # For a projection without an EPSG code, laspy gives the geographic CRS that it is based on.
-    return None if crs is not None and crs.is_geographic and _geo_keys(header).get(_PROJECTED_KEY) else crs

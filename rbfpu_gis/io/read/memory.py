@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ...core.ingest.heights import RawLayer, parse_numbers
 from ...core.ingest.heights.source import holds_numbers
 from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
-from ..crs import stated_crs, vertical_unit
+from ..crs import stated_crs
 from ..files import is_geometry
 from .source_layer import SourceLayer
 from .table.columns import choose_columns
@@ -65,7 +64,7 @@ def _read_geometries(frame: Any, name: str, options: InputOptions) -> SourceLaye
         keep = matching(options.where, fields, len(ids), name)
         geometries, ids, fields = geometries[keep], ids[keep], {title: fields[title][keep] for title in fields}
     crs = stated_crs(frame.crs, name)
-    return SourceLayer(replace(raw_layer(name, geometries, ids, fields), unit=vertical_unit(crs)), crs)
+    return SourceLayer(raw_layer(name, geometries, ids, fields), crs)
 
 
 def _read_columns(

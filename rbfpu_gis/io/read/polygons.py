@@ -14,6 +14,7 @@ from ...core.geometry.features import Polygon
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
 from ...core.ingest.polygons import PolygonLayer, PolygonReprojection
+from ...core.ingest.vertical import HeightSystem
 from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message
@@ -34,14 +35,16 @@ if TYPE_CHECKING:
 _Layer = tuple[np.ndarray, dict[str, np.ndarray], Any]
 
 
-def read_polygons(source: Any, crs: CRS | None, options: InputOptions) -> tuple[Polygon, ...]:
-    """Read an input with the role lakes or boundary into the DEM's `crs`."""
+def read_polygons(
+    source: Any, crs: CRS | None, options: InputOptions, system: HeightSystem[ProjCrs] | None
+) -> tuple[Polygon, ...]:
+    """Read an input with the role lakes or boundary into the DEM's `crs`, and its levels into the `system`."""
     path, given = as_path(source), options.source_crs
     name = path.name if path else "The polygons' input"
     layers = _from_file(require_file(path), options) if path else [_from_memory(source, name, options)]
     if "source_crs" in options.own:  # it overrules the CRS that the layers state
         layers = [(geometries, fields, None) for geometries, fields, _ in layers]
-    reprojection = PolygonReprojection(ProjCrs.of(crs), ProjSystems(), parse_source(given), is_local(given))
+    reprojection = PolygonReprojection(ProjCrs.of(crs), ProjSystems(), parse_source(given), is_local(given), system)
     heights = options if options.role == "lakes" else None
     return reprojection.reproject(name, (_shapes(name, *layer) for layer in layers), heights)
 

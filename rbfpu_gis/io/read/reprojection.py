@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...core.crs.systems import WGS84, Transform, length_unit, no_transformation
+from ...core.crs.systems import WGS84, Area, Operation, Transform, length_unit, no_transformation
 from ...core.geometry.features import Features
 from ...core.ingest.reprojection import LayerWithCrs, Reprojection
+from ...core.ingest.vertical import HeightSystem
 from ...core.options.reading import ReadOptions
 from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.notices import Notice
@@ -36,6 +38,10 @@ class ProjCrs:
 
     def __str__(self) -> str:
         return describe(self.proj)
+
+    @cached_property
+    def projjson(self) -> Mapping[str, Any]:
+        return self.proj.to_json_dict()
 
     @property
     def is_geographic(self) -> bool:
@@ -96,13 +102,53 @@ class ProjSystems:
         except ProjError:
             raise InputError(no_transformation(source, target)) from None
 
+    def heights_between(self, source: ProjCrs, target: ProjCrs) -> Transform | None:
+        from pyproj import Transformer
+        from pyproj.exceptions import ProjError
 
-def _transform(how: Transformer, points: np.ndarray) -> np.ndarray:
+        try:
+            how = Transformer.from_crs(source.proj, target.proj, always_xy=True, allow_ballpark=False)
+        except ProjError:
+            return None
+        return partial(_transform, how, axes=3)
+
+    def operations(self, source: ProjCrs, target: ProjCrs, area: Area) -> list[Operation]:
+        from pyproj.exceptions import ProjError
+        from pyproj.transformer import AreaOfInterest, TransformerGroup
+
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Best transformation is not available")
+                group = TransformerGroup(source.proj, target.proj, area_of_interest=AreaOfInterest(*area))
+        except (ProjError, IndexError):  # pyproj's warning fails on an unusable operation that names no grid
+            return []
+        return [Operation.from_proj(how.description, how.accuracy) for how in group.transformers] + [
+            Operation.from_proj(how.name, how.accuracy, tuple(g.short_name for g in how.grids if not g.available))
+            for how in group.unavailable_operations
+        ]
+
+    def operations_used(self, source: ProjCrs, target: ProjCrs, xy: np.ndarray, lon_lat: np.ndarray) -> list[Operation]:
+        from pyproj import Transformer
+        from pyproj.exceptions import ProjError
+
+        choice, used = Transformer.from_crs(source.proj, target.proj, always_xy=True), []
+        for x, y in xy.tolist():
+            if np.isfinite(choice.transform(x, y)).all():
+                try:
+                    how = choice.get_last_used_operation()
+                except ProjError:  # there was only one to choose from
+                    how = choice
+                used.append(Operation.from_proj(how.description, how.accuracy))
+        return used
+
+
+def _transform(how: Transformer, points: np.ndarray, axes: int = 2) -> np.ndarray:
     for start in range(0, len(points), BLOCK):
         block = points[start : start + BLOCK]
         # pyproj takes an array of one element for a scalar, which NumPy no longer converts.
-        x, y = (block[0, 0], block[0, 1]) if len(block) == 1 else (block[:, 0], block[:, 1])
-        block[:, 0], block[:, 1] = how.transform(x, y)
+        columns = block[0, :axes] if len(block) == 1 else block[:, :axes].T
+        for axis, values in enumerate(how.transform(*columns)):
+            block[:, axis] = values
     return points
 
 
@@ -126,9 +172,17 @@ def parse_source(value: Any) -> ProjCrs | None:
 
 
 def place(
-    inputs: Sequence[LayerWithCrs[ProjCrs]], options: ReadOptions, target: CRS | None
-) -> tuple[list[Features], CRS | None, list[Notice]]:
-    """The layers in the DEM's CRS, that CRS, and all notices with their places in it."""
-    reprojection = Reprojection(inputs, ProjCrs.of(target), ProjSystems())
+    inputs: Sequence[LayerWithCrs[ProjCrs]],
+    options: ReadOptions,
+    target: CRS | None,
+    heights: HeightSystem[ProjCrs] | None = None,
+) -> tuple[list[Features], CRS | None, list[Notice], HeightSystem[ProjCrs] | None]:
+    """The layers in the DEM's CRS, that CRS, all notices with their places in it, and what the heights are in."""
+    reprojection = Reprojection(inputs, ProjCrs.of(target), ProjSystems(), heights)
     layers = reprojection.reproject(parse_source(options.source_crs), is_local(options.source_crs))
-    return layers, None if reprojection.target is None else reprojection.target.proj, reprojection.notices
+    return (
+        layers,
+        None if reprojection.target is None else reprojection.target.proj,
+        reprojection.notices,
+        reprojection.heights,
+    )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.crs.datums import is_nominally_3d
 from ...core.ingest.heights import RawLayer
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
@@ -16,7 +17,7 @@ from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
-from ..crs import stated_crs, vertical_unit
+from ..crs import stated_crs
 from ..files import sidecar
 from .gdal import Table, open_dataset
 from .geometry import all_polygons, from_wkb, points_from_wkb, raw_layer
@@ -64,12 +65,14 @@ def read_vector(path: Path, name: str, options: InputOptions, feedback: Feedback
 
 def _as_layer(table: Table, name: str, is_drawing: bool, options: InputOptions) -> SourceLayer:
     crs = stated_crs(table.crs, name, required=options.source_crs is None)
+    if crs is not None and is_nominally_3d(name) and not crs.is_compound:
+        crs = crs.to_2d()
     if (xyz := points_from_wkb(table.wkb)) is not None:
         raw, polygons = RawLayer(name, xyz, table.ids, fields=table.fields), False
     else:
         geometries = from_wkb(table.wkb)
         raw, polygons = raw_layer(name, geometries, table.ids, table.fields), all_polygons(geometries)
-    return SourceLayer(replace(raw, unit=vertical_unit(crs), cad=is_drawing), crs, polygons=polygons)
+    return SourceLayer(replace(raw, cad=is_drawing), crs, polygons=polygons)
 
 
 def on_cad_layers(table: Table, name: str, options: InputOptions) -> Table:

@@ -2,6 +2,7 @@ import laspy
 import numpy as np
 import pyproj
 import pytest
+from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct
 
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError
@@ -49,3 +50,53 @@ def test_a_cloud_that_is_cut_short(tmp_path, suffix, end):
     path.write_bytes(path.read_bytes()[:end])
     with pytest.raises(InputError, match="cut short"):
         read_inputs(path, ReadOptions())
+
+
+def write_with_keys(path, keys, corner=(230_000, 900_000), classes=2, version="1.2"):
+    """Four points at a height of 100, in a file whose CRS is given by GeoTIFF keys."""
+    header, record = laspy.LasHeader(point_format=1, version=version), GeoKeyDirectoryVlr()
+    record.geo_keys = [GeoKeyEntryStruct(key, 0, 1, value) for key, value in keys.items()]
+    record.geo_keys_header.number_of_keys = len(keys)
+    header.vlrs.append(record)
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.y = np.transpose(np.add(corner, [(0, 0), (0, 9), (9, 0), (9, 9)]))
+    cloud.z, cloud.classification = np.full(4, 100), np.full(4, classes, "u1")
+    cloud.write(path)
+    return path
+
+
+@pytest.mark.parametrize(("unit", "metres"), [(9001, 1), (9002, 0.3048), (9003, 1200 / 3937)])
+def test_the_key_for_the_linear_unit_overrules_that_of_the_code(tmp_path, unit, metres):
+    path = write_with_keys(tmp_path / "a.las", {3072: 26986, 3076: unit}, (230_000 / metres, 900_000 / metres))
+    inputs = read_inputs(path, ReadOptions(), 26986)
+    assert inputs.layers[0].xyz[0, :2] == pytest.approx((230_000, 900_000), abs=0.01)
+    assert ("linear_unit" in [notice.code for notice in inputs.notices]) == (unit != 9001)
+
+
+@pytest.mark.parametrize(
+    ("keys", "metres"),
+    [
+        ({4096: 5703}, 1),
+        ({4096: 6360}, 0.3048),
+        ({4096: 5703, 4099: 9003}, 0.3048),
+        ({4096: 5103, 4099: 9002}, 0.3048),
+        ({4096: 32767, 4098: 5103, 4099: 9003}, 0.3048),
+        ({4099: 9002}, 0.3048),
+        ({4096: 5030, 4099: 9001}, 1),
+        ({4096: 0, 4099: 32767}, 1),
+    ],
+)
+def test_the_keys_state_the_vertical_unit(tmp_path, keys, metres):
+    inputs = read_inputs(write_with_keys(tmp_path / "a.las", {3072: 26986} | keys), ReadOptions(), "EPSG:26986+5703")
+    assert inputs.layers[0].xyz[:, 2] == pytest.approx(100 * metres, rel=1e-5) and inputs.crs.is_compound
+
+
+def test_the_keys_give_the_dem_a_vertical_crs(tmp_path):
+    inputs = read_inputs(write_with_keys(tmp_path / "a.las", {3072: 26986, 4096: 5703, 4099: 9003}), ReadOptions())
+    assert [part.to_epsg() for part in inputs.crs.sub_crs_list] == [26986, 6360]
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.4"])
+def test_key_points_are_ground_in_the_old_point_formats(tmp_path, version):
+    path = write_with_keys(tmp_path / "a.las", {3072: 26986}, classes=8, version=version)
+    assert len(read_inputs(path, ReadOptions()).layers[0].xyz) == 4

@@ -6,7 +6,6 @@ such as -9999 that stands for a missing height.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -54,10 +53,8 @@ class Reading:
         The unit of its heights before scaling, such as "m" or "ft", if the layer states it.
     field
         The field that gave the heights, or None for Z.
-    is_rescaled
-        Whether the heights were negated, scaled or offset, so that the layer's vertical CRS no longer describes them.
-    has_settled_unit
-        Whether its unit needs no comparing with others, because it has no heights or has a scale of its own.
+    options
+        The options by which the heights were read, or None if the layer is used without heights.
     """
 
     name: str
@@ -65,8 +62,7 @@ class Reading:
     notices: tuple[Notice, ...] = ()
     unit: str | None = None
     field: str | None = None
-    is_rescaled: bool = False
-    has_settled_unit: bool = False
+    options: ReadOptions | None = None
 
 
 def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = False) -> Reading:
@@ -113,11 +109,11 @@ def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = Fa
     notices += _skipped_notices(raw, keep, reasons)
     notices += _depth_notices(raw.name, source, xyz[:, 2], options, "depth" in own)
     factor = -options.z_scale if options.depth else options.z_scale
-    if is_rescaled := factor != 1 or options.z_offset != 0:
+    if factor != 1 or options.z_offset != 0:
         xyz[:, 2] *= factor
         xyz[:, 2] += options.z_offset  # Adding even 0.0 turns the -0.0 of a negated zero into 0.0.
     layers = _lines_and_points(raw, xyz, keep)
-    return Reading(raw.name, layers, tuple(notices), _unit(raw, field), field, is_rescaled, "z_scale" in own)
+    return Reading(raw.name, layers, tuple(notices), _unit(raw, field), field, options)
 
 
 def read_positions(raw: RawLayer) -> Reading:
@@ -126,7 +122,7 @@ def read_positions(raw: RawLayer) -> Reading:
     if not (keep := _has_position(xyz)).any():
         raise NoHeights(f"{raw.name} has no points or lines.")
     notices = tuple(_skipped_notices(raw, keep, []))
-    return Reading(raw.name, _lines_and_points(raw, xyz, keep), notices, has_settled_unit=True)
+    return Reading(raw.name, _lines_and_points(raw, xyz, keep), notices)
 
 
 def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
@@ -158,26 +154,6 @@ def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
     is_depth = options.depth and not (named and is_height_name(named[0]) and not is_depth_name(named[0]))
     factor = -options.z_scale if is_depth else options.z_scale
     return [None if np.isnan(level) else level * factor + options.z_offset for level in levels.tolist()]
-
-
-def unit_notices(readings: Sequence[Reading], map_units: Sequence[str | None] | None = None) -> list[Notice]:
-    """Return a warning if the layers' heights are in different units.
-
-    `map_units` gives the horizontal unit ("m", "ft" or None) of each layer's CRS, which stands in for a vertical
-    unit that the layer does not state.
-    """
-    by_unit: dict[str, str] = {}
-    for reading, map_unit in zip(readings, map_units or [None] * len(readings), strict=True):
-        if (unit := reading.unit or map_unit) and not reading.has_settled_unit:
-            by_unit.setdefault(unit, f"{reading.name} is in {unit}" + ("" if reading.unit else ", to judge by its CRS"))
-    if len(by_unit) < 2:
-        return []
-    message = Message(
-        "The inputs seem to disagree in vertical unit: {units}. Heights are not converted. With [[input]], give "
-        "each input that is not in the DEM's unit its own scale, such as z-scale=0.3048 for feet to metres.",
-        units="; ".join(by_unit.values()),
-    )
-    return [Notice("vertical_units", message)]
 
 
 def _has_position(xyz: np.ndarray) -> np.ndarray:
@@ -305,7 +281,7 @@ def _unit(raw: RawLayer, field: str | None) -> str | None:
     """Return the unit of the heights, or None if the layer does not state it.
 
     It is sought in the name of the height field, in the "_uom" field that GML puts beside it, after the field's values,
-    and lastly in the CRS.
+    and lastly in what the file states.
     """
     texts = [field or raw.z_name or ""]
     for name in (f"{field}_uom", field) if field is not None else ():

@@ -32,7 +32,7 @@ class RawLayer:
     z_name
         If the third column of `xyz` is known to hold the heights, as in a table, what it is called there.
     unit
-        The vertical unit that the layer's CRS states, "m" or "ft", if it states one.
+        The vertical unit, such as "m" or "ft", if the file states one apart from its CRS.
     cad
         Whether the layer is a CAD drawing, where an entity that was drawn without a height lies at Z = 0.
     guessed_encoding

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rbfpu_gis.core.ingest.heights import RawLayer, read_heights, unit_notices
+from rbfpu_gis.core.ingest.heights import RawLayer, read_heights
 from rbfpu_gis.core.options import ReadOptions
 
 
@@ -71,9 +71,6 @@ def test_zero_is_a_height_only_where_it_fits(raw, options, kept):
     assert read(raw, **options).layers[0].ids.tolist() == kept
 
 
-def test_units_that_disagree():
-    feet, metres, plain = (read(lines([np.nan] * 2, **{name: [5]})) for name in ("elev_ft", "Elev (m)", "elev"))
-    assert [notice.code for notice in unit_notices([feet, metres])] == ["vertical_units"]
-    assert unit_notices([feet, plain], ["m", "m"])
-    assert not unit_notices([feet, plain])
-    assert not unit_notices([metres, plain], ["ft", "m"])
+def test_the_name_of_the_field_states_the_unit():
+    readings = [read(lines([np.nan] * 2, **{name: [5]})) for name in ("elev_ft", "Elev (m)", "elev")]
+    assert [reading.unit for reading in readings] == ["ft", "m", None]
