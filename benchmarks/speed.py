@@ -89,6 +89,19 @@ class Site:
         lines.to_file(self.folder / "contours.gpkg")
         return count
 
+    def draw_breaklines(self, count: int) -> None:
+        """Write so many winding lines on the ground, each of 20 vertices that are 3 cells apart."""
+        import geopandas
+        import shapely
+
+        rng = np.random.default_rng(4)
+        headings = rng.uniform(0, 2 * np.pi, (count, 1)) + rng.normal(0, 0.15, (count, 20)).cumsum(axis=1)
+        steps = 3 * np.stack([np.cos(headings), np.sin(headings)])
+        row, col = rng.uniform(60, self.side - 61, (2, count, 1)) + steps.cumsum(axis=2)
+        z = ndimage.map_coordinates(self.ground, [row, col], mode="grid-wrap")
+        lines = shapely.linestrings(np.stack([col + 0.5, self.side - 0.5 - row, z], axis=2))
+        geopandas.GeoSeries(lines, crs=32632).to_file(self.folder / "breaklines.gpkg")
+
     def run(self, title: str, command: Sequence[str], **environment: str) -> Run:
         start = time.perf_counter()
         done = subprocess.run(
@@ -153,6 +166,17 @@ def small(site: Site) -> None:
         print_ratio("the same on NumPy alone", plain.seconds / gmt.seconds)
 
 
+def with_breaklines(site: Site) -> None:
+    """Print the median, over five turns, of the time with 1,000 breaklines over that for the points alone."""
+    site.draw_breaklines(1000)
+    lines = ("--breaklines", "breaklines.gpkg")
+    site.ours("Filling the compiler's cache", *lines, RBFPU_BACKEND="numba")
+    rounds = [(site.ours("100,000 points"), site.ours("The same with 1,000 breaklines", *lines)) for _ in range(5)]
+    print_ratio(
+        "time with breaklines over without", np.median([both.seconds / alone.seconds for alone, both in rounds])
+    )
+
+
 def large(site: Site) -> Run:
     """Print the figures for a million points, and return the median run on two threads.
 
@@ -184,6 +208,8 @@ def main(sizes: Sequence[str]) -> None:
         site = Site(folder, 100_000, 1000)
         if "small" in sizes:
             small(site)
+        if "breaklines" in sizes:
+            with_breaklines(site)
         if "large" in sizes or "huge" in sizes:
             site.ours("Filling the compiler's cache", "--uncertainty", "sigma.tif", RBFPU_BACKEND="numba")
             million = large(Site(folder, 1_000_000, 3000))
@@ -193,4 +219,4 @@ def main(sizes: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["small", "large", "huge"])
+    main(sys.argv[1:] or ["small", "breaklines", "large", "huge"])

@@ -68,7 +68,9 @@ class Lakes(Constraint):
 
     def barriers(self) -> Barriers | None:
         """Return the shores, once the first fit has been read. That fit must see across them to find the levels."""
-        return as_barriers(Lines.concatenate(self._outlines)) if self._lakes else None
+        rings = Lines.concatenate(self._outlines)
+        # A ring's origin is its number in its polygon. Joining the holes puts islands on the side of the land.
+        return as_barriers(rings, joined=rings.origins > 0) if self._lakes else None
 
     def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Give each lake its polygon's own height, or else the median of the first fit along its shore."""

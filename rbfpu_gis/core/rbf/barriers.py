@@ -48,12 +48,14 @@ class Barriers:
     """Polylines, of which line ``i`` is ``points[offsets[i]:offsets[i + 1]]``, with `points` (n, 2).
 
     `tapers` (lines, 2) are the distances from each line's start and end within which its jump fades to nothing. A taper
-    of 0 keeps the full jump up to the tip, as where a line ends on another.
+    of 0 keeps the full jump up to the tip, as where a line ends on another. A line that is marked in `joined` (lines,)
+    counts as one with the line before it, so that the inside of a hole is on the same side as the outside of its ring.
     """
 
     points: np.ndarray
     offsets: np.ndarray
     tapers: np.ndarray
+    joined: np.ndarray
 
     @classmethod
     def concatenate(cls, many: Sequence[Barriers]) -> Barriers | None:
@@ -62,7 +64,7 @@ class Barriers:
         if not sizes:
             return None
         points, tapers = np.vstack([item.points for item in many]), np.vstack([item.tapers for item in many])
-        return cls(points, np.cumsum([0, *sizes]), tapers)
+        return cls(points, np.cumsum([0, *sizes]), tapers, np.concatenate([item.joined for item in many]))
 
     def in_frame(self, frame: Frame) -> Barriers:
         """Return the same lines in the coordinates of the unit square."""
@@ -76,6 +78,7 @@ class BarrierSearch:
         points, offsets = barriers.points, barriers.offsets
         line = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
         first = np.flatnonzero(line[1:] == line[:-1])
+        line = (np.cumsum(~barriers.joined) - 1)[line]
         self._lines, self._segments = line[first], np.hstack([points[first], points[first + 1]])
         # Long segments are found by the middles of their pieces, so that a search need not reach far beyond its disc.
         lengths = np.hypot(*(points[first + 1] - points[first]).T)
