@@ -1,7 +1,8 @@
 """Whole-process time and memory on synthetic ground, beside GMT, SciPy and GRASS where they are installed.
 
-python benchmarks/speed.py [small] [large] [huge]      100,000, 1,000,000 and 10,000,000 points; all by default
+python benchmarks/speed.py [small] [breaklines] [large] [huge]
 
+These time 100,000 points, the same with 1,000 breaklines, 1,000,000 points and 10,000,000. All run by default, and
 `huge` runs `large` too, to compare with. It needs Linux or macOS, and the machine to itself.
 """
 

@@ -70,6 +70,11 @@ class Stencils:
         """Return the stencils of some of the patches."""
         return Stencils(*take_rows(vars(self).values(), patches))
 
+    def trimmed(self) -> Stencils:
+        """Return the stencils without the last columns that are padding in all of them."""
+        width = 1 + np.flatnonzero(self.present.any(axis=0)).max(initial=0)
+        return Stencils(*take_rows(vars(self).values(), np.s_[:, :width]))
+
     def without(self, nodes: np.ndarray) -> Stencils:
         """Return the stencils with the nodes for which `nodes` (p, n) is true turned into padding."""
         return replace(

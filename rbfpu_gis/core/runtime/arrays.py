@@ -44,6 +44,6 @@ def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return filled[0] if len(filled) == 1 else np.concatenate([np.empty((0, 3)), *filled])
 
 
-def take_rows(arrays: Iterable[Any], rows: np.ndarray) -> list[Any]:
-    """Return the `rows` of each of the `arrays`, and None for any that is None."""
+def take_rows(arrays: Iterable[Any], rows: Any) -> list[Any]:
+    """Return the `rows`, which are any NumPy index, of each of the `arrays`, and None for any that is None."""
     return [None if array is None else array[rows] for array in arrays]

@@ -31,6 +31,8 @@ _TUNED_ERROR_FACTOR = 1.15
 _UNTUNED_TIP_RADIUS = 0.02
 #: The least number of points off the barriers from which a side is tuned. With fewer, the parameters follow chance.
 _LEAST_TO_TUNE = 16
+#: Sides are tuned together if their numbers of points are in one range of this width.
+_SIZE_CLASS = 16
 #: The greatest exponent of a tuned side that has many points on barriers. Those follow straight segments with kinks
 #: between them, around which a smoother kernel overshoots.
 _BARRIER_POWER = 1.4
@@ -73,17 +75,31 @@ class AutoFitter:
         """
         batch = StencilBatch.of(self._without_far_outliers(stencils, radii), self.table)
         parameters, on_barrier = self._hinted_parameters(batch), batch.fraction_in(self.table.on_barrier)
-        tuned, tuning = tunable_sides(self._without_far_outliers(off_barrier, radii), self.table)
-        if tuning is not None:
-            own, weight = tune(tuning, self.prior, backend), np.minimum(1, on_barrier[tuned] / _BARRIER_FRACTION)
-            if self.prior.is_free(POWER):
-                own[:, POWER] -= weight * np.maximum(0, own[:, POWER] - _BARRIER_POWER)
-            own[:, TIP_RADIUS] -= weight * _BARRIER_SHARPENING
-            # The tuned signal variance is stated at the reference lag of the stencil that it was tuned on.
-            parameters[tuned], batch.lag[tuned] = own, tuning.lag * tuning.radius / batch.radius[tuned]
-        sides = self._solve(centres, radii, batch, parameters, tuned, backend)
-        sides.fits.variance[tuned] /= 1 - (1 - _BARRIER_FREEDOM) * on_barrier[tuned]
-        return sides
+        off_barrier, is_tuned = self._without_far_outliers(off_barrier, radii), np.zeros(len(radii), bool)
+        # The cost of tuning grows with the cube of the padded size, so sides of a like size are tuned together.
+        size_classes = off_barrier.present.sum(axis=1) // _SIZE_CLASS
+        for sides in (np.flatnonzero(size_classes == size_class) for size_class in np.unique(size_classes)):
+            tuned, tuning = tunable_sides(off_barrier.take(sides), self.table)
+            if tuning is not None:
+                tuned = sides[tuned]
+                parameters[tuned], is_tuned[tuned] = (
+                    self._tuned_beside_barriers(tuning, on_barrier[tuned], backend),
+                    True,
+                )
+                # The tuned signal variance is stated at the reference lag of the stencil that it was tuned on.
+                batch.lag[tuned] = tuning.lag * tuning.radius / batch.radius[tuned]
+        tuned = np.flatnonzero(is_tuned)
+        fits = self._solve(centres, radii, batch, parameters, tuned, backend)
+        fits.fits.variance[tuned] /= 1 - (1 - _BARRIER_FREEDOM) * on_barrier[tuned]
+        return fits
+
+    def _tuned_beside_barriers(self, batch: StencilBatch, on_barrier: np.ndarray, backend: Backend) -> np.ndarray:
+        """Return the parameters (p, 6) tuned on `batch`, for stencils with the fraction `on_barrier` on barriers."""
+        parameters, weight = tune(batch, self.prior, backend), np.minimum(1, on_barrier / _BARRIER_FRACTION)
+        if self.prior.is_free(POWER):
+            parameters[:, POWER] -= weight * np.maximum(0, parameters[:, POWER] - _BARRIER_POWER)
+        parameters[:, TIP_RADIUS] -= weight * _BARRIER_SHARPENING
+        return parameters
 
     def _without_far_outliers(self, stencils: Stencils, radii: np.ndarray) -> Stencils:
         """Return the `stencils` without the outliers that lie outside their patches, unless nothing else is left."""
@@ -150,6 +166,6 @@ def tunable_sides(stencils: Stencils, table: GroupTable) -> tuple[np.ndarray, St
     enough = np.flatnonzero(stencils.present.sum(axis=1) >= _LEAST_TO_TUNE)
     if not len(enough):
         return enough, None
-    batch = StencilBatch.of(stencils.take(enough), table)
+    batch = StencilBatch.of(stencils.take(enough).trimmed(), table)
     tunable = np.flatnonzero(is_tunable(batch))
     return enough[tunable], batch.take(tunable) if len(tunable) else None

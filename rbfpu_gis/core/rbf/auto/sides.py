@@ -34,6 +34,9 @@ _FAR_RINGS = ((-2, 14, 6), (-3, 14, 6))
 #: The candidates lie mostly in one direction if the mean of their unit vectors is longer than this. For a half plane
 #: it is 0.64.
 _ONE_SIDED = 0.5
+#: Only patches with a smaller radius than this, in the unit square, get those rings. For larger ones they would take in
+#: the whole data set, and the patches beside them see far enough.
+_SMALL_PATCH = 0.04
 #: The most sites in a side's stencil. More cost cubically, and gain little.
 _STENCIL_SIZE = 56
 #: The same for patches in voids, where errors are largest.
@@ -67,7 +70,8 @@ class SideSearch:
         off = self._off_barrier.members(centres, levels, rings)
         offsets = self._offsets(centres, off)
         directions = (offsets / (np.abs(offsets) + 1e-300)).sum(axis=1)
-        one_sided = np.flatnonzero(np.abs(directions) > _ONE_SIDED * (off >= 0).sum(axis=1))
+        one_sided = np.abs(directions) > _ONE_SIDED * (off >= 0).sum(axis=1)
+        one_sided = np.flatnonzero(one_sided & (self._barriers.distances(centres) < radii) & (radii < _SMALL_PATCH))
         if len(one_sided):
             farther = self._off_barrier.members(centres[one_sided], levels[one_sided], rings + _FAR_RINGS)
             off = np.pad(off, ((0, 0), (0, farther.shape[1] - off.shape[1])), constant_values=-1)
@@ -187,10 +191,7 @@ class DividedBatch:
         centres, members = self.centres[patch], _compact(self.members[patch], on_side)
         stencils = Stencils.gather(self.sites, centres, members)
         counts = on_side[:, :off].sum(axis=1)
-        width = max(1, counts.max())
-        tuning = Stencils.gather(
-            self.sites, centres, np.where(np.arange(width) < counts[:, None], members[:, :width], -1)
-        )
+        tuning = stencils.without(np.arange(members.shape[1]) >= counts[:, None])
         return stencils, tuning, found
 
 
