@@ -30,13 +30,12 @@ _BARRIER_REACH = 5.0
 _BARRIER_RINGS = ((0, 20, 8),)
 #: Further rings for patches whose candidates lie mostly in one direction, so that the other side gets some too. More
 #: would bridge wider voids beside a barrier, but every barrier within their reach must be tested.
-_FAR_RINGS = ((-2, 14, 6), (-3, 14, 6))
+_FAR_RINGS = ((-2, 20, 12), (-3, 20, 12))
 #: The candidates lie mostly in one direction if the mean of their unit vectors is longer than this. For a half plane
 #: it is 0.64.
 _ONE_SIDED = 0.5
-#: Only patches with a smaller radius than this, in the unit square, get those rings. For larger ones they would take in
-#: the whole data set, and the patches beside them see far enough.
-_SMALL_PATCH = 0.04
+#: A site lies in the other direction if it is within this many radians of it.
+_OPPOSITE = 1.3
 #: The most sites in a side's stencil. More cost cubically, and gain little.
 _STENCIL_SIZE = 56
 #: The same for patches in voids, where errors are largest.
@@ -69,13 +68,14 @@ class SideSearch:
         rings = VOID_RINGS if in_void else RINGS
         off = self._off_barrier.members(centres, levels, rings)
         offsets = self._offsets(centres, off)
-        directions = (offsets / (np.abs(offsets) + 1e-300)).sum(axis=1)
-        one_sided = np.abs(directions) > _ONE_SIDED * (off >= 0).sum(axis=1)
-        one_sided = np.flatnonzero(one_sided & (self._barriers.distances(centres) < radii) & (radii < _SMALL_PATCH))
-        if len(one_sided):
-            farther = self._off_barrier.members(centres[one_sided], levels[one_sided], rings + _FAR_RINGS)
-            off = np.pad(off, ((0, 0), (0, farther.shape[1] - off.shape[1])), constant_values=-1)
-            off[one_sided] = farther
+        mean_direction = (offsets / (np.abs(offsets) + 1e-300)).sum(axis=1) / np.maximum(1, (off >= 0).sum(axis=1))
+        rows = np.flatnonzero((np.abs(mean_direction) > _ONE_SIDED) & (self._barriers.distances(centres) < 2 * radii))
+        if len(rows):
+            far = self._off_barrier.members(centres[rows], levels[rows], rings + _FAR_RINGS)[:, off.shape[1] :]
+            # Only sites in the other direction are kept. At the edge of the data there are none, which saves time.
+            opposite = np.abs(np.angle(self._offsets(centres[rows], far) / -mean_direction[rows, None])) < _OPPOSITE
+            off = np.pad(off, ((0, 0), (0, far.shape[1])), constant_values=-1)
+            off[rows, off.shape[1] - far.shape[1] :] = np.where(opposite, far, -1)
         on = self._on_barrier.members(centres, levels, _BARRIER_RINGS)
         to_off, to_on = np.abs(self._offsets(centres, off)), np.abs(self._offsets(centres, on))
         # The candidates end where those off the barriers do, unless there are too few of those to fill a stencil.
