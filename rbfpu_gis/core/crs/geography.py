@@ -37,6 +37,8 @@ IN_RANGE_SHARE = 0.9
 LOST_FIX_EXTENTS = 3.0
 #: The same distance for data in degrees. It is small because (0, 0) is then in the open sea, in the Gulf of Guinea.
 LOST_FIX_EXTENTS_IN_DEGREES = 0.25
+#: Greatest number of different placeholder positions in a layer. With more, they are the nodes of a regular grid.
+MAX_PLACEHOLDERS = 3
 #: Extent below which coordinates suggest degrees: 2 metres is too small for terrain, while 2 degrees is a region.
 MAX_SMALL_EXTENT = 2.0
 #: Greatest credible ratio of the range of heights to the extent. Above it, heights and positions are taken to be in
@@ -79,26 +81,34 @@ def trimmed_range(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def drop_lost_fixes(features: Features, geographic: bool = False) -> tuple[Features, list[Notice]]:
-    """Return the features without vertices at exactly (0, 0), if that is far from all others, and a notice of them.
+    """Return the features without the vertices whose position is a placeholder, and a notice for each such position.
 
-    `geographic` says that the coordinates are in degrees.
+    A placeholder lies far from all other vertices. It is (0, 0), or one whole number that is repeated as both x and y,
+    such as -9999. `geographic` says that the coordinates are in degrees.
     """
-    at_origin = (features.xyz[:, 0] == 0) & (features.xyz[:, 1] == 0)
-    count = int(np.count_nonzero(at_origin))
-    if count == 0 or len(at_origin) - count < 3:
+    x, y = features.xyz[:, 0], features.xyz[:, 1]
+    diagonal = x[x == y]
+    codes, counts = np.unique(diagonal[diagonal == np.round(diagonal)], return_counts=True)
+    codes = codes[(codes == 0) | (counts > 1)]
+    if not 0 < len(codes) <= MAX_PLACEHOLDERS:
         return features, []
-    others = features.xyz[~at_origin, :2]
+    others = features.xyz[~((x == y) & np.isin(x, codes)), :2]
+    if len(others) < 3:
+        return features, []
     low, high = trimmed_range(others[:: len(others) // SAMPLE_SIZE + 1])
-    extents = LOST_FIX_EXTENTS_IN_DEGREES if geographic else LOST_FIX_EXTENTS
-    if np.hypot(others[:, 0], others[:, 1]).min() <= extents * np.hypot(*(high - low)):
-        return features, []
-    ids = np.unique(features.vertex_ids()[at_origin])
-    named = ", ".join(map(str, ids[:10])) + (", ..." if len(ids) > 10 else "")
-    message = (
-        f"{features.name}: {count} skipped at (0, 0), far from the rest, as a GPS without a fix writes them "
-        f"({features.id_label} {named})."
-    )
-    return keep_vertices(features, ~at_origin), [Notice("lost_fix", message, count=count)]
+    reach = (LOST_FIX_EXTENTS_IN_DEGREES if geographic else LOST_FIX_EXTENTS) * np.hypot(*(high - low))
+    lost, notices = np.zeros(len(x), bool), []
+    for code in codes[[np.hypot(*(others - code).T).min() > reach for code in codes]] + 0.0:
+        here = (x == code) & (y == code)
+        lost |= here
+        ids, count = np.unique(features.vertex_ids()[here]), int(np.count_nonzero(here))
+        named = ", ".join(map(str, ids[:10])) + (", ..." if len(ids) > 10 else "")
+        message = (
+            f"{features.name}: {count} skipped at ({code:.0f}, {code:.0f}), far from the rest, as a GPS without a fix "
+            f"writes them ({features.id_label} {named})."
+        )
+        notices.append(Notice("lost_fix", message, count=count))
+    return keep_vertices(features, ~lost), notices
 
 
 def in_degree_range(xy: np.ndarray) -> np.ndarray:

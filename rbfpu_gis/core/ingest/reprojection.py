@@ -280,7 +280,7 @@ class Reprojection(Generic[C]):
 
 
 def _drop_lost_fixes(item: LayerWithCrs[C]) -> None:
-    """Remove from the layer the vertices at (0, 0) that a GPS receiver writes when it has no fix."""
+    """Remove from the layer the vertices at a placeholder such as (0, 0), which a GPS without a fix writes."""
     if any(layer.role in ("tin", *LINE_ROLES) for layer in item.reading.layers):
         return  # Such layers are drawn and not logged, and may well start at the origin of a site grid.
     is_geographic = item.lon_lat or (item.crs is not None and item.crs.is_geographic)

@@ -99,3 +99,11 @@ def test_a_prj_file_places_a_table(tmp_path):
 def test_a_crs_that_counts_from_ferro_is_within_its_area():
     x, y = pyproj.Transformer.from_crs(4326, 31251, always_xy=True).transform(10.5, 47.2)
     assert codes(read_inputs(UTM - (5e5 - x, 5e6 - y, 0), ReadOptions(source_crs="EPSG:31251"))) == []
+
+
+@pytest.mark.parametrize("code", [-9999, -1, 1, 999999])
+@pytest.mark.parametrize(("points", "crs"), [(UTM, 32633), (DEGREES, 4326)])
+def test_any_number_of_rows_at_a_placeholder_is_left_out(points, crs, code):
+    inputs = read_inputs(np.vstack([points, np.tile((code, code, 105), (30, 1))]), ReadOptions(source_crs=crs))
+    np.testing.assert_allclose(inputs.layers[0].xyz, UTM, rtol=0, atol=0.01)
+    assert [notice.count for notice in inputs.notices if notice.warning] == [30]

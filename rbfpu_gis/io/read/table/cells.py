@@ -9,11 +9,15 @@ from ....core.ingest.heights.numerals import is_number
 
 #: The separator that stands for any run of spaces and tabs.
 SPACES = " "
+_REMARK = r"""^[ \t"]*(?:\#(?!N/A|[A-Z/0]+[!?]{unless})|//|%|!|>|(?:grand\ )?(?:(?:sub)?totals?|sum|mean|average)
+    (?:\ of\ [^\d\t,;|]*|\ values?)?\b[ :="]*(?:$|[-\d\t,;|]))"""
 #: Matches the start of a line that is not data: a comment, a GMT segment header, or a spreadsheet's line of totals.
-#: It does not match a spreadsheet's error value, such as #REF!, which is a cell of a data row.
-REMARK = re.compile(
-    r"""^[ \t"]*(?:#(?!N/A|[A-Z/0]+[!?])|//|%|!|>|(?:totals?|sum|mean|average)\b)""", re.MULTILINE | re.IGNORECASE
-)
+#: It does not match a spreadsheet's error value, such as #REF!, nor a name such as "Total Station".
+REMARK = re.compile(_REMARK.format(unless=""), re.MULTILINE | re.IGNORECASE | re.VERBOSE)
+#: The same for a table whose points have names such as #12.
+REMARK_BESIDE_NAMES = re.compile(_REMARK.format(unless=r"|\d"), REMARK.flags)
+#: Matches the mark that starts a comment, with any label such as "columns: " after it.
+MARKS = re.compile(r"^[\s\"]*(?:#+|//|[%!>])\s*(?:\w+:\s)?")
 #: Most lines that one quoted cell may span. A quote that is not closed by then is read as an ordinary character.
 QUOTED_LINES = 20
 
@@ -45,8 +49,15 @@ def join_quoted(lines: list[str], separator: str) -> None:
         if line.count('"') % 2 and opens.search(line):
             following = range(first + 1, min(first + QUOTED_LINES, len(lines)))
             last = next((index for index in following if lines[index].count('"') % 2), None)
-            if last is not None and closes.match(lines[last]):
+            if last is not None and closes.match(lines[last]) and not _are_rows(lines[first], lines[last], separator):
                 lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]
+
+
+def _are_rows(first: str, last: str, separator: str) -> bool:
+    """Whether two lines are each a whole row, whose quotes are then ditto marks or inches."""
+    rows = [split(line.replace('"', "'"), separator) for line in (first, last)]
+    is_alike = separator == SPACES or len(rows[0]) == len(rows[1])
+    return is_alike and all(sum(map(is_value, row)) >= 3 for row in rows)
 
 
 def is_null(cell: str) -> bool:

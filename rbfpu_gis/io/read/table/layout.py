@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from ....core.ingest.heights import NoHeights
 from ....core.ingest.heights.names import UNIT_WORDS, words
 from ....core.runtime.errors import InputError
-from .cells import REMARK, SPACES, is_null, is_value, join_quoted, split
+from .cells import REMARK, REMARK_BESIDE_NAMES, SPACES, is_null, is_value, join_quoted, split
+from .headers import column_names, header_at
 from .roles import names_a_position, role
 
 #: The separators that are tried, in order of preference. The comma is last because it is also a decimal mark.
@@ -19,10 +20,6 @@ SAMPLE_LINES = 300
 #: Most lines of numbers above a header that are taken for metadata. If there are more, they are taken for data, and
 #: the header for that of a second file appended to the first.
 METADATA_ROWS = 3
-
-_MARKS = re.compile(r"^\s*(?:#+|//|[%!>])\s*(?:\w+:\s)?")
-#: In a header that is split at spaces, these continue the name before them: "Point No", "Elev (m)".
-_CONTINUES = re.compile(r"[(\[].*|.*[)\]]|id|no\.?|nr\.?|number|name|coord\w*|in|#", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,13 @@ class Layout:
     rows
         The cells of the first rows.
     passed_over
-        The numbers of lines above the header that look like data.
+        The indices of the lines above the header that look like data.
+    header_index
+        The index of the header's line, if there is one.
+    has_marked_header
+        Whether the header is written as a comment.
+    remark
+        Matches the start of a line that is a remark in this table.
     """
 
     separator: str
@@ -51,18 +54,26 @@ class Layout:
     numeric: tuple[bool, ...]
     rows: tuple[list[str], ...]
     passed_over: tuple[int, ...] = ()
+    header_index: int | None = None
+    has_marked_header: bool = False
+    remark: re.Pattern[str] = REMARK
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows if column < len(row)]
 
 
-def find_layout(name: str, lines: list[str], separator: str | None = None) -> Layout:
-    """The layout of the table that starts with `lines`. Raises `NoHeights` if they hold no table of points."""
-    lines = lines[: max(_sample(lines), default=0) + 1]
+def find_layout(name: str, lines: list[str], separator: str | None = None, by_names: bool = True) -> Layout:
+    """The layout of the table that starts with `lines`. Raises `NoHeights` if they hold no table of points.
+
+    With `by_names`, a section whose header names an x and a y is preferred to an earlier one under another header.
+    """
+    remark = REMARK_BESIDE_NAMES if _has_hash_names(lines) else REMARK
+    lines = lines[: max(_sample(lines, remark), default=0) + 1]
     if separator is None:
-        separator = max(SEPARATORS, key=lambda candidate: _score(list(lines), candidate))
+        separator = max(SEPARATORS, key=lambda candidate: _score(list(lines), candidate, remark))
     join_quoted(lines, separator)
-    sample = _sample(lines)
+    lines, earlier = _first_section(lines, separator, remark, by_names)
+    sample = _sample(lines, remark)
     rows = {index: split(lines[index], separator) for index in sample}
     rows = {index: row for index, row in rows.items() if _may_be_point(row)}
     if not rows:
@@ -73,7 +84,9 @@ def find_layout(name: str, lines: list[str], separator: str | None = None) -> La
     at, header = _find_header(lines, separator, data, numeric)
     # Notes above the data are skipped, but a row with a missing value is kept so that it is counted in a warning.
     above = range(0 if at is None else at + 1, data[0])
-    start = next((index for index in above if _has_gap(lines[index], separator, numeric)), max(above.start, data[0]))
+    start = next(
+        (index for index in above if _has_gap(lines[index], separator, numeric, remark)), max(above.start, data[0])
+    )
     body = tuple(rows[index] for index in data if index >= start)
     numeric = _numeric_columns(list(body))
     if header and separator in (",", SPACES) and len(numeric) > len(header) and all(numeric[len(header) - 1 :]):
@@ -84,14 +97,42 @@ def find_layout(name: str, lines: list[str], separator: str | None = None) -> La
         )
     numeric += (False,) * (len(header) - len(numeric))
     numeric = _with_late_heights(header, numeric, body)
-    return Layout(separator, start, tuple(header), numeric, body, tuple(index + 1 for index in data if index < start))
+    passed_over = (*earlier, *(index for index in data if index < start))
+    is_marked = at is not None and remark.match(lines[at]) is not None
+    remark = REMARK_BESIDE_NAMES if not numeric[0] and any(row[0] for row in body) else remark
+    return Layout(separator, start, tuple(header), numeric, body, passed_over, at, is_marked, remark)
 
 
-def _sample(lines: list[str]) -> list[int]:
+def _has_hash_names(lines: list[str]) -> bool:
+    """Whether lines that start like "#12," are points of that name, and not numbered points that were commented out."""
+    starts = [re.split(r'[\s,;|"]+', lines[index].strip(' \t"'))[0] for index in _sample(lines, REMARK_BESIDE_NAMES)]
+    others = [start for start in starts if not start.startswith("#")]
+    return any(re.fullmatch(r"#\d+", start) for start in starts) and 2 * sum(map(is_value, others)) <= len(others)
+
+
+def _first_section(
+    lines: list[str], separator: str, remark: re.Pattern[str], by_names: bool
+) -> tuple[list[str], list[int]]:
+    """Return the lines with only the first section of points left, and the indices of the rows that came before it."""
+    rows = {index for index in _sample(lines, remark) if _may_be_point(split(lines[index], separator))}
+    others = (index for index, line in enumerate(lines) if index not in rows and not remark.match(line))
+    headers = {index: names for index in others if (names := header_at(lines, index, separator))}
+    first = min(rows, default=0)
+    named = next((index for index, names in headers.items() if names_a_position(names)), None)
+    start = named if by_names and named is not None and min(headers) < first < named else 0
+    body = sorted(index for index in rows if index > start)
+    # A header after the first few rows of a table that has none yet may be its own, below some metadata.
+    has_header = start > 0 or (named is not None and named < first)
+    settled = body[0 if has_header else min(METADATA_ROWS, len(body) - 1)] if body else len(lines)
+    end = next((index for index in headers if index > settled and headers[index] != headers.get(named or 0)), None)
+    return [""] * start + lines[start:end], sorted(index for index in rows if index < start)
+
+
+def _sample(lines: list[str], remark: re.Pattern[str]) -> list[int]:
     """The indices of the first lines that have two numbers or more and are not comments."""
     sample = []
     for index, line in enumerate(lines):
-        if re.search(r"\d\D+\d", line) and not REMARK.match(line):
+        if re.search(r"\d\D+\d", line) and not remark.match(line):
             sample.append(index)
             if len(sample) == SAMPLE_LINES:
                 break
@@ -103,13 +144,13 @@ def _may_be_point(row: list[str]) -> bool:
     return values >= 3 or (values == 2 and any(map(is_null, row)))
 
 
-def _score(lines: list[str], separator: str) -> tuple[int, int]:
+def _score(lines: list[str], separator: str, remark: re.Pattern[str]) -> tuple[int, int]:
     """Rank a separator: by whether it gives any row of three numbers, then by how many rows are equally long."""
     lengths: Counter[int] = Counter()
     whole = 0
     join_quoted(lines, separator)
     for line in lines:
-        if (separator == SPACES or separator in line) and not REMARK.match(line):
+        if (separator == SPACES or separator in line) and not remark.match(line):
             row = split(line, separator)
             if _may_be_point(row) and not (separator == SPACES and any(map(_holds_separator, row))):
                 lengths[len(row)] += 1
@@ -148,10 +189,10 @@ def _with_late_heights(header: list[str], numeric: tuple[bool, ...], rows: tuple
     return tuple(is_numeric or at in heights for at, is_numeric in enumerate(numeric))
 
 
-def _has_gap(line: str, separator: str, numeric: tuple[bool, ...]) -> bool:
+def _has_gap(line: str, separator: str, numeric: tuple[bool, ...], remark: re.Pattern[str]) -> bool:
     row = split(line, separator)
     values = sum(map(is_value, row))
-    return values >= 2 and not REMARK.match(line) and len(row) <= len(numeric)
+    return values >= 2 and not remark.match(line) and len(row) <= len(numeric)
 
 
 def _find_header(
@@ -163,44 +204,16 @@ def _find_header(
     """
     below = range(data[0], data[min(METADATA_ROWS, len(data) - 1)])
     for index in (*reversed(range(data[0])), *below):
-        names = _names(lines[index], separator, numeric)
+        names = column_names(lines[index], separator, numeric)
         if index not in data and len(names) > 2 and names_a_position(names):
-            units = _names(lines[index + 1], separator, numeric)
+            units = column_names(lines[index + 1], separator, numeric)
             if len(units) == len(names) and any(word in UNIT_WORDS for word in words(" ".join(units))):
                 has_numbers = any(map(is_value, units))
                 names = names if has_numbers else [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=True)]
             return index, names
     for index in reversed(range(data[0])):
         if lines[index].strip(' \t,;|"-=_') and not REMARK.match(lines[index]):
-            names = _names(lines[index], separator, numeric)
+            names = column_names(lines[index], separator, numeric)
             is_header = len(names) >= len(numeric) and sum(map(bool, names)) > 2 and not any(map(is_value, names))
             return (index, names) if is_header else (None, [])
     return None, []
-
-
-def _names(line: str, separator: str, numeric: tuple[bool, ...]) -> list[str]:
-    """The line as column names; none if it cannot be matched to the columns."""
-    line = _MARKS.sub("", line) if not line.lstrip().startswith("#" + separator.strip()) or separator in " \t" else line
-    if separator != SPACES and separator in line:
-        names = split(line, separator)
-        while names and not names[-1]:
-            names.pop()
-        return names
-    # A header that was typed by hand need not use the separator of the rows, and its names may hold spaces.
-    single = split(line, SPACES)
-    merged: list[str] = []
-    for word in single:
-        if merged and (_CONTINUES.fullmatch(word) or word.lower() in UNIT_WORDS):
-            merged[-1] += " " + word
-        else:
-            merged.append(word)
-    coordinates = [word for word in merged if role(word) in ("x", "y", "z", "lon", "lat")]
-    for names in (re.split(r"\s*[,;|]\s*", line.strip()), re.split(r"\s{2,}|\t", line.strip()), merged, single):
-        if len(names) == len(numeric):
-            return names
-    if len(coordinates) == len(numeric):
-        return coordinates
-    # Text at the end may be absent from most rows, or be several words long.
-    leading = numeric.index(False, 3) if False in numeric[3:] else len(numeric)
-    is_aligned = len(coordinates) == 3 and all(word in merged[:leading] for word in coordinates)
-    return merged if is_aligned and len(merged) <= leading + 1 else []

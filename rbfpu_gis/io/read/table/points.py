@@ -35,15 +35,19 @@ def read_points(
     """
     blocks = iter(blocks)
     lines = next(blocks, "").split("\n")
-    layout = find_layout(name, lines, separator)
+    layout = find_layout(name, lines, separator, by_names=not options.columns)
     zeros = [at for at in range(len(layout.header)) if not (np.abs(parse_numbers(layout.cells(at), None)) > 0).any()]
     columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros)
     parser = RowParser(name, layout, columns, options)
+    parser.other_lines.count_preamble(lines[: layout.start])
     xyz, ids, others = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
-    notices = _layout_notices(name, layout, columns)
+    notices = guess_notices(name, layout.header, columns) + parser.other_lines.notices()
+    if parser.unmatched:
+        message: str = Message("{name}: {count} left out by [[where]].", name=name, count=parser.unmatched)
+        notices.append(Notice("where", message, count=parser.unmatched, warning=False))
     if not layout.header and _starts_with_count(xyz):
         message = f"{name}: line {ids[0]} counts the rows and lies far from them, so it is read as a header."
-        notices.append(Notice("header", message, warning=False))
+        notices.append(Notice("header", message, count=1, warning=False))
         xyz, ids, others = xyz[1:], ids[1:], others[1:]
     _check(name, xyz, ids, is_assumed=not (layout.header or options.columns))
     to_east_and_north(xyz, layout.header, columns)
@@ -109,14 +113,6 @@ def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.nda
     xyz.resize((count, 3), refcheck=False)
     ids.resize(count, refcheck=False)
     return xyz, ids, np.concatenate(others)
-
-
-def _layout_notices(name: str, layout: Layout, columns: Columns) -> list[Notice]:
-    notices = guess_notices(name, layout.header, columns)
-    if count := len(layout.passed_over):
-        lines = ", ".join(map(str, layout.passed_over))
-        notices.append(Notice("skipped", f"{name}: {count} skipped above the header (line {lines}).", count=count))
-    return notices
 
 
 def _starts_with_count(xyz: np.ndarray) -> bool:

@@ -10,10 +10,11 @@ from ....core.ingest.heights.numerals import is_decimal_mark, is_number, number_
 from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError
 from ..where import matching
-from .cells import REMARK, SPACES, angle, is_value, join_quoted, split
+from .cells import SPACES, angle, is_value, join_quoted, split
 from .columns import Columns
 from .decimals import parse_decimals
 from .layout import Layout
+from .sections import OtherLines
 
 #: Lines given to NumPy at a time, in a block that it cannot parse whole. One irregular line sends its whole chunk to
 #: the slow parser, but smaller chunks mean more calls to NumPy.
@@ -21,7 +22,6 @@ CHUNK_LINES = 128
 #: About how many cells of a column are sampled to learn its decimal mark. More would be slower.
 STYLE_SAMPLE = 128
 _SIMPLE = re.compile(r"-?\d+(?:\.\d*)?").fullmatch
-_HAS_DIGIT = re.compile(r"\d").search
 #: Matches a number that would be 30,000 or more if its mark separated thousands, except nodata codes like -32,768.
 _TOO_HIGH = re.compile(r"[+-]?(?:[3-9]\d|[1-9]\d\d)([.,])(?!999|888|76[78]|535)\d{3}")
 
@@ -51,11 +51,15 @@ class RowParser:
         leading = next((at for at in range(max(self.used), width) if not layout.numeric[at]), width)
         self.least_cells = leading if layout.separator == SPACES else 0
         self._looks_plain = _plain_start(layout.separator, self.used).match
+        self.other_lines = OtherLines(name, layout, columns)
+        #: The number of rows that did not satisfy the option `where`.
+        self.unmatched = 0
 
     def parse(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
         """The values in the lines of `text`, NaN where unreadable, and each row's line number, counted from `first`."""
         mark = "." if "." in text or self.layout.separator == "," else ","
-        if self.options.where is None and (mark not in text or self._is_decimal(mark)):
+        in_bulk = self.options.where is None and self.other_lines.other_header is None
+        if in_bulk and (mark not in text or self._is_decimal(mark)):
             values = parse_decimals(text, self.layout.separator, mark)
             if values is not None and values.shape[1] == len(self.layout.numeric):
                 return values[:, self.used], np.arange(first, first + len(values))
@@ -63,14 +67,16 @@ class RowParser:
         numbers = np.arange(first, first + len(lines))
         if '"' in text:
             join_quoted(lines, self.layout.separator)
-        if self.options.where is not None:
-            return self._cell_by_cell(lines, numbers)
-        if (values := self._at_once(lines, text)) is not None:
+        if in_bulk and (values := self._at_once(lines, text)) is not None:
             return values, numbers
-        filled = np.array([bool(line.strip()) for line in lines])
-        plain = np.array([self._looks_plain(line) is not None for line in lines])
+        remark = self.layout.remark.match
+        plain = np.array([self._looks_plain(line) is not None and not remark(line) for line in lines])
+        self.other_lines.remove(lines, first, np.flatnonzero(~plain).tolist())
+        filled = np.array([bool(line) for line in lines])
+        if self.options.where is not None:
+            return self._cell_by_cell([line for line in lines if line], numbers[filled])
         # Plain lines are chunked apart from the rest. Otherwise scattered empty cells would make every chunk slow.
-        groups = np.flatnonzero(plain), np.flatnonzero(filled & ~plain)
+        groups = np.flatnonzero(filled & plain), np.flatnonzero(filled & ~plain)
         parts, odd = [], []
         chunks = (group[at : at + CHUNK_LINES] for group in groups for at in range(0, len(group), CHUNK_LINES))
         for chunk in chunks:
@@ -113,7 +119,7 @@ class RowParser:
 
     def _is_regular(self, lines: list[str], text: str) -> bool:
         """Whether no line is a comment, and no row has so many or so few cells that they may be shifted."""
-        if REMARK.search(text):
+        if self.layout.remark.search(text):
             return False
         if self.layout.separator == SPACES:
             lengths = set(map(len, map(str.split, lines)))
@@ -134,21 +140,19 @@ class RowParser:
         )
 
     def _cell_by_cell(self, lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, kept = [], []
+        rows = []
         for line, number in zip(lines, numbers.tolist(), strict=True):
-            if _HAS_DIGIT(line) and not REMARK.match(line):
-                row = split(line.lstrip("\ufeff"), self.layout.separator)
-                if self.most_cells is not None and len(row) > self.most_cells:
-                    self._refuse_shifted(row, number, line)
-                if tuple(row) != self.layout.header:  # concatenated files repeat the header
-                    rows.append(row if len(row) >= self.least_cells else [])
-                    kept.append(number)
+            row = split(line.lstrip("\ufeff"), self.layout.separator)
+            if self.most_cells is not None and len(row) > self.most_cells:
+                self._refuse_shifted(row, number, line)
+            rows.append(row if len(row) >= self.least_cells else [])
         cells = {at: _column(rows, at) for at in self.used}
         for at in self.used:
             self.styles[at] |= number_styles(_style_sample(cells[at]))
         values = np.column_stack([self._numbers(cells[at], at) for at in self.used])
         keep = slice(None) if self.options.where is None else self._matching(self.options.where, rows, values)
-        return values[keep], np.array(kept, dtype=np.int64)[keep]
+        self.unmatched += len(numbers) - len(numbers[keep])
+        return values[keep], numbers[keep]
 
     def _refuse_shifted(self, row: list[str], number: int, line: str) -> None:
         if all(map(is_value, (row[len(self.layout.numeric)], *(row[at] for at in self.used[:3])))):

@@ -54,7 +54,7 @@ def read(tmp_path):
         "id,north,east,elev,elev_error\n,m,m,m,m\n" + each("{n},{y},{x},{z},0.1"),
         "note,x,y,z\n" + each('"two\nlines, 1,2,3",{x},{y},{z}'),
         "x,y,z,note\n" + each('{x},{y},{z},12" pipe'),
-        "id,x,y,z\n" + each("{n},{x},{y},{z}") + "#4,1,2,3\nid,x,y,z\nAverage,1010,2007,3\n",
+        "id,x,y,z\n" + each("{n},{x},{y},{z}") + "# 3 points\nid,x,y,z\nTotal,3\n",
         "Rechtswert;Hochwert;Höhe;Nr\n".encode("cp1252") + each("{x};{y};{z};{n}").encode(),
         *(("x,y,z\n" + CLEAN).encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         gzip.compress(CLEAN.encode(), mtime=0),
