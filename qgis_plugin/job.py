@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from rbfpu_gis.core.crs.datums import is_nominally_3d
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
 from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
+from rbfpu_gis.core.ingest.drawings import drawing_notices
+from rbfpu_gis.core.ingest.guesses import without_implausible
 from rbfpu_gis.core.ingest.heights import RawLayer, require_named_field
 from rbfpu_gis.core.ingest.heights.names import find_name
 from rbfpu_gis.core.ingest.polygons import PolygonLayer, PolygonReprojection
@@ -80,7 +83,8 @@ class Job:
         reprojection = Reprojection(
             inputs, Crs.stated(request.like.crs if request.like else request.target_crs), self._transforms
         )
-        self.layers = reprojection.reproject(self._source_crs, request.local_grid)
+        layers = reprojection.reproject(self._source_crs, request.local_grid)
+        self.layers, _ = without_implausible([item.reading for item in inputs], layers)
         self.crs, self._input_crs = reprojection.target, inputs[0].crs
         self._heights = reprojection.heights
         self.report(reprojection.notices)
@@ -135,7 +139,9 @@ class Job:
     def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
         options = _options_of(source, self._request, read)
         raw, crs = _read(source, options, feedback), _crs_of(source)
-        is_drawing = source.layer_uri[1].split("|")[0].lower().endswith(".dxf")
+        path = Path(source.layer_uri[1].split("|")[0])
+        if is_drawing := path.suffix.lower() == ".dxf":
+            self.report(drawing_notices(path, raw.name))
         with _about(source, options):
             reading = read_layer(replace(raw, cad=is_drawing), options)
         notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)

@@ -115,3 +115,31 @@ def test_filled_bands(dem):
     assert [entry["role"] for entry in result.roles] == ["bands"]
     assert not any(notice["warning"] for notice in result.notices)
     assert 85 < result.heights[0] < 105 and 175 < result.heights[1] < 200
+
+
+def test_map_sheet(dem, real_data):
+    result = dem("map_sheet/contours.shp", "--input", real_data / "map_sheet/spot_heights.shp", "--method", "fixed")
+    assert result.crs == "EPSG:28355" and result.heights == pytest.approx((0, 1410), abs=50)
+    refused = dem("map_sheet/contours.shp", "--input", real_data / "map_sheet/streams.shp")
+    assert refused.status == 1 and "--streams" in refused.err
+
+
+def test_stacked_polygons(dem):
+    result = dem("contours/lipetsk_filled_bands.geojson")
+    codes = {notice["code"] for notice in result.notices}
+    assert "filled_contours" in codes and "crossing" not in codes
+
+
+def test_landxml(dem):
+    refused = dem("cad/subdivision_landxml.xml")
+    assert refused.status == 1 and "--layer" in refused.err
+    result = dem("cad/subdivision_landxml.xml", "--layer", "EG")
+    assert result.heights == pytest.approx((230, 290), abs=0.01)
+    assert [(entry["role"], entry["count"]) for entry in result.roles] == [("tin", 1284)]
+
+
+def test_chart(dem):
+    result = dem("chart/US5WA22M.000")
+    assert result.crs == "EPSG:32610" and result.heights == pytest.approx((-177, 0), abs=5)
+    assert {entry["role"] for entry in result.roles} == {"points", "contours", "shoreline"}
+    assert sum(notice["count"] for notice in result.notices if notice["code"] == "blunder") <= 3

@@ -113,3 +113,9 @@ def test_lines_without_heights_and_a_tin_reach_the_plan_in_their_roles(qgis, sit
         ["cliffs", True, False],
         ["shoreline", True, True],
     ]
+
+
+def test_heights_of_masts_are_refused_beside_contours(qgis, site, save, tmp_path):
+    masts = save(site.frames["points"][:3][["geometry"]].assign(HEIGHT=[12, 30.5, 8]))
+    outcome = qgis.run(INPUT=site.contours, INPUTS=[masts, "", ""], OUTPUT=tmp_path / "dem.tif")
+    assert not outcome.ok and "seems to hold no heights" in str(outcome)

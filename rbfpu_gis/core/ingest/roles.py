@@ -20,7 +20,7 @@ from .faces import declared_faces, guessed_faces
 from .filled_contours import with_filled_contours
 from .heights import NoHeights, RawLayer, Reading, parse_numbers, read_heights, read_positions
 from .heights.names import find_name, is_height_name, is_other_name
-from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z
+from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z, with_hidden_heights
 from .stated_errors import with_errors
 
 #: What a role needs of a layer's geometry, for messages. The other roles take any geometry.
@@ -46,6 +46,8 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
     """
     if not len(raw.xyz):
         raise NoHeights(f"{raw.name} has no points or lines.")
+    if options.role not in ("tin", "shoreline"):
+        raw = with_hidden_heights(raw, options.z_field)
     raw, unsuited = _suitable_parts(raw, options.role)
     raw, without_error = with_errors(raw, options)
     if options.role == "auto":
@@ -106,7 +108,14 @@ def _suitable_parts(raw: RawLayer, role: str) -> tuple[RawLayer, list[Notice]]:
         )
     count = int(np.count_nonzero(~suits))
     message = f"{raw.name}: {count} of its {others} are not used, since the role {role} needs {_NEEDS[role]}."
-    return raw.with_parts(suits), [Notice("unsuited_geometry", message, count=count)]
+    return raw.with_parts(suits), [Notice("unsuited_geometry", message, count=count), *_without_geometry(raw)]
+
+
+def _without_geometry(raw: RawLayer) -> list[Notice]:
+    """Return a warning that counts the features without any part, which `RawLayer.with_parts` would lose."""
+    count = 0 if raw.owners is None else len(raw.ids) - len(np.unique(raw.owners))
+    message = f"{raw.name}: {count} skipped of {len(raw.ids)} {raw.id_label}s, for lack of a position."
+    return [Notice("skipped", message, count=count)] if count else []
 
 
 def _read_undeclared(raw: RawLayer, options: InputOptions) -> Reading:
@@ -120,6 +129,7 @@ def _read_undeclared(raw: RawLayer, options: InputOptions) -> Reading:
             raise NoHeights(message_of(error) + ("" if raw.sizes is None else _OTHER_ROLES)) from None
     tin = _read_faces(raw.with_parts(faces), options)
     tin = replace(tin, layers=tuple(replace(layer, role="tin", is_role_guessed=True) for layer in tin.layers))
+    tin = replace(tin, notices=(*tin.notices, *_without_geometry(raw)))
     if faces.all():
         return tin
     try:

@@ -20,12 +20,20 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from ...core.ingest.heights.source import listed
 from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message
-from ..files import sidecar, source_files
-from .where import WhereError
+from ..files import VECTOR_SUFFIXES, opening_text, sidecar, source_files, xml_root
+from .decoding import find_encoding, write_as_utf8
+from .where import WhereError, require_quoted_fields
 
 #: Formats that do not say, or not reliably, how their text is encoded. The others ignore --encoding.
 _CODE_PAGE_SUFFIXES = (".shp", ".mif", ".tab", ".csv", ".tsv")
 _FAILURES = (DataSourceError, DataLayerError, ValueError)
+#: What GDAL is to read of OpenStreetMap data. By default it drops the tag ele.
+_OSM_SETTINGS = "closed_ways_are_polygons=building,landuse,natural\n" + "".join(
+    f"[{layer}]\nosm_id=yes\nattributes=name,ele\nother_tags=yes\n"
+    for layer in ("points", "lines", "multipolygons", "multilinestrings", "other_relations")
+)
+#: The root elements of the XML formats that are read, in lower case, besides GML's many.
+_XML_ROOTS = ("kml", "gpx", "osm")
 
 
 @dataclass(frozen=True)
@@ -49,24 +57,34 @@ class Dataset:
     name: str
     encoding: str | None
     open_options: dict[str, str]
+    is_encoding_guessed: bool = False
 
     def titles(self) -> list[str]:
         """The names of the layers that have geometry."""
+        return [title for title, has_geometry in self.layers().items() if has_geometry]
+
+    def layers(self) -> dict[str, bool]:
+        """The name of each layer, and whether it has geometry."""
         with self._errors():
             if not self.open_options:
-                return [title for title, kind in pyogrio.list_layers(self.path) if kind is not None]
-            titles = []
+                return {title: kind is not None for title, kind in pyogrio.list_layers(self.path)}
+            layers = {}
             for index in count():  # list_layers takes no open options
                 try:
                     info = pyogrio.read_info(self.path, layer=index, **self.open_options)
                 except DataLayerError:
                     break
-                titles += [info["layer_name"]] if info["geometry_type"] else []
-            return titles
+                layers[info["layer_name"]] = bool(info["geometry_type"])
+            return layers
 
     def read(self, title: str, where: str | None) -> Table:
         keywords: dict[str, Any] = {"layer": title, "encoding": self.encoding, **self.open_options}
         with self._errors():
+            if where is not None and '"' in where:
+                info = pyogrio.read_info(self.path, **keywords)
+                if info["driver"] in ("GPKG", "SQLite"):
+                    own = filter(None, (info["fid_column"], info["geometry_name"]))
+                    require_quoted_fields(where, [*info["fields"], *own], self.name)
             try:
                 meta, ids, wkb, columns = pyogrio.raw.read(
                     self.path, where=where, return_fids=True, datetime_as_string=True, **keywords
@@ -102,16 +120,29 @@ class Dataset:
             ) from None
         except _FAILURES as error:
             reason = str(error).replace(str(self.path), self.name).split("; It might help")[0][:300]
-            raise InputError(
-                f"{self.name} cannot be read: it is cut short, damaged or in an unknown format ({reason}). "
-                "Copy or export it again."
-            ) from None
+            raise InputError(Message("{name} cannot be read: {why}", name=self.name, why=self._why(reason))) from None
+
+    def _why(self, reason: str) -> str:
+        """Say why GDAL failed for this `reason`, without calling a sound file of another format damaged."""
+        convert = "Export it as GeoPackage, DXF, LandXML or CSV from the program that made it, or try ogr2ogr."
+        suffix, root = self.path.suffix.lower(), xml_root(self.path)
+        if root is not None and root.lower() not in _XML_ROOTS and "gml" not in opening_text(self.path).lower():
+            return f"it is XML of the kind <{root}>, and only LandXML, GML, KML, GPX and OSM are read. {convert}"
+        if "not recognized" in reason:
+            if _is_json(self.path):
+                return f"it is JSON, but not GeoJSON, TopoJSON or Esri JSON. {convert}"
+            if suffix == ".gz":
+                return "it is compressed. Unpack it first."
+            if suffix not in (*VECTOR_SUFFIXES, ".dxf", ".000") and self.path.stat().st_size:
+                return f"its format is not one that is read. {convert}"
+        message = f"it is cut short, damaged or in an unknown format ({reason}). Copy or export it again."
+        hint = Message(" If it is in an Asian code page, give [[encoding]].")
+        return message + hint if self.is_encoding_guessed and suffix != ".shp" else message
 
 
 @contextmanager
 def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Dataset]:
     suffix = path.suffix.lower()
-    _require_whole(path, name)
     options = {}
     if suffix in (".gml", ".xml"):
         options = {"DOWNLOAD_SCHEMA": "NO"}
@@ -122,12 +153,33 @@ def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Datase
     elif suffix == ".dxf" and encoding:
         options = {"ENCODING": encoding}
     path = path.absolute()
+    is_markup = opening_text(path).startswith(("<", "{", "[", "\x1e{")) and suffix not in _CODE_PAGE_SUFFIXES
+    found, is_guess = find_encoding(path, encoding) if is_markup else ("utf-8", False)
+    is_guess |= suffix == ".shp" and encoding is None and sidecar(path, ".cpg") is None
     with ExitStack() as stack:
+
+        def new_folder() -> Path:
+            return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rbfpu-")))
+
+        if suffix in (".osm", ".pbf"):
+            (settings := new_folder() / "osmconf.ini").write_text(_OSM_SETTINGS)
+            options = {"CONFIG_FILE": str(settings)}
         # GDAL keeps its notes on a GML file beside it, and pyogrio takes "!" and ";" for parts of a URL.
         writes_beside = suffix in (".gml", ".xml") or (suffix in (".sqlite", ".db") and _is_idle_wal(path))
-        if writes_beside or "!" in str(path) or ";" in path.name:
-            path = _copy(path, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rbfpu-"))))
-        yield Dataset(path, name, encoding if suffix in _CODE_PAGE_SUFFIXES else None, options)
+        if writes_beside or "!" in str(path) or ";" in path.name or found != "utf-8":
+            original, path = path, _copy(path, new_folder())
+            if found != "utf-8":  # GDAL reads JSON and XML reliably only in UTF-8.
+                write_as_utf8(original, name, found, path)
+        require_whole(path, name)
+        yield Dataset(path, name, encoding if suffix in _CODE_PAGE_SUFFIXES else None, options, is_guess)
+
+
+def _is_json(path: Path) -> bool:
+    """Whether a file is whole and valid JSON."""
+    try:
+        return opening_text(path).startswith(("{", "[")) and json.loads(path.read_bytes()) is not None
+    except (ValueError, RecursionError):
+        return False
 
 
 def _copy(path: Path, folder: Path) -> Path:
@@ -147,7 +199,7 @@ def _is_idle_wal(path: Path) -> bool:
         return file.read(19)[18:] == b"\x02" and not Path(f"{path}-wal").exists()
 
 
-def _require_whole(path: Path, name: str) -> None:
+def require_whole(path: Path, name: str) -> None:
     """Refuse the kinds of incomplete file of which GDAL would return the first part without an error."""
     suffix, is_whole = path.suffix.lower(), True
     if suffix == ".shp":

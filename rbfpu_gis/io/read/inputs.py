@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...core.geometry.features import Features, Polygon
+from ...core.ingest.guesses import without_implausible
 from ...core.ingest.heights import NoHeights, require_named_field
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
@@ -90,8 +91,9 @@ def read_inputs(
         with _about(own):
             located += select_layers(layers, own)
     features, target, notices, heights = place(located, options, target, heights)
+    features, rejections = without_implausible([item.reading for item in located], features)
     feedback.report(1.0)
-    return Inputs(tuple(features), target, tuple(notices), heights)
+    return Inputs(tuple(features), target, (*notices, *rejections), heights)
 
 
 def read_polygons(
@@ -190,7 +192,15 @@ def _read_file(path: Path, name: str, options: InputOptions, feedback: Feedback)
         elif kind == "lidar":
             from .lidar import read_lidar as read
         elif kind == "archive":
-            read = _read_archive
+            from .archive import read_archive
+
+            return read_archive(path, name, options, feedback, _read_file)
+        elif kind == "drawing":
+            from .cad.drawing import read_drawing as read
+        elif kind == "landxml":
+            from .cad.landxml import read_landxml as read
+        elif kind == "chart":
+            from .chart import read_chart as read
         else:
             from .vector import read_vector as read
         layers = read(path, name, options, feedback)
@@ -200,28 +210,7 @@ def _read_file(path: Path, name: str, options: InputOptions, feedback: Feedback)
         if options.where is not None:
             raise NoHeights(Message("[[where]] {where} matches nothing in {name}.", where=options.where, name=name))
         labels = Message(" Its labels, if they are spot heights, are read with [[z_field Text]].")
-        raise NoHeights(f"{name} has no points, lines or polygons." + (labels if name.lower().endswith(".dxf") else ""))
-    return layers
-
-
-def _read_archive(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
-    from .archive import unpacked
-
-    layers: list[SourceLayer] = []
-    with unpacked(path, name) as members:
-        stems = [member.stem for member in members]
-        named = [member for member in members if find_name(member.stem, options.layer)]
-        failure = None
-        for member in named or members:
-            label = name if len(stems) == 1 else f"{name}/{member.name}"
-            try:
-                found = _read_file(member, label, replace(options, layer=()) if named else options, feedback)
-            except NoHeights as error:  # a read-me, say
-                failure = failure or error
-                continue
-            layers += [replace(layer, titles=(member.stem, *layer.titles)) for layer in found]
-    if failure and not layers:
-        raise failure
+        raise NoHeights(f"{name} has no points, lines or polygons." + (labels if kind == "drawing" else ""))
     return layers
 
 

@@ -28,10 +28,10 @@ def select_layers(layers: list[SourceLayer], options: InputOptions) -> list[Laye
     errors = []
     for layer in layers:
         try:
-            read.append((layer, read_layer(layer.raw, options)))
+            read.append((layer, read_layer(layer.raw, _options_of(layer, options))))
         except NoHeights as error:
             errors.append(error)
-            if not is_choice:
+            if not is_choice and not (layer.implied and len(layers) > 1):
                 raise
     if not read:
         raise NoHeights(join(" ", errors[:3]))
@@ -47,15 +47,23 @@ def select_layers(layers: list[SourceLayer], options: InputOptions) -> list[Laye
             unused=listed(unused),
         )
         notices = (Notice("layers", message, count=len(unused)),)
+    # What a reader says of its whole file may come with a layer that is not used.
+    notices += tuple(n for layer in layers if not any(layer is kept for kept, _ in read) for n in layer.notices)
     located = []
     for layer, reading in read:
         notices = (*notices, *layer.notices, *reading.notices)
         reading = replace(reading, notices=tuple(replace(n, message=options.reworded(n.message)) for n in notices))
+        reading = replace(reading, is_optional=is_choice)
         has_own_crs = "source_crs" in options.own
         crs = parse_source(options.source_crs) if has_own_crs else ProjCrs.of(layer.crs)
         located.append(LayerWithCrs(reading, crs, layer.lon_lat, has_own_crs, layer.is_bare))
         notices = ()
     return located
+
+
+def _options_of(layer: SourceLayer, options: InputOptions) -> InputOptions:
+    """Return the input's options, with those that the layer's format settles as settings of its own."""
+    return replace(options, **layer.implied, own=options.own | layer.implied.keys() - {"role"})
 
 
 def _require_one_layer(layers: list[SourceLayer], role: str) -> None:
@@ -78,7 +86,7 @@ def _likeliest_layers(
     """Keep the layers that take their heights from the same field, or Z, as the layers that are surest to be terrain.
 
     A field that the user named is surest. Then come lines and points with a Z or a field named as a height, then such
-    polygons, and last any other numeric field.
+    polygons, and last any other numeric field. A table, or a layer whose format says what it is, is always kept.
     """
 
     def source(reading: Reading) -> str:
@@ -89,14 +97,21 @@ def _likeliest_layers(
             return 0
         return 2 if reading.field is not None and not is_height_name(reading.field) else int(layer.polygons)
 
-    least = min(rank(*pair) for pair in read)
-    sources = {source(reading) for layer, reading in read if rank(layer, reading) == least}
-    if least == 2 and len(sources) > 1:
-        choices = listed(f"{reading.field} in {reading.name}" for _, reading in read)
+    def is_certain(layer: SourceLayer) -> bool:
+        return layer.raw.z_name is not None or bool(layer.implied)
+
+    ranked = [(rank(layer, reading), source(reading)) for layer, reading in read if not is_certain(layer)]
+    least = min((value for value, _ in ranked), default=0)
+    sources = {name for value, name in ranked if value == least}
+    kept = [(layer, reading) for layer, reading in read if is_certain(layer) or source(reading) in sources]
+    # Points with a HEIGHT may be masts, and must not displace the contours.
+    may_be_objects = least == 0 and all(reading.is_in_doubt and layer.raw.sizes is None for layer, reading in kept)
+    if (least == 2 and len(sources) > 1) or (may_be_objects and len(kept) < len(read)):
+        choices = listed(f"{reading.field or 'Z'} in {reading.name}" for _, reading in read)
         raise InputError(
             Message(
                 "It is unclear which of these are heights: {choices}. Choose with [[z_field]] or [[layer]].",
                 choices=choices,
             )
         )
-    return [(layer, reading) for layer, reading in read if source(reading) in sources]
+    return kept

@@ -21,12 +21,12 @@ from ...core.runtime.messages import Message
 from ..crs import is_local, stated_crs
 from ..files import as_path, kind_of, require_file
 from .archive import unpacked
+from .cad.drawing import chosen_entities
 from .gdal import open_dataset
 from .geometry import from_wkb, raw_layer
 from .memory import bare_geometries, frame_fields
 from .reprojection import ProjCrs, ProjSystems, parse_source
 from .source_layer import wanted_titles
-from .vector import on_cad_layers
 from .where import matching
 
 if TYPE_CHECKING:
@@ -57,17 +57,22 @@ def _shapes(name: str, geometries: np.ndarray, fields: dict[str, np.ndarray], cr
 
 def _from_file(path: Path, options: InputOptions) -> Iterator[_Layer]:
     if kind_of(path) == "archive":
-        with unpacked(path, path.name) as members:
+        with unpacked(path, path.name) as (members, _):
+            members = [member for member in members if kind_of(member) in ("vector", "drawing")] or members
             named = [member for member in members if find_name(member.stem, options.layer)]
             for member in named or members:
                 yield from _from_file(member, replace(options, layer=()) if named else options)
         return
+    if kind_of(path) == "landxml":
+        raise InputError(f"{path.name} is LandXML, from which no polygons are read. Export the outline as DXF.")
+    if kind_of(path) == "drawing":
+        table = chosen_entities(path, path.name, options)
+        yield from_wkb(table.wkb), table.fields, table.crs
+        return
     with open_dataset(path, path.name, options.encoding) as dataset:
         titles = wanted_titles(dataset.titles(), options.layer, path.name)
         tables = {title: dataset.read(title, options.where) for title in titles}
-    if path.suffix.lower() == ".dxf":
-        tables = {title: on_cad_layers(table, path.name, options) for title, table in tables.items()}
-    elif options.layer and not any(find_name(wanted, titles) for wanted in options.layer):
+    if options.layer and not any(find_name(wanted, titles) for wanted in options.layer):
         raise InputError(f"{path.name} has no layer {' or '.join(options.layer)}, only {listed(titles)}.")
     layers = {title: (from_wkb(table.wkb), table.fields, table.crs) for title, table in tables.items()}
     # Beside real polygons, closed lines are contours.

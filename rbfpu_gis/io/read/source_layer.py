@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from ...core.ingest.heights import RawLayer
 from ...core.ingest.heights.names import find_name
@@ -39,6 +39,8 @@ class SourceLayer:
         It is Shapely geometry, which cannot state a CRS.
     is_folder
         It is one of the folders of a KML file, which only group its features.
+    implied
+        The options that its format settles, such as its "role" or "depth". A layer with any is known to be terrain.
     """
 
     raw: RawLayer
@@ -49,6 +51,7 @@ class SourceLayer:
     polygons: bool = False
     is_bare: bool = False
     is_folder: bool = False
+    implied: Mapping[str, Any] = field(default_factory=dict)
 
 
 def wanted_titles(titles: Sequence[str], wanted: Sequence[str], name: str) -> list[str]:

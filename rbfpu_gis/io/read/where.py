@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import Any
 
@@ -14,6 +15,9 @@ from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 
+#: A text in single quotes, a comment, or a name in double quotes, which is the group.
+_QUOTED = re.compile(r"""'[^']*'|--.*|"((?:[^"]|"")*)\"""")
+
 
 class WhereError(InputError):
     """The condition cannot be applied to a layer, which is a mistake unless it is meant for another."""
@@ -23,8 +27,27 @@ def unfiltered_notice(name: str) -> Notice:
     return Notice("where", Message("{name} lacks the fields of [[where]], and is used whole.", name=name))
 
 
+def require_quoted_fields(where: str, fields: Iterable[str], name: str) -> None:
+    """Raise `WhereError` if a name in double quotes is no field. SQLite would take it for a text."""
+    fields = list(fields)
+    known = {field.lower() for field in fields}
+    for match in _QUOTED.finditer(where):
+        if match[1] is not None and match[1].replace('""', '"').lower() not in known:
+            raise WhereError(
+                Message(
+                    "[[where]] {where} does not apply to {name}, which has no field {field}. Its fields are: {fields}. "
+                    "Text goes in single quotes, as in Layer = 'CONTOURS'.",
+                    where=where,
+                    name=name,
+                    field=match[0],
+                    fields=listed(fields),
+                )
+            )
+
+
 def matching(where: str, fields: Mapping[str, Any], count: int, name: str) -> np.ndarray:
     """Mark the rows, of `count`, for which the SQL condition holds. `fields` has a column of values for each name."""
+    require_quoted_fields(where, fields, name)
     # SQLite ignores letter case in names, and only the columns that are mentioned need copying.
     columns = {
         title.lower(): values for title, values in reversed(list(fields.items())) if title.lower() in where.lower()

@@ -6,7 +6,7 @@ such as -9999 that stands for a missing height.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -17,7 +17,7 @@ from ...options.reading import ReadOptions
 from ...runtime.errors import InputError
 from ...runtime.messages import Message, join
 from ...runtime.notices import Notice, PlaceArray
-from .names import find_name, is_depth_name, is_elevation_name, is_height_name, unit_in
+from .names import find_name, is_depth_name, is_elevation_name, is_height_name, may_be_object_height, unit_in
 from .numerals import parse_numbers
 from .raw import RawLayer
 from .sentinels import find_sentinels
@@ -55,6 +55,10 @@ class Reading:
         The field that gave the heights, or None for Z.
     options
         The options by which the heights were read, or None if the layer is used without heights.
+    is_in_doubt
+        Whether `field` was guessed and may hold something other than the ground, which `ingest.guesses` then tests.
+    is_optional
+        Whether the layer is one of several in a file, among which the user has not chosen.
     """
 
     name: str
@@ -63,6 +67,8 @@ class Reading:
     unit: str | None = None
     field: str | None = None
     options: ReadOptions | None = None
+    is_in_doubt: bool = False
+    is_optional: bool = False
 
 
 def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = False) -> Reading:
@@ -76,7 +82,7 @@ def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = Fa
     """
     if not len(raw.xyz):
         raise NoHeights(f"{raw.name} has no points or lines.")
-    field, notices = choose_source(raw, options.z_field, options.decimal)
+    field, notices = choose_source(raw, options.z_field, options.decimal, options.depth)
     xyz = np.require(raw.xyz, np.float64, "W")
     if field is None:
         heights = xyz[:, 2]
@@ -113,7 +119,10 @@ def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = Fa
         xyz[:, 2] *= factor
         xyz[:, 2] += options.z_offset  # Adding even 0.0 turns the -0.0 of a negated zero into 0.0.
     layers = _lines_and_points(raw, xyz, keep)
-    return Reading(raw.name, layers, tuple(notices), _unit(raw, field), field, options)
+    reading = Reading(raw.name, layers, tuple(notices), _unit(raw, field), field, options)
+    if field is None or find_name(field, options.z_field):
+        return reading
+    return replace(reading, is_in_doubt=not is_height_name(field) or may_be_object_height(field))
 
 
 def read_positions(raw: RawLayer) -> Reading:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 
 def vocabulary(text: str) -> frozenset[str]:
@@ -25,8 +25,8 @@ def words(name: str) -> list[str]:
 
 #: Words for a depth, in several languages.
 _DEPTH_WORDS = vocabulary(
-    "depth depths dep sounding soundings valdco tiefe profondeur profundidad profundidade profondità diepte djup "
-    "dybde syvyys głębokość глубина 水深 수심"
+    "depth depths dep sounding soundings valdco valsou tiefe profondeur profundidad profundidade profondità diepte "
+    "djup dybde syvyys głębokość глубина 水深 수심"
 )
 #: Words for a height or a depth.
 _HEIGHT_WORDS = _DEPTH_WORDS | vocabulary(
@@ -47,7 +47,25 @@ _OTHER_WORDS = vocabulary(
     "date time year timestamp error err accuracy acc sigma std sd stdev rms precision uncertainty quality interval "
     "count scale zoom color colour layer handle paperspace linetype tessellate extrude visibility order angle "
     "rotation speed course heading hdop vdop pdop sat fix magvar geoidheight antenna ant rod instrument "
-    "fnode tnode lpoly rpoly mode version uom unit units"
+    "fnode tnode lpoly rpoly mode version uom unit units strahler shreve horton lanes floors storeys "
+    "population rank diff difference residual resolution tolerance roof building bldg tree canopy mast tower pole "
+    "prism reflector undulation separation"
+)
+#: What follows "elev" in the name of something other than an elevation, where a shapefile's ten letters leave no gap.
+_AFTER_ELEV = re.compile(r"elev(?:ation)?(?:acc|err|rms|sd|std|sig|unc|qual|src|sou|typ|cod|uni|uom|dat|meth|id|dif)")
+#: Words for a height that are just as often the height of an object above the ground.
+_OBJECT_HEIGHT_WORDS = vocabulary("h height heights hgt ht höhe hoehe hohe altura hauteur hoogte höjd høyde højde 높이")
+#: Words for things that stand on the ground. The second row has the object classes of S-57 charts.
+_OBJECT_WORDS = vocabulary(
+    "light beacon mast tower pole pylon turbine antenna chimney obstacle landmark tree building house wall fence tank "
+    "lndmrk bcnlat bcnspp daymar buisgl siltnk pilpnt morfac slcons dykcon obstrn"
+)
+#: Words that make a height that of the ground.
+_GROUND_WORDS = vocabulary("ground terrain spot contour ortho orthometric ellipsoidal msl asl masl amsl ahd aod")
+#: Words that make a height that of something other than the measured point, if the layer has a plainer one too.
+_DECOY_WORDS = vocabulary(
+    "base ref reference stn station setup backsight origin target tide water sensor transducer draft datum geoid "
+    "offset correction source method"
 )
 #: The spellings of each unit of length.
 _UNITS = {
@@ -87,7 +105,41 @@ def is_elevation_name(name: str) -> bool:
 
 def is_other_name(name: str) -> bool:
     """Return whether the name clearly means something other than a height, such as an id, a length or an error."""
-    return not _OTHER_WORDS.isdisjoint(words(name))
+    parts = words(name)
+    return not _OTHER_WORDS.isdisjoint(parts) or any(map(_AFTER_ELEV.match, parts))
+
+
+def may_be_object_height(name: str) -> bool:
+    """Return whether the name, like HEIGHT, may mean the height of a mast or a tree as well as that of the ground."""
+    parts = set(words(name))
+    is_ground = parts & (_GROUND_WORDS | _HEIGHT_WORDS - _OBJECT_HEIGHT_WORDS) or "elev" in name.lower()
+    return bool(parts & _OBJECT_HEIGHT_WORDS) and not is_ground
+
+
+def is_object_layer(name: str) -> bool:
+    """Return whether a layer's name says that it holds things that stand on the ground."""
+    return any(word.removesuffix("s") in _OBJECT_WORDS or word in _OBJECT_WORDS for word in words(name))
+
+
+def is_decoy_name(name: str) -> bool:
+    """Return whether a name is that of something beside the measured point, such as a base station or the tide."""
+    return not _DECOY_WORDS.isdisjoint(set(words(name)) - ({"water"} if is_depth_name(name) else set()))
+
+
+def likeliest_heights(names: Sequence[str], is_constant: Callable[[str], bool], wants_depth: bool) -> list[str]:
+    """Narrow down several fields or columns that are all named as heights, without ever removing the last.
+
+    A base station's or a tide's goes first, then a constant, and then, if the user asked for depths, an elevation.
+    """
+    tests: list[Callable[[str], bool]] = [
+        lambda name: not is_decoy_name(name),
+        lambda name: not is_constant(name),
+        lambda name: not (wants_depth and is_elevation_name(name)),
+    ]
+    kept = list(names)
+    for test in tests:
+        kept = (list(filter(test, kept)) or kept) if len(kept) > 1 else kept
+    return kept
 
 
 def unit_in(text: str) -> str | None:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ import numpy as np
 from ...runtime.errors import InputError
 from ...runtime.messages import Message
 from ...runtime.notices import Notice
-from .names import find_name, is_height_name, is_other_name
+from .embedded import with_embedded_fields
+from .names import find_name, is_height_name, is_other_name, likeliest_heights, unit_in
 from .numerals import is_number, parse_numbers
+from .plausibility import why_not_terrain
 from .raw import RawLayer
 from .sentinels import find_sentinels
 
@@ -46,6 +49,8 @@ def require_named_field(layers: Sequence[RawLayer], z_field: Sequence[str]) -> N
     names = list(dict.fromkeys(name for raw in layers for name in (*raw.fields, raw.z_name) if name))
     if not z_field or any(find_name(wanted, [*names, "Z"]) for wanted in z_field):
         return
+    if any(find_name(wanted, with_embedded_fields(raw, z_field).fields) for raw in layers for wanted in z_field):
+        return
     close = difflib.get_close_matches(z_field[0].casefold(), [name.casefold() for name in names], n=1)
     cure = (
         Message("Did you mean [[z_field {field}]]?", field=find_name(close[0], names))
@@ -59,7 +64,7 @@ def require_named_field(layers: Sequence[RawLayer], z_field: Sequence[str]) -> N
 
 
 def choose_source(
-    raw: RawLayer, z_field: Sequence[str] = (), decimal: str | None = None
+    raw: RawLayer, z_field: Sequence[str] = (), decimal: str | None = None, depth: bool = False
 ) -> tuple[str | None, list[Notice]]:
     """Return the field that holds the layer's heights, or None for Z, and notices about the choice.
 
@@ -67,10 +72,10 @@ def choose_source(
 
     1. The first name in `z_field` that the layer has, in any letter case. The name "Z" means the geometry's Z.
     2. Z, unless it is blank or a field holds heights that Z lacks.
-    3. The only field that is named as a height.
-    4. The only field whose values can be heights.
+    3. The only field that is named as a height, not counting constants and decoys such as a base station's height.
+    4. The only field whose values look like terrain.
 
-    Otherwise an `InputError` lists the fields. `decimal` is the option that names the decimal mark.
+    Otherwise an `InputError` lists the fields. `decimal` and `depth` are the options of those names.
     """
     if raw.z_name is not None:
         return None, []
@@ -80,22 +85,25 @@ def choose_source(
             return name, []
         if wanted.strip().upper() == "Z" and not np.isnan(z).all():
             return None, []
-    has_z = real_z(z)
+    has_z = real_z(z) & (not is_above_ground(raw))
     named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
+    named = likeliest_heights(named, lambda name: _is_constant(raw.fields[name]), depth)
     if has_z.any():
         return _z_or_field(raw, has_z, named, decimal)
-    candidates = named or [name for name in raw.fields if _may_be_heights(raw, name)]
-    if not named and any(map(is_height_name, raw.fields)):
-        candidates = []  # The height field is there but empty, so the other numeric fields hold something else.
+    candidates, rejections = named, ""
+    # If the height field is there but empty, the other numeric fields hold something else.
+    if not any(map(is_height_name, raw.fields)):
+        candidates, rejections = _unnamed_candidates(raw)
     if not candidates:
-        flat = (
-            Message("its Z is zero throughout (if that is meant, give [[z_field Z]])")
-            if (z == 0).any()
-            else "it has no Z"
-        )
+        flat: str = "it has no Z"
+        if real_z(z).any():
+            flat = Message("its Z is measured from the ground (if it is not, give [[z_field Z]])")
+        elif (z == 0).any():
+            flat = Message("its Z is zero throughout (if that is meant, give [[z_field Z]])")
         no_fields = "It has no fields at all; a shapefile keeps them in its .dbf."
         raise NoHeights(
             Message("{name} has no heights: {z}, and no field looks like one. ", name=raw.name, z=flat)
+            + rejections
             + (
                 Message("Its fields are: {fields}. Name the right one with [[z_field]].", fields=listed(raw.fields))
                 if raw.fields
@@ -121,6 +129,44 @@ def choose_source(
     message = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
     message += _encoding_hint(raw, candidates[:1])
     return candidates[0], [Notice("height_source", message, warning=bool(z_field) and not named)]
+
+
+def with_hidden_heights(raw: RawLayer, z_field: Sequence[str]) -> RawLayer:
+    """Return the layer with the heights that are embedded in its texts as fields, if it has no plainer heights."""
+    if raw.z_name is not None or any(find_name(wanted, [*raw.fields, "Z"]) for wanted in z_field):
+        return raw
+    is_named = any(is_height_name(name) and holds_numbers(values) for name, values in raw.fields.items())
+    is_plain = is_named or (real_z(raw.xyz[:, 2]).any() and not is_above_ground(raw))
+    return raw if is_plain and not z_field else with_embedded_fields(raw, z_field)
+
+
+def is_above_ground(raw: RawLayer) -> bool:
+    """Return whether a layer from KML says that all its Z are measured from the ground, and not from sea level."""
+    modes = raw.fields.get("altitudeMode", ())
+    return len(modes) > 0 and all(isinstance(mode, str) and mode.startswith("relativeTo") for mode in modes)
+
+
+def _is_constant(values: Any) -> bool:
+    """Return whether all the numbers in a field are the same."""
+    numbers = parse_numbers(values, None)
+    return len(np.unique(numbers[~np.isnan(numbers) & ~find_sentinels(numbers)])) < 2
+
+
+def _unnamed_candidates(raw: RawLayer) -> tuple[list[str], str]:
+    """Return the fields that could hold the heights though their names do not say so, and why others cannot.
+
+    Numbers that come with a unit of length, as in "120 m" or in the "_uom" field of GML, need no further proof.
+    """
+    numeric = [name for name in raw.fields if _may_be_heights(raw, name)]
+    reasons = dict.fromkeys(numeric)
+    for name in numeric:
+        texts = (*islice(raw.fields[name], TEXT_SAMPLE), *islice(raw.fields.get(f"{name}_uom", ()), TEXT_SAMPLE))
+        if any(isinstance(text, str) and unit_in(text) for text in texts):
+            continue
+        numbers = parse_numbers(raw.fields[name], None)
+        reasons[name] = why_not_terrain(raw, np.where(find_sentinels(numbers), np.nan, numbers))
+    rejections = [f"The values of {name} are not taken, since {why}. " for name, why in reasons.items() if why]
+    return [name for name in numeric if reasons[name] is None], "".join(rejections[:3])
 
 
 def real_z(z: np.ndarray) -> np.ndarray:

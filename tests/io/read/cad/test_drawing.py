@@ -1,0 +1,102 @@
+import ezdxf
+import numpy as np
+import pytest
+
+from rbfpu_gis.core.ingest.drawings import drawing_notices, needs_full_reader
+from rbfpu_gis.core.options import ReadOptions
+from rbfpu_gis.errors import InputError
+from rbfpu_gis.io.read.inputs import read_inputs, read_polygons
+
+SPOTS = [[1000, 2000, 51.5], [1040, 2010, 53.25], [1020, 2060, 52]]
+RING = [(1000, 2000), (1100, 2000), (1100, 2100)]
+
+
+@pytest.fixture
+def drawing():
+    document = ezdxf.new()
+    cross = document.blocks.new("CROSS")
+    cross.add_line((-1, -1), (1, 1))
+    cross.add_circle((0, 0), 1)
+    return document
+
+
+@pytest.fixture
+def read(drawing, tmp_path):
+    def run(fmt="asc", **options):
+        drawing.saveas(tmp_path / "a.dxf", fmt=fmt)
+        return read_inputs(tmp_path / "a.dxf", ReadOptions(**options))
+
+    return run
+
+
+def vertices(inputs):
+    return np.concatenate([layer.xyz for layer in inputs.layers]).round(9).tolist()
+
+
+@pytest.mark.parametrize("fmt", ["asc", "bin"])
+def test_a_symbol_is_one_point_at_its_z(drawing, read, fmt):
+    pole = drawing.blocks.new("POLE")
+    pole.add_line((0, 0, 0), (0, 0.1, 8))
+    for spot, block in zip(SPOTS, ("CROSS", "CROSS", "POLE"), strict=True):
+        drawing.modelspace().add_blockref(block, spot, {"rotation": 30, "xscale": 5, "layer": block})
+    assert vertices(read(fmt)) == SPOTS
+    assert vertices(read(fmt, layer="cross")) == vertices(read(fmt, where="BlockName = 'CROSS'")) == SPOTS[:2]
+
+
+@pytest.mark.parametrize(("tag", "options"), [("ELEV", {}), ("Höhe", {}), ("A2", {"z_field": "a2"})])
+def test_a_flat_symbol_has_the_height_of_its_attribute(drawing, read, tag, options):
+    for number, (x, y, z) in enumerate(SPOTS):
+        insert = drawing.modelspace().add_blockref("CROSS", (x, y))
+        insert.add_attrib("PT", str(700 + 3 * number), (x + 2, y + 2))
+        insert.add_attrib(tag, str(z), (x + 2, y))
+    assert vertices(read(**options)) == SPOTS
+
+
+def test_a_block_that_holds_a_survey_is_expanded(drawing, read):
+    survey = drawing.blocks.new("SURVEY")
+    survey.add_lwpolyline([(0, 0), (30, 0)], dxfattribs={"elevation": 50})
+    survey.add_blockref("CROSS", (10, 20, 52))
+    drawing.modelspace().add_blockref("SURVEY", (1000, 2000, 1), {"rotation": 90, "layer": "TOPO"})
+    assert vertices(read(layer="TOPO")) == [[1000, 2000, 51], [1000, 2030, 51], [980, 2010, 53]]
+
+
+def test_a_block_that_holds_itself_is_refused(drawing, read):
+    drawing.blocks.new("LOOP").add_blockref("LOOP", (1, 1, 1))
+    drawing.modelspace().add_blockref("LOOP", (0, 0))
+    with pytest.raises(InputError, match=r"a\.dxf"):
+        read()
+
+
+def test_the_elevation_of_a_polyline(drawing, read, tmp_path):
+    space = drawing.modelspace()
+    space.add_polyline2d([(x, y, 45) for x, y in RING])
+    space.add_polyline3d([(x, y, 47) for x, y in RING])
+    assert [z for *_, z in vertices(read())] == [45] * 3 + [47] * 3
+    assert not needs_full_reader(tmp_path / "a.dxf")
+    space.add_polyline2d(RING, close=True, dxfattribs={"elevation": (0, 0, 50)})
+    assert [z for *_, z in vertices(read())] == [45] * 3 + [47] * 3 + [50] * 4
+    assert len(read_polygons(tmp_path / "a.dxf", None, ReadOptions())) == 1
+    assert [notice.code for notice in drawing_notices(tmp_path / "a.dxf", "a")] == ["unread_entities"]
+
+
+def test_both_readers_agree_and_count_what_they_leave_out(drawing, read):
+    space = drawing.modelspace()
+    space.add_point(SPOTS[0])
+    space.add_lwpolyline(RING, dxfattribs={"elevation": -50, "extrusion": (0, 0, -1)})
+    space.add_3dface([(1000, 2000, 50), (1010, 2000, 51), (1000, 2010, 52)])
+    space.add_text("51.5")
+    drawing.paperspace().add_line((0, 0, 9), (1, 1, 9))
+    quick = read()
+    space.add_xline((0, 0), (1, 0))
+    full = read()
+    assert vertices(full) == vertices(quick)
+    counts = [{notice.code: notice.count for notice in found.notices if notice.count} for found in (quick, full)]
+    assert counts == [{"annotation": 2}, {"annotation": 2, "unread_entities": 1}]
+
+
+def test_an_arc_beside_a_block_stays_round_and_level(drawing, read):
+    drawing.modelspace().add_blockref("CROSS", (1000, 2000, 53))
+    drawing.modelspace().add_circle((1000, 2000, 50.1), 100)
+    ring = read().layers[0].xyz
+    np.testing.assert_allclose(np.hypot(*(ring[:, :2] - (1000, 2000)).T), 100, rtol=1e-3)
+    assert len(ring) > 60 and set(ring[:, 2]) == {50.1}
