@@ -22,6 +22,8 @@ MARGIN = 0.1
 #: Least misfit of a field called HEIGHT, as a fraction of its values, for it to be the height of objects. A smaller one
 #: is rather another datum or another year's ground.
 OBJECT_MISFIT = 0.5
+#: How many times as many vertices a doubtful layer must have for the sure data to be judged by it instead.
+DENSER = 10
 
 
 def without_implausible(readings: Sequence[Reading], layers: Sequence[Features]) -> tuple[list[Features], list[Notice]]:
@@ -71,7 +73,7 @@ def _difference(reading: Reading, layers: list[Features], sure_layers: list[Feat
         return 0.0  # It covers other ground, which may be quite different.
     difference, is_plausible = misfit(own, sure, _has_lines(sure_layers))
     # A few spot heights on summits say little about the ground between them, so the denser layer is asked too.
-    if not is_plausible and len(own) > len(sure) and np.ptp(own[:, 2]) > 0:
+    if not is_plausible and len(own) > DENSER * len(sure) and np.ptp(own[:, 2]) > 0:
         is_plausible = misfit(sure, own, _has_lines(layers))[1]
     if is_named:
         is_slight = difference < OBJECT_MISFIT * np.median(np.abs(own[:, 2]))

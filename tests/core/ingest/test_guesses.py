@@ -45,6 +45,7 @@ def kept(*raws, **options):
         (points(Name=[str(7 * n + 100) for n in range(60)]), "ids"),
         (points(v=np.arange(60) % 4 + 1), "classes"),
         (points(v=np.random.default_rng(1).uniform(5, 30, 60)), "neighbours differ"),
+        (points(v=np.where(XY[:, 0] > 500, 100, 25)), "only two"),
         (points(v=XY[:, 0] + 5e5), "too large"),
         (lines([((0, 0), (50, 50)), ((0, 90), (50, 50)), ((50, 50), (99, 50))], v=[12.5, 20, 32.5]), "join"),
     ],
@@ -90,6 +91,13 @@ def test_numbers_that_do_not_fit_the_other_data_are_refused(other, field):
 )
 def test_heights_that_fit_or_cover_other_ground_are_kept(other):
     assert len(kept(contours(), other)) == 2
+
+
+def test_small_numbers_do_not_pass_for_low_ground():
+    x = np.arange(0, 1001, 20)
+    plain_and_mountain = lines([((at, 0), (at, 1000)) for at in x], ELEV=np.maximum(x / 100, (x - 650) * 3))
+    with pytest.raises(InputError, match="seems to hold no heights"):
+        kept(plain_and_mountain, points(v=XY[:, 1] / 100))
 
 
 def test_a_few_summits_do_not_refute_the_contours():

@@ -49,7 +49,7 @@ _OTHER_WORDS = vocabulary(
     "rotation speed course heading hdop vdop pdop sat fix magvar geoidheight antenna ant rod instrument "
     "fnode tnode lpoly rpoly mode version uom unit units strahler shreve horton lanes floors storeys "
     "population rank diff difference residual resolution tolerance roof building bldg tree canopy mast tower pole "
-    "prism reflector undulation separation"
+    "symbol planacc prism reflector undulation separation"
 )
 #: What follows "elev" in the name of something other than an elevation, where a shapefile's ten letters leave no gap.
 _AFTER_ELEV = re.compile(r"elev(?:ation)?(?:acc|err|rms|sd|std|sig|unc|qual|src|sou|typ|cod|uni|uom|dat|meth|id|dif)")

@@ -38,6 +38,9 @@ STEPS = 1.5
 RELIEF_SHARE = 0.1
 #: Slope at which the plausible difference grows with distance, as a multiple of the sure data's relief over its extent.
 SLOPE_FACTOR = 2.0
+#: Greatest spread of the differences from the sure heights, as a fraction of the spread of those heights. Numbers that
+#: have nothing to do with the ground have 1 or more.
+MAX_UNEXPLAINED = 0.8
 
 
 def why_not_terrain(raw: RawLayer, values: np.ndarray) -> str | None:
@@ -49,6 +52,8 @@ def why_not_terrain(raw: RawLayer, values: np.ndarray) -> str | None:
         return "they are too large"
     xyz = np.column_stack([raw.xyz[:, :2], raw.per_vertex(values)])
     lines = None if raw.sizes is None else Lines.of_sizes(xyz, raw.sizes, np.arange(len(raw.sizes)))
+    if len(known) >= MIN_LINE_IDS and len(np.unique(known)) < 3:
+        return "there are only two different ones"
     if (known == np.round(known)).all():
         if known.min() >= 0 and known.max() <= MAX_CLASS and (lines is None or not lines.closed.any()):
             return "they look like classes or stream orders"
@@ -76,9 +81,20 @@ def misfit(doubtful: np.ndarray, sure: np.ndarray, are_contours: bool) -> tuple[
     difference = np.abs(doubtful[:, 2] - sure[nearest, 2])
     if not (relief > 0 and extent > 0):  # A shore or a single point says nothing of the relief around it.
         return float(np.median(difference)), True
-    plausible = max(STEPS * _usual_step(sure, are_contours), RELIEF_SHARE * relief)
-    excess = np.median(difference - SLOPE_FACTOR * relief / extent * distance)
-    return float(np.median(difference)), bool(excess <= plausible)
+    step, allowance = STEPS * _usual_step(sure, are_contours), SLOPE_FACTOR * relief / extent * distance
+    tolerance = max(step, RELIEF_SHARE * relief)
+    is_close = np.median(difference - allowance) <= tolerance
+    # In low country small numbers are close to the ground anyway, but they do not rise and fall with it.
+    is_near = allowance <= tolerance
+    if is_close and 2 * is_near.sum() >= max(len(doubtful), 2 * MIN_VALUES):
+        ground = sure[nearest[is_near], 2]
+        is_close = _spread(doubtful[is_near, 2] - ground) <= max(step, MAX_UNEXPLAINED * _spread(ground))
+    return float(np.median(difference)), bool(is_close)
+
+
+def _spread(values: np.ndarray) -> float:
+    """Return the mean absolute deviation from the median."""
+    return float(np.abs(values - np.median(values)).mean())
 
 
 def thinned(parts: Sequence[np.ndarray]) -> np.ndarray:

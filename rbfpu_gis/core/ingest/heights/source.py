@@ -244,7 +244,7 @@ def _may_be_heights(raw: RawLayer, name: str) -> bool:
     if is_other_name(name) or not holds_numbers(values):
         return False
     numbers = parse_numbers(values, None)
-    numbers = np.sort(numbers[~np.isnan(numbers)])
+    numbers = np.sort(numbers[~np.isnan(numbers) & ~find_sentinels(numbers)])
     if len(numbers) < 2:
         return len(values) == 1
     # Contours may well have the levels 101, 102 and 103, but on points such values are serial numbers.
