@@ -71,7 +71,9 @@ def _read_columns(
     name: str, header: tuple[str, ...], columns: list[np.ndarray], ids: np.ndarray, options: InputOptions
 ) -> SourceLayer:
     zeros = [at for at, column in enumerate(columns) if column.dtype.kind in "fiu" and not column.any()]
-    chosen = choose_columns(name, header, [holds_numbers(column) for column in columns], options, zeros=zeros)
+    constants = [at for at, column in enumerate(columns) if column.dtype.kind in "fiu" and (column == column[:1]).all()]
+    numeric = [holds_numbers(column) for column in columns]
+    chosen = choose_columns(name, header, numeric, options, zeros=zeros, constants=constants)
     titles = header or tuple(f"c{at + 1}" for at in range(len(columns)))
     xyz = np.empty((len(ids), 3))
     for axis, at in enumerate((chosen.x, chosen.y, chosen.z)):

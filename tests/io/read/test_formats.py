@@ -52,6 +52,17 @@ def test_every_file_of_an_archive_is_used_or_named(tmp_path):
         read(tmp_path / "b.zip", where="valeu > 105")
 
 
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [("Base easting,Base northing,Base elevation", "500000,5000000,9{}"), ("Elevation RMS,level", "0.{},55")],
+)
+def test_decoy_columns_do_not_block_a_tables_coordinates(tmp_path, titles, cells):
+    rows = [f"{cells.format(n)},{row}" for n, row in enumerate(TABLE.split()[1:])]
+    (tmp_path / "a.csv").write_text("\n".join([f"{titles},Easting,Northing,Elevation", *rows, ""]))
+    for source in (tmp_path / "a.csv", pandas.read_csv(tmp_path / "a.csv")):
+        assert read(source).layers[0].xyz[1].tolist() == [500_050, 5_000_015, 107]
+
+
 def test_an_archive_of_another_format_names_it(tmp_path):
     with pytest.raises(InputError, match=r"plan\.dwg: It is an AutoCAD DWG"):
         read(zipped(tmp_path / "a.zip", {"plan.dwg": "AC1032\0"}))

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from ....core.ingest.heights.names import find_name, is_other_name
+from ....core.ingest.heights.names import find_name, is_decoy_name, is_other_name, likeliest_heights
 from ....core.ingest.heights.source import listed
 from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError, OptionError
@@ -45,11 +45,12 @@ def choose_columns(
     options: InputOptions,
     order: str | None = None,
     zeros: Collection[int] = (),
+    constants: Collection[int] = (),
 ) -> Columns:
     """Pick the columns as --columns says, or by their names, or by `order`, or because there are only three.
 
     `header` is empty for a table without names, and `numeric` says for each column whether it holds numbers.
-    `zeros` are the columns that hold nothing but zeros.
+    `zeros` are the columns that hold nothing but zeros, and `constants` those that hold one value throughout.
     """
     error = None if options.error_field is None else _error_column(name, options.error_field, header, numeric)
     numeric = [is_numeric and at != error for at, is_numeric in enumerate(numeric)]
@@ -60,6 +61,7 @@ def choose_columns(
     if order is None:
         if roles.count("z") > 1:  # the Z of a flat geometry, exported beside the field with the heights
             roles = [None if at in zeros and header[at].lower() == "z" else found for at, found in enumerate(roles)]
+        roles = _without_decoys(header, roles, constants, options.depth)
         chosen, guessed = _by_names(name, header, numeric, roles, z, options)
     else:
         chosen, guessed = _as_given(name, order, header, roles), False
@@ -77,6 +79,17 @@ def choose_columns(
     lon_lat = {roles[at] for at in (chosen["x"], chosen["y"]) if at < len(roles)} == {"lon", "lat"}
     point = chosen.get("point", roles.index("point") if "point" in roles else None)
     return Columns(chosen["x"], chosen["y"], chosen["z"], point, lon_lat, guessed, error)
+
+
+def _without_decoys(
+    header: Sequence[str], roles: list[str | None], constants: Collection[int], wants_depth: bool
+) -> list[str | None]:
+    """Return the columns' roles without those of a base station or the like, where another column has the same role."""
+    titles = {found: [title for title, other in zip(header, roles, strict=False) if other == found] for found in roles}
+    kept = {found: [title for title in group if not is_decoy_name(title)] or group for found, group in titles.items()}
+    kept["z"] = likeliest_heights(kept.get("z", []), lambda title: header.index(title) in constants, wants_depth)
+    # A decoy gets a role of its own, so that it is not taken for a spare column either.
+    return [found if found is None or header[at] in kept[found] else "decoy" for at, found in enumerate(roles)]
 
 
 def _error_column(name: str, wanted: str, header: Sequence[str], numeric: Sequence[bool]) -> int:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ....core.ingest.heights import RawLayer, parse_numbers
-from ....core.ingest.heights.names import words
+from ....core.ingest.heights.names import UNIT_WORDS, words
 from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError
 from ....core.runtime.messages import Message
 from ....core.runtime.notices import Notice
 from ..source_layer import SourceLayer
 from .columns import Columns, choose_columns
-from .layout import Layout, find_layout
+from .layout import SAMPLE_LINES, Layout, find_layout
 from .rows import RowParser
 
 #: The factor by which the arrays grow when they are full. More would waste memory; less would copy more often.
@@ -37,7 +37,10 @@ def read_points(
     lines = next(blocks, "").split("\n")
     layout = find_layout(name, lines, separator, by_names=not options.columns)
     zeros = [at for at in range(len(layout.header)) if not (np.abs(parse_numbers(layout.cells(at), None)) > 0).any()]
-    columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros)
+    # The opening rows of a long table may all lie on one contour, so a plain "z" is not judged by them.
+    judged = [at for at, title in enumerate(layout.header) if len(lines) <= SAMPLE_LINES or _is_qualified(title)]
+    constants = [at for at in judged if len(set(layout.cells(at))) == 1]
+    columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros, constants)
     parser = RowParser(name, layout, columns, options)
     parser.other_lines.count_preamble(lines[: layout.start])
     xyz, ids, others = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
@@ -95,6 +98,11 @@ def to_east_and_north(xyz: np.ndarray, header: tuple[str, ...], columns: Columns
             is_unit = {"d", "m"} <= named  # "Lat (d m s)"
             if named & side and other not in named and not is_unit and not (xyz[:, axis] < 0).any():
                 xyz[:, axis] *= -1
+
+
+def _is_qualified(title: str) -> bool:
+    """Whether a column's name has more than one word besides any unit."""
+    return len(set(words(title)) - UNIT_WORDS) > 1
 
 
 def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
 import re
@@ -19,7 +18,7 @@ from ....core.runtime.errors import InputError
 from ....core.runtime.feedback import Feedback
 from ....core.runtime.messages import Message
 from ...crs import stated_crs
-from ...files import sidecar
+from ...files import marked_encoding, sidecar
 from ..source_layer import SourceLayer
 from .cells import QUOTED_LINES, is_value, split
 from .layout import Layout
@@ -35,13 +34,6 @@ LONGEST_LINE = 1 << 20
 #: Fewest rows that must have the same number of decimals before a last number with fewer is taken to be truncated.
 EVEN_ROWS = 20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _ORDERS = {".pnezd": "pnezd", ".penzd": "penzd", ".enz": "enz", ".nez": "nez"}
 _WKT = re.compile(
     r"\b(?:MULTI)?(?:POINT|LINESTRING|POLYGON|CIRCULARSTRING|TIN|POLYHEDRALSURFACE) ?(?:ZM?|M)? ?\(+ ?-?\d"
@@ -75,7 +67,7 @@ class TextFile:
         size = max(self.path.stat().st_size, 1)
         with self.path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            encoding = _marked_encoding(stream.peek(1024)[:1024]) or self.encoding
+            encoding = marked_encoding(stream.peek(1024)[:1024]) or self.encoding
             errors = "strict" if encoding and encoding != "utf-8-sig" else "surrogateescape"
             with io.TextIOWrapper(stream, encoding or "utf-8", errors) as reader:
                 while text := reader.read(BLOCK):
@@ -96,17 +88,6 @@ class TextFile:
             # Not UTF-8. Digits are the same in every code page, so a wrong guess can only garble a name.
             text = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
         return text.removeprefix("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
-
-
-def _marked_encoding(start: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
 
 
 def _rest_of_quote(reader: io.TextIOWrapper) -> str:
