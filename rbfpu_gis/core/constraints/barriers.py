@@ -19,10 +19,10 @@ from ..runtime.feedback import SILENT, Feedback
 BESIDE = 1e-6
 
 
-def as_barriers(lines: Lines, tapers: np.ndarray | None = None, joined: np.ndarray | None = None) -> Barriers:
-    """Return `lines` as barriers. By default each holds fully up to its ends, and none is joined to another."""
-    tapers = np.zeros((len(lines), 2)) if tapers is None else tapers
-    return Barriers(lines.xyz[:, :2], lines.offsets, tapers, np.zeros(len(lines), bool) if joined is None else joined)
+def as_barriers(lines: Lines) -> Barriers:
+    """Return `lines` as barriers that hold fully up to their ends, and are not joined to each other."""
+    ends = np.zeros((len(lines), 2))
+    return Barriers(lines.xyz[:, :2], lines.offsets, ends, ends.astype(bool), np.zeros(len(lines), bool))
 
 
 def resampled_as_barriers(lines: Lines, hull: Hull) -> Barriers:

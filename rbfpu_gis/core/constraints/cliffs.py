@@ -37,11 +37,11 @@ _STANDARD_ERRORS = 3.0
 
 
 class Cliffs(Constraint):
-    """The `cliffs`, whose z is NaN on the lines without heights. The attribute `courses` has them as they are used."""
+    """The `cliffs`, whose z is NaN on the lines without heights."""
 
     def __init__(self, cliffs: Lines, context: Context) -> None:
         self._context, cliffs = context, near_data(cliffs, context.hull)
-        self.courses, self._tapers = _with_ends_settled(cliffs, context)
+        self._barriers = _with_ends_settled(cliffs, context)
         self._edges = subdivide(cliffs.take(~np.isnan(cliffs.levels)), context.sampling.longest)
         self._pieces = subdivide(cliffs.at_height(0.0), max(context.cell, context.sampling.shortest))
         starts = self._pieces.segments
@@ -50,7 +50,7 @@ class Cliffs(Constraint):
         self._edge_samples = np.empty((0, 3))
 
     def barriers(self) -> Barriers:
-        return as_barriers(self.courses, self._tapers)
+        return self._barriers
 
     def first_fit_inputs(self, inputs: FitInputs) -> FitInputs:
         """Leave out the samples whose side is in doubt, unless they are most of the data."""
@@ -120,8 +120,8 @@ class Cliffs(Constraint):
         return xy + 2 * BESIDE * self._context.hull.extent * towards
 
 
-def _with_ends_settled(cliffs: Lines, context: Context) -> tuple[Lines, np.ndarray]:
-    """Return the `cliffs` without heights, and the taper (lines, 2) at the start and end of each.
+def _with_ends_settled(cliffs: Lines, context: Context) -> Barriers:
+    """Return the `cliffs` as barriers whose jump fades out towards their free ends.
 
     An end near the edge of the data, or near another cliff, is not free. It has no taper, and the line is carried on
     straight so that the ground cannot pass around it.
@@ -146,4 +146,5 @@ def _with_ends_settled(cliffs: Lines, context: Context) -> tuple[Lines, np.ndarr
     xyz = np.insert(cliffs.xyz, tips[extended] + extended % 2, beyond, axis=0)
     sizes = cliffs.sizes + np.bincount(line[extended], minlength=len(cliffs))
     tapers = np.minimum(taper, cliffs.line_lengths[line] / 2) * ~(at_edge | at_junction)
-    return Lines.of_sizes(xyz, sizes, cliffs.origins), tapers.reshape(-1, 2)
+    barriers = as_barriers(Lines.of_sizes(xyz, sizes, cliffs.origins))
+    return replace(barriers, tapers=tapers.reshape(-1, 2), junctions=(at_junction & ~at_edge).reshape(-1, 2))

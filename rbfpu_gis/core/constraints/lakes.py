@@ -7,7 +7,7 @@ Each shore becomes a breakline at the water level, and the cells inside are set 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -70,7 +70,7 @@ class Lakes(Constraint):
         """Return the shores, once the first fit has been read. That fit must see across them to find the levels."""
         rings = Lines.concatenate(self._outlines)
         # A ring's origin is its number in its polygon. Joining the holes puts islands on the side of the land.
-        return as_barriers(rings, joined=rings.origins > 0) if self._lakes else None
+        return replace(as_barriers(rings), joined=rings.origins > 0) if self._lakes else None
 
     def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Give each lake its polygon's own height, or else the median of the first fit along its shore."""

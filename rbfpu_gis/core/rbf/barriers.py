@@ -48,13 +48,16 @@ class Barriers:
     """Polylines, of which line ``i`` is ``points[offsets[i]:offsets[i + 1]]``, with `points` (n, 2).
 
     `tapers` (lines, 2) are the distances from each line's start and end within which its jump fades to nothing. A taper
-    of 0 keeps the full jump up to the tip, as where a line ends on another. A line that is marked in `joined` (lines,)
-    counts as one with the line before it, so that the inside of a hole is on the same side as the outside of its ring.
+    of 0 keeps the full jump up to the tip. `junctions` (lines, 2) marks the tips at which a jump ends on another line.
+    These get their ray even in patches that only their data come near, or a path could pass around them. A line that is
+    marked in `joined` (lines,) counts as one with the line before it, so that the inside of a hole is on the same side
+    as the outside of its ring.
     """
 
     points: np.ndarray
     offsets: np.ndarray
     tapers: np.ndarray
+    junctions: np.ndarray
     joined: np.ndarray
 
     @classmethod
@@ -63,8 +66,11 @@ class Barriers:
         sizes = [size for barriers in many for size in np.diff(barriers.offsets).tolist()]
         if not sizes:
             return None
-        points, tapers = np.vstack([item.points for item in many]), np.vstack([item.tapers for item in many])
-        return cls(points, np.cumsum([0, *sizes]), tapers, np.concatenate([item.joined for item in many]))
+        points, tapers, junctions, joined = (
+            np.concatenate([getattr(barriers, name) for barriers in many])
+            for name in ("points", "tapers", "junctions", "joined")
+        )
+        return cls(points, np.cumsum([0, *sizes]), tapers, junctions, joined)
 
     def in_frame(self, frame: Frame) -> Barriers:
         """Return the same lines in the coordinates of the unit square."""
@@ -97,7 +103,7 @@ class BarrierSearch:
         outward = points[tips] - points[tips + np.tile([1, -1], len(tips) // 2)]
         self._directions = outward / (np.hypot(*outward.T)[:, None] + 1e-300)
         self._tip_lines, self._tapers = line[tips], barriers.tapers[is_open].ravel()
-        self._tips = cKDTree(points[tips])
+        self._tips, self._junctions = cKDTree(points[tips]), barriers.junctions[is_open].ravel()
 
     def distances(self, centres: np.ndarray) -> np.ndarray:
         """Return a lower bound (p,) on the distance from each of the `centres` (p, 2) to the nearest barrier."""
@@ -123,7 +129,10 @@ class BarrierSearch:
         rank = np.arange(len(heads)) - np.searchsorted(patch[heads], patch[heads])
         bits[order] = np.uint64(1) << (rank % 64).astype(np.uint64)
 
-        owner, tip = _within(self._tips, centres, radii)
+        is_divided = np.bincount(patch, in_disc, len(centres)) > 0
+        owner, tip = _within(self._tips, centres, np.where(is_divided & self._junctions.any(), reach, radii))
+        wanted = self._junctions[tip] | (np.hypot(*(self._tips.data[tip] - centres[owner]).T) <= radii[owner])
+        owner, tip = owner[wanted], tip[wanted]
         tips = Tips(
             owner,
             self._tips.data[tip] - centres[owner],

@@ -17,7 +17,11 @@ NUMPY = load_backend("numpy")
 def barriers(*lines, taper=0.0):
     offsets = np.cumsum([0, *map(len, lines)])
     return Barriers(
-        np.concatenate(lines).astype(float), offsets, np.full((len(lines), 2), taper), np.zeros(len(lines), bool)
+        np.concatenate(lines).astype(float),
+        offsets,
+        np.full((len(lines), 2), taper),
+        np.zeros((len(lines), 2), bool),
+        np.zeros(len(lines), bool),
     )
 
 
