@@ -8,6 +8,9 @@ from pathlib import Path
 
 from ..runtime.notices import Notice
 
+#: The fields that the entities of a drawing have, besides the attributes of blocks.
+ENTITY_FIELDS = ("Layer", "PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text", "BlockName")
+
 #: The types of entity that GDAL reads in full, and the words that end a section and the file.
 _PLAIN_TYPES = (
     b"POINT|LINE|LWPOLYLINE|POLYLINE|VERTEX|SEQEND|ARC|CIRCLE|ELLIPSE|SPLINE|3DFACE|SOLID|TRACE|TEXT|MTEXT|ATTDEF|"

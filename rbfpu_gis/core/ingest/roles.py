@@ -45,7 +45,8 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
     choose something.
     """
     if not len(raw.xyz):
-        raise NoHeights(f"{raw.name} has no points or lines.")
+        why = f": none of its {len(raw.ids):,} {raw.id_label}s has a geometry that can be read" if len(raw.ids) else ""
+        raise NoHeights(f"{raw.name} has no points or lines{why}.")
     if options.role not in ("tin", "shoreline"):
         raw = with_hidden_heights(raw, options.z_field)
     raw, unsuited = _suitable_parts(raw, options.role)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import mmap
+import re
 import shutil
 import tempfile
 import warnings
@@ -27,6 +29,7 @@ from .where import WhereError, require_quoted_fields
 #: Formats that do not say, or not reliably, how their text is encoded. The others ignore --encoding.
 _CODE_PAGE_SUFFIXES = (".shp", ".mif", ".tab", ".csv", ".tsv")
 _FAILURES = (DataSourceError, DataLayerError, ValueError)
+_GEOMETRY_KEY = re.compile(rb'"geometry"\s*:')
 #: What GDAL is to read of OpenStreetMap data. By default it drops the tag ele.
 _OSM_SETTINGS = "closed_ways_are_polygons=building,landuse,natural\n" + "".join(
     f"[{layer}]\nosm_id=yes\nattributes=name,ele\nother_tags=yes\n"
@@ -77,6 +80,18 @@ class Dataset:
                 layers[info["layer_name"]] = bool(info["geometry_type"])
             return layers
 
+    def passed_over(self, found: int) -> int:
+        """How many features a GeoJSON lists beyond the `found` ones. GDAL skips those whose "type" is misspelt."""
+        if not (self.path.suffix.lower() in (".geojson", ".json") and self.path.is_file()):
+            return 0
+        with self.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+            if sum(1 for _ in _GEOMETRY_KEY.finditer(text)) <= found:  # This spares parsing a sound file twice.
+                return 0
+            try:
+                return max(len(json.loads(text[:])["features"]) - found, 0)
+            except (ValueError, LookupError, TypeError, RecursionError):
+                return 0
+
     def read(self, title: str, where: str | None) -> Table:
         keywords: dict[str, Any] = {"layer": title, "encoding": self.encoding, **self.open_options}
         with self._errors():
@@ -126,14 +141,18 @@ class Dataset:
         """Say why GDAL failed for this `reason`, without calling a sound file of another format damaged."""
         convert = "Export it as GeoPackage, DXF, LandXML or CSV from the program that made it, or try ogr2ogr."
         suffix, root = self.path.suffix.lower(), xml_root(self.path)
+        if self.path.is_file() and not self.path.stat().st_size:
+            return "it is empty. Copy or export it again."
         if root is not None and root.lower() not in _XML_ROOTS and "gml" not in opening_text(self.path).lower():
             return f"it is XML of the kind <{root}>, and only LandXML, GML, KML, GPX and OSM are read. {convert}"
         if "not recognized" in reason:
-            if _is_json(self.path):
+            if suffix in (".json", ".geojson", ".topojson") or opening_text(self.path).startswith("{"):
+                if fault := _json_fault(self.path):
+                    return f"it is cut short or is not valid JSON ({fault}). Correct that, or export it again."
                 return f"it is JSON, but not GeoJSON, TopoJSON or Esri JSON. {convert}"
             if suffix == ".gz":
                 return "it is compressed. Unpack it first."
-            if suffix not in (*VECTOR_SUFFIXES, ".dxf", ".000") and self.path.stat().st_size:
+            if suffix not in (*VECTOR_SUFFIXES, ".dxf", ".000"):
                 return f"its format is not one that is read. {convert}"
         message = f"it is cut short, damaged or in an unknown format ({reason}). Copy or export it again."
         hint = Message(" If it is in an Asian code page, give [[encoding]].")
@@ -174,12 +193,13 @@ def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Datase
         yield Dataset(path, name, encoding if suffix in _CODE_PAGE_SUFFIXES else None, options, is_guess)
 
 
-def _is_json(path: Path) -> bool:
-    """Whether a file is whole and valid JSON."""
+def _json_fault(path: Path) -> str | None:
+    """What keeps a file from being valid JSON, with the line, or None if it is valid."""
     try:
-        return opening_text(path).startswith(("{", "[")) and json.loads(path.read_bytes()) is not None
-    except (ValueError, RecursionError):
-        return False
+        json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        return str(error)
+    return None
 
 
 def _copy(path: Path, folder: Path) -> Path:

@@ -23,7 +23,8 @@ def select_layers(layers: list[SourceLayer], options: InputOptions) -> list[Laye
     Polygons, and layers whose only number is not named as a height, are taken along only if their heights come from
     the same source as those of a surer layer.
     """
-    is_choice = len(layers) > 1 and not options.layer
+    # In a drawing, --layer picks CAD layers, and each kind of symbol on them may or may not have heights.
+    is_choice = len(layers) > 1 and (not options.layer or all(layer.raw.cad for layer in layers))
     read: list[tuple[SourceLayer, Reading]] = []
     errors = []
     for layer in layers:

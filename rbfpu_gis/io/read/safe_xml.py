@@ -73,7 +73,7 @@ def walk(path: Path, name: str, encoding: str | None, visit: Visitor, feedback: 
         parser.Parse("", True)
     except expat.ExpatError as error:
         raise InputError(f"{name} is cut short or is not well-formed XML ({error}). Copy or export it again.") from None
-    except (InputError, LimitError):
+    except InputError:
         raise
     except ValueError as error:
         raise InputError(f"{name}, line {parser.CurrentLineNumber}: {error}") from None

@@ -49,12 +49,17 @@ def read_vector(path: Path, name: str, options: InputOptions, feedback: Feedback
             if title in extensions:
                 table = _with_extensions(table, extensions[title])
             label = name if len(titles) == 1 else f"{name} ({title})"
-            notices = (unfiltered_notice(label),) if title in unfiltered else ()
+            notices = [unfiltered_notice(label)] if title in unfiltered else []
+            if options.where is None and (count := dataset.passed_over(len(table.ids))):
+                message = f'{label}: {count} skipped of its features, for lack of "type": "Feature".'
+                notices.append(Notice("skipped", message, count=count))
             matches += 0 if title in unfiltered else len(table.ids)
             if len(table.ids):
                 layer = as_layer(table, label, options)
                 raw = replace(layer.raw, guessed_encoding=dataset.is_encoding_guessed)
-                layers.append(replace(layer, raw=raw, notices=notices, titles=(title,), is_folder=suffix == ".kml"))
+                layers.append(
+                    replace(layer, raw=raw, notices=tuple(notices), titles=(title,), is_folder=suffix == ".kml")
+                )
     if not matches:
         return []
     tables = [title for title in has_geometry if not has_geometry[title] and title not in _SETTINGS_TABLES]

@@ -134,6 +134,12 @@ def test_geojson_in_other_encodings(tmp_path, encoding):
     assert levels(read(tmp_path / "a.geojson", z_field=field, **options)) == [100, 105, 110]
 
 
+def test_geojson_features_that_gdal_passes_over_are_counted(tmp_path):
+    (tmp_path / "a.geojson").write_text(contours().to_json().replace('"Feature"', '"Feature."', 1))
+    found = read(tmp_path / "a.geojson")
+    assert levels(found) == [105, 110] and [notice.count for notice in found.notices if notice.warning] == [1]
+
+
 def placemark(level, text, z=0, mode="clampToGround"):
     line = (
         f"<altitudeMode>{mode}</altitudeMode><coordinates>15,45.{level:05},{z} 15.001,45.{level:05},{z}</coordinates>"

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
+import shapely
 
-from ....core.ingest.drawings import needs_full_reader
+from ....core.ingest.drawings import ENTITY_FIELDS, needs_full_reader
 from ....core.ingest.heights.names import find_name
 from ....core.ingest.heights.source import listed
 from ....core.options.inputs import InputOptions
@@ -25,7 +27,7 @@ _ANNOTATION = re.compile(r"AcDb(?:M?Text|Attribute|Dimension|M?Leader|Hatch)")
 
 
 def read_drawing(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
-    """Read the entities that --layer and --where pick, as one layer."""
+    """Read the entities that --layer and --where pick. Symbols with attributes are layers of their own."""
     table, notices = _entities(path, name, options, feedback)
     titles = ("entities", *np.unique(table.fields["Layer"].astype(str)).tolist())
     table = _drawn_features(_on_cad_layers(table, name, options), name, options, notices)
@@ -33,8 +35,33 @@ def read_drawing(path: Path, name: str, options: InputOptions, feedback: Feedbac
         if unread := [notice.message for notice in notices if notice.code == "unread_entities"]:
             raise InputError(f"{name} has nothing that can be read. {unread[0]}")
         return []
-    layer = as_layer(table, name, options)
-    return [replace(layer, raw=replace(layer.raw, cad=True), notices=tuple(notices), titles=titles)]
+    layers = []
+    for label, part in _by_attributes(table, name):
+        layer = as_layer(part, label, options)
+        layers.append(replace(layer, raw=replace(layer.raw, cad=True), titles=titles))
+    return [replace(layers[0], notices=tuple(notices)), *layers[1:]]
+
+
+def _by_attributes(table: Table, name: str) -> list[tuple[str, Table]]:
+    """Split the entities into those without attributes, and the symbols that have the same ones, each with a name.
+
+    A layer has one source of heights, and a drawing may have contours in 3D beside flat symbols with a height.
+    """
+    tags = [field for field in table.fields if field not in ENTITY_FIELDS]
+    if "BlockName" not in table.fields or not tags:
+        return [(name, table)]
+    has_tag = np.array([[value is not None for value in table.fields[tag]] for tag in tags]).T
+    is_raised = np.zeros(len(table.ids), bool)
+    symbols = has_tag.any(axis=1)
+    is_raised[symbols] = shapely.get_coordinates(shapely.from_wkb(table.wkb[symbols]), include_z=True)[:, 2] != 0
+    kinds, kind_of_row = np.unique(np.column_stack([has_tag, is_raised]), axis=0, return_inverse=True)
+    parts = []
+    for index, kind in enumerate(kinds):
+        part = table.select(kind_of_row.ravel() == index)
+        own = [*ENTITY_FIELDS, *compress(tags, kind)]
+        label = f"{name} (block {part.fields['BlockName'][0]})" if kind.any() and len(kinds) > 1 else name
+        parts.append((label, replace(part, fields={field: part.fields[field] for field in own})))
+    return parts
 
 
 def chosen_entities(path: Path, name: str, options: InputOptions) -> Table:

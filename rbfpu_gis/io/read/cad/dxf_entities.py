@@ -7,6 +7,7 @@ attributes and the elevation of a 2D POLYLINE, and passes over unknown entities 
 from __future__ import annotations
 
 import logging
+import struct
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from ezdxf.math import Matrix44
 from ezdxf.path import make_path
 from ezdxf.render import MeshBuilder
 
+from ....core.ingest.drawings import ENTITY_FIELDS
 from ....core.runtime.errors import InputError, LimitError
 from ....core.runtime.feedback import Feedback
 from ..gdal import Table
@@ -45,15 +47,26 @@ _CURVES = ("LINE", "LWPOLYLINE", "POLYLINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE
 _SUBCLASSES = (
     _LABELS | _ANNOTATIONS | {"INSERT": "AcDbBlockReference", "LWPOLYLINE": "AcDbPolyline", "3DFACE": "AcDbFace"}
 )
-#: The fields that every entity has.
-_FIELDS = ("Layer", "PaperSpace", "SubClasses", "Linetype", "EntityHandle", "Text")
-_RESERVED = frozenset(name.lower() for name in (*_FIELDS, "BlockName"))
+_RESERVED = frozenset(name.lower() for name in ENTITY_FIELDS)
 #: What ezdxf raises for a damaged file.
-_FAILURES = (ezdxf.DXFError, ArithmeticError, AssertionError, LookupError, StopIteration, TypeError, ValueError)
+_FAILURES = (
+    ezdxf.DXFError,
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    StopIteration,
+    TypeError,
+    ValueError,
+    RuntimeError,
+    shapely.errors.GEOSException,
+    struct.error,
+)
 
 logging.getLogger("ezdxf").addHandler(logging.NullHandler())  # Its remarks are about styles and handles.
 
 
+@np.errstate(invalid="ignore")  # Coordinates that are not finite are counted later, as skipped.
 def read_entities(path: Path, name: str, encoding: str | None, feedback: Feedback) -> tuple[Table, Counter[str]]:
     """Return the entities of the model space, and how many there are of each type that cannot be read.
 
@@ -70,9 +83,9 @@ def read_entities(path: Path, name: str, encoding: str | None, feedback: Feedbac
         paper = (entity for layout in document.layouts if not layout.is_modelspace for entity in layout)
         for entity in paper:
             reader.add_row(entity, None, {"PaperSpace": 1})
-    except (InputError, LimitError):
+    except InputError:
         raise
-    except (*_FAILURES, RecursionError) as error:
+    except _FAILURES as error:
         raise InputError(
             f"{name} cannot be read: it is cut short or damaged ({str(error)[:300]}). Copy or export it again."
         ) from None
@@ -157,7 +170,7 @@ class _Reader:
         return self._is_symbol[key]
 
     def table(self) -> Table:
-        names = dict.fromkeys([*_FIELDS, *(name for row in self.rows for name in row)])
+        names = dict.fromkeys([*ENTITY_FIELDS, *(name for row in self.rows for name in row)])
         fields = {name: np.array([row.get(name) for row in self.rows], dtype=object) for name in names}
         return Table(shapely.to_wkb(np.array(self.geometries, dtype=object)), np.arange(len(self.rows)), fields, None)
 

@@ -1,6 +1,8 @@
 import ezdxf
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rbfpu_gis.core.ingest.drawings import drawing_notices, needs_full_reader
 from rbfpu_gis.core.options import ReadOptions
@@ -52,6 +54,18 @@ def test_a_flat_symbol_has_the_height_of_its_attribute(drawing, read, tag, optio
     assert vertices(read(**options)) == SPOTS
 
 
+@pytest.mark.parametrize("options", [{}, {"z_field": "ELEV"}, {"layer": "0"}])
+def test_contours_and_each_kind_of_symbol_keep_their_own_heights(drawing, read, options):
+    space = drawing.modelspace()
+    space.add_lwpolyline(RING, dxfattribs={"elevation": 50})
+    for (x, y, z), tag, drawn_at in zip(SPOTS, ("ELEV", "RL", "PT"), (0, 0, 52), strict=True):
+        space.add_blockref("CROSS", (x, y, drawn_at)).add_attrib(tag, "7" if tag == "PT" else str(z))
+    space.add_blockref("CROSS", (900, 1900)).add_attrib("SHEET", "4")
+    found = read(**options)
+    assert sorted(vertices(found)) == sorted([[x, y, 50] for x, y in RING] + SPOTS)
+    assert [notice.count for notice in found.notices if notice.warning] == [1]
+
+
 def test_a_block_that_holds_a_survey_is_expanded(drawing, read):
     survey = drawing.blocks.new("SURVEY")
     survey.add_lwpolyline([(0, 0), (30, 0)], dxfattribs={"elevation": 50})
@@ -92,6 +106,23 @@ def test_both_readers_agree_and_count_what_they_leave_out(drawing, read):
     assert vertices(full) == vertices(quick)
     counts = [{notice.code: notice.count for notice in found.notices if notice.count} for found in (quick, full)]
     assert counts == [{"annotation": 2}, {"annotation": 2, "unread_entities": 1}]
+
+
+@given(st.integers(0, 10_000), st.sampled_from([None, "nan", "1e400", "", "0", "-1", "INSERT"]))
+def test_a_damaged_drawing_gives_finite_heights_or_a_clear_error(drawing, tmp_path, position, value):
+    if not (whole := tmp_path / "whole.dxf").exists():
+        drawing.modelspace().add_blockref("CROSS", SPOTS[0]).add_attrib("ELEV", "51.5")
+        drawing.modelspace().add_polyface().append_face(SPOTS)
+        drawing.saveas(whole)
+    lines = whole.read_text().split("\n")
+    start = lines.index("ENTITIES")
+    at = start + position % (lines.index("ENDSEC", start) - start)
+    lines[at : at + 1] = [] if value is None else [value]
+    (tmp_path / "a.dxf").write_text("\n".join(lines))
+    try:
+        assert np.isfinite(vertices(read_inputs(tmp_path / "a.dxf", ReadOptions()))).all()
+    except InputError as error:
+        assert "a.dxf" in str(error)
 
 
 def test_an_arc_beside_a_block_stays_round_and_level(drawing, read):
