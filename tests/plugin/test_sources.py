@@ -86,7 +86,7 @@ def test_delimited_text(qgis, site, assert_as_command, tmp_path):
 
 
 def test_each_layer_has_its_own_height_field(qgis, site, save, assert_as_command):
-    spots = save(site.frames["checks"].assign(height=50.0))
+    spots = save(site.frames["checks"].assign(height=lambda checks: checks.RL + 50))
     parameters = {"INPUT": site.contours, "SPOT_HEIGHTS": spots, "OUTPUT": "TEMPORARY_OUTPUT"}
     assert "with “Height field of the spot heights”" in qgis.run(**parameters).errors[0]
     run = qgis.run(**parameters, SPOT_HEIGHTS_Z_FIELD="RL")
