@@ -89,7 +89,7 @@ def drop_lost_fixes(features: Features, geographic: bool = False) -> tuple[Featu
     x, y = features.xyz[:, 0], features.xyz[:, 1]
     diagonal = x[x == y]
     codes, counts = np.unique(diagonal[diagonal == np.round(diagonal)], return_counts=True)
-    codes = codes[(codes == 0) | (counts > 1)]
+    codes = codes[(codes == 0) | ((counts > 1) & (features.offsets is None))]  # Rings repeat their first vertex.
     if not 0 < len(codes) <= MAX_PLACEHOLDERS:
         return features, []
     others = features.xyz[~((x == y) & np.isin(x, codes)), :2]
