@@ -60,3 +60,14 @@ def describe(crs: CRS) -> str:
     if code is not None:
         return f"{':'.join(code)}, {crs.name}"
     return crs.srs if crs.name == "unknown" and crs.srs.startswith("+") else crs.name
+
+
+def installed_grids() -> list[str]:
+    """PROJ's version, and the name and size of each file in its folders. They decide which datum shifts it uses."""
+    import pyproj
+
+    folders = [*pyproj.datadir.get_data_dir().split(os.pathsep), pyproj.datadir.get_user_data_dir()]
+    files = (
+        file for folder in folders for file in Path(folder).glob("*") if file.is_file() and file.name != "cache.db"
+    )
+    return [pyproj.proj_version_str, *sorted(f"{file.name} {file.stat().st_size}" for file in files)]

@@ -19,6 +19,7 @@ from ..dem import extra_outputs
 from ..keywords import Columns, Crs, DaskClient, FilePath, Layers, Names, document_options, options_among
 from ..messages import Listener, announce, feedback_from, log
 from ..sources import gather, supporting_inputs
+from .companions import Companions
 from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
 from .record import ExistingOutputs, is_batch_file
 from .seamless import Mosaic
@@ -144,6 +145,8 @@ def run_batch(
         _make_folder(folder)
         with staged({"the table": table}, overwrite=True) as paths:
             mosaic = Mosaic(sheets, folder, options, existing, cluster) if seamless else None
+            shared = [] if mosaic is None else [*mosaic.vrts.values(), *mosaic.layers.values()]
+            companions = Companions(sheets, folder, shared, existing)
             if mosaic is not None:
                 run = mosaic.run(feedback, listener)
             elif cluster is not None:
@@ -154,6 +157,7 @@ def run_batch(
             with closing(run):
                 for outcome in run:
                     found[outcome.input] = outcome
+                    listener(companions.remove_outdated(outcome))
                     on_outcome(outcome)
             outcomes = tuple(found[source] for source in sources)
             vrt = None if mosaic is None else mosaic.write_vrts(outcomes)

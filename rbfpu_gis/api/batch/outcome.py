@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from ...core.runtime.errors import Cancelled, RbfpuError
 from ...core.runtime.feedback import Feedback
@@ -102,15 +103,25 @@ def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
 
 
 def listed_outputs(path: Path) -> set[str] | None:
-    """The names of the DEMs in an earlier table; None if `path` is no such table."""
+    """The names of the DEMs in an earlier table; None if `path` is no such table.
+
+    A spreadsheet may have saved it again, with another separator or encoding and with its columns moved.
+    """
     try:
-        with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            rows = csv.reader(file)
-            if next(rows, [])[:3] != ["input", "status", "output"]:
-                return None
-            return {Path(row[2].removeprefix("'")).name for row in rows if len(row) > 2}
+        data = path.read_bytes()
+        encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        try:
+            text = data.decode(encoding)
+        except UnicodeError:
+            text = data.decode("cp1252", "replace")
+        lines = [line for line in text.splitlines() if not line.startswith("sep=")]
+        for separator in ",;\t|":
+            rows = csv.DictReader(lines, delimiter=separator)
+            if {"input", "status", "output"} <= set(rows.fieldnames or ()):
+                return {PureWindowsPath((row["output"] or "").removeprefix("'")).name for row in rows}
     except (OSError, csv.Error):
-        return None
+        pass
+    return None
 
 
 def _cell(value: object) -> object:

@@ -10,6 +10,7 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ from ...core.options.inputs import SUPPORTING_ROLES, Input, input_record, is_pla
 from ...core.runtime.errors import InputError, OutputError
 from ...core.runtime.notices import Notice
 from ...core.runtime.staging_folder import remove_leftovers
-from ...io.files import as_path, require_file, source_files
+from ...io.crs import installed_grids
+from ...io.files import as_path, kind_of, require_file, sidecar, source_files
 from ...io.write.geotiff import open_raster, tags_if_whole
 from ..messages import plain
 from ..settings import settings_of
@@ -45,12 +47,12 @@ class ExistingOutputs:
         self._settings = _settings_digest(options)
 
     def fingerprint(self, digests: Iterable[str], *, seamless: bool = False) -> str:
-        """A hash that changes with the contents of the inputs, the settings, or the version of the program."""
-        return _hash([__version__, self._settings, seamless, sorted(digests)])
+        """A hash that changes with the contents of the inputs, the settings, PROJ's grids, or the program's version."""
+        return _hash([__version__, self._settings, seamless, list(digests)])
 
     def is_current(self, sheet: Sheet, fingerprint: str) -> bool:
         """Whether the sheet's outputs are all whole and up to date. If so, any leftovers of killed runs are removed."""
-        record = _record_in(sheet.dem)
+        record = record_in(sheet.dem)
         is_current = (
             not self._overwrite
             and record.get("format") == RECORD_FORMAT
@@ -62,14 +64,17 @@ class ExistingOutputs:
                 remove_leftovers(path)
         return is_current
 
+    def is_input(self, path: Path) -> bool:
+        return real(path) in self._inputs
+
     def require_replaceable(self, paths: Iterable[Path], source: Path | None = None) -> None:
         """Refuse to replace an input and, without --overwrite, whatever a batch did not make from `source`."""
         for path in paths:
-            if real(path) in self._inputs:
+            if self.is_input(path):
                 raise OutputError(f"The output {path} is also an input. Choose another --output-dir.")
             if self._overwrite or not path.exists():
                 continue
-            if record := _record_in(path):
+            if record := record_in(path):
                 if source is not None and record.get("source") != _relative(source, path):
                     raise OutputError(
                         f"{path} was made from another input, {record.get('source')}. Give --overwrite to replace "
@@ -80,24 +85,36 @@ class ExistingOutputs:
 
 
 def sheet_digest(sheet: Sheet) -> str:
-    """A hash of a sheet's file, and of any roles and settings with which it is read."""
+    """A hash of a sheet's name and file, and of any roles and settings with which it is read."""
     stated = [_input_digest(item) for item in sheet.inputs if not is_plain(item)]
-    return _hash([digest_of(sheet.source), stated]) if stated else digest_of(sheet.source)
+    return _hash([sheet.dem.name, digest_of(sheet.source), stated])
 
 
 def digest_of(source: Path) -> str:
     """A hash of an input's contents, which a copy or a new date does not change."""
     hasher = hashlib.sha256()
     try:
-        for file in source_files(require_file(source)):
+        for file in _files_read(require_file(source)):
             if file.is_file():
-                hasher.update(os.fsencode(f"{file.suffix.lower()} {file.stat().st_size} "))
+                hasher.update(os.fsencode(f"{file.name} {file.stat().st_size} "))
                 with file.open("rb") as stream:
                     while block := stream.read(BLOCK):
                         hasher.update(block)
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror or error}.") from None
     return hasher.hexdigest()
+
+
+def _files_read(source: Path) -> list[Path]:
+    """The files of an input, and the others beside it that change what is read from it."""
+    # Edits to a GeoPackage that is still open, as in QGIS, are in SQLite's write-ahead log.
+    log = Path(f"{real(source)}-wal")
+    others = [log] if log.is_file() and log.stat().st_size else []
+    if kind_of(source) in ("text", "sheet"):  # A .prj belongs to a shapefile of the same name, if there is one.
+        others += filter(None, [sidecar(source, ".csvt"), sidecar(source, ".prj") and sidecar(source, ".shp")])
+    if source.suffix == ".000":  # the updates to an S-57 chart
+        others += takewhile(Path.is_file, (source.with_suffix(f".{number:03}") for number in count(1)))
+    return list(dict.fromkeys([*source_files(source), *others]))
 
 
 def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice]) -> dict[str, str]:
@@ -134,7 +151,8 @@ def is_batch_file(path: Path) -> bool:
     return False
 
 
-def _record_in(path: Path) -> dict[str, Any]:
+def record_in(path: Path) -> dict[str, Any]:
+    """The record in a raster that a batch made; an empty one for any other file."""
     with suppress(KeyError, ValueError):
         return dict(json.loads((tags_if_whole(path) or {})[TAG]))
     return {}
@@ -164,7 +182,7 @@ def _settings_digest(options: Options) -> str:
         contents = digest_of(path) if (path := as_path(item)) else _geometry_digest(item.source)
         settings[item.role].append([contents, _input_digest(item)])
     settings |= {"crs": _crs_digest(grid.crs), "source_crs": _crs_digest(options.read.source_crs)}
-    return _hash(settings)
+    return _hash([settings, installed_grids()])
 
 
 def _input_digest(item: Input) -> str:

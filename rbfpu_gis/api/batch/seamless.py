@@ -77,7 +77,8 @@ class Mosaic:
                 yield failure(sheet.source, error, feedback)
         infos, failures = self._split_by_crs_fit(infos, feedback)
         yield from failures
-        fingerprint = self.existing.fingerprint((info.digest for info in infos), seamless=True)
+        in_order = sorted(infos, key=lambda info: info.sheet.source)  # as they are read, which decides the CRS
+        fingerprint = self.existing.fingerprint((info.digest for info in in_order), seamless=True)
         due = []
         for index, info in enumerate(infos):
             if self.existing.is_current(info.sheet, fingerprint):

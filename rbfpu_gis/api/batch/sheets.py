@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 from collections import defaultdict
@@ -14,6 +13,7 @@ from pathlib import Path
 from ...core.options.inputs import Input, is_plain
 from ...core.runtime.errors import InputError, OptionError
 from ...io.files import as_path, is_readable, source_files
+from ...io.patterns import matches_of
 
 #: What follows an input's name in the name of each of its outputs.
 ENDINGS = {
@@ -108,7 +108,7 @@ def _expand(path: Path) -> list[Path]:
         elif os.path.lexists(path):
             return [path]
         else:
-            matches = [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207 - may be absolute
+            matches = matches_of(path)
     except OSError:
         return [path]
     return sorted(match for match in matches if is_readable(match) and not _is_folder(match)) or [path]

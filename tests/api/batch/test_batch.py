@@ -1,8 +1,10 @@
 import csv
 import json
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import geopandas
 import numpy as np
@@ -184,3 +186,60 @@ def test_a_wrong_call_fails_as_a_whole_and_makes_no_folder(maps, out):
 def test_an_input_named_in_a_legacy_code_page(tmp_path, out, write_survey):
     write_survey(tmp_path / "h\udcf6jd.csv")
     assert batch(tmp_path, out).outcomes[0].output == out / "h_jd.tif" and rows(out)[0]["status"] == "done"
+
+
+def test_edits_in_the_log_of_an_open_geopackage_are_noticed(tmp_path, out):
+    path = tmp_path / "a.gpkg"
+    corners = shapely.points(np.array([(0, 0), (0, 90), (90, 0), (90, 90)]) + np.array([5e5, 5e6]))
+    geopandas.GeoDataFrame({"elev": [1, 2, 3, 4]}, geometry=corners, crs=32633).to_file(path, SPATIAL_INDEX="NO")
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.execute("PRAGMA journal_mode=WAL")
+        (before,) = batch(path, out, resolution=10)
+        assert statuses(batch(path, out, resolution=10)) == ["skipped"]
+        database.execute("UPDATE a SET elev = elev + 50")
+        (after,) = batch(path, out, resolution=10)
+    assert after.z_max == pytest.approx(before.z_max + 50)
+
+
+@pytest.mark.filterwarnings("ignore:.*conflicting heights")
+def test_sheets_that_swap_their_names_are_made_again(maps, out):
+    def run():
+        return batch(maps, out, seamless=True, resolution=25, method="fixed")
+
+    run()
+    first, second = (maps / "a.csv").read_text(), (maps / "b.csv").read_text()
+    (maps / "a.csv").write_text(second)
+    (maps / "b.csv").write_text(first)
+    assert statuses(run()) == ["done"] * 3
+
+
+def test_a_newly_installed_grid_makes_the_dems_again(survey, out, tmp_path, monkeypatch):
+    monkeypatch.setattr("pyproj.datadir.get_user_data_dir", lambda: str(tmp_path))
+    batch(survey, out, resolution=25)
+    (tmp_path / "geoid.gtx").write_bytes(bytes(56))
+    assert statuses(batch(survey, out, resolution=25)) == ["done"]
+
+
+@pytest.mark.parametrize("seamless", [(False, False), (True, True), (True, False), (False, True)])
+def test_outdated_companions_go_and_other_files_stay(survey, out, seamless):
+    batch(survey, out, seamless=seamless[0], resolution=25, uncertainty=True, patches=True)
+    (out / "survey_report.html").write_text("My own notes")
+    make_dem(survey, out / "survey_hillshade.tif", resolution=25)
+    before = set(out.iterdir())
+    batch(survey, out, seamless=seamless[0], resolution=25)
+    assert set(out.iterdir()) == before
+    batch(survey, out, seamless=seamless[1], resolution=20)
+    names = {"batch.csv", "survey.tif", "survey_report.html", "survey_hillshade.tif"}
+    assert {path.name for path in out.iterdir()} == names | ({"mosaic.vrt"} if seamless[1] else set())
+
+
+@pytest.mark.parametrize(
+    ("start", "separator", "encoding"), [("", ";", "cp1252"), ("", "\t", "utf-16"), ("sep=;\r\n", ";", "utf-8-sig")]
+)
+def test_a_table_that_excel_saved_again_is_still_ours(tmp_path, write_survey, out, start, separator, encoding):
+    source = write_survey(tmp_path / "Höhe.csv")
+    batch(source, out, resolution=25)
+    text = (out / "batch.csv").read_text("utf-8-sig").replace('"', "").replace(",", separator)
+    (out / "batch.csv").write_text(start + text, encoding)
+    (out / "Höhe.tif").write_bytes(b"II*")  # Only the table shows that a batch made this.
+    assert statuses(batch(source, out, resolution=25)) == ["done"]
