@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import Field, fields
 from itertools import takewhile
@@ -22,6 +21,7 @@ from ..core.options.inputs import (
 )
 from ..io.files import as_path
 from .messages import plain
+from .shell import join_command
 from .sources import supporting_inputs
 
 SOFTWARE = f"rbfpu-gis {__version__}"
@@ -70,7 +70,7 @@ def command_for(command: str, inputs: Sequence[Input], words: Sequence[Any], opt
                 line += [flag, *(str(number).removesuffix(".0") for number in getattr(group, item.name))]
             else:
                 line += [flag, ",".join(map(_word, value)) if isinstance(value, list) else _word(value)]
-    return shlex.join(line)
+    return join_command(line)
 
 
 def _input_flag(item: Input) -> list[str]:

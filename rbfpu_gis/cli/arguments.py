@@ -9,7 +9,7 @@ from dataclasses import fields
 from typing import Any
 
 from ..core.options import GridOptions, MethodOptions, OutputOptions, ReadOptions, RunOptions, TerrainOptions, flag_of
-from ..core.options.inputs import KEYS, ROLES, parse_input
+from ..core.options.inputs import KEYS, MAIN_ROLES, ROLES, SUPPORTING_ROLES, parse_input
 from ..core.runtime.errors import OptionError
 
 #: The dataclasses under each heading of the help.
@@ -21,6 +21,8 @@ HEADINGS: dict[str, tuple[type, ...]] = {
     "run": (RunOptions,),
 }
 _KEYWORDS = "option_keywords"
+#: The options that take any number of files, and so a pattern.
+_FILE_LISTS = (*SUPPORTING_ROLES, "checkpoints")
 
 
 def add_group(
@@ -71,13 +73,14 @@ def add_inputs(parser: argparse.ArgumentParser, text: str = "a vector file, a ta
     )
 
 
-def inputs(arguments: argparse.Namespace) -> list[Any]:
-    """The positional inputs, followed by those of --input."""
-    found = list(arguments.inputs)
+def inputs(arguments: argparse.Namespace, keep_patterns: bool = False) -> list[Any]:
+    """The positional inputs, followed by those of --input. With `keep_patterns`, main inputs are not expanded."""
+    found: list[Any] = list(arguments.inputs) if keep_patterns else _expanded(arguments.inputs)
     for path, *words in arguments.input:
         if "=" in path and path.partition("=")[0].replace("-", "_") in KEYS and not os.path.lexists(path):
             raise OptionError(f"--input needs a path before {path}, as in --input FILE {path}.")
-        found.append(parse_input(path, words, path))
+        is_kept = parse_input(path, words, path).role in MAIN_ROLES and keep_patterns
+        found += [parse_input(file, words, file) for file in ([path] if is_kept else _expanded([path]))]
     if not found and not arguments.breaklines:
         raise OptionError("There is no input. Give at least one file, by itself or with --input.")
     return found
@@ -85,4 +88,18 @@ def inputs(arguments: argparse.Namespace) -> list[Any]:
 
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags from `add_group` and `add_options` that were given, as keywords of the Python functions."""
-    return {name: value for name in getattr(arguments, _KEYWORDS) if (value := getattr(arguments, name)) is not None}
+    given = {name: value for name in getattr(arguments, _KEYWORDS) if (value := getattr(arguments, name)) is not None}
+    for name in given.keys() & {*_FILE_LISTS, "like"}:
+        is_list = isinstance(given[name], list)
+        files = _expanded(given[name] if is_list else [given[name]])
+        if name not in _FILE_LISTS and len(files) > 1:
+            raise OptionError(f"{flag_of(name)} takes one file, but {given[name]} matches {len(files)}.")
+        given[name] = files if is_list or len(files) > 1 else files[0]
+    return given
+
+
+def _expanded(words: list[str]) -> list[str]:
+    """The files that the words stand for. On Windows no shell has expanded their wildcards."""
+    from ..io.patterns import expand
+
+    return [file for word in words for file in expand(word)]

@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
                 console.write(f"error: {outcome.input}: {outcome.error}")
 
         result = run_batch(
-            inputs(arguments),
+            inputs(arguments, keep_patterns=True),
             arguments.output_dir,
             arguments.seamless,
             options,

@@ -12,6 +12,7 @@ from ...core.geometry.grid import Grid, grid_like
 from ...core.runtime.errors import InputError, OptionError
 from ..crs import describe, stated_crs
 from ..files import as_path
+from ..gdal_data import gdal_environment
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -27,7 +28,7 @@ def read_like(source: Any) -> tuple[Grid, CRS | None]:
             raise InputError(f"--like {path} does not exist. Check the name and the folder.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with rasterio.open(path.absolute()) as raster:
+            with gdal_environment(), rasterio.open(path.absolute()) as raster:
                 transform, (rows, cols), stated = raster.transform, raster.shape, raster.crs
     except (RasterioError, OSError, UnicodeError):
         raise InputError(f"--like {path} cannot be read as a raster. Give a GeoTIFF, or another grid.") from None

@@ -6,7 +6,7 @@ import math
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,6 +30,7 @@ from ...core.geometry.grid import TILE, Grid, Window
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.parallel import ordered_map, thread_count
 from ...core.runtime.staging import WriteFailed
+from ..gdal_data import gdal_environment
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -186,8 +187,8 @@ def _block(window: Window) -> Block:
     return Block(window.col, window.row, window.cols, window.rows)
 
 
-def _environment(**settings: Any) -> rasterio.Env:
-    return rasterio.Env(GDAL_CACHEMAX=CACHE, **settings)
+def _environment(**settings: Any) -> AbstractContextManager[None]:
+    return gdal_environment(GDAL_CACHEMAX=CACHE, **settings)
 
 
 @contextmanager
