@@ -15,6 +15,7 @@ from ..ingest.dataset import Origins
 from ..runtime.arrays import grouped_quantile
 from ..runtime.notices import MAX_PLACES
 from .finding import Finding, counted
+from .levels import repeated_levels
 
 #: Least number of scan lines that must find the same level next to a side for it to count as the adjacent level.
 _MIN_SCAN_LINES = 3
@@ -57,7 +58,7 @@ def misfit_contours(
     each other along a scan line, in both orders. `unpaired` counts, for each side, the scan lines that gave no pair
     because they ended on the data's hull or were unreliable. `origins` names the features.
 
-    Returns the finding, if there is one, and the indices of the wrong contours, worst first.
+    Returns the findings, among them any on levels that repeat, and the indices of the wrong contours, worst first.
     """
     levels = contours.levels
     side, opposite = adjacent
@@ -67,6 +68,8 @@ def misfit_contours(
     support, total = (np.bincount(sides, minlength=len(adjacent_level)) for sides in (side[agreeing], side))
     # Counting the unpaired scan lines keeps a contour across unmapped ground from being taken for a neighbour.
     adjacent_level[(support < _MIN_SCAN_LINES) | (support < _MIN_AGREEMENT * (total + unpaired))] = np.nan
+    neighbour = _most_frequent(side[agreeing], opposite[agreeing], len(adjacent_level))
+    repeated = repeated_levels(contours, np.where(np.isnan(adjacent_level), -1, neighbour), interval, origins)
     rise = (adjacent_level.reshape(-1, 2) - levels[:, None]) / interval
     near, far = np.fmin(*np.abs(rise).T), np.fmax(*np.abs(rise).T)
     # A contour is wrong if both its neighbours are higher, or both lower, and one is two intervals or more away. It is
@@ -87,7 +90,7 @@ def misfit_contours(
     )
     wrong = np.flatnonzero(wrong & (misfit >= worst_neighbour))
     if not len(wrong):
-        return [], wrong
+        return repeated, wrong
     wrong = wrong[np.argsort(-misfit[wrong], kind="stable")]
     details = [
         f"{levels[k]:.6g} beside "
@@ -97,7 +100,17 @@ def misfit_contours(
     middles = contours.xyz[(contours.first[wrong] + contours.last[wrong]) // 2]
     message = f"{counted(len(wrong), 'contour does', 'contours do')} not fit the heights of the neighbouring contours."
     places = origins.places(contours.origins[wrong], middles, details)
-    return [Finding("contour_height", message, places, len(wrong), contours.origins[wrong])], wrong
+    return [Finding("contour_height", message, places, len(wrong), contours.origins[wrong]), *repeated], wrong
+
+
+def _most_frequent(side: np.ndarray, opposite: np.ndarray, count: int) -> np.ndarray:
+    """Return for each of `count` sides the one that it is most often paired with, or -1."""
+    pairs, times = np.unique(side.astype(np.int64) * count + opposite, return_counts=True)
+    pairs = pairs[np.lexsort((times, pairs // count))]
+    pairs = pairs[np.diff(pairs // count, append=-1) != 0]
+    found = np.full(count, -1)
+    found[pairs // count] = pairs % count
+    return found
 
 
 def _is_regular_level(heights: np.ndarray, levels: np.ndarray, interval: float) -> np.ndarray:

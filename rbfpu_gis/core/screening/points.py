@@ -24,6 +24,10 @@ from .finding import Finding, counted
 _STRAY_FRACTION = 0.1
 #: Strays are at least this many times as far from the data's median position as all the other vertices.
 _STRAY_GAP = 4.0
+#: A position that holds this fraction of the vertices, as a placeholder may, counts once in the search for strays.
+_CROWDED = 0.005
+#: The number of vertices among which such positions are sought.
+_CROWD_SAMPLE = 4000
 #: Heights at one position conflict if they differ by more than this fraction of the relief.
 _CONFLICT = 0.002
 #: The number of neighbours to which a plane is fitted to test a point.
@@ -37,6 +41,15 @@ _BLUNDER_SCATTERS = 16.0
 _BLUNDER_RELIEF = 0.06
 #: Among contours, a blunder also misses the plane by at least this many contour intervals.
 _BLUNDER_INTERVALS = 2.5
+#: A point is the top of a real knoll or pit if its nearest neighbour misses the plane by this fraction of its own miss.
+_FLANK = 0.25
+#: The number of directions in which a suspected blunder looks for data beyond its neighbours.
+_SECTORS = 8
+#: Up to this multiple of the distance to its nearest neighbour, such data speaks fully for a suspected blunder, and
+#: beyond it in inverse proportion to the distance. More would let a neighbouring track excuse a spike.
+_SUPPORT_DISTANCE = 4.0
+#: The multiple of that same distance at which the search ends.
+_SUPPORT_REACH = 16.0
 #: A blunder is gross if it misses by this fraction of the relief. It is then no real feature, and the fit keeps it from
 #: bending the surface around it.
 _GROSS = 0.5
@@ -47,9 +60,11 @@ _MOST_TESTED = 30_000
 def strays(data: Dataset) -> list[Finding]:
     """Find the features that a wide empty ring separates from the rest of the data."""
     xyz = data.vertices()
-    distances = np.sqrt((xyz[:, 0] - np.median(xyz[:, 0])) ** 2 + (xyz[:, 1] - np.median(xyz[:, 1])) ** 2)
-    most = max(int(_STRAY_FRACTION * len(xyz)), len(xyz) >= 8)
-    outermost = np.sort(np.partition(distances, -most - 1)[-most - 1 :])
+    once = _without_crowds(xyz)
+    distances = np.sqrt((xyz[:, 0] - np.median(xyz[once, 0])) ** 2 + (xyz[:, 1] - np.median(xyz[once, 1])) ** 2)
+    count = len(distances[once])
+    most = max(int(_STRAY_FRACTION * count), count >= 8)
+    outermost = np.sort(np.partition(distances[once], -most - 1)[-most - 1 :])
     gaps = np.flatnonzero((outermost[1:] > _STRAY_GAP * outermost[:-1]) & (outermost[:-1] > 0))
     if not len(gaps):
         return []
@@ -64,6 +79,20 @@ def strays(data: Dataset) -> list[Finding]:
         f"{outermost[gaps[0]]:.4g} of its middle."
     )
     return [Finding("strays", message, data.origins.places(origins, xyz[far], details), len(far), origins)]
+
+
+def _without_crowds(xyz: np.ndarray) -> np.ndarray | slice:
+    """Return an index of the vertices in which a position that very many of them share comes only once."""
+    rows = np.random.default_rng(0).choice(len(xyz), min(len(xyz), _CROWD_SAMPLE), replace=False)
+    positions, counts = np.unique(xyz[rows, 0] + 1j * xyz[rows, 1], return_counts=True)
+    crowded = positions[counts > max(_CROWDED * len(rows), 2)]
+    if not len(crowded):
+        return slice(None)
+    everywhere = xyz[:, 0] + 1j * xyz[:, 1]
+    crowd = np.flatnonzero(np.isin(everywhere, crowded))
+    keep = np.ones(len(xyz), bool)
+    keep[np.delete(crowd, np.unique(everywhere[crowd], return_index=True)[1])] = False
+    return keep
 
 
 def conflicts(data: Dataset) -> list[Finding]:
@@ -178,7 +207,35 @@ def _test_against_plane(sites: Sites, tested: np.ndarray, least: float) -> tuple
     wrong = np.abs(miss) > np.maximum(least, _BLUNDER_SCATTERS * scatter * np.sqrt(1 + inverse[:, 0, 0])) * isolation
     # On the edge of a cliff or a ditch, the neighbours include one at a similar height.
     closest_height = np.abs(sites.values[found] - sites.values[tested, None]).min(axis=1)
-    return expected, wrong & (closest_height > np.abs(miss) / 2)
+    wrong &= closest_height > np.abs(miss) / 2
+    flank = heights[:, 0] - (basis @ plane)[:, 0, 0]
+    wrong &= flank * np.sign(miss) < _FLANK * np.abs(miss)
+    for k in np.flatnonzero(wrong):
+        gradient = plane[k, 1:, 0] / distances[k, -1]
+        wrong[k] = not _is_supported(sites, tested[k], found[k], expected[k], gradient)
+    return expected, wrong
+
+
+def _is_supported(sites: Sites, site: int, neighbours: np.ndarray, expected: float, gradient: np.ndarray) -> bool:
+    """Return whether the data in a direction where a site has no `neighbours` leaves their plane as the site does.
+
+    The neighbours of a sounding beyond the deepest contour are all vertices on one side of it, and their plane, which
+    has the height `expected` at the site, says nothing of the slope on the other side.
+    """
+
+    def polar(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = (sites.points[others] - sites.points[site]).T
+        return np.hypot(x, y), np.floor(np.arctan2(y, x) / (2 * np.pi) * _SECTORS) % _SECTORS
+
+    near, taken = polar(neighbours)
+    others = np.array(sites.tree.query_ball_point(sites.tree.data[site], _SUPPORT_REACH * near.min()), int)
+    distances, sectors = polar(others)
+    free = np.flatnonzero(~np.isin(sectors, taken) & (distances > 0))
+    free = free[np.argsort(distances[free], kind="stable")]
+    nearest = free[np.unique(sectors[free], return_index=True)[1]]
+    misses = sites.values[others[nearest]] - expected - (sites.points[others[nearest]] - sites.points[site]) @ gradient
+    weights = np.minimum(1.0, _SUPPORT_DISTANCE * near.min() / distances[nearest])
+    return bool((weights * misses / (sites.values[site] - expected) > 0.5).any())
 
 
 def _worst_points(

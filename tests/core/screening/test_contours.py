@@ -44,3 +44,16 @@ def test_what_a_line_sees_across_unmapped_ground_does_not_count(make):
     short = [[(0, y, y), (50, y, y)] for y in (0, 10, 20)]
     hooked = [(0, 30, 30), (60, 30, 30), (60, -30, 30), (40, -30, 30)]
     assert not make.plan(make.lines([*short, hooked]), method="fixed").notices
+
+
+@pytest.mark.parametrize(("step", "times"), [(0.5, "twice"), (0.6096, "twice"), (0.25, "4 times"), (0.2, "5 times")])
+@pytest.mark.parametrize("rounding", [np.floor, np.round])
+def test_rounded_levels_are_reported(make, step, times, rounding):
+    rings = [make.ring(5 * k + 5, rounding(20.01 - step * k)) for k in range(25)]
+    (notice,) = make.plan(make.lines(rings), method="fixed", drop_blunders=True).notices
+    assert notice.code == "repeated_levels" and f"come {times} on one slope" in notice.message
+
+
+def test_levels_may_repeat_across_ridges_and_valleys(make):
+    ripples = make.trace(lambda x, y: 3.3 * np.sin(x / 5) + x / 9 + np.sin(y / 15), 1)
+    assert not make.plan(make.lines(ripples), method="fixed").notices

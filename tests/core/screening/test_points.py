@@ -73,3 +73,29 @@ def test_strays_are_named_and_do_not_coarsen_the_grid(make, distance):
     assert planned.grid.cell <= 2.5
     assert planned.heights([(50, 50)])[0] == pytest.approx(make.hills(50, 50), abs=0.1)
     assert make.plan(layer, drop_blunders=True).grid.bounds == (0, 0, 100, 100)
+
+
+@pytest.mark.parametrize("rows", [60, 900])
+def test_any_number_of_rows_at_one_far_position_are_strays(make, rows):
+    body = make.scatter(300)
+    layer = make.points(np.vstack([body, np.tile((5000, 7000), (rows, 1))]), np.r_[make.hills(*body.T), [50] * rows])
+    planned = make.plan(layer)
+    assert codes(planned) == ["strays", "strays_off_grid"] and planned.notices[0].count == rows
+    assert planned.grid.bounds[2:] == pytest.approx((100, 100), abs=5)
+
+
+@pytest.mark.parametrize("error", [0, -120, 120])
+def test_soundings_beyond_the_deepest_contour_are_blunders_only_if_they_are_wrong(make, error):
+    x = np.arange(0, 1001, 5.0)
+    contours = make.lines([np.column_stack([x, 0 * x + 10 * depth, 0 * x - depth]) for depth in (0, 2, 4, 6)])
+    xy = np.mgrid[50:1000:100, 110:700:100].reshape(2, -1).T + np.random.default_rng(0).uniform(-20, 20, (60, 2))
+    soundings = make.points(xy, lambda x, y: -6 - 80 * np.tanh((y - 60) / 200))
+    soundings.xyz[27, 2] += error
+    planned = make.plan(contours, soundings, drop_blunders=True, method="fixed")
+    assert planned.dropped == ({"survey row 27"} if error else set())
+
+
+def test_a_knoll_with_a_point_on_its_flank_is_no_blunder(make):
+    xy = np.vstack([np.mgrid[0:101:10, 0:101:10].reshape(2, -1).T, [(45, 45), (47, 45)]])
+    layer = make.points(xy, lambda x, y: x / 2 + 20 * np.clip(1 - np.hypot(x - 45, y - 45) / 3.3, 0, 1))
+    assert codes(make.plan(layer, method="fixed")) == []
