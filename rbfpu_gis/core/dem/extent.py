@@ -122,7 +122,8 @@ def _without_strays(data: Dataset, strays: np.ndarray) -> Dataset:
     """
     rest, xyz, origins = data.without(strays), data.vertices(), data.vertex_origins()
     is_stray = np.isin(origins, strays)
-    distances = np.hypot(*(xyz[:, :2] - np.median(xyz[:, :2], axis=0)).T)
+    # Rows at one position can be strays though they are most of the data, so the middle is that of the rest.
+    distances = np.hypot(*(xyz[:, :2] - np.median(xyz[is_stray == is_stray.all(), :2], axis=0)).T)
     near = is_stray & (distances <= 2 * distances[~is_stray].max()) if not is_stray.all() else is_stray
     return replace(
         rest,

@@ -109,6 +109,10 @@ class Reprojection(Generic[C]):
         conversion.convert([(item.reading, item.crs) for item in self.inputs])
         self.target, self.heights = conversion.target, conversion.system
         self.notices += conversion.notices
+        for item in self.inputs:
+            if any(item.reading is reading for reading in conversion.negated):  # Advice on its sign no longer holds.
+                notices = tuple(notice for notice in item.reading.notices if notice.code != "depth_sign")
+                item.reading = replace(item.reading, notices=notices)
         return [features for item in self.inputs for features in self._project(item)]
 
     def _sample(self, item: LayerWithCrs[C], into: C | None = None) -> np.ndarray:

@@ -97,6 +97,8 @@ class HeightConversion(Generic[C]):
         What the heights are converted to. Converting chooses it if it is None, and otherwise leaves `target` alone.
     notices
         What was converted, and what could not be. Converting fills the list.
+    negated
+        The layers whose CRS states depths, and that converting turned into heights.
     """
 
     target: C | None
@@ -104,6 +106,7 @@ class HeightConversion(Generic[C]):
     systems: Systems[C]
     system: HeightSystem[C] | None = None
     notices: list[Notice] = field(default_factory=list)
+    negated: list[Reading] = field(default_factory=list)
 
     def convert(self, inputs: Sequence[tuple[Reading, C | None]]) -> None:
         """Convert the layers, each of which is given with its CRS and is still in its own coordinates."""
@@ -150,6 +153,7 @@ class HeightConversion(Generic[C]):
     def _convert_unit(self, layer: _Layer[C], metres: float | None) -> None:
         if layer.must_negate and layer.vertical is not None:
             layer.rescale(-1.0)
+            self.negated.append(layer.reading)
             message = Message(
                 "{name}: its CRS states depths ({vertical}), which are turned into heights. If they are heights "
                 "already, give it depth=no with [[input]].",

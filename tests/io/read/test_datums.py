@@ -144,10 +144,11 @@ def test_a_unit_that_is_only_suggested_is_reported_and_not_converted():
 
 
 @pytest.mark.parametrize("options", [{}, {"depth": True}])
-def test_a_depth_axis_is_turned_once(options):
-    found = read(frame("EPSG:26917+6357"), crs="EPSG:26917+5703", **options)
+@pytest.mark.parametrize("field", [None, "depth"])
+def test_a_depth_axis_is_turned_once(options, field):
+    found = read(frame("EPSG:26917+6357", field=field), crs="EPSG:26917+5703", **options)
     np.testing.assert_array_equal(heights(found), [-Z])
-    assert found.crs.is_compound
+    assert found.crs.is_compound and "depth_sign" not in warned(found)
 
 
 def test_datums_without_their_grid_name_it_and_the_offset():
