@@ -13,6 +13,7 @@ from qgis.core import QgsWkbTypes
 
 from rbfpu_gis.core.crs.datums import is_nominally_3d
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
+from rbfpu_gis.core.dem.water import describe_drainage
 from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
 from rbfpu_gis.core.ingest.drawings import drawing_notices
@@ -101,6 +102,8 @@ class Job:
         self.report(plan.notices)
         for text in describe_roles([*plan.summary["roles"], *self._polygon_roles]):
             self._log.pushInfo(text)
+        if drainage := describe_drainage(plan.summary):
+            self._log.pushInfo(f"Drainage: {drainage}.")
         return plan
 
     def report(self, notices: Iterable[Notice]) -> None:

@@ -12,7 +12,19 @@ import rbfpu_gis
 
 PACKAGE = Path(rbfpu_gis.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
-CORE = ("runtime", "options", "rbf", "geometry", "crs", "ingest", "screening", "constraints", "dem", "validation")
+CORE = (
+    "runtime",
+    "options",
+    "rbf",
+    "geometry",
+    "crs",
+    "ingest",
+    "screening",
+    "constraints",
+    "hydrology",
+    "dem",
+    "validation",
+)
 #: From the bottom up.
 LAYERS = [*(f"core/{name}" for name in CORE), "core", "errors", "io", "report", "api", "cli", "__main__", "__init__"]
 SHARED_WITH_QGIS = ("__init__", "errors", "core")

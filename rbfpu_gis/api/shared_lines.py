@@ -36,7 +36,8 @@ def plan_sheet(job: Job, options: Options, feedback: Feedback) -> tuple[Job, Dem
     job = replace(job, layers=(*own, *(layer for layer in near if len(layer.ids))))
     if len(job.layers) == len(own):
         return job, job.plan(options, feedback)
-    grid = job.grid or replace(job, layers=own).plan(options, feedback.part(0, 0.4)).grid
+    undrained = replace(options, terrain=replace(options.terrain, drainage=False))
+    grid = job.grid or replace(job, layers=own).plan(undrained, feedback.part(0, 0.4)).grid
     boundary = job.boundary if options.grid.extrapolate else _outline(own, job.lakes, job.boundary) or job.boundary
     return job, replace(job, grid=grid, boundary=boundary).plan(options, feedback.part(0.4, 1))
 

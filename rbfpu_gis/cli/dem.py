@@ -34,6 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _describe(summary: dict[str, Any]) -> str:
+    from ..core.dem.water import describe_drainage
     from ..core.ingest.roles import describe_roles
 
     used = [f"{summary[kind]:,} {kind}" for kind in ("lines", "points", "triangles") if summary.get(kind)]
@@ -45,6 +46,7 @@ def _describe(summary: dict[str, Any]) -> str:
         "heights": f"{summary['z_min']:.6g} to {summary['z_max']:.6g}",
         "from": f"{' and '.join(used) or 'the inputs'}, by the method {summary['settings']['method']}",
         "inputs": "\n".join(describe_roles(summary["roles"])),
+        "drainage": describe_drainage(summary),
         **{name: path for name, path in summary["outputs"].items() if name != "dem"},
     }
     if warnings := sum(notice["warning"] for notice in summary["notices"]):

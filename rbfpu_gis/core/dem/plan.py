@@ -22,7 +22,7 @@ from ..geometry.lines import Lines
 from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset, sort_features
 from ..ingest.shoreline import Water, with_shoreline
-from ..ingest.spacing import Spacing
+from ..ingest.spacing import Sampling, Spacing
 from ..ingest.tin import with_tin
 from ..options import Options, TerrainOptions
 from ..rbf.backend import backend_in_use
@@ -32,12 +32,16 @@ from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
 from ..runtime.parallel import chunks
 from ..screening import strays
+from .changes import Changes
 from .extent import choose_extent, convex_hull, require_dry_data
 from .masks import Mask
 from .postprocess import HeightLimits, Postprocess, TileTask
 from .surface import Surface, build_surface
+from .water import clear_sinks, closed_contours, descend_streams, require_drainable
 from .z_range import SoftLimit, TileLimit, range_notices
 
+#: The share of the progress that the fit takes if streams or drainage follow it.
+_FITTING_SHARE = 0.5
 #: Ends the notice on suspicious features when the user did not ask to drop them.
 _KEPT = Message("Kept; [[drop_blunders]] leaves such data out.")
 #: Ends the notice on features that were dropped.
@@ -62,6 +66,7 @@ class DemPlan:
     _limits: HeightLimits
     _soft_limits: Sequence[tuple[SoftLimit, Water | None]]
     _z_range: tuple[float, float] | None
+    _changes: Changes | None = None
 
     def on(self, grid: Grid) -> DemPlan:
         """Return the plan of the same surface on another grid."""
@@ -69,21 +74,26 @@ class DemPlan:
 
     def tiles(self, with_std: bool = False, feedback: Feedback = SILENT) -> Iterator[Tile]:
         """Yield the tiles in the order of `Grid.windows`. Threads compute them a little ahead of their use."""
+        return self.draw(list(self.grid.windows()), with_std, feedback)
+
+    def draw(
+        self, windows: Sequence[Window], with_std: bool, feedback: Feedback, only: Iterator[np.ndarray] | None = None
+    ) -> Iterator[Tile]:
+        """Yield the tiles at `windows`, which may lie beyond the grid. `only` yields the wanted cells of each."""
         pending: deque[Postprocess] = deque()
 
         def rasters() -> Iterator[Raster]:
-            for window in self.grid.windows():
-                raster, postprocess = self._prepare(window)
+            for window in windows:
+                raster, postprocess = self._prepare(window, with_std, None if only is None else next(only))
                 pending.append(postprocess)
                 yield raster
 
-        count = math.ceil(self.grid.rows / TILE) * math.ceil(self.grid.cols / TILE)
-        for values in self._surface.interpolant.evaluate(rasters(), with_std, feedback, count):
+        for values in self._surface.interpolant.evaluate(rasters(), with_std, feedback, len(windows)):
             yield pending.popleft()(values)
 
     def tasks(self, with_std: bool = False) -> Iterator[TileTask]:
         """Yield the same tiles as calls that can be sent to other processes, each with only the data that it needs."""
-        for raster, postprocess in map(self._prepare, self.grid.windows()):
+        for raster, postprocess in (self._prepare(window, with_std) for window in self.grid.windows()):
             yield TileTask(self._surface.interpolant.task(raster, with_std), postprocess)
 
     def heights(
@@ -100,21 +110,28 @@ class DemPlan:
             if constraint.replaces_fit and (covered := constraint.covered_points(xy)) is not None:
                 z[is_fitted & covered] = self._limits.low
                 is_fitted &= ~covered
-        wanted = np.flatnonzero(is_fitted)
-        wanted = wanted[np.argsort(xy[wanted, 1])]
-        strips = [wanted[part] for part in chunks(len(wanted), TILE * TILE)]
-        targets = (Scattered(xy[strip]) for strip in strips)
-        fitted = self._surface.interpolant.evaluate(targets, with_std, feedback, len(strips))
-        for strip, values in zip(strips, fitted, strict=True):
-            z[strip], sigma[strip] = values
+        z[is_fitted], sigma[is_fitted] = self._fitted(xy[is_fitted], with_std, feedback)
         self._limits.apply(z)
         for limit, water in self._soft_limits:
             limit.apply(xy[:, 0], xy[:, 1], z, water is None or water.holds_points(xy))
         for constraint in self._surface.constraints:
             constraint.correct_points(xy, z, sigma)
+        if self._changes is not None:
+            covered_by = [constraint.covered_points(xy) for constraint in self._surface.constraints]
+            is_free = ~_any_of(covered_by, z.shape) & ~np.isnan(z)
+            z[is_free] += self._changes.at_points(xy[is_free])
         if self._z_range is not None:
             np.clip(z, *self._z_range, out=z)
         return z, sigma if with_std else None
+
+    def errors(self, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
+        """Return the standard errors of the fit at the points `xy` (k, 2), as if there were no lakes, TINs or masks."""
+        return self._fitted(xy, True, feedback)[1]
+
+    def fixed_cells(self, window: Window) -> np.ndarray:
+        """Return which cells (rows, cols) of a tile lie in a lake or a TIN, and so may not be changed."""
+        xs, ys = self.grid.axes(window)
+        return _any_of([each.covered_cells(xs, ys) for each in self._surface.constraints], (len(ys), len(xs)))
 
     def patches(self, feedback: Feedback = SILENT) -> dict[str, np.ndarray]:
         """Return the patches over the data as columns: "x", "y", "radius", and those of `RBFPU.patches`."""
@@ -132,10 +149,23 @@ class DemPlan:
         cover, frame, inside = interpolant.method.cover, interpolant.frame, interpolant.patches_in_domain()
         return frame.from_unit(cover.centres[inside]), cover.radii[inside] * frame.length
 
-    def _prepare(self, window: Window) -> tuple[Raster, Postprocess]:
+    def _fitted(self, xy: np.ndarray, with_std: bool, feedback: Feedback) -> np.ndarray:
+        """Return the fit's own heights and standard errors (2, k) at the points `xy` (k, 2)."""
+        order, result = np.argsort(xy[:, 1]), np.empty((2, len(xy)))
+        strips = [order[part] for part in chunks(len(order), TILE * TILE)]
+        targets = (Scattered(xy[strip]) for strip in strips)
+        fitted = self._surface.interpolant.evaluate(targets, with_std, feedback, len(strips))
+        for strip, values in zip(strips, fitted, strict=True):
+            result[0, strip], result[1, strip] = values
+        return result
+
+    def _prepare(self, window: Window, with_std: bool, only: np.ndarray | None = None) -> tuple[Raster, Postprocess]:
         """Return the cells to evaluate for one tile, and the call that turns their values into the tile."""
         xs, ys = self.grid.axes(window)
-        wanted = self._mask.cells(xs, ys)
+        drained = self._changes and self._changes.whole_tile(self.grid, window)
+        wanted = np.zeros((len(ys), len(xs)), bool) if drained and not with_std else self._mask.cells(xs, ys)
+        if only is not None:
+            wanted &= only
         corrections: list[TileCorrection | None] = []
         unfitted = np.zeros_like(wanted)
         if wanted.any():
@@ -146,11 +176,18 @@ class DemPlan:
                 corrections.append(constraint.tile_correction(xs, ys))
                 if constraint.replaces_fit and (covered := constraint.covered_cells(xs, ys)) is not None:
                     unfitted |= wanted & covered
-        found = [correction for correction in corrections if correction is not None]
+            if self._changes and not drained:
+                corrections.append(self._changes.on_tile(self.grid, window, self.fixed_cells(window)))
+        found = [correction for correction in (*corrections, drained) if correction is not None]
         postprocess = Postprocess(
             window, wanted.shape, self._limits, found, unfitted if unfitted.any() else None, self._z_range
         )
         return Raster(xs, ys, wanted & ~unfitted), postprocess
+
+
+def _any_of(masks: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.ndarray:
+    """Return where any of the `masks` of this `shape` is true. Some of them may be None."""
+    return np.logical_or.reduce([np.zeros(shape, bool), *(mask for mask in masks if mask is not None)])
 
 
 def plan_dem(
@@ -166,6 +203,9 @@ def plan_dem(
 
     The caller has resolved the options that name a CRS or a file: all geometry is in the DEM's CRS.
     """
+    has_streams = any(layer.role == "streams" for layer in layers)
+    share = _FITTING_SHARE if options.terrain.drainage or has_streams else 1.0
+    feedback, finishing = feedback.part(0, share), feedback.part(share, 1)
     data, notices = sort_features(layers, options.terrain.contours)
     data, remarks = with_tin(data)
     notices += remarks
@@ -186,6 +226,8 @@ def plan_dem(
         require_dry_data(data, lakes, hull)
         spacing = Spacing.of(data.points, data.lines, hull)
         chosen, outline, remarks = choose_extent(data, hull, spacing, stray_origins, options.grid, boundary, grid)
+        if options.terrain.drainage:
+            require_drainable(chosen)
         part = feedback.part(start, stop)
         fitted, cells = (_box_as_data(data, hull), 0) if only_tin else (data, chosen.rows * chosen.cols)
         constraints = make_constraints(fitted, lakes, hull, spacing, chosen.cell, options, part.part(0.0, 0.2))
@@ -205,8 +247,17 @@ def plan_dem(
     notices += range_notices(data, options.terrain.z_range)
     soft_limits = _soft_limits(surface.samples, limits, water, options.terrain)
     summary = _summary(data, surface, spacing, options)
-    feedback.report(1.0)
-    return DemPlan(chosen, tuple(notices), summary, labels, surface, mask, limits, soft_limits, options.terrain.z_range)
+    plan = DemPlan(chosen, tuple(notices), summary, labels, surface, mask, limits, soft_limits, options.terrain.z_range)
+    network = Lines.concatenate([each.stream_network for each in constraints if each.stream_network is not None])
+    if options.terrain.drainage:
+        step = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), chosen.cell).step
+        drained = clear_sinks(plan, data, closed_contours(data, hull, step), network, options.terrain, finishing)
+        notices += drained.notices
+        plan = replace(plan, notices=tuple(notices), summary=summary | drained.summary, _changes=drained.changes)
+    elif len(network):
+        plan = replace(plan, _changes=descend_streams(plan, network, finishing))
+    finishing.report(1.0)
+    return plan
 
 
 def _box_as_data(data: Dataset, hull: Hull) -> Dataset:

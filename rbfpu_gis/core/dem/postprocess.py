@@ -85,11 +85,11 @@ class Postprocess:
         for correct in self.corrections:
             correct(z, sigma)
         if self.z_range is not None:
-            np.clip(z, *_inward_float32(*self.z_range), out=z)
+            np.clip(z, *inward_float32(*self.z_range), out=z)
         return Tile(self.window, z.astype(np.float32), None if sigma is None else sigma.astype(np.float32))
 
 
-def _inward_float32(low: float, high: float) -> tuple[float, float]:
+def inward_float32(low: float, high: float) -> tuple[float, float]:
     """Return the range from `low` to `high` narrowed to float32 numbers, so that rounding keeps heights within it."""
     least, greatest = np.clip([low, high], -1e38, 1e38).astype(np.float32)
     return (

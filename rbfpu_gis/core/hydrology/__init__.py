@@ -1,0 +1,1 @@
+"""Where water goes: the network of streams, and the drainage of a raster."""
