@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.dem.hillshade import hillshade
 from ..core.dem.plan import DemPlan
+from ..core.dem.water import SINK_CODE
 from ..core.geometry.features import Features
 from ..core.geometry.grid import Grid
 from ..core.runtime.feedback import Feedback
@@ -26,6 +27,8 @@ PREVIEW_SIDE = 900
 FULL, HALF = (840, 640), (410, 400)
 #: Input points, errors and patches that a map draws, at most; more would only hide each other.
 MAX_POINTS, MAX_ERRORS, MAX_PATCHES = 15_000, 6_000, 1_200
+#: Remaining sinks that the relief map draws, at most. They are the deepest.
+MAX_SINKS = 3_000
 #: Places of one warning that are marked on the map and listed.
 MAX_MARKS = 25
 #: Data that spans less than this share of the DEM gets the maps to itself.
@@ -34,6 +37,7 @@ SPECK = 0.3
 SHADED_SLOPE = 0.35
 
 _LINE_COLOUR, _POINT_COLOUR = "#4a2c12", "#16202a"
+_STREAM_COLOUR, _SINK_COLOUR = "#0b5fd0", "#8a1fb4"
 
 
 @dataclass(frozen=True)
@@ -81,15 +85,30 @@ def relief_map(view: Preview, layers: Sequence[Features], warnings: Sequence[Not
     points = np.concatenate([np.empty((0, 3)), *(layer.xyz for layer in layers if layer.offsets is None)])
     shown = frame.sample(points, MAX_POINTS)
     diameter = float(np.clip(90 / math.sqrt(len(shown) + 1), 1.1, 3.5))
-    lines = frame.lines([layer for layer in layers if layer.offsets is not None], _LINE_COLOUR)
+    with_lines = [layer for layer in layers if layer.offsets is not None]
+    lines = frame.lines([layer for layer in with_lines if layer.role != "streams"], _LINE_COLOUR)
+    streams = frame.lines([layer for layer in with_lines if layer.role == "streams"], _STREAM_COLOUR)
+    pits = np.array(
+        [(at.x, at.y) for notice in warnings if notice.code == SINK_CODE for at in notice.places[:MAX_SINKS]]
+    )
+    sinks = frame.dots(pits, 5, _SINK_COLOUR) if len(pits) else None
     marks = _marks(frame, warnings)
-    drawings = frame.image(view.grid, rgba), lines, frame.dots(points[shown], diameter, _POINT_COLOUR), marks
+    drawings = (
+        frame.image(view.grid, rgba),
+        lines,
+        streams,
+        frame.dots(points[shown], diameter, _POINT_COLOUR),
+        sinks,
+        marks,
+    )
     inputs = ["lines in brown"] if lines else []
     if len(shown):
         inputs.append("points in black" + (f" (a sample of {len(shown):,})" if len(shown) == MAX_POINTS else ""))
     caption = [
         "Lit from the north-west" + (f", with heights exaggerated {stretch:g} times." if stretch > 1 else "."),
         f" Input {' and '.join(inputs)}." if inputs else None,
+        " Streams are blue." if streams else None,
+        " Purple dots are the sinks that remain." if sinks else None,
         " Red numbers mark the places of the warnings." if marks else None,
         " Grid north is up.",
         None if view.is_whole else " The maps show only the part of the DEM that holds the bulk of the data.",

@@ -127,7 +127,7 @@ def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
         ("Cells with a height", f"{about}{known.size / view.z.size:.0%}" if view.is_whole else None),
     ]
     for name, value in report.plan.summary.items():
-        if isinstance(value, str | int | float) and value != 0 and name != "backend":
+        if isinstance(value, str | int | float) and (value != 0 or name.startswith("sinks_")) and name != "backend":
             text = f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if type(value) is int else value
             rows.append((name.replace("_", " ").capitalize(), text))
     return _section("The model", facts(rows))

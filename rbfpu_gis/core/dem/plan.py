@@ -162,7 +162,7 @@ class DemPlan:
     def _prepare(self, window: Window, with_std: bool, only: np.ndarray | None = None) -> tuple[Raster, Postprocess]:
         """Return the cells to evaluate for one tile, and the call that turns their values into the tile."""
         xs, ys = self.grid.axes(window)
-        drained = self._changes and self._changes.whole_tile(self.grid, window)
+        drained = self._changes.whole_tile(self.grid, window) if self._changes else None
         wanted = np.zeros((len(ys), len(xs)), bool) if drained and not with_std else self._mask.cells(xs, ys)
         if only is not None:
             wanted &= only

@@ -172,7 +172,12 @@ def describe_drainage(summary: dict[str, Any]) -> str:
 def _sink_notices(sinks: Sinks, xy: np.ndarray) -> tuple[Notice, ...]:
     """Return the warning that lists the sinks that remain, whose pits are at `xy` (k, 2), if there are any."""
     places = tuple(
-        Place(f"sink {k + 1}", *xy[k].tolist(), f"{sinks.depths[k]:.3g} deep, {REASONS[sinks.reasons[k]]}")
+        Place(
+            f"sink {k + 1}",
+            float(xy[k, 0]),
+            float(xy[k, 1]),
+            f"{sinks.depths[k]:.3g} deep, {REASONS[sinks.reasons[k]]}",
+        )
         for k in range(min(len(xy), MAX_PLACES))
     )
     message = f"Water does not drain from the hollows that the data shows: {len(xy):,} kept."

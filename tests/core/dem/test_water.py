@@ -46,7 +46,7 @@ def raster(plan, tiles):
 @pytest.fixture
 def pools(make):
     """Points that are too uncertain to show the valley's pools."""
-    return {"layer": make.points(make.scatter(600), valley), "smoothing": 0.35, "kernel": "thin_plate", **GRID}
+    return {"layer": make.points(make.scatter(600), valley), "smoothing": 0.5, "kernel": "thin_plate", **GRID}
 
 
 @pytest.fixture
