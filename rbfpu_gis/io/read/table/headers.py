@@ -32,15 +32,21 @@ def header_at(lines: list[str], index: int, separator: str) -> list[str]:
     if names_a_position(names):
         return names
     # Any few words could be a title. A header names each number, and between spaces it is aligned or technical.
-    observed = sum(not _OBSERVATIONS.isdisjoint(words(cell)) for cell in cells)
     technical = sum(bool(role(cell)) or is_other_name(cell) or (len(cell) < 3 and cell.isupper()) for cell in cells)
     is_aligned = len(re.findall(r"\s{2,}|\t", line.strip())) > 1
-    if observed > 1:
+    if names_observations(cells):
         return names or cells
     if separator != SPACES:
-        is_numbered = any(re.search(r" \d+$", cell) for cell in cells)  # as in "Day 2, morning, north bank"
+        # Such are the title "Day 2, morning, north bank", and the row "P7, lost, flooded, no fix".
+        is_point = cells[0][-1].isdigit() and not cells[1][-1].isdigit()
+        is_numbered = is_point or any(re.search(r" \d+$", cell) for cell in cells)
         return [] if is_numbered or len(cells) < sum(map(is_value, row or ())) else names
-    return names if is_aligned or 2 * (observed + technical) >= len(cells) else []
+    return names if is_aligned or 2 * technical >= len(cells) else []
+
+
+def names_observations(names: list[str]) -> bool:
+    """Return whether several of the names are those of angles, distances or residuals."""
+    return sum(not _OBSERVATIONS.isdisjoint(words(name)) for name in names) > 1
 
 
 def column_names(line: str, separator: str, numeric: tuple[bool, ...]) -> list[str]:

@@ -68,6 +68,11 @@ def find_layout(name: str, lines: list[str], separator: str | None = None, by_na
     With `by_names`, a section whose header names an x and a y is preferred to an earlier one under another header.
     """
     remark = REMARK_BESIDE_NAMES if _has_hash_names(lines) else REMARK
+    if not _sample(lines, remark) and (marked := _sample(lines, re.compile("(?!)"))):
+        raise NoHeights(
+            f"{name} has no rows of three numbers (x, y and height) but those marked as a remark or a total, such as "
+            f"line {marked[0] + 1}: {lines[marked[0]][:80]!r}. To use them, change how they start."
+        )
     lines = lines[: max(_sample(lines, remark), default=0) + 1]
     if separator is None:
         separator = max(SEPARATORS, key=lambda candidate: _score(list(lines), candidate, remark))

@@ -12,7 +12,7 @@ from ....core.runtime.errors import InputError
 from ....core.runtime.notices import Notice
 from .cells import MARKS, is_value, split
 from .columns import Columns
-from .headers import header_at
+from .headers import header_at, names_observations
 from .layout import Layout
 from .roles import names_a_position, role
 
@@ -112,7 +112,7 @@ class OtherLines:
         if names_points:
             self._require_same_columns(names, number, line)
             self.other_header = None
-        elif names and (layout.has_marked_header or not is_remark):
+        elif names and (layout.has_marked_header or not is_remark or names_observations(names)):
             self.other_header = number, line
         elif is_remark and self._holds_point(line):
             return self._marked

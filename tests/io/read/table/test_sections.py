@@ -112,3 +112,19 @@ def test_ditto_marks_do_not_join_rows():
 def test_rows_that_a_condition_leaves_out_are_counted():
     inputs = read("id x y z\n" + rows(0, 10), where="z > 11.1")
     assert (len(inputs.layers[0].xyz), counted(inputs)) == (7, 3)
+
+
+def test_a_header_of_observations_counts_even_as_a_comment():
+    inputs = read("ID E N H\n" + rows(0, 5) + "# ID Hz V SD\n" + rows(5, 9))
+    assert (len(inputs.layers[0].xyz), counted(inputs, warnings_only=True)) == (5, 4)
+
+
+@pytest.mark.parametrize("line", ["P7,lost,flooded,no fix", "Day 2,morning,north bank,dry"])
+def test_a_row_of_words_is_no_header(line):
+    body = rows(0, 5, "P{n},{x},{y},{z}")
+    assert len(read(f"id,x,y,z\n{body}{line}\n{body}").layers[0].xyz) == 10
+
+
+def test_a_table_of_nothing_but_remarks_says_so():
+    with pytest.raises(InputError, match="marked as a remark or a total, such as line 2"):
+        read("id,x,y,z\n" + rows(0, 5, "Mean,{x},{y},{z}"))
