@@ -143,3 +143,4 @@ def test_chart(dem):
     result = dem("chart/US5WA22M.000")
     assert result.crs == "EPSG:32610" and result.heights == pytest.approx((-177, 0), abs=5)
     assert {entry["role"] for entry in result.roles} == {"points", "contours", "shoreline"}
+    assert sum(notice["count"] for notice in result.notices if notice["code"] == "blunder") <= 1  # of 978 soundings
