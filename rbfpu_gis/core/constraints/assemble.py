@@ -28,6 +28,8 @@ from .groups import CONTOUR
 from .lakes import Lakes
 from .mitres import mitres
 from .points import Points
+from .streams.channels import Channels
+from .streams.constraint import Streams
 from .tin import Tin
 
 #: How far simplifying may move a contour on the map, as a fraction of the sample spacing. More leaves fewer samples.
@@ -51,11 +53,9 @@ def make_constraints(
 
     Their order matters: a later constraint's correction of a tile overrules an earlier one's.
     """
-    if options.method.method != "auto" and (len(data.cliffs) or len(data.breaklines_2d)):
+    if options.method.method != "auto" and (len(data.cliffs) or len(data.streams) or len(data.breaklines_2d)):
         raise InputError(
-            Message(
-                "Cliffs, and breaklines without heights, work only with [[method auto]]. Use that, or leave them out."
-            )
+            Message("Cliffs, streams and breaklines without heights need [[method auto]]. Use that, or leave them out.")
         )
     sampling = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), cell)
     context = Context(hull, sampling, cell, options.method, options.run.threads)
@@ -67,6 +67,8 @@ def make_constraints(
     breaklines = lines.take(~is_contour)
     errors = np.nan_to_num(data.errors_of(breaklines.origins), nan=options.method.smoothing or 0.0)
     uncertain = (errors > 0) & (options.method.method == "auto")
+    water = Lakes(lakes, context) if lakes else None
+    channels = Channels(data, points.xyz, context) if len(data.streams) else None
     constraints = [
         points,
         # This is needed even without lines of its own, because other constraints add samples to its group.
@@ -75,8 +77,10 @@ def make_constraints(
         Breaklines2d(data.breaklines_2d, context) if len(data.breaklines_2d) else None,
         contours,
         _contour_errors(data, lines, points, contours, spacing.gap) if contours and data.has_errors else None,
+        channels,
         Cliffs(data.cliffs, context) if len(data.cliffs) else None,
-        Lakes(lakes, context) if lakes else None,
+        water,
+        Streams(data, contours, water, channels, context) if channels else None,
         Tin(data.tin, data.errors_of) if data.tin else None,
     ]
     feedback.report(1.0)

@@ -58,12 +58,12 @@ class FitInputs:
 class Constraint:
     """One kind of input. A subclass overrides the hooks that it needs, and the others do nothing.
 
-    `dem.surface.build_surface` calls the hooks of stages 1 to 5, and the DEM's plan calls the rest. Each stage runs
+    `dem.surface.build_surface` calls the hooks of stages 1 to 6, and the DEM's plan calls the rest. Each stage runs
     over all the constraints, in the order of their list, before the next begins. No hook changes its arguments, except
     where it says so.
     """
 
-    #: What the constraint found suspicious in its input when it was created.
+    #: What the constraint found suspicious in its input, other than in `screen`. It is read after the last stage.
     findings: Sequence[Finding] = ()
     #: The lines that its samples lie on. The greatest distance from the data is measured to these as well.
     lines: Lines | None = None
@@ -130,6 +130,14 @@ class Constraint:
     def filter_pseudo_observations(self, xyz: np.ndarray) -> np.ndarray:
         """Return those of all the constraints' pseudo-observations (k, 3) that this one allows."""
         return xyz
+
+    # Stage 6: revise the fitted surface. If any samples change, the final fit is made again.
+
+    def revise_samples(self, samples: Samples, fit: Interpolant, feedback: Feedback) -> Samples:
+        """Return the `samples` of the final `fit`, pseudo-observations included, with some added or changed, or
+        `samples` itself if none are.
+        """
+        return samples
 
     # After the final fit.
 

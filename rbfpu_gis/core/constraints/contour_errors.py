@@ -7,13 +7,11 @@ more precise samples. Elsewhere it is added to the error map. `Constraint` descr
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .base import Constraint, TileCorrection
 from .groups import CONTOUR, PSEUDO_OBSERVATION
+from .stated_errors import AddsError
 
 #: A sample is more precise than a contour if its error is under this fraction of the contour's.
 _MORE_PRECISE = 0.5
@@ -24,18 +22,7 @@ _NEEDED = 4
 _NEAR = (0.75, 1.5)
 
 
-@dataclass(frozen=True)
-class _AddedError:
-    """The correction that adds the standard `errors` (rows, cols) to a tile's."""
-
-    errors: np.ndarray
-
-    def __call__(self, z: np.ndarray, sigma: np.ndarray | None) -> None:
-        if sigma is not None:
-            np.hypot(sigma, self.errors, out=sigma)
-
-
-class ContourErrors(Constraint):
+class ContourErrors(AddsError):
     """The stated errors of the contours' samples.
 
     Parameters
@@ -59,15 +46,7 @@ class ContourErrors(Constraint):
         errors, giving_way = self._at(xy)
         return np.maximum(1, (giving_way * errors / self._fit_error) ** 2)
 
-    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection:
-        x, y = np.meshgrid(xs, ys)
-        return _AddedError(self._remaining(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape))
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
-        known = np.flatnonzero(~np.isnan(sigma))
-        sigma[known] = np.hypot(sigma[known], self._remaining(xy[known]))
-
-    def _remaining(self, xy: np.ndarray) -> np.ndarray:
+    def added_error(self, xy: np.ndarray) -> np.ndarray:
         """Return the part (k,) of the contours' error that the fit has not allowed for, at the places `xy` (k, 2)."""
         errors, giving_way = self._at(xy)
         return errors * (1 - giving_way)

@@ -30,6 +30,10 @@ UNCERTAIN_LINE = 6
 SMOOTHED_LINE = 7
 #: The group of samples along breaklines that came without heights, and took them from a first fit.
 INFERRED_LINE = 8
+#: The group of samples along the falling profiles of streams.
+STREAM = 9
+#: The group of samples that fill a river's channel between its cross-sections.
+CHANNEL = 10
 
 #: The kernel's exponent in patches that are not tuned, such as those on contours. Higher is smoother, but overshoots.
 UNTUNED_POWER = 1.5

@@ -84,6 +84,19 @@ class Lakes(Constraint):
         # Where lakes overlap the higher is drawn last, whatever their order in the file.
         self._lakes = sorted(lakes, key=lambda lake: lake.level)
 
+    def at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the number (k,) of the lake that each place of `xy` (k, 2) lies in or at the shore of, and its level.
+
+        They are -1 and NaN elsewhere. The first fit must have been read.
+        """
+        shores = [lake.shore[:, :2] for lake in self._lakes]
+        owner = np.append(np.repeat(np.arange(len(shores)), [len(shore) for shore in shores]), -1)
+        number = owner[cKDTree(np.concatenate(shores)).query(xy, distance_upper_bound=0.6 * self._spacing)[1]]
+        wet = np.flatnonzero(Area(self._polygons).holds_points(xy))
+        for index, lake in enumerate(self._lakes):
+            number[wet[lake.area.holds_points(xy[wet])]] = index
+        return number, np.array([*(lake.level for lake in self._lakes), np.nan])[number]
+
     def adjust_samples(self, samples: Samples) -> Samples:
         """Replace the samples in the lakes with breaklines along their shores."""
         dry = {group: self._on_dry_land(xyz) for group, xyz in samples.items()}

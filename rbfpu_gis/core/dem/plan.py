@@ -32,6 +32,7 @@ from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
 from ..runtime.parallel import chunks
 from ..screening import strays
+from ..screening.sections import cross_section_notices
 from .changes import Changes
 from .extent import choose_extent, convex_hull, require_dry_data
 from .masks import Mask
@@ -244,7 +245,7 @@ def plan_dem(
     limits = HeightLimits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
     outlines = [region for region in (outline, water if water and water.surveyed is not None else None) if region]
     mask = Mask(surface, outlines, chosen.cell, boundary, options, only_tin)
-    notices += range_notices(data, options.terrain.z_range)
+    notices += range_notices(data, options.terrain.z_range) + cross_section_notices(data)
     soft_limits = _soft_limits(surface.samples, limits, water, options.terrain)
     summary = _summary(data, surface, spacing, options)
     plan = DemPlan(chosen, tuple(notices), summary, labels, surface, mask, limits, soft_limits, options.terrain.z_range)

@@ -49,7 +49,7 @@ def build_surface(
     first_fit_differs = first is not final
     interpolant = fit(first, feedback.part(0.0, 0.25))
 
-    findings, blunders = _screen(constraints, data, interpolant, feedback)
+    found, blunders = _screen(constraints, data, interpolant, feedback)
     interpolant.regroup(blunders, BLUNDER)
 
     for constraint, part in _with_progress(constraints, feedback.part(0.25, 0.3)):
@@ -59,10 +59,16 @@ def build_surface(
         first = replace(first, samples=_adjust_samples(constraints, first.samples), blunders=blunders)
         interpolant = fit(first, feedback.part(0.3, 0.4))
 
-    added = _pseudo_observations(constraints, samples, interpolant, feedback.part(0.4, 0.9))
+    added = _pseudo_observations(constraints, samples, interpolant, feedback.part(0.4, 0.8))
+    final = replace(final, samples={**samples, PSEUDO_OBSERVATION: added}, blunders=blunders)
     if first_fit_differs or len(added):
-        final = replace(final, samples={**samples, PSEUDO_OBSERVATION: added}, blunders=blunders)
-        interpolant = fit(final, feedback.part(0.9, 1.0))
+        interpolant = fit(final, feedback.part(0.8, 0.85))
+
+    for constraint, part in _with_progress(constraints, feedback.part(0.85, 1.0)):
+        if (revised := constraint.revise_samples(final.samples, interpolant, part.part(0, 0.8))) is not final.samples:
+            final = replace(final, samples=revised)
+            interpolant = fit(final, part.part(0.8, 1))
+    findings = [finding for constraint in constraints for finding in constraint.findings] + found
     return Surface(interpolant, stack(list(samples.values())), constraints, findings)
 
 
@@ -88,8 +94,8 @@ def _first_fit_inputs(constraints: Sequence[Constraint], inputs: FitInputs) -> F
 def _screen(
     constraints: Sequence[Constraint], data: Dataset, first_fit: Interpolant, feedback: Feedback
 ) -> tuple[list[Finding], np.ndarray]:
-    """Stage 3: return all the findings on suspicious data, and the positions (k, 2) of gross blunders."""
-    findings = [finding for constraint in constraints for finding in constraint.findings]
+    """Stage 3: return what the first fit shows to be suspicious, and the positions (k, 2) of gross blunders."""
+    findings: list[Finding] = []
     # Points cannot conflict unless the fit merged some. Lines were resampled, so their vertices are always checked.
     if len(data.contours) or len(data.breaklines) or first_fit.merged_points:
         findings += conflicts(data)

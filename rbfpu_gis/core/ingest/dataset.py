@@ -180,7 +180,11 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
     def gathered(kind: str) -> Lines:
         return Lines.concatenate([part.lines[kind] for part in parts if kind in part.lines])
 
-    breaklines = gathered("breaklines")
+    # The stretches of streams that have heights are also breaklines.
+    streams = gathered("streams")
+    known = ~np.isnan(streams.xyz[:, 2])
+    measured_streams = streams.with_segments(known[streams.segments] & known[streams.segments + 1])
+    breaklines = Lines.concatenate([gathered("breaklines"), measured_streams])
     if one_level:
         contours, breaklines = _NO_LINES, Lines.concatenate([breaklines, contours])
     data = Dataset(
@@ -189,7 +193,7 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
         contours,
         breaklines,
         origins,
-        streams=gathered("streams"),
+        streams=streams,
         sinks=gathered("sinks"),
         shores=gathered("shoreline"),
         faces=gathered("tin"),

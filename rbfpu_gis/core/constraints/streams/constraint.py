@@ -1,0 +1,211 @@
+"""The constraint that streams put on the surface: each falls all the way, along the floor of a valley.
+
+The surface is first fitted without the streams. Its heights direct their network, and are made into a falling *profile*
+along it. The profile is added to the samples, the pseudo-observations beside it are moved with it, and the surface is
+fitted again. Where the data leave no room for a falling profile, they win and the place is reported. Streams that have
+heights are among the breaklines already. `Constraint` describes the hooks and their terms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...geometry.lines import Lines
+from ...geometry.merge import merge_lines
+from ...geometry.resample import simplify, subdivide
+from ...ingest.dataset import Dataset, Origins
+from ...rbf.barriers import Barriers
+from ...rbf.groups import PointGroup
+from ...rbf.interpolant import Interpolant
+from ...rbf.targets import Scattered
+from ...runtime.arrays import stack
+from ...runtime.feedback import Feedback
+from ...runtime.notices import MAX_PLACES
+from ...screening.finding import Finding, counted
+from ..barriers import left_normals, near_data, resampled_as_barriers
+from ..base import Constraint, Context, Samples
+from ..contours.constraint import Contours
+from ..groups import BREAKLINE, PSEUDO_OBSERVATION, STREAM, standard_groups
+from ..lakes import Lakes
+from .channels import Channels
+from .network import bridge_gaps, directed, split_at_junctions
+from .profiles import contradictions, even_profile, falling_profile
+
+#: Gaps between lines are bridged up to this many sample spacings. More also joins streams across narrow divides.
+_GAP = 3.0
+#: How far a mapped stream may lie from the floor of its valley, in cells.
+_OFF_COURSE = 2.0
+#: The profile stays within this many standard errors of the surface. Less reports more contradictions, and more lets a
+#: wrong line reshape more ground.
+_STANDARD_ERRORS = 3.0
+#: It may depart by this fraction of the contour interval more, since contours are drawn too smooth across gullies.
+_CONTOUR_SLACK = 0.25
+#: The least such allowance, as a fraction of the data's range of heights.
+_LEAST_SLACK = 0.003
+#: The cost of making a second outlet at the edge of the data, as a fraction of the cost of one elsewhere.
+_EDGE_OUTLET = 0.3
+#: The least fall along a segment, as a fraction of the data's range of heights.
+_LEAST_FALL = 1e-5
+#: Among contours, samples of the profile keep this many sample spacings from the data.
+_CLEARANCE = 0.3
+#: The half width of the ground that moves with a stream, as a multiple of the stream's distance from the data there.
+_VALLEY_WIDTH = 0.7
+#: A pseudo-observation is on a stream's valley floor if it is within this many times its distance from the data.
+_FLOOR_WIDTH = 1.5
+#: The valley floor rises from the stream as steeply as the stream falls, up to this fraction of the contour interval.
+_FLOOR_RISE = 0.1
+
+
+@dataclass(frozen=True)
+class _Shaping:
+    """How the profile is made and used.
+
+    Attributes
+    ----------
+    incision
+        A smooth surface rounds off valleys, so along a stream it is too high by about this many of its standard errors.
+    even_weight
+        The weight in the profile of an even fall from one piece of data to the next. It keeps the stream falling across
+        false basins. More ignores what the valley's shape says about the steps in between.
+    creases
+        Whether the stream is a barrier, as a breakline is. That keeps its samples out of the tuning of the kernel.
+    """
+
+    incision: float
+    even_weight: float
+    creases: bool
+
+
+#: Contours cross the stream itself, so they fix its height well. Their kernel is not tuned, so creases gain nothing.
+_AMONG_CONTOURS = _Shaping(incision=0.75, even_weight=0.25, creases=False)
+#: Scattered points lie beside the stream, mostly on its banks.
+_AMONG_POINTS = _Shaping(incision=0.35, even_weight=0.05, creases=True)
+
+
+class Streams(Constraint):
+    """The streams of `data`, among the `contours` and `lakes`, if there are any.
+
+    Along the surveyed `channels` the measured bed holds, with its pools, and no profile is imposed.
+    """
+
+    def __init__(
+        self, data: Dataset, contours: Contours | None, lakes: Lakes | None, channels: Channels, context: Context
+    ) -> None:
+        self._origins, self._contours, self._lakes, self._channels = data.origins, contours, lakes, channels
+        self._context, self._step = context, max(context.cell, context.sampling.longest)
+        self._shaping = _AMONG_CONTOURS if contours else _AMONG_POINTS
+        self._barriers: Barriers | None = None
+        self._interval = contours.interval if contours else 0.0
+        lines = data.merged(near_data(data.streams.at_height(0.0), context.hull), context.hull.extent)
+        lines = subdivide(simplify(lines, context.cell / 10, 1.0), self._step)
+        inside = context.hull.holds(*lines.xyz[:, :2].T)
+        self._lines = lines.with_segments((inside[lines.segments] | inside[lines.segments + 1]) & (lines.lengths > 0))
+
+    def groups(self) -> Mapping[int, PointGroup]:
+        """Treat the profile as pseudo-observations, which steer the surface but hardly make it more certain."""
+        groups = self._contours.groups() if self._contours else standard_groups(self._context.method.smoothing)
+        return {STREAM: replace(groups[PSEUDO_OBSERVATION], precedence=12, on_barrier=self._shaping.creases)}
+
+    def barriers(self) -> Barriers | None:
+        return self._barriers
+
+    def revise_samples(self, samples: Samples, fit: Interpolant, feedback: Feedback) -> Samples:
+        """Direct the network, give it a profile, and shape the valleys to it."""
+        if not len(self._lines):
+            return samples
+        lines = bridge_gaps(self._lines, _GAP * self._step)
+        xy = lines.xyz[:, :2]
+        lake, level = self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), np.zeros(len(xy)))
+        z, sigma, low, high = self._ground(lines, fit, feedback)
+        z, low, high = (np.where(lake >= 0, level, heights) for heights in (z, low, high))
+        data = cKDTree(stack([xyz for group, xyz in samples.items() if group != PSEUDO_OBSERVATION])[:, :2])
+        clearance = np.where(lake >= 0, 0.0, data.query(xy)[0])
+
+        network, rows = split_at_junctions(lines, lake)
+        inland = self._context.hull.depth(xy[rows]) > _GAP * self._step
+        network, order = directed(network, z[rows], np.where(inland, 1, _EDGE_OUTLET) * 2 * np.median(high - z))
+        z, sigma, low, high, clearance = (array[rows[order]] for array in (z, sigma, low, high, clearance))
+        reaches = network.reaches
+        feedback.report(0.7)
+
+        surveyed = self._channels.holds(reaches.xyz[:, :2])
+        wrong = contradictions(network, low, high, surveyed)
+        cut, fall = wrong | surveyed, _LEAST_FALL * fit.units.span
+        incised = z - self._shaping.incision * sigma * np.minimum(1, clearance / self._step)
+        even = even_profile(network, z, clearance < self._step, cut)
+        incised, even = (falling_profile(network, heights, low, high, cut, fall) for heights in (incised, even))
+        reaches = replace(
+            reaches, xyz=np.column_stack([reaches.xyz[:, :2], incised + self._shaping.even_weight * (even - incised)])
+        )
+        self.stream_network = reaches.with_segments(~(cut[reaches.segments] | cut[reaches.segments + 1]))
+        self.findings = _contradiction_findings(reaches, z, wrong, self._origins)
+
+        used = ~cut & (clearance > _CLEARANCE * self._step)
+        if self._shaping.creases:
+            # A barrier needs samples all along it. Lakes and breaklines have their own heights.
+            on_breakline = cKDTree(samples[BREAKLINE][:, :2]).query(reaches.xyz[:, :2])[0] < self._step
+            used = ~cut & ~on_breakline & (lake[rows[order]] < 0)
+            creases = reaches.with_segments(used[reaches.segments] & used[reaches.segments + 1])
+            self._barriers = resampled_as_barriers(merge_lines(creases, self._context.hull.extent), self._context.hull)
+        if not used.any():
+            return samples
+        profile = np.column_stack([reaches.xyz, reaches.xyz[:, 2] - z, clearance, _gradients(reaches)])[used]
+        beside = self._on_valley_floors(samples[PSEUDO_OBSERVATION], profile, data)
+        return {**samples, PSEUDO_OBSERVATION: beside, STREAM: profile[:, :3]}
+
+    def _ground(self, lines: Lines, fit: Interpolant, feedback: Feedback) -> tuple[np.ndarray, ...]:
+        """Return the height of the `fit` at each vertex of `lines`, its standard error, and the least and the greatest
+        height that the stream may have there.
+        """
+        xy, across = lines.xyz[:, :2], _OFF_COURSE * self._context.cell * left_normals(lines)
+        z, sigma = next(
+            fit.evaluate([Scattered(np.vstack([xy, xy + across, xy - across]))], True, feedback.part(0, 0.6))
+        )
+        z, sigma = z.reshape(3, -1), np.asarray(sigma)[: len(xy)]
+        if self._contours:
+            self._contours.correct_points(xy, z[0], sigma)
+        slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
+        slack += max(_CONTOUR_SLACK * self._interval, _LEAST_SLACK * fit.units.span)
+        return z[0], sigma, z.min(axis=0) - slack, z[0] + slack
+
+    def _on_valley_floors(self, xyz: np.ndarray, profile: np.ndarray, data: cKDTree) -> np.ndarray:
+        """Return the pseudo-observations `xyz` moved with the nearest stream, so that it lies in a valley and not in a
+        trench or on a levee.
+
+        `profile` has the columns x, y, height, change of height, distance from the `data`, and gradient.
+        """
+        distance, nearest = cKDTree(profile[:, :2]).query(xyz[:, :2])
+        height, change, stream_clearance, gradient = profile[nearest, 2:].T
+        clearance = data.query(xyz[:, :2])[0]
+        weight = np.exp(-((distance / (_VALLEY_WIDTH * stream_clearance)) ** 2))
+        z = xyz[:, 2] + change * weight * np.minimum(1, clearance / stream_clearance)
+        floor = height + np.minimum(gradient * distance, _FLOOR_RISE * self._interval)
+        on_floor = np.clip(_FLOOR_WIDTH * 2 - 2 * distance / clearance, 0, 1)
+        z += on_floor * np.clip(floor - z, 0, self._interval)
+        return np.column_stack([xyz[:, :2], z])[distance > self._step / 2]
+
+
+def _gradients(reaches: Lines) -> np.ndarray:
+    """Return, for each vertex, the mean fall of its reach per unit of length."""
+    return (np.abs(reaches.xyz[reaches.first, 2] - reaches.xyz[reaches.last, 2]) / reaches.line_lengths)[reaches.line]
+
+
+def _contradiction_findings(reaches: Lines, z: np.ndarray, wrong: np.ndarray, origins: Origins) -> list[Finding]:
+    """Return the finding on the stretches of `reaches` whose vertices are marked `wrong`. `z` is the ground there."""
+    rows = np.flatnonzero(wrong)
+    if not len(rows):
+        return []
+    # A stretch is a run of vertices in one reach. It is named at its highest.
+    starts = np.flatnonzero((np.diff(rows, prepend=-2) != 1) | (np.diff(reaches.line[rows], prepend=-1) != 0))
+    highest = rows[np.lexsort((-z[rows], np.searchsorted(starts, np.arange(len(rows)), "right")))[starts]]
+    message = (
+        f"{counted(len(highest), 'stretch of a stream', 'stretches of streams')} would have to climb against the data, "
+        "as at a culvert, a canal or a wrong line. The data is kept there, so the water does not pass."
+    )
+    details = [f"the ground is at {height:.6g}" for height in z[highest[:MAX_PLACES]]]
+    places = origins.places(reaches.origins[reaches.line[highest]], reaches.xyz[highest], details)
+    return [Finding("stream_conflict", message, places, len(highest))]

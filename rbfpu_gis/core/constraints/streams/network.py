@@ -1,0 +1,144 @@
+"""Joining stream lines into a network, and finding which way the water runs.
+
+Mapped streams come in any direction, with gaps, braids and loops, and often stop at a lake's shore. A *reach* is a
+stretch between two *nodes*, which are the ends and the junctions. Nothing here depends on the order or the direction in
+which the lines were drawn.
+"""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from ...geometry.lines import Lines
+
+#: The number of nearest vertices among which a free end looks for another line to join.
+_CANDIDATES = 12
+#: A gap is bridged over this many times the usual distance if the two ends face each other, as at a bridge or a label.
+_FACING_FACTOR = 3.0
+#: The cosine of the greatest turn from a line into a bridge that counts as facing.
+_FACING = 0.7
+
+
+@dataclass(frozen=True)
+class Network:
+    """Reaches, and the `nodes` (reaches, 2) at the start and the end of each, numbered from 0 to `count` - 1.
+
+    All the reaches that end in one lake share a node, although their ends lie apart.
+    """
+
+    reaches: Lines
+    nodes: np.ndarray
+    count: int
+
+
+def bridge_gaps(lines: Lines, distance: float) -> Lines:
+    """Return `lines` and a straight bridge from each free end to the nearest other line within `distance`.
+
+    The lines must have a vertex at least every `distance`. A bridge has the origin of the line whose end it continues.
+    """
+    xy, tips = lines.xyz[:, :2], np.concatenate([lines.first, lines.last])
+    inward, vertex = np.repeat([1, -1], len(lines)), _vertex_numbers(lines)
+    is_free = np.bincount(vertex)[vertex[tips]] == 1
+    tips, inward = tips[is_free], inward[is_free]
+    heading = xy[tips] - xy[tips + inward]
+    heading /= np.hypot(*heading.T)[:, None]
+    gaps, found = cKDTree(xy).query(xy[tips], _CANDIDATES, distance_upper_bound=distance)
+    gaps[np.append(lines.line, -1)[found] == lines.line[tips, None]] = np.inf
+    each = np.arange(len(tips))
+    partner = np.where(np.isfinite(gaps.min(axis=1)), found[each, gaps.argmin(axis=1)], -1)
+
+    found = cKDTree(xy[tips]).query(xy[tips], 4, distance_upper_bound=_FACING_FACTOR * distance)[1]
+    found = np.where(found < len(tips), found, each[:, None])
+    across = xy[tips[found]] - xy[tips, None]
+    least = _FACING * np.linalg.norm(across, axis=2)
+    facing = ((across * heading[:, None]).sum(axis=2) > least) & (-(across * heading[found]).sum(axis=2) > least)
+    partner = np.where((partner < 0) & facing.any(axis=1), tips[found[each, facing.argmax(axis=1)]], partner)
+
+    pairs = np.column_stack([tips, partner])[partner >= 0]
+    pairs = pairs[np.unique(np.sort(pairs, axis=1), axis=0, return_index=True)[1]]
+    bridges = Lines.of_sizes(lines.xyz[pairs.ravel()], np.full(len(pairs), 2), lines.origins[lines.line[pairs[:, 0]]])
+    return Lines.concatenate([lines, bridges])
+
+
+def split_at_junctions(lines: Lines, lake: np.ndarray) -> tuple[Network, np.ndarray]:
+    """Return the network of `lines`, which are cut wherever they share a vertex, and the row of each of its vertices.
+
+    `lake` (n,) numbers the lake that each vertex lies in or touches, or is -1.
+    """
+    vertex = _vertex_numbers(lines)
+    is_cut = np.bincount(vertex)[vertex] > 1
+    is_cut[lines.first] = is_cut[lines.last] = False
+    rows = np.repeat(np.arange(len(vertex)), 1 + is_cut)
+    is_start = np.append(True, rows[1:] == rows[:-1])
+    is_start[np.searchsorted(rows, lines.first)] = True
+    first = np.flatnonzero(is_start)
+    reaches = Lines(lines.xyz[rows], np.append(first, len(rows)), lines.origins[lines.line[rows[first]]])
+    ends = rows[np.column_stack([reaches.first, reaches.last])]
+    names, nodes = np.unique(np.where(lake[ends] >= 0, -1 - lake[ends], vertex[ends]), return_inverse=True)
+    return Network(reaches, nodes.reshape(-1, 2), len(names)), rows
+
+
+def directed(network: Network, z: np.ndarray, outlet_costs: np.ndarray) -> tuple[Network, np.ndarray]:
+    """Return the network with each reach running downstream and upstream reaches first, and the row of each vertex.
+
+    `z` (n,) are rough heights at the vertices. In a flat valley they are too rough to direct a reach by itself, so the
+    network is flooded upwards from its outlets (a priority flood), and each reach runs towards the end that the water
+    reached first. The main outlet of each connected part is where height plus `outlet_costs` (n,) is least. Any other
+    node becomes an outlet too if the flood would have to rise above that sum to reach it.
+    """
+    reaches, nodes = network.reaches, network.nodes
+    ends = np.column_stack([reaches.first, reaches.last])
+    height, cost = np.full((2, network.count), np.inf)
+    np.minimum.at(height, nodes, z[ends])
+    np.minimum.at(cost, nodes, outlet_costs[ends])
+    part = connected_components(coo_matrix((np.ones(len(nodes)), nodes.T), (network.count,) * 2), directed=False)[1]
+    # Water leaves by a free end more readily than by a junction, whose heights are no better known.
+    threshold = height + cost * np.where(np.bincount(nodes.ravel()) == 1, 1, 2)
+    by_part = np.lexsort((threshold, part))
+    outlets = by_part[np.diff(part[by_part], prepend=-1) != 0]
+    threshold[outlets] = height[outlets]
+    rank = _flood_order(nodes, reaches.line_lengths, height, threshold)
+
+    backwards = rank[nodes[:, 0]] < rank[nodes[:, 1]]
+    backwards |= (nodes[:, 0] == nodes[:, 1]) & (z[ends[:, 0]] < z[ends[:, 1]])
+    nodes = np.where(backwards[:, None], nodes[:, ::-1], nodes)
+    order = np.lexsort((-rank[nodes[:, 1]], -rank[nodes[:, 0]]))
+    rows = np.arange(len(z))
+    rows = np.where(backwards[reaches.line], ends.sum(axis=1)[reaches.line] - rows, rows)
+    rows = rows[np.argsort(np.argsort(order)[reaches.line], kind="stable")]
+    turned = Lines.of_sizes(reaches.xyz[rows], reaches.sizes[order], reaches.origins[order])
+    return Network(turned, nodes[order], network.count), rows
+
+
+def _flood_order(nodes: np.ndarray, lengths: np.ndarray, height: np.ndarray, threshold: np.ndarray) -> np.ndarray:
+    """Return when a rising flood reaches each node, as a rank. It enters at a node once it is at its `threshold`.
+
+    Under one water level it spreads by distance along the reaches, which have these `nodes` (r, 2) and `lengths` (r,).
+    """
+    neighbours: list[list[tuple[int, float]]] = [[] for _ in height]
+    for (one, other), length in zip(nodes.tolist(), lengths.tolist(), strict=True):
+        neighbours[one].append((other, length))
+        neighbours[other].append((one, length))
+    heights, rank, reached = height.tolist(), [-1] * len(height), 0
+    queue = sorted((level, 0.0, node) for node, level in enumerate(threshold.tolist()))
+    while queue:
+        level, distance, node = heapq.heappop(queue)
+        if rank[node] < 0:
+            rank[node], reached = reached, reached + 1
+            # A new outlet drains its surroundings down to its own height.
+            level = level if distance else heights[node]
+            for other, length in neighbours[node]:
+                if rank[other] < 0:
+                    heapq.heappush(queue, (max(level, heights[other]), distance + length, other))
+    return np.array(rank)
+
+
+def _vertex_numbers(lines: Lines) -> np.ndarray:
+    """Return a number for each vertex, which vertices at the same position share."""
+    return np.unique(lines.xyz[:, 0] + 1j * lines.xyz[:, 1], return_inverse=True)[1]
