@@ -11,8 +11,8 @@ import shapely
 XY = np.array([(0, 0), (0, 200), (200, 0), (200, 200), (90, 120)])
 
 
-def write(path, crs, corner, **fields):
-    geopandas.GeoDataFrame(fields, geometry=shapely.points(XY + corner), crs=crs).to_file(path)
+def write(path, crs, corner, scale=1, **fields):
+    geopandas.GeoDataFrame(fields, geometry=shapely.points(XY * scale + corner), crs=crs).to_file(path)
     return str(path)
 
 
@@ -60,3 +60,27 @@ def test_gdal_converts_heights_only_with_a_grid(qgis, tmp_path):
         ]
     """
     assert qgis.script(code, grid=tmp_path / "geoid.gtx") == [pytest.approx(100), None, pytest.approx(1200 / 3937)]
+
+
+def test_judging_a_shift_on_a_worker_thread_leaves_the_crss_working(qgis, tmp_path):
+    path = write(tmp_path / "old.gpkg", 4277, (-2, 52), scale=1e-5, elev=[1, 2, 3, 4, 2.5])
+    code = """
+        import time
+        from qgis.PyQt.QtCore import QThreadPool
+        runs = []
+        for _ in range(2):
+            context, feedback = QgsProcessingContext(), QgsProcessingFeedback()
+            algorithm = QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem")
+            job = {"INPUT": path, "OUTPUT": "TEMPORARY_OUTPUT", "RESOLUTION": 1.5}
+            task, done = QgsProcessingAlgRunnerTask(algorithm, job, context, feedback), []
+            task.executed.connect(lambda ok, results: done.append(ok))
+            QgsApplication.taskManager().addTask(task)
+            while not done:
+                QgsApplication.processEvents()
+                time.sleep(0.01)
+            QThreadPool.globalInstance().waitForDone()  # which ends its threads
+            runs.append(done[0] and "accuracy of 2 m" in feedback.textLog())
+        systems = [QgsCoordinateReferenceSystem(f"EPSG:{code}") for code in (4277, 4326)]
+        answer = [runs, QgsCoordinateTransform(*systems, QgsProject.instance()).transform(-2, 52).x()]
+    """
+    assert qgis.script(code, path=path) == [[True, True], pytest.approx(-2.0014, abs=2e-4)]
