@@ -33,6 +33,8 @@ _CONTOUR_SHIFT = 0.5
 _FALL = 0.25
 #: The rounds in which only the deepest sink of a pond is kept, so that the others can drain to it. Then all are.
 _CAREFUL_ROUNDS = 8
+#: The least number of measured points that can show a hollow and its rim. Fewer are spot heights among contours.
+_SURVEY_POINTS = 4
 #: The number of times that the range of a water level is halved.
 _BISECTIONS = 10
 #: A height difference that stands in for zero as a divisor.
@@ -71,6 +73,8 @@ def breach(z: np.ndarray, basins: Basins, kept: np.ndarray, leeway: Leeway, feed
     # Only a measured height, a contour, a lake or a TIN can show a hollow. Up to the lowest of those, it may be filled.
     unseen, evidence = leeway.band(basins.bottoms)[1], np.flatnonzero(leeway.measured | leeway.fixed)
     np.minimum.at(unseen, basins.labels[evidence], flat[evidence])
+    # Likewise a rim between contours is only a guess, unless the basin has been surveyed. It may be cut to its band.
+    surveyed = np.bincount(basins.labels[leeway.measured], minlength=len(basins)) >= _SURVEY_POINTS
     errors, rounds = np.full(z.size, -1, np.float32), 0
     while True:
         rounds += 1
@@ -86,6 +90,9 @@ def breach(z: np.ndarray, basins: Basins, kept: np.ndarray, leeway: Leeway, feed
         if len(unknown := cells[in_doubt & (errors[cells] < 0)]):
             errors[unknown] = leeway.errors(unknown)
         floors, ceilings = leeway.limits(z, cells, np.maximum(errors[cells], 0))
+        if len(leeway.levels) > 1:
+            is_guess = ~(surveyed[channels.basins[channels.owners]] | leeway.fixed[cells] | leeway.measured[cells])
+            floors = np.where(is_guess, np.minimum(floors, leeway.band(heights)[0]), floors)
         floors = np.where(np.isin(cells, basins.pits[kept]), heights, floors)
         least, most = channels.barrier(floors)[sources], np.maximum(ceilings[sources], unseen[channels.basins])
         shown = channels.basins[least > most]

@@ -52,10 +52,12 @@ def contoured_basins(z: np.ndarray, basins: Basins, rings: Lines) -> np.ndarray:
     rise_to_left = np.bincount(line, np.nan_to_num(on_left - on_right) * rings.lengths, len(rings))
     area_on_left = np.bincount(line, start[:, 0] * end[:, 1] - start[:, 1] * end[:, 0], len(rings))
     rings = rings.take(rise_to_left * area_on_left < 0)
-    pit, ring = _enclosures(_positions(z, basins.pits), rings)
-    is_below = basins.bottoms[pit] < rings.levels[ring]
-    pit, ring = pit[is_below], ring[is_below]
+    pit, ring = _enclosures(pits := _positions(z, basins.pits), rings)
     found[pit[lowest_of_each(ring, basins.bottoms[pit])]] = True
+    # A ring of about a cell's size may miss the centre of its pit.
+    distances, nearest = cKDTree(pits).query(rings.xyz[np.delete(rings.first, ring), :2])
+    found[nearest[distances <= _NEAR]] = True
+    found[0] = False
     return found
 
 
