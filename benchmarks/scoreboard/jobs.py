@@ -1,6 +1,6 @@
 """Whole jobs: two layers of different kinds over one piece of ground, which is kept as the truth.
 
-The ground is real. The road and the cliff are cut into it by formula.
+The ground is real. The road, the river bed and the cliff are cut into it by formula.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ TERRAINS = {
     "piru": ("badlands_piru-ca_9.1m.tif", 1),
     "loess": ("badlands_nebraska-loess-table_2m.tif", 2),
     "moldavia": ("farmland_moldavia-gullies_5m.tif", 1),
+    "carrizo": ("desert_carrizo_2m.tif", 1),
     "duebendorf": ("glacial_duebendorf_10m.tif", 1),
     "willapa": ("landslide_willapa-wa_0.91m.tif", 2),
 }
@@ -43,8 +44,13 @@ class Job(Case):
         return self.name.split("-")[0]
 
     @property
+    def extra_role(self) -> str | None:
+        """The role in which rbfpu gets the extra layer, or None if that is left to be guessed."""
+        return {"cliff": "cliffs", "streams": "streams", "sections": "streams"}.get(self.kind)
+
+    @property
     def extra_has_heights(self) -> bool:
-        """Whether the extra layer is 3D. If not, it is no input for rbfpu or for the general peers."""
+        """Whether the extra layer is 3D. If not, it is no input for the general peers."""
         return bool(self.extra.has_z.all())
 
     @cached_property
@@ -187,6 +193,34 @@ def topo_map(name: str, terrain: Terrain, seed: int) -> Job:
     return Job(f"map-{name}", terrain, broken, _layer(terrain, list(shapely.points(spots))))
 
 
+def streams(name: str, terrain: Terrain, seed: int) -> Job:
+    """Contours, and streams without heights, a third of which are drawn uphill."""
+    rng = np.random.default_rng(seed)
+    lines = [line.reverse() if rng.random() < 1 / 3 else line for line in _flow_lines(terrain, terrain.z, 300)]
+    return Job(f"streams-{name}", terrain, contours(terrain, usual_interval(terrain)), _layer(terrain, lines))
+
+
+def sections(name: str, terrain: Terrain, seed: int) -> Job:
+    """Cross-sections of a winding river, about one and a half widths apart, and its centre line without heights."""
+    rng, axis = np.random.default_rng(seed), _winding(terrain, 0.13, 1.5)
+    along, across = along_and_across(terrain, axis)
+    half_width, depth = 10 + 1.5 * np.sin(along / 37), 0.5 * terrain.cell * (4 + np.sin(along / 23))
+    u = np.clip(across / half_width, -1, 1)
+    bed = depth * (1 - u**2) * (1 + 0.6 * u * np.sin(along / 30))
+    roughness = terrain.z - ndimage.gaussian_filter(terrain.z, 8)
+    river = replace(
+        terrain, z=100 - 0.002 * terrain.cell * along - bed + 0.05 * terrain.cell * roughness / roughness.std()
+    )
+    points = []
+    for station in np.cumsum(rng.uniform(24, 36, int(axis.length / terrain.cell / 30))) * terrain.cell:
+        here, ahead = (np.array(axis.interpolate(station + step).coords[0]) for step in (-1, 1))
+        normal = (ahead - here)[::-1] * (-1, 1) / max(np.hypot(*(ahead - here)), 1e-9)
+        points.append(col_row(terrain, here + np.arange(-20, 20.1, 1.5)[:, None] * terrain.cell * normal))
+    points = np.vstack(points)
+    points = points[((points >= 0) & (points <= np.array(terrain.z.shape[::-1]) - 1)).all(axis=1)]
+    return Job(f"sections-{name}", river, river.points_at(points), _layer(terrain, [axis]), np.abs(across) < 14)
+
+
 def cliff(name: str, terrain: Terrain, seed: int) -> Job:
     """A survey across a cliff that dies out at both ends, and its line without heights."""
     axis = _winding(terrain, 0.1, 1.0)
@@ -209,6 +243,8 @@ def all_jobs() -> list[Job]:
         structure: ("gabilan", "eno", "piru", "loess"),
         road: ("moldavia", "duebendorf", "willapa"),
         topo_map: ("gabilan", "piru", "duebendorf", "willapa"),
+        streams: ("gabilan", "eno", "loess", "carrizo"),
+        sections: ("moldavia", "carrizo"),
         cliff: ("eno", "willapa"),
     }
     return [make(name, ground[name], seed) for make, names in plan.items() for seed, name in enumerate(names)]

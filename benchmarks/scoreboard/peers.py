@@ -120,6 +120,17 @@ def saga_bspline(case: Case) -> np.ndarray:
     )
 
 
+def along_the_channel(job: Job) -> np.ndarray:
+    """Linear in distance along and across the centre line, with lengths along it shrunk tenfold."""
+    along, across = along_and_across(job.terrain, job.extra.geometry.iloc[0])
+    at = col_row(job.terrain, job.xyz[:, :2]).T[::-1]
+    known = np.column_stack([ndimage.map_coordinates(grid, at, order=1) for grid in (along / 10, across)])
+    linear, nearest = (
+        interpolate.griddata(known, job.xyz[:, 2], (along / 10, across), way) for way in ("linear", "nearest")
+    )
+    return np.where(np.isnan(linear), nearest, linear)
+
+
 def each_side_alone(job: Job) -> np.ndarray:
     """A local thin-plate spline for each side of the cliff, whose line is carried on straight past its ends."""
     xy = shapely.get_coordinates(job.extra.geometry.iloc[0])
@@ -154,4 +165,6 @@ def measure(case: Case) -> dict[str, float]:
     errors = {name: case.rmse(peer(case)) for name, peer in PEERS.items()}
     if isinstance(case, Job) and case.kind == "cliff":
         errors["each-side"] = case.rmse(each_side_alone(case))
+    if isinstance(case, Job) and case.kind == "sections":
+        errors["along-channel"] = case.rmse(along_the_channel(case))
     return {name: round(error, 4) for name, error in errors.items() if np.isfinite(error)}
