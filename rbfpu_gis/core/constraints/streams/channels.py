@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.spatial import cKDTree
 
 from ...geometry.lines import Lines
@@ -146,13 +146,16 @@ class Channels(AddsError):
         axis = _Axis.of(line, step, _SMOOTHING * float(np.median(np.abs(edges))))
         stations = np.interp(stations, rough.along, axis.along)
         along, left, _ = axis.coordinates(xyz[:, :2])
-        shrinking = np.clip(np.median(np.diff(stations)) / (_SHRUNK_GAP * spacing), 1, _MOST_SHRINKING)
+        gap = float(np.median(np.diff(stations)))
+        shrinking = np.clip(gap / (_SHRUNK_GAP * spacing), 1, _MOST_SHRINKING)
         inside = np.abs(left) <= np.abs(edges).max() + spacing
         method, threads = self._context.method, self._context.threads
         fit = Interpolant(np.column_stack([along / shrinking, left])[inside], xyz[inside, 2], method, threads=threads)
 
         step = max(step, np.sqrt(np.ptp(stations) * np.ptp(edges) / _MOST_SAMPLES))
-        vertices = np.flatnonzero((axis.along > stations[0]) & (axis.along < stations[-1]))
+        # The channel goes on past the outer sections, and is as wide beside a short section as beside its neighbours.
+        vertices = np.flatnonzero((axis.along > stations[0] - gap) & (axis.along < stations[-1] + gap))
+        edges = maximum_filter1d(np.abs(edges), 3, axis=0) * (-1, 1)
         vertices = vertices[:: max(1, round(_ALONG_STEP * step / axis.along[1]))]
         offsets = step * np.arange(np.ceil(edges.min() / step), edges.max() / step)
         right_edge, left_edge = (np.interp(axis.along[vertices], stations, edge)[:, None] for edge in edges.T)
@@ -161,6 +164,7 @@ class Channels(AddsError):
         xy = axis.xy[vertex] + left[:, None] * axis.normals[vertex]
         # Inside a tight bend, or beside another loop of the river, a place belongs to another part of the line.
         own = np.abs(axis.coordinates(xy)[0] - axis.along[vertex]) < 2 * step
+        own &= self._context.hull.depth(xy) > -_ALONG_STEP * step
         targets = Scattered(np.column_stack([axis.along[vertex] / shrinking, left])[own])
         z, sigma = next(fit.evaluate([targets], True, replace(feedback, progress=None)))
         return np.column_stack([xy[own], z, np.asarray(sigma), np.full(len(z), step)])
