@@ -166,8 +166,6 @@ class Streams(Constraint):
             fit.evaluate([Scattered(np.vstack([xy, xy + across, xy - across]))], True, feedback.part(0, 0.6))
         )
         z, sigma = z.reshape(3, -1), np.asarray(sigma)[: len(xy)]
-        if self._contours:
-            self._contours.correct_points(xy, z[0], sigma)
         slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
         slack += max(_CONTOUR_SLACK * self._interval, _LEAST_SLACK * fit.units.span)
         return z[0], sigma, z.min(axis=0) - slack, z[0] + slack

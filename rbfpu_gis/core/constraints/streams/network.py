@@ -73,14 +73,24 @@ def split_at_junctions(lines: Lines, lake: np.ndarray) -> tuple[Network, np.ndar
     """
     vertex = _vertex_numbers(lines)
     is_cut = np.bincount(vertex)[vertex] > 1
+    node_names = np.where(lake >= 0, -1 - lake, vertex)
+    network, rows = _split(lines, is_cut, node_names)
+    # Water cannot run round a loop, so a loop is cut in the middle and both halves run back to its node.
+    loops = network.nodes[:, 0] == network.nodes[:, 1]
+    is_cut[rows[(network.reaches.first + network.reaches.last)[loops] // 2]] = True
+    return _split(lines, is_cut, node_names) if loops.any() else (network, rows)
+
+
+def _split(lines: Lines, is_cut: np.ndarray, node_names: np.ndarray) -> tuple[Network, np.ndarray]:
+    """Return what `split_at_junctions` does, for cuts at the vertices `is_cut`. Equal `node_names` make one node."""
     is_cut[lines.first] = is_cut[lines.last] = False
-    rows = np.repeat(np.arange(len(vertex)), 1 + is_cut)
+    rows = np.repeat(np.arange(len(is_cut)), 1 + is_cut)
     is_start = np.append(True, rows[1:] == rows[:-1])
     is_start[np.searchsorted(rows, lines.first)] = True
     first = np.flatnonzero(is_start)
     reaches = Lines(lines.xyz[rows], np.append(first, len(rows)), lines.origins[lines.line[rows[first]]])
     ends = rows[np.column_stack([reaches.first, reaches.last])]
-    names, nodes = np.unique(np.where(lake[ends] >= 0, -1 - lake[ends], vertex[ends]), return_inverse=True)
+    names, nodes = np.unique(node_names[ends], return_inverse=True)
     return Network(reaches, nodes.reshape(-1, 2), len(names)), rows
 
 
@@ -106,7 +116,6 @@ def directed(network: Network, z: np.ndarray, outlet_costs: np.ndarray) -> tuple
     rank = _flood_order(nodes, reaches.line_lengths, height, threshold)
 
     backwards = rank[nodes[:, 0]] < rank[nodes[:, 1]]
-    backwards |= (nodes[:, 0] == nodes[:, 1]) & (z[ends[:, 0]] < z[ends[:, 1]])
     nodes = np.where(backwards[:, None], nodes[:, ::-1], nodes)
     order = np.lexsort((-rank[nodes[:, 1]], -rank[nodes[:, 0]]))
     rows = np.arange(len(z))

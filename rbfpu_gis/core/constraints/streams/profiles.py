@@ -99,12 +99,13 @@ def falling_profile(
     low, high = running_maximum(network, low, cut), running_minimum(network, high, cut)
     z = np.clip(z, low, high)
     z = np.clip((running_minimum(network, z, cut, fall) + running_maximum(network, z, cut, fall)) / 2, low, high)
-    # Reaches that meet must agree exactly. The least height at a node may lower the reaches that leave it.
+    # Reaches that meet must agree exactly: on the lowest that arrives, or at a source on the highest that leaves.
     ends = np.column_stack([network.reaches.first, network.reaches.last])
-    z, at_node = running_minimum(network, z, cut), np.full(network.count, np.inf)
-    np.minimum.at(at_node, network.nodes, np.where(cut[ends], np.inf, z[ends]))
-    z[ends] = np.where(cut[ends], z[ends], at_node[network.nodes])
-    return running_minimum(network, z, cut)
+    arriving, leaving = np.full(network.count, np.inf), np.full(network.count, -np.inf)
+    np.minimum.at(arriving, network.nodes[:, 1], np.where(cut, np.inf, z)[ends[:, 1]])
+    np.maximum.at(leaving, network.nodes[:, 0], np.where(cut, -np.inf, z)[ends[:, 0]])
+    z[ends] = np.where(cut[ends], z[ends], np.where(np.isinf(arriving), leaving, arriving)[network.nodes])
+    return z
 
 
 def _links(network: Network) -> np.ndarray:
