@@ -6,6 +6,8 @@ still rise here and there. The *corridor* is the crossed cells together with the
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..geometry.grid import Grid
@@ -16,8 +18,9 @@ from .graph import highest_downstream, running_minimum
 
 #: The distance, in cells, at which a change to a crossed cell has faded out. More is smoother, but moves more ground.
 _BANK_RADIUS = 2.5
-#: The distance, in cells, within which a line counts as lying on the border between two cells, and so crosses both.
-_ON_BORDER = 1e-6
+#: A tiny shift in columns and rows. Lines are moved by it both ways, so that along a border between cells, or through a
+#: corner, they cross the cells on both sides, and rounding has no say.
+_NUDGE = np.array([1e-6, 0.37e-6, 0.0])
 
 
 class StreamCells:
@@ -35,16 +38,16 @@ class StreamCells:
         xy = (network.xyz[:, :2] - (grid.west, grid.north)) / (grid.cell, -grid.cell)
         network = Lines(np.column_stack([xy, network.xyz[:, 2]]), network.offsets, network.origins)
         network = network.take(_reaching(network, grid))
-        xyz, line = _pieces(network)
-        col_row = np.floor(np.concatenate([xyz[:, :2] + _ON_BORDER / 4, xyz[:, :2] - _ON_BORDER / 4])).astype(np.int64)
+        xyz, line = _pieces(Lines.concatenate([replace(network, xyz=network.xyz + way * _NUDGE) for way in (1, -1)]))
+        col_row = np.floor(xyz[:, :2]).astype(np.int64)
         corner = col_row.min(axis=0, initial=0) - int(_BANK_RADIUS)
         self._width = int(col_row[:, 0].max(initial=0) - corner[0] + _BANK_RADIUS + 1)
         self._crossed, visits = np.unique((col_row - corner) @ (1, self._width), return_inverse=True)
-        follows = np.flatnonzero(np.diff(np.concatenate([line, line + len(network)])) == 0)
+        follows = np.flatnonzero(np.diff(line) == 0)
         links = np.unique(visits[follows] * len(self._crossed) + visits[follows + 1])
         self._tails, self._heads = np.divmod(links, max(1, len(self._crossed)))
         self._profile = np.full(len(self._crossed), -np.inf)
-        np.maximum.at(self._profile, visits, np.tile(xyz[:, 2], 2))
+        np.maximum.at(self._profile, visits, xyz[:, 2])
         steps = offsets_within(_BANK_RADIUS, self._width)[0]
         keys = np.sort((steps[:, None] + self._crossed).ravel(), kind="stable")
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
@@ -106,7 +109,7 @@ def _pieces(network: Lines) -> tuple[np.ndarray, np.ndarray]:
     owner, cut = np.concatenate(owners), np.concatenate(cuts)
     order = np.lexsort((cut, owner))
     owner, cut = owner[order], cut[order]
-    pieces = np.flatnonzero(np.diff(cut) * network.lengths[owner[1:]] > _ON_BORDER)
+    pieces = np.flatnonzero(np.diff(cut) > 0)
     owner = owner[pieces]
     middles = start[owner] + step[owner] * (cut[pieces] + cut[pieces + 1])[:, None] / 2
     reaches = np.arange(len(network))
