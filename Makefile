@@ -7,6 +7,7 @@ BIN := .venv/bin
 demo: .venv/installed
 	mkdir -p demo
 	$(BIN)/rbfpu dem examples/contours.geojson examples/spot_heights.geojson -o demo/dem.tif \
+		--streams examples/streams.geojson --drainage \
 		--hillshade demo/hillshade.tif --uncertainty demo/uncertainty.tif --report demo/report.html --overwrite
 
 test: .venv/installed-dev

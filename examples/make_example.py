@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import shapely
 from contourpy import contour_generator
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import gaussian_filter1d, maximum_filter
 
 WEST, SOUTH, WIDTH, HEIGHT = 500_000, 5_200_000, 2000, 1500
 CRS = "urn:ogc:def:crs:EPSG::32633"
@@ -24,8 +24,12 @@ STEP = 5
 TOLERANCE = 0.5
 #: Each hill's distance east and north of the south-west corner, its height and its radius, in metres.
 HILLS = ((450, 1100, 120, 330), (1050, 1230, 75, 220), (1600, 1080, 95, 280), (600, 200, 60, 260), (1550, 170, 45, 200))
+#: How far east of that corner the river starts, in metres.
+DIVIDE = 560
+#: How far east and north of it each brook starts.
+SPRINGS = ((800, 1120), (1290, 1150), (1150, 150))
 
-Feature = tuple[shapely.Geometry, float]
+Feature = tuple[shapely.Geometry, float | None]
 
 
 def ground(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -48,6 +52,23 @@ def summits(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[Feature]:
     return [(shapely.Point(e, n), round(h, 1)) for e, n, h in zip(x[is_top], y[is_top], z[is_top], strict=True)]
 
 
+def streams(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[Feature]:
+    """The river along the lowest ground of the valley, and a brook that runs down to it from each spring."""
+    in_valley = np.abs(y - SOUTH - 600) < 150
+    floor = gaussian_filter1d(y[np.where(in_valley, z, np.inf).argmin(axis=0), 0], 3)
+    river = shapely.LineString(np.column_stack([x[0], floor])[x[0] >= WEST + DIVIDE]).simplify(TOLERANCE)
+    lines = [river]
+    for east, north in SPRINGS:
+        path = [np.array([WEST + east, SOUTH + north], float)]
+        while river.distance(shapely.Point(path[-1])) > 4 * STEP:
+            e, n = path[-1]
+            downhill = np.array([ground(e - 1, n) - ground(e + 1, n), ground(e, n - 1) - ground(e, n + 1)])
+            path.append(path[-1] + STEP * downhill / np.hypot(*downhill))
+        mouth = shapely.shortest_line(shapely.Point(path[-1]), river).coords[1]
+        lines.append(shapely.LineString([*path, mouth]).simplify(TOLERANCE))
+    return [(line, None) for line in lines]
+
+
 def cut(features: list[Feature], west: float, south: float) -> list[Feature]:
     """Clip the features to the quarter of the map that has this south-west corner."""
     sheet = shapely.box(west, south, west + WIDTH / 2, south + HEIGHT / 2)
@@ -56,9 +77,13 @@ def cut(features: list[Feature], west: float, south: float) -> list[Feature]:
 
 
 def write_geojson(path: Path, features: list[Feature]) -> None:
-    def record(shape: shapely.Geometry, height: float) -> dict[str, Any]:
+    def record(shape: shapely.Geometry, height: float | None) -> dict[str, Any]:
         geometry = shapely.geometry.mapping(shapely.transform(shape, lambda xy: xy.round(1)))
-        return {"type": "Feature", "properties": {"ELEV": float(height)}, "geometry": geometry}
+        return {
+            "type": "Feature",
+            "properties": {} if height is None else {"ELEV": float(height)},
+            "geometry": geometry,
+        }
 
     head = {"type": "FeatureCollection", "crs": {"type": "name", "properties": {"name": CRS}}}
     rows = ",\n".join(json.dumps(record(*feature), separators=(",", ":")) for feature in features)
@@ -72,6 +97,7 @@ def main(folder: Path) -> None:
     lines = contours(x, y, z)
     write_geojson(folder / "contours.geojson", lines)
     write_geojson(folder / "spot_heights.geojson", summits(x, y, z))
+    write_geojson(folder / "streams.geojson", streams(x, y, z))
     for row, south in (("south", SOUTH), ("north", SOUTH + HEIGHT / 2)):
         for column, west in (("west", WEST), ("east", WEST + WIDTH / 2)):
             write_geojson(folder / "sheets" / f"{row}_{column}.geojson", cut(lines, west, south))

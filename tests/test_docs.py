@@ -15,7 +15,7 @@ import pytest
 
 import rbfpu_gis
 
-PAGES = ["README.md", "docs/cli.md", "docs/scripting.md", "docs/batch.md"]
+PAGES = ["README.md", "docs/cli.md", "docs/scripting.md", "docs/batch.md", "docs/drainage.md"]
 BLOCK = re.compile(r"^```(python|sh|bash|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -77,7 +77,7 @@ def test_the_example_data_comes_from_its_generator_and_gives_its_landscape(repos
     generator["main"](tmp_path)
     for path in tmp_path.rglob("*.geojson"):
         made, kept = geopandas.read_file(path), geopandas.read_file(examples / path.relative_to(tmp_path))
-        assert sorted(made["ELEV"]) == sorted(kept["ELEV"]) and made.length.sum() == pytest.approx(
+        assert sorted(made.get("ELEV", ())) == sorted(kept.get("ELEV", ())) and made.length.sum() == pytest.approx(
             kept.length.sum(), 1e-3
         )
     dem = rbfpu_gis.make_dem([examples / "contours.geojson", examples / "spot_heights.geojson"], resolution=10)

@@ -71,6 +71,13 @@ def test_the_command_spreads_the_tiles_and_gives_the_local_result(client, survey
     assert sum(shares) >= 6 and min(shares) > 0
 
 
+def test_a_drained_dem_is_the_local_one(client, repository):
+    contours, streams = (repository / "examples" / f"{name}.geojson" for name in ("contours", "streams"))
+    local, spread = (make_dem(contours, streams=streams, drainage=True, scheduler=each) for each in (None, client))
+    assert local.summary["largest_change"] > 0
+    np.testing.assert_array_equal(spread.array, local.array)
+
+
 def test_few_tasks_are_in_flight(client):
     taken = []
     tasks = (taken.append(number) or partial(abs, -number) for number in range(40))

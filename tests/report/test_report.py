@@ -78,3 +78,17 @@ def test_odd_surfaces_are_drawn_with_finite_numbers(keywords):
     page, _ = page_of(**keywords)
     values = [value for _, attributes in page.tags for name, value in attributes.items() if name != "href"]
     assert not [word for word in (*values, *page.text.split()) if "nan" in word or word.strip("+-.,") == "inf"]
+
+
+def test_streams_and_remaining_sinks_are_drawn_and_counted():
+    xy = np.random.default_rng(0).uniform(0, 100, (400, 2))
+    z = 0.1 * xy[:, 0] - 5 * np.exp(-((xy - (50, 70)) ** 2).sum(axis=1) / 100)
+    stream = np.array([(90, 20, np.nan), (10, 20, np.nan)])
+    layers = [
+        Features("survey", np.column_stack([xy, z]), np.arange(400)),
+        Features("brook", stream, np.arange(1), np.array([0, 2]), role="streams"),
+    ]
+    plan = plan_dem(layers, Options.from_keywords(drainage=True))
+    page = Page(render(Report(plan, layers, None, plan.notices, None, {}, "rbfpu")))
+    assert {"#0b5fd0", "#8a1fb4"} <= {attributes.get("stroke") for _, attributes in page.tags}
+    assert re.search(r"Sinks cleared\s+\d+\s+Sinks kept\s+1\s", page.text) and "Purple dots" in page.text

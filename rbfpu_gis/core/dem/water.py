@@ -164,9 +164,8 @@ def describe_drainage(summary: dict[str, Any]) -> str:
     """Return what a DEM's `summary` says of its drainage as a line of text, which is empty if it was not drained."""
     if "sinks_cleared" not in summary:
         return ""
-    return "{sinks_cleared:,} sinks cleared and {sinks_kept:,} kept, largest change {largest_change:.3g}".format_map(
-        summary
-    )
+    text = "sinks cleared: {sinks_cleared:,}, kept: {sinks_kept:,}; largest change {largest_change:.3g}"
+    return text.format_map(summary)
 
 
 def _sink_notices(sinks: Sinks, xy: np.ndarray) -> tuple[Notice, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+from scipy import ndimage
 
 from rbfpu_gis import batch, make_dem
 from rbfpu_gis.core.dem.hillshade import hillshade
@@ -40,6 +41,15 @@ def test_four_sheets_match_the_whole_map(contours, sheets, tmp_path, read_raster
     assert sum(outcome.width * outcome.height for outcome in result) < 1.1 * whole.array.size
     shade = np.nan_to_num(read_raster(tmp_path / "out" / "mosaic_hillshade.vrt"))
     np.testing.assert_allclose(shade[1:-1, 1:-1], hillshade(heights, whole.resolution)[1:-1, 1:-1], atol=1)
+
+
+def test_sheets_drain_across_their_joins(repository, sheets, tmp_path, read_raster):
+    streams = repository / "examples" / "streams.geojson"
+    result = batch(sheets, tmp_path / "out", seamless=True, resolution=10, streams=streams, drainage=True)
+    assert len(result) == 4
+    z = np.pad(read_raster(result.mosaic), 1, constant_values=np.nan)
+    lowest = ndimage.minimum_filter(np.nan_to_num(z), footprint=np.arange(9).reshape(3, 3) != 4)
+    assert (lowest < z)[np.isfinite(z)].all()
 
 
 def test_bad_sheets_fail_alone_and_a_changed_one_remakes_its_neighbours(sheets, tmp_path, read_raster):
