@@ -37,8 +37,16 @@ from .profiles import contradictions, even_profile, falling_profile
 
 #: Gaps between lines are bridged up to this many sample spacings. More also joins streams across narrow divides.
 _GAP = 3.0
-#: How far a mapped stream may lie from the floor of its valley, in cells.
-_OFF_COURSE = 2.0
+#: The distance of the banks from a stream, in sample spacings, which are at least a cell. A mapped stream may lie this
+#: far from the floor of its valley.
+_BANK_DISTANCE = 2.0
+#: Among contours, the incision grows with the standard error only up to this fraction of the interval. Larger errors
+#: are those of wide plains, where streams do not cut deeper.
+_MOST_ERROR = 0.15
+#: The incision is whole where the contours show a valley this many intervals deep between the banks.
+_FULL_VALLEY = 0.1
+#: The fraction of it that is left where they show no valley.
+_ON_PLAINS = 0.3
 #: The profile stays within this many standard errors of the surface. Less reports more contradictions, and more lets a
 #: wrong line reshape more ground.
 _STANDARD_ERRORS = 3.0
@@ -55,7 +63,10 @@ _CLEARANCE = 0.3
 #: The half width of the ground that moves with a stream, as a multiple of the stream's distance from the data there.
 _VALLEY_WIDTH = 0.7
 #: A pseudo-observation is on a stream's valley floor if it is within this many times its distance from the data.
-_FLOOR_WIDTH = 1.5
+_FLOOR_WIDTH = 1.25
+#: A valley begins to have a floor where the stream is the first of these many sample spacings from the data, and has a
+#: whole one from the second. On a slope with close contours, the ground beside a stream may well lie below it.
+_FLOOR_CLEARANCE = (2.5, 5.0)
 #: The valley floor rises from the stream as steeply as the stream falls, up to this fraction of the contour interval.
 _FLOOR_RISE = 0.1
 
@@ -81,7 +92,7 @@ class _Shaping:
 
 
 #: Contours cross the stream itself, so they fix its height well. Their kernel is not tuned, so creases gain nothing.
-_AMONG_CONTOURS = _Shaping(incision=0.75, even_weight=0.25, creases=False)
+_AMONG_CONTOURS = _Shaping(incision=0.8, even_weight=0.12, creases=False)
 #: Scattered points lie beside the stream, mostly on its banks.
 _AMONG_POINTS = _Shaping(incision=0.35, even_weight=0.05, creases=True)
 
@@ -120,23 +131,26 @@ class Streams(Constraint):
         lines = bridge_gaps(self._lines, _GAP * self._step)
         xy = lines.xyz[:, :2]
         lake, level = self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), np.zeros(len(xy)))
-        z, sigma, low, high = self._ground(lines, fit, feedback)
+        z, sigma, banks = self._ground(lines, fit, feedback.part(0, 0.6))
+        slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
+        slack += max(_CONTOUR_SLACK * self._interval, _LEAST_SLACK * fit.units.span)
+        low, high, depth = np.minimum(z, banks.min(axis=0)) - slack, z + slack, banks.mean(axis=0) - z
         z, low, high = (np.where(lake >= 0, level, heights) for heights in (z, low, high))
         data = cKDTree(stack([xyz for group, xyz in samples.items() if group != PSEUDO_OBSERVATION])[:, :2])
         clearance = np.where(lake >= 0, 0.0, data.query(xy)[0])
 
         network, rows = split_at_junctions(lines, lake)
         inland = self._context.hull.depth(xy[rows]) > _GAP * self._step
-        network, order = directed(network, z[rows], np.where(inland, 1, _EDGE_OUTLET) * 2 * np.median(high - z))
-        z, sigma, low, high, clearance = (array[rows[order]] for array in (z, sigma, low, high, clearance))
+        network, order = directed(network, z[rows], np.where(inland, 1, _EDGE_OUTLET) * 2 * np.median(slack))
+        z, sigma, low, high, depth, clearance = (a[rows[order]] for a in (z, sigma, low, high, depth, clearance))
         reaches = network.reaches
         feedback.report(0.7)
 
         surveyed = self._channels.holds(reaches.xyz[:, :2])
         wrong = contradictions(network, low, high, surveyed)
         cut, fall = wrong | surveyed, _LEAST_FALL * fit.units.span
-        incised = z - self._shaping.incision * sigma * np.minimum(1, clearance / self._step)
-        even = even_profile(network, z, clearance < self._step, cut)
+        even, depth = (even_profile(network, values, clearance < self._step, cut) for values in (z, depth))
+        incised = z - self._incision(sigma, depth) * np.minimum(1, clearance / self._step)
         incised, even = (falling_profile(network, heights, low, high, cut, fall) for heights in (incised, even))
         reaches = replace(
             reaches, xyz=np.column_stack([reaches.xyz[:, :2], incised + self._shaping.even_weight * (even - incised)])
@@ -158,17 +172,22 @@ class Streams(Constraint):
         return {**samples, PSEUDO_OBSERVATION: beside, STREAM: profile[:, :3]}
 
     def _ground(self, lines: Lines, fit: Interpolant, feedback: Feedback) -> tuple[np.ndarray, ...]:
-        """Return the height of the `fit` at each vertex of `lines`, its standard error, and the least and the greatest
-        height that the stream may have there.
+        """Return the height (n,) of the `fit` at each vertex of `lines`, its standard error (n,), and the heights
+        (2, n) of the banks to the left and the right.
         """
-        xy, across = lines.xyz[:, :2], _OFF_COURSE * self._context.cell * left_normals(lines)
-        z, sigma = next(
-            fit.evaluate([Scattered(np.vstack([xy, xy + across, xy - across]))], True, feedback.part(0, 0.6))
-        )
-        z, sigma = z.reshape(3, -1), np.asarray(sigma)[: len(xy)]
-        slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
-        slack += max(_CONTOUR_SLACK * self._interval, _LEAST_SLACK * fit.units.span)
-        return z[0], sigma, z.min(axis=0) - slack, z[0] + slack
+        xy, across = lines.xyz[:, :2], _BANK_DISTANCE * self._step * left_normals(lines)
+        z, sigma = next(fit.evaluate([Scattered(np.vstack([xy, xy + across, xy - across]))], True, feedback))
+        return z[: len(xy)], np.asarray(sigma)[: len(xy)], z[len(xy) :].reshape(2, -1)
+
+    def _incision(self, sigma: np.ndarray, valley_depth: np.ndarray) -> np.ndarray:
+        """Return how far the stream is expected to lie below a smooth surface with the standard error `sigma`.
+
+        `valley_depth` is how far it lies below its banks where contours cross it, upstream and downstream.
+        """
+        if not self._contours:
+            return self._shaping.incision * sigma
+        in_valley = np.clip(_ON_PLAINS + valley_depth / (_FULL_VALLEY * self._interval), 0, 1)
+        return self._shaping.incision * in_valley * np.minimum(sigma, _MOST_ERROR * self._interval)
 
     def _on_valley_floors(self, xyz: np.ndarray, profile: np.ndarray, data: cKDTree) -> np.ndarray:
         """Return the pseudo-observations `xyz` moved with the nearest stream, so that it lies in a valley and not in a
@@ -183,6 +202,7 @@ class Streams(Constraint):
         z = xyz[:, 2] + change * weight * np.minimum(1, clearance / stream_clearance)
         floor = height + np.minimum(gradient * distance, _FLOOR_RISE * self._interval)
         on_floor = np.clip(_FLOOR_WIDTH * 2 - 2 * distance / clearance, 0, 1)
+        on_floor *= np.interp(stream_clearance / self._step, _FLOOR_CLEARANCE, (0, 1))
         z += on_floor * np.clip(floor - z, 0, self._interval)
         return np.column_stack([xyz[:, :2], z])[distance > self._step / 2]
 
