@@ -33,7 +33,7 @@ from ..groups import BREAKLINE, PSEUDO_OBSERVATION, STREAM, standard_groups
 from ..lakes import Lakes
 from .channels import Channels
 from .network import bridge_gaps, directed, split_at_junctions
-from .profiles import contradictions, even_profile, falling_profile
+from .profiles import contradictions, even_profile, falling_profile, falling_to_the_ends
 
 #: Gaps between lines are bridged up to this many sample spacings. More also joins streams across narrow divides.
 _GAP = 3.0
@@ -56,6 +56,8 @@ _CONTOUR_SLACK = 0.25
 _LEAST_SLACK = 0.003
 #: The cost of making a second outlet at the edge of the data, as a fraction of the cost of one elsewhere.
 _EDGE_OUTLET = 0.3
+#: Above the first contour and below the last, the even profile falls by at least this fraction of the interval.
+_END_FALL = 0.4
 #: The least fall along a segment, as a fraction of the data's range of heights.
 _LEAST_FALL = 1e-5
 #: Among contours, samples of the profile keep this many sample spacings from the data.
@@ -63,7 +65,7 @@ _CLEARANCE = 0.3
 #: The half width of the ground that moves with a stream, as a multiple of the stream's distance from the data there.
 _VALLEY_WIDTH = 0.7
 #: A pseudo-observation is on a stream's valley floor if it is within this many times its distance from the data.
-_FLOOR_WIDTH = 1.25
+_FLOOR_WIDTH = 2.0
 #: A valley begins to have a floor where the stream is the first of these many sample spacings from the data, and has a
 #: whole one from the second. On a slope with close contours, the ground beside a stream may well lie below it.
 _FLOOR_CLEARANCE = (2.5, 5.0)
@@ -149,7 +151,10 @@ class Streams(Constraint):
         surveyed = self._channels.holds(reaches.xyz[:, :2])
         wrong = contradictions(network, low, high, surveyed)
         cut, fall = wrong | surveyed, _LEAST_FALL * fit.units.span
-        even, depth = (even_profile(network, values, clearance < self._step, cut) for values in (z, depth))
+        depth = even_profile(network, depth, clearance < self._step, cut)
+        even = even_profile(
+            network, *falling_to_the_ends(network, z, clearance < self._step, cut, _END_FALL * self._interval), cut
+        )
         incised = z - self._incision(sigma, depth) * np.minimum(1, clearance / self._step)
         incised, even = (falling_profile(network, heights, low, high, cut, fall) for heights in (incised, even))
         reaches = replace(

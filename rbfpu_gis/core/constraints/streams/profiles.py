@@ -88,6 +88,24 @@ def even_profile(network: Network, z: np.ndarray, pinned: np.ndarray, cut: np.nd
     return spsolve((laplacian(graph + graph.T) + diags(weights)).tocsc(), weights * (z - z.min())) + z.min()
 
 
+def falling_to_the_ends(
+    network: Network, z: np.ndarray, pinned: np.ndarray, cut: np.ndarray, fall: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `z` (n,) and `pinned` (n,) with the sources and the outlets pinned too, if they were not.
+
+    A source is put at least `fall` above the pinned vertices downstream, and an outlet as far below those upstream.
+    Otherwise the even profile would be level from the last data to the end.
+    """
+    z, ends, (upper, lower) = z.copy(), pinned.copy(), network.nodes.T
+    sources, outlets = network.reaches.first[~np.isin(upper, lower)], network.reaches.last[~np.isin(lower, upper)]
+    sources, outlets = sources[~pinned[sources]], outlets[~pinned[outlets]]
+    above = running_maximum(network, np.where(pinned, z, -np.inf), cut)[sources] + fall
+    below = running_minimum(network, np.where(pinned, z, np.inf), cut)[outlets] - fall
+    z[sources], z[outlets] = np.maximum(z[sources], above), np.minimum(z[outlets], below)
+    ends[sources] = ends[outlets] = True
+    return z, ends
+
+
 def falling_profile(
     network: Network, z: np.ndarray, low: np.ndarray, high: np.ndarray, cut: np.ndarray, fall: float
 ) -> np.ndarray:

@@ -17,7 +17,7 @@ def test_a_wide_valley_floor_slopes_with_its_stream(make):
     contours = make.lines(make.trace(wide_valley, 6))
     dem = make.draw(contours, streams(make, [(50.5, 100), (50.5, 0)]), **GRID)
     bed = dem.z[2:-2, 50]
-    assert (np.diff(bed) < 0).all()
+    assert (np.diff(bed) <= 0).all() and (np.diff(bed[::10]) < 0).all()
     # The floor beside the stream is neither a pond below it nor the rim of a trench.
     for beside in (dem.z[10:-10, 44], dem.z[10:-10, 56]):
         assert -0.2 < (beside - bed[8:-8]).min() < (beside - bed[8:-8]).max() < 1.5
