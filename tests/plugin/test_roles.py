@@ -119,3 +119,14 @@ def test_heights_of_masts_are_refused_beside_contours(qgis, site, save, tmp_path
     masts = save(site.frames["points"][:3][["geometry"]].assign(HEIGHT=[12, 30.5, 8]))
     outcome = qgis.run(INPUT=site.contours, INPUTS=[masts, "", ""], OUTPUT=tmp_path / "dem.tif")
     assert not outcome.ok and "seems to hold no heights" in str(outcome)
+
+
+def test_streams_sinks_and_drainage_give_the_commands_dem(qgis, repository, save, tmp_path, assert_as_command):
+    contours, streams = (str(repository / "examples" / f"{name}.geojson") for name in ("contours", "streams"))
+    sinks = save(gpd.GeoDataFrame(geometry=[shapely.Point(500_230, 5_200_570).buffer(150)], crs=32633))
+    outcome = qgis.run(INPUT=contours, STREAMS=streams, SINKS=sinks, DRAINAGE=True, OUTPUT=tmp_path / "dem.tif")
+    assert outcome.ok, outcome
+    summary = assert_as_command(tmp_path / "dem.tif", contours, streams=streams, sinks=sinks, drainage=True)
+    assert any(
+        f"sinks cleared: {summary['sinks_cleared']}, kept: {summary['sinks_kept']};" in text for text in outcome.info
+    )
