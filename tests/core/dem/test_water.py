@@ -163,3 +163,20 @@ def test_pyflwdir_finds_the_sinks_that_are_listed(make):
     ponds, count = ndimage.label(pyflwdir.dem.fill_depressions(z)[0] - z > 1e-5, np.ones((3, 3)))
     assert dem.plan.summary["sinks_cleared"] > 0 and dem.plan.summary["sinks_kept"] == count > 2
     assert sorted(ponds.flat[ends]) == list(range(1, count + 1))
+
+
+def test_one_spot_height_on_a_valley_floor_does_not_show_a_hollow(make):
+    contours = make.lines(make.trace(lambda x, y: 50 - 0.02 * x + 0.2 * np.hypot(y - 50, 10), 4))
+    layers = contours, make.points([(40.5, 50.5)], 48.6)
+    before, after = make.draw(*layers, **GRID), make.draw(*layers, drainage=True, **GRID)
+    assert len(pits(before)) and not len(pits(after)) and after.z[49, 40] == pytest.approx(48.6, abs=0.5)
+
+
+def test_a_depression_contour_smaller_than_a_cell_keeps_its_hollow(make):
+    lines = [
+        *make.trace(lambda x, y: 50.3 - 0.03 * x + 0.15 * np.hypot(y - 50, 10), 2),
+        make.ring(0.4, 50, (20, 50), 8),
+    ]
+    dem = make.draw(make.lines(lines), drainage=True, **GRID)
+    (place,) = dem.notices["sink"].places
+    assert "depression contour" in place.detail and np.hypot(place.x - 20, place.y - 50) < 3
