@@ -12,6 +12,7 @@ import numpy as np
 from .. import __version__
 from ..core.geometry.grid import Grid
 from ..core.options import Options, flag_of
+from ..core.options.output import OUTPUT_SETTINGS
 from ..core.runtime.feedback import Feedback
 from ..io.crs import describe
 from ..io.files import as_path
@@ -80,6 +81,12 @@ def make_dem(
     shape_range: Iterable[float] | None = (0.001, 10.0),
     uncertainty: FilePath | bool | None = None,
     hillshade: FilePath | None = None,
+    slope: FilePath | None = None,
+    aspect: FilePath | None = None,
+    curvature: FilePath | None = None,
+    z_factor: float | None = None,
+    contour_lines: FilePath | None = None,
+    interval: float | None = None,
     patches: FilePath | None = None,
     residuals: FilePath | None = None,
     warnings: FilePath | None = None,
@@ -170,7 +177,7 @@ def run_dem(
         arrays = {flag: np.full((plan.grid.rows, plan.grid.cols), np.nan, np.float32) for flag in in_memory}
         tags = tags_for(sources, options) | more_tags()
         command = command_for("dem", sources, ["-o", output or "dem.tif"], options)
-        drawn = DRAWN if paths.keys() & LAYER_FLAGS - {"--warnings"} else 1.0
+        drawn = DRAWN if paths.keys() & LAYER_FLAGS - {"--warnings", "--contour-lines"} else 1.0
         figures = draw_rasters(job, plan, options, paths | arrays, tags, cluster, feedback.part(PLANNED, drawn))
         figures |= write_layers(job, plan, options, paths, command, feedback.part(drawn, 1))
         feedback.report(1.0)
@@ -185,7 +192,8 @@ def run_dem(
 def extra_outputs(options: Options) -> dict[str, Any]:
     """The outputs besides the DEM that are asked for, by flag."""
     given = {item.name: getattr(options.output, item.name) for item in fields(options.output)}
-    del given["overwrite"]
+    for name in ("overwrite", *OUTPUT_SETTINGS):
+        del given[name]
     return {flag_of(name): value for name, value in given.items() if value is not None and value is not False}
 
 
@@ -203,7 +211,7 @@ def _summarise(
         "input_settings": input_records(sources, options),
         "roles": job.roles(plan),
         "output": files.get("--output"),
-        "outputs": {"dem" if flag == "--output" else flag.removeprefix("--"): path for flag, path in files.items()},
+        "outputs": {"dem" if flag == "--output" else flag[2:].replace("-", "_"): path for flag, path in files.items()},
         "crs": job.crs,
         "crs_name": None if job.crs is None else describe(job.crs),
         "width": plan.grid.cols,

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.dem.contour_lines import choose_interval
+from ..core.dem.derivatives import DERIVATIVES, z_factor_of
 from ..core.geometry.boxes import bounds_of, boxes_meet
 from ..core.geometry.grid import Bounds, Grid, Tile
 from ..core.options import Options
@@ -25,8 +28,8 @@ if TYPE_CHECKING:
     from ..core.dem.plan import DemPlan
 
 #: The outputs that are not rasters.
-LAYER_FLAGS = frozenset({"--patches", "--residuals", "--warnings", "--report"})
-#: The share of the rasters' progress that the tiles take. Overviews, reading back and the hillshade are the rest.
+LAYER_FLAGS = frozenset({"--contour-lines", "--patches", "--residuals", "--warnings", "--report"})
+#: The share of the rasters' progress that the tiles take. Overviews, reading back and derived outputs are the rest.
 TILE_SHARE = 0.92
 
 
@@ -41,15 +44,32 @@ def draw_rasters(
     *,
     is_sheet: bool = False,
 ) -> dict[str, Any]:
-    """Fill the rasters among `targets`, and return the figures for the summary."""
+    """Fill the rasters and the contour lines among `targets`, and return the figures for the summary."""
     rasters = Rasters(plan.grid, job.crs, targets, tags, options.run.threads)
     with closing(_tiles(plan, "--uncertainty" in targets, cluster, feedback.part(0, TILE_SHARE))) as tiles:
         count, least, greatest = rasters.write(tiles, feedback)
     if not count:
         raise InputError(f"No cell of the DEM has a height. {_why_empty(job, plan.grid, options)}")
-    if "--hillshade" in targets:
-        rasters.shade(feedback.part(TILE_SHARE, 1), (lambda xy: plan.heights(xy)[0]) if is_sheet else None)
-    return {"cells_with_height": count, "z_min": least, "z_max": greatest}
+    figures = {"cells_with_height": count, "z_min": least, "z_max": greatest}
+    rest = feedback.part(TILE_SHARE, 1)
+    if any(f"--{name}" in targets for name in DERIVATIVES):
+        map_metres = None if job.crs is None else job.crs.axis_info[0].unit_conversion_factor
+        height_metres = None if job.heights is None else job.heights.metres
+        figures["z_factor"] = options.output.z_factor or z_factor_of(height_metres, map_metres)
+        rasters.derive(figures["z_factor"], rest.part(0, 0.5), (lambda xy: plan.heights(xy)[0]) if is_sheet else None)
+    if isinstance(path := targets.get("--contour-lines"), Path):
+        figures["interval"] = choose_interval(options.output.interval, least, greatest)
+        rasters.trace(path, figures["interval"], rest.part(0.5, 1))
+    return figures
+
+
+def draw_contour_lines(
+    job: Job, plan: DemPlan, options: Options, path: Path, cluster: Cluster | None, feedback: Feedback
+) -> None:
+    """Write the contour lines of a plan whose heights no single raster holds, by way of a temporary one."""
+    with TemporaryDirectory(dir=path.parent) as folder:
+        targets = {"--output": Path(folder, "heights.tif"), "--contour-lines": path}
+        draw_rasters(job, plan, options, targets, {}, cluster, feedback)
 
 
 def write_layers(

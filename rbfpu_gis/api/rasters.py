@@ -1,4 +1,4 @@
-"""From a plan's tiles to the heights, their errors and their shading, in files or in arrays."""
+"""From a plan's tiles to the heights, their errors and what is derived from them, in files or in arrays."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.dem.hillshade import hillshade
+from ..core.dem.contour_lines import trace_contours
+from ..core.dem.derivatives import DERIVATIVES, ReadHeights, derived_tiles
 from ..core.dem.raster_format import BAND_TITLES
 from ..core.geometry.grid import Grid, Tile, Window
 from ..core.runtime.feedback import Feedback
@@ -46,35 +47,40 @@ class Rasters:
                     least, greatest = min(least, float(known.min())), max(greatest, float(known.max()))
         return count, least, greatest
 
-    def shade(self, feedback: Feedback, beyond: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
-        """Write the hillshade of the stored heights. Each tile is read with a rim, so its edges leave no trace.
+    def derive(
+        self, z_factor: float, feedback: Feedback, beyond: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
+        """Write the hillshade, slope, aspect and curvature among the targets, from the stored heights.
 
         `beyond` gives the heights at (k, 2) points just outside the grid, for a map sheet that has neighbours.
         """
+        with ExitStack() as stack:
+            puts = {
+                name: self._open(f"--{name}", stack, feedback, dtype)
+                for name, (_, dtype) in DERIVATIVES.items()
+                if f"--{name}" in self.targets
+            }
+            tiles = derived_tiles(list(puts), self.grid, self._reader(stack), z_factor, feedback, beyond)
+            for name, window, values in tiles:
+                puts[name](window, values)
+
+    def trace(self, path: Path, interval: float, feedback: Feedback) -> None:
+        """Write the contour lines of the stored heights to `path`."""
+        from contourpy import contour_generator
+
+        from ..io.write.contour_lines import write_contour_lines
+
+        with ExitStack() as stack:
+            batches = trace_contours(self.grid, self._reader(stack), interval, contour_generator, feedback)
+            write_contour_lines(path, batches, self.crs)
+
+    def _reader(self, stack: ExitStack) -> ReadHeights:
+        heights = self.targets["--output"]
+        if isinstance(heights, np.ndarray):
+            return lambda window: heights[window.slices]
         from ..io.write.geotiff import open_raster, read_window
 
-        heights, windows = self.targets["--output"], list(self.grid.windows())
-        with ExitStack() as stack:
-            put = self._open("--hillshade", stack, feedback, "uint8")
-            raster = stack.enter_context(open_raster(heights)) if isinstance(heights, Path) else None
-            read = partial(read_window, raster) if isinstance(heights, Path) else lambda part: heights[part.slices]
-            for done, window in enumerate(windows, 1):
-                put(window, hillshade(self._with_rim(window, read, beyond), self.grid.cell)[1:-1, 1:-1])
-                feedback.report(done / len(windows))
-
-    def _with_rim(
-        self, window: Window, read: Callable[[Window], np.ndarray], beyond: Callable[[np.ndarray], np.ndarray] | None
-    ) -> np.ndarray:
-        wide = Window(window.row - 1, window.col - 1, window.rows + 2, window.cols + 2)
-        row, col = max(wide.row, 0), max(wide.col, 0)
-        rows, cols = min(wide.row + wide.rows, self.grid.rows) - row, min(wide.col + wide.cols, self.grid.cols) - col
-        inside = Window(row - wide.row, col - wide.col, rows, cols).slices
-        z, outside = np.full((wide.rows, wide.cols), np.nan, np.float32), np.ones((wide.rows, wide.cols), bool)
-        z[inside], outside[inside] = read(Window(row, col, rows, cols)), False
-        if beyond is not None and outside.any():
-            (x, y), (down, across) = self.grid.axes(wide), np.nonzero(outside)
-            z[outside] = beyond(np.column_stack([x[across], y[down]]))
-        return z
+        return partial(read_window, stack.enter_context(open_raster(heights)))
 
     def _open(
         self, flag: str, stack: ExitStack, feedback: Feedback, dtype: str = "float32"

@@ -14,7 +14,18 @@ if TYPE_CHECKING:
     from ..api.batch.outcome import BatchResult, Outcome
 
 #: The outputs that take a path in `dem`. Here each is named after its input.
-SWITCHES = ("uncertainty", "hillshade", "patches", "residuals", "warnings", "report")
+SWITCHES = (
+    "uncertainty",
+    "hillshade",
+    "slope",
+    "aspect",
+    "curvature",
+    "contour_lines",
+    "patches",
+    "residuals",
+    "warnings",
+    "report",
+)
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:

@@ -47,7 +47,9 @@ def _describe(summary: dict[str, Any]) -> str:
         "from": f"{' and '.join(used) or 'the inputs'}, by the method {summary['settings']['method']}",
         "inputs": "\n".join(describe_roles(summary["roles"])),
         "drainage": describe_drainage(summary),
-        **{name: path for name, path in summary["outputs"].items() if name != "dem"},
+        **{name.replace("_", " "): path for name, path in summary["outputs"].items() if name != "dem"},
+        "interval": f"{summary['interval']:g}" if "interval" in summary else "",
+        "z-factor": f"{summary['z_factor']:.6g}" if "z_factor" in summary else "",
     }
     if warnings := sum(notice["warning"] for notice in summary["notices"]):
         lines["warnings"] = f"{warnings}, see above" + (f" and in {lines['warnings']}" if "warnings" in lines else "")

@@ -74,6 +74,12 @@ def batch(
     shape_range: Iterable[float] | None = (0.001, 10.0),
     uncertainty: bool | None = None,
     hillshade: bool | None = None,
+    slope: bool | None = None,
+    aspect: bool | None = None,
+    curvature: bool | None = None,
+    z_factor: float | None = None,
+    contour_lines: bool | None = None,
+    interval: float | None = None,
     patches: bool | None = None,
     residuals: bool | None = None,
     warnings: bool | None = None,
@@ -177,7 +183,7 @@ def _switches(options: Options) -> list[str]:
     wanted = extra_outputs(options)
     for flag, value in wanted.items():
         if value is not True:
-            name = flag.removeprefix("--")
+            name = flag.removeprefix("--").replace("-", "_")
             raise OptionError(f"In a batch {name} is True or False, not {value!r}: it writes NAME{ENDINGS[flag]}.")
     return list(wanted)
 

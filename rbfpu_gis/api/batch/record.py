@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from ... import __version__
-from ...core.options import Options
+from ...core.options import Options, flag_of
 from ...core.options.inputs import SUPPORTING_ROLES, Input, input_record, is_plain
+from ...core.options.output import OUTPUT_SETTINGS
 from ...core.runtime.errors import InputError, OutputError
 from ...core.runtime.notices import Notice
 from ...core.runtime.staging_folder import remove_leftovers
@@ -144,8 +145,8 @@ def is_batch_file(path: Path) -> bool:
             return listed_outputs(path) is not None
         if path.name.endswith((ENDINGS["--report"], ".vrt")):
             return b"rbfpu" in path.read_bytes()
-        for layer in ("patches", "residuals", "warnings"):
-            if path.name.endswith(ENDINGS[f"--{layer}"]):
+        for layer in ("contour_lines", "patches", "residuals", "warnings"):
+            if path.name.endswith(ENDINGS[flag_of(layer)]):
                 with path.open("rb") as file:  # SQLite keeps the tables' definitions near the start
                     return f'CREATE TABLE "{layer}"'.encode() in file.read(BLOCK)
     return False
@@ -177,6 +178,7 @@ def _settings_digest(options: Options) -> str:
 
         cells, crs = read_like(grid.like)
         settings["like"] = [repr(cells), crs and crs.to_wkt()]
+    settings |= {name: float(value) for name in OUTPUT_SETTINGS if (value := getattr(options.output, name))}
     settings |= {role: [] for role in SUPPORTING_ROLES}
     for item in supporting_inputs(options):
         contents = digest_of(path) if (path := as_path(item)) else _geometry_digest(item.source)

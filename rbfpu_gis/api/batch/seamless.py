@@ -18,7 +18,7 @@ from ...io.write.staging import staged
 from ...io.write.vrt import write_vrt
 from ..cluster import Cluster
 from ..dem import PLANNED, READ
-from ..draw import LAYER_FLAGS, draw_rasters, write_layers
+from ..draw import LAYER_FLAGS, draw_contour_lines, draw_rasters, write_layers
 from ..job import Job, load_job
 from ..messages import Listener
 from ..settings import SOFTWARE, command_for, tags_for
@@ -139,7 +139,11 @@ class Mosaic:
                 job, plan = plan_sheet(job, self.options, feedback.part(READ, PLANNED))
                 listener(plan.notices)
                 command = command_for("batch", sources, ["--output-dir", self.folder, "--seamless"], self.options)
-                write_layers(job, plan, self.options, paths, command, feedback.part(PLANNED, start))
+                step, share = feedback.part(PLANNED, start), 0.5 * ("--contour-lines" in paths)
+                if share:
+                    lines = paths["--contour-lines"]
+                    draw_contour_lines(job, plan, self.options, lines, self.cluster, step.part(0, share))
+                write_layers(job, plan, self.options, paths, command, step.part(share, 1))
             extents = [self._extent_in(job.crs, info, feedback) for info in infos]
         except RbfpuError as error:
             yield from (failure(infos[index].sheet.source, error, feedback) for index in due)

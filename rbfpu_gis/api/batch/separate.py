@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...core.options import Options, OutputOptions, RunOptions
+from ...core.options import Options, RunOptions
 from ...core.options.inputs import Input
 from ...core.runtime.errors import Cancelled
 from ...core.runtime.feedback import Feedback
@@ -88,8 +88,9 @@ def _outcome_or_fingerprint(sheet: Sheet, existing: ExistingOutputs, feedback: F
 
 def _make(sheet: Sheet, fingerprint: str, options: Options, feedback: Feedback) -> tuple[Outcome, list[Notice]]:
     """Make one input's outputs, and return its outcome and its notices."""
-    extras = {flag.removeprefix("--"): path for flag, path in sheet.outputs.items() if flag != "--output"}
-    options = replace(options, output=OutputOptions(**extras, overwrite=True))  # `require_replaceable` has allowed it
+    extras = {flag[2:].replace("-", "_"): path for flag, path in sheet.outputs.items() if flag != "--output"}
+    # `require_replaceable` has allowed the overwriting.
+    options = replace(options, output=replace(options.output, **extras, overwrite=True))
     notices: list[Notice] = []
     try:
         run_dem(

@@ -18,10 +18,15 @@ def hillshade(z: np.ndarray, cell: float) -> np.ndarray:
     from a cell's eight neighbours alone, so a block with a border of one cell is shaded as the whole raster is. Beside
     an edge or a hole, slopes come from the neighbours that remain.
     """
-    padded = np.pad(np.asarray(z, dtype=np.float32), 1, constant_values=np.nan)
-    east, north = _rise_per_column(padded) / float(cell), -_rise_per_column(padded.T).T / float(cell)
+    east, north = gradient(z, cell)
     light = (SUN[2] - SUN[0] * east - SUN[1] * north) / np.sqrt(1 + east**2 + north**2)
     return np.where(np.isnan(z), 0, np.rint(1 + 254 * np.clip(light, 0, 1))).astype(np.uint8)
+
+
+def gradient(z: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rise per length towards the east and towards the north at each cell, by Horn's method."""
+    padded = np.pad(np.asarray(z, dtype=np.float32), 1, constant_values=np.nan)
+    return _rise_per_column(padded) / float(cell), -_rise_per_column(padded.T).T / float(cell)
 
 
 def _rise_per_column(padded: np.ndarray) -> np.ndarray:

@@ -19,7 +19,14 @@ NODATA = -9999.0
 #: The version of the layout of the RBFPU_ tags. It rises when a tag changes its meaning.
 TAG_FORMAT = 1
 #: The description of each raster's band, by the key of the option that asks for the raster.
-BAND_TITLES = {"output": "elevation", "uncertainty": "standard error", "hillshade": "hillshade"}
+BAND_TITLES = {
+    "output": "elevation",
+    "uncertainty": "standard error",
+    "hillshade": "hillshade",
+    "slope": "slope in degrees",
+    "aspect": "aspect in degrees",
+    "curvature": "curvature",
+}
 #: The level of DEFLATE compression. Higher levels take much longer and save little on floating-point heights.
 DEFLATE_LEVEL = 1
 #: The uncompressed size in bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.

@@ -10,7 +10,18 @@ from .declare import invalid, option, require_choice, require_count, require_pos
 #: The values of the option `holdout`: the kinds of data that can be held out of the fit and then predicted.
 HOLDOUTS = ("auto", "levels", "lines", "blocks", "points")
 #: The options of `make_dem` that `validate` does not take.
-DEM_ONLY = ("uncertainty", "hillshade", "patches", "scheduler")
+DEM_ONLY = (
+    "uncertainty",
+    "hillshade",
+    "slope",
+    "aspect",
+    "curvature",
+    "z_factor",
+    "contour_lines",
+    "interval",
+    "patches",
+    "scheduler",
+)
 
 
 @dataclass(frozen=True)

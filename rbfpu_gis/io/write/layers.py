@@ -67,29 +67,41 @@ def _write(
     layer: str,
     feedback: Feedback,
 ) -> None:
+    def parts() -> Iterator[tuple[np.ndarray, Mapping[str, np.ndarray]]]:
+        for rows in chunks(count, CHUNK) or [slice(0, 0)]:
+            yield shapes(rows), {name: np.asarray(column)[rows] for name, column in columns.items()}
+            feedback.report(rows.stop / max(count, 1))
+
+    write_layer(path, parts(), kind, crs, layer)
+
+
+def write_layer(
+    path: Path, parts: Iterable[tuple[np.ndarray, Mapping[str, np.ndarray]]], kind: str, crs: CRS | None, layer: str
+) -> None:
+    """Write a new GeoPackage from one or more `parts`, each with Shapely geometries of this `kind` and their fields."""
     import shapely
     from pyogrio import raw, read_info
     from pyogrio.errors import DataLayerError, DataSourceError
 
-    fields = [np.asarray(column) for column in columns.values()]
-    fields = [field.astype(object) if field.dtype.kind == "U" else field for field in fields]
+    count = 0
     try:
         with _plain_path(path) as target, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # the inputs had none, as the user was told
-            for rows in chunks(count, CHUNK) or [slice(0, 0)]:
+            for at, (shapes, columns) in enumerate(parts):
+                fields = [field.astype(object) if field.dtype.kind == "U" else field for field in columns.values()]
                 raw.write(
                     target,
-                    shapely.to_wkb(shapes(rows)),
-                    [np.ascontiguousarray(field[rows]) for field in fields],
+                    shapely.to_wkb(shapes),
+                    [np.ascontiguousarray(field) for field in fields],
                     list(columns),
                     layer=layer,
                     driver="GPKG",
                     geometry_type=kind,
                     crs=crs.to_wkt() if crs is not None else None,
-                    append=rows.start > 0,
+                    append=at > 0,
                     dataset_options={"VERSION": GEOPACKAGE_VERSION},
                 )
-                feedback.report(rows.stop / max(count, 1))
+                count += len(shapes)
             written = read_info(target, layer=layer)
     except (DataLayerError, DataSourceError) as error:
         raise WriteFailed(path, error) from None
