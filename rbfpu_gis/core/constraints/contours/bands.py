@@ -10,7 +10,6 @@ the contours. And where contours enclose a region, it clamps the cells of a *til
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -19,6 +18,7 @@ from ...geometry.lines import Lines
 from ...geometry.regions import Hull
 from ...runtime.arrays import ranges
 from ...runtime.parallel import chunks, ordered_map
+from .clamp import Runs, TileBands, bridges_near, clamped
 from .sides import ChordBounds, Chords, Scanner, adjacent_contours, find_bounds
 
 #: The shortest chord that has room for a pseudo-observation, in sample spacings.
@@ -27,8 +27,6 @@ _SHORTEST_CHORD = 1.5
 _LONG_CHORD = 4.0
 #: The margin, in contour intervals, by which a band is widened beyond a height that contradicts it.
 _WIDENING = 0.1
-#: How far a clamped cell may stay outside its band, as a fraction of the band. With less, the clamp leaves a crease.
-_CLAMP_SOFTNESS = 0.03
 #: A side borders a closed region if at most this fraction of its chords are unreliable or inconsistent. Cells are
 #: clamped only there. Elsewhere the band changes from one scan line to the next, and so would the height.
 _MOST_LEAKS = 0.005
@@ -37,51 +35,6 @@ _MOST_LEAKS = 0.005
 _CACHED_STRIPS = 32
 #: The number of scan lines through single points that are cut into chords at once. It bounds the memory.
 _SCANS_AT_ONCE = 1024
-
-
-@dataclass(frozen=True)
-class Runs:
-    """The bands along the rows, or the columns, of a tile, run-length encoded.
-
-    Run i has ``counts[i]`` cells and the band from ``low[i]`` to ``high[i]``, which is NaN where the region is not
-    closed.
-    """
-
-    counts: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    def run_of_cells(self, rows: int) -> np.ndarray:
-        """Return the index of each cell's run, as an array with so many `rows`."""
-        return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts).reshape(rows, -1)
-
-
-@dataclass(frozen=True)
-class TileBands:
-    """The correction that clamps a tile's cells to their bands.
-
-    `across` holds the bands along the rows, from south to north. `along` holds those along the columns, from west to
-    east. A cell's band encloses both.
-    """
-
-    across: Runs
-    along: Runs
-
-    def __call__(self, z: np.ndarray, sigma: np.ndarray | None = None) -> None:
-        """Clamp the heights `z` (rows, cols) softly, in place. The standard errors `sigma` stay as they are."""
-        by_row, by_col = self.across.run_of_cells(z.shape[0])[::-1], self.along.run_of_cells(z.shape[1]).T[::-1]
-        cells = np.nonzero((z < self.across.low[by_row]) | (z > self.across.high[by_row]))
-        low = np.minimum(self.across.low[by_row[cells]], self.along.low[by_col[cells]])
-        high = np.maximum(self.across.high[by_row[cells]], self.along.high[by_col[cells]])
-        z[cells] = _clamped(z[cells], low, high)
-
-
-def _clamped(z: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Return the heights `z` (k,) clamped softly to the bands from `low` to `high`, where those are known."""
-    z, known = z.copy(), low < high
-    edge, softness = np.clip(z[known], low[known], high[known]), _CLAMP_SOFTNESS * (high - low)[known]
-    z[known] = edge + softness * np.tanh((z[known] - edge) / softness)
-    return z
 
 
 class Bands:
@@ -97,13 +50,15 @@ class Bands:
         The level of each contour.
     loose_ends : (k, 2)
         The positions at which contours end inside the map.
+    bridges : (k, 3)
+        The vertices of the contours' guessed courses through their gaps at labels: x, y and the distance between them.
     """
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float, threads: int | None = None) -> None:
         self._scanner, self._spacing, self._threads = Scanner(contours, hull, spacing), spacing, threads
         self._scans = list(ordered_map(self._scanner.scan, (0, 1), threads))
         self.adjacent = adjacent_contours([chords for _, chords in self._scans])
-        self.levels, self.loose_ends = contours.levels, self._scanner.loose_ends
+        self.levels, self.loose_ends, self.bridges = contours.levels, self._scanner.loose_ends, self._scanner.bridges
         # Scan lines run across the whole map, so a row or a column of tiles shares them.
         self._strip = lru_cache(_CACHED_STRIPS)(partial(_strip, self._scanner))
         self.bounds = find_bounds(self.levels, *self.adjacent)
@@ -165,8 +120,9 @@ class Bands:
 
     def on_tile(self, xs: np.ndarray, ys: np.ndarray) -> TileBands:
         """Return the clamp for the tile with cells at `xs`, ascending, and `ys`, descending."""
-        ys = ys[::-1]
-        return TileBands(self._runs(self._strip(ys.tobytes(), 0), xs), self._runs(self._strip(xs.tobytes(), 1), ys))
+        across = self._runs(self._strip(ys[::-1].tobytes(), 0), xs)
+        along = self._runs(self._strip(xs.tobytes(), 1), ys[::-1])
+        return TileBands(across, along, xs, ys, bridges_near(self.bridges, xs, ys))
 
     def clamp_points(self, xy: np.ndarray, z: np.ndarray) -> None:
         """Clamp the heights `z` (k,) at the points `xy` (k, 2) in place, as `TileBands` clamps cells there."""
@@ -175,7 +131,8 @@ class Bands:
         outside = (z[rows] < across[0]) | (z[rows] > across[1])
         rows, across = rows[outside], across[:, outside]
         along = self._at_points(xy[rows], 1)
-        z[rows] = _clamped(z[rows], np.minimum(across[0], along[0]), np.maximum(across[1], along[1]))
+        low, high = np.minimum(across[0], along[0]), np.maximum(across[1], along[1])
+        z[rows] = clamped(xy[rows], z[rows], low, high, self.bridges)
 
     def _at_points(self, xy: np.ndarray, axis: int) -> np.ndarray:
         """Return the low and the high (2, k) of the band of each point, from a scan line along `axis` through it."""

@@ -3,6 +3,8 @@
 The *band* of a place is the range of heights between the contours around it. Bands are used twice. Pseudo-observations,
 which are samples added between the contours, steer the surface to the height that is expected within the band. Then
 cells that still leave their band are clamped to it.
+
+The kernel between contours follows the *smoothness* of the ground, which the module `smoothness` estimates for the map.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ import numpy as np
 
 from ...geometry.lines import Lines
 from ...ingest.dataset import Origins
-from ...rbf.groups import PointGroup, UnresolvedVariation
+from ...rbf.groups import PointGroup, PowerHint, UnresolvedVariation
 from ...rbf.interpolant import Interpolant
 from ...runtime.arrays import stack
 from ...runtime.feedback import Feedback
@@ -24,9 +26,20 @@ from ..base import Constraint, Context, FitInputs, Samples, TileCorrection
 from ..groups import CONTOUR, PSEUDO_OBSERVATION, standard_groups
 from .bands import Bands
 from .pseudo_observations import between_contours
+from .smoothness import ground_smoothness, thinned_samples
 
-#: A contour's standard error, as a fraction of the interval. With less, its small wiggles show as beads in a hillshade.
-_CONTOUR_ERROR = 0.025
+#: The kernel's exponent between contours on the roughest ground, and on the smoothest. Higher follows rounded hills
+#: better, but overshoots at breaks in slope.
+_POWER_RANGE = (1.7, 3.0)
+#: The fraction of the kernel's elongation down the slope that the first fit keeps on the roughest ground. On the
+#: smoothest it keeps none. More follows gullies better, but flattens the slope's curvature between the lines.
+_FIRST_FIT_ELONGATION = 0.5
+#: A contour's standard error, as a fraction of the interval, on the roughest ground and on the smoothest. With less,
+#: its small wiggles show as beads in a hillshade.
+_CONTOUR_ERROR_RANGE = (0.025, 0.015)
+#: A pseudo-observation's standard error in the fit, as a fraction of the interval. With less, each shows as a bump, and
+#: with more they no longer hold the surface in its band.
+_PSEUDO_OBSERVATION_ERROR = 0.05
 #: The greatest stated standard error, as a fraction of the interval, at which contours are still taken to bound bands.
 _MOST_ERROR_FOR_BANDS = 0.1
 #: For the error map: the standard deviation of the relief between contours that they do not show, in intervals.
@@ -37,6 +50,9 @@ _LEAST_ROUGHNESS = 0.03
 _ERROR_FACTOR = 1.2
 #: The power of the roughness by which that factor grows.
 _ROUGHNESS_POWER = 0.46
+#: A further factor on the error map, on the roughest ground and on the smoothest. The kriging formula takes the kernel
+#: as known, and trusts a smooth one too much. The first fit's errors are enlarged in another way.
+_FINAL_ERROR_FACTOR_RANGE = (1.3, 1.5)
 
 
 class Contours(Constraint):
@@ -55,40 +71,58 @@ class Contours(Constraint):
         self.findings = [*crossings, *misfits]
         bands.drop_bounds(wrong)
         method = context.method
-        self._error = _CONTOUR_ERROR * self.interval if method.smoothing is None else method.smoothing
         self._unresolved = _unresolved_relief(bands)
-        use_bands = method.method == "auto" and self._error <= _MOST_ERROR_FOR_BANDS * self.interval
+        use_bands = method.method == "auto" and (method.smoothing or 0) <= _MOST_ERROR_FOR_BANDS * self.interval
         self._bands = bands if use_bands else None
+        self._smoothness = ground_smoothness(lines, self.interval, context.sampling.step) if use_bands else 0.0
+        usual_error = self._by_smoothness(_CONTOUR_ERROR_RANGE) * self.interval
+        self._error = usual_error if method.smoothing is None else method.smoothing
 
     def samples(self) -> Samples:
         return {CONTOUR: self.lines.xyz}
 
     def groups(self) -> Mapping[int, PointGroup]:
-        """Fit pseudo-observations as closely as contours, but count them in the error map as known to one interval."""
+        """Fit pseudo-observations closely, but count them in the error map as known only to one interval."""
         standard = standard_groups(self._error)
+        # Without bands, nothing would hold back a smoother kernel's overshoot.
+        power = None if self._bands is None else PowerHint(self._by_smoothness(_POWER_RANGE), weight=1.0)
+        factor = 1.0 if self._bands is None else self._by_smoothness(_FINAL_ERROR_FACTOR_RANGE)
+        unresolved = replace(self._unresolved, factor=factor * self._unresolved.factor)
         return {
-            CONTOUR: replace(standard[CONTOUR], unresolved=self._unresolved),
+            CONTOUR: replace(standard[CONTOUR], power=power, unresolved=unresolved),
             PSEUDO_OBSERVATION: replace(
-                standard[PSEUDO_OBSERVATION], unresolved=self._unresolved, extra_error=self.interval, fills_voids=True
+                standard[PSEUDO_OBSERVATION],
+                error=max(self._error, _PSEUDO_OBSERVATION_ERROR * self.interval),
+                power=power,
+                unresolved=unresolved,
+                extra_error=self.interval,
+                fills_voids=True,
             ),
         }
 
     def first_fit_inputs(self, inputs: FitInputs) -> FitInputs:
-        """Use the thin-plate kernel, which gives the best pseudo-observations, and only every second sample."""
+        """Use every second sample, less elongation, and the estimated kernel even if the user fixed the final one."""
         if self._bands is None:
             return inputs
-        # Samples are counted from each line's start, so that a change to one line leaves the others alone.
-        every_second = (np.arange(len(self.lines.xyz)) - self.lines.first[self.lines.line]) % 2 == 0
-        samples = {**inputs.samples, CONTOUR: self.lines.xyz[every_second]}
-        return replace(inputs, method=replace(inputs.method, kernel="thin_plate"), samples=samples)
+        group, kept = inputs.groups[CONTOUR], _FIRST_FIT_ELONGATION * (1 - self._smoothness)
+        elongation = group.elongation and replace(group.elongation, log_ratio=kept * group.elongation.log_ratio)
+        groups = {**inputs.groups, CONTOUR: replace(group, elongation=elongation, unresolved=self._unresolved)}
+        samples = {**inputs.samples, CONTOUR: thinned_samples(self.lines, 2)}
+        return replace(inputs, method=replace(inputs.method, kernel=None), groups=groups, samples=samples)
 
     def pseudo_observations(self, samples: Samples, first_fit: Interpolant, feedback: Feedback) -> np.ndarray:
-        """Widen the bands that other samples contradict, and return the heights expected within the bands."""
+        """Return the heights expected within the bands, and widen the clamp where other samples contradict it."""
         if self._bands is None:
             return np.empty((0, 3))
-        self._bands.widen_bounds(stack([xyz for group, xyz in samples.items() if group != CONTOUR]))
+        spots = stack([xyz for group, xyz in samples.items() if group != CONTOUR])
         spacing, threads = self._context.sampling.step, self._context.threads
-        return between_contours(self.lines, self._bands, first_fit, spacing, threads, feedback)
+        added = between_contours(
+            self.lines, spots, self._bands, first_fit, self._smoothness, spacing, threads, feedback
+        )
+        # This comes last, because a band is widened along a whole contour. That does no harm to the clamp, but it would
+        # let one knoll lift the pseudo-observations of a whole plain.
+        self._bands.widen_bounds(spots)
+        return added
 
     def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
         """Return the clamp of a tile's cells to their bands."""
@@ -100,6 +134,10 @@ class Contours(Constraint):
 
     def summary(self) -> dict[str, Any]:
         return {"contour_interval": None if self._bands is None else self.interval}
+
+    def _by_smoothness(self, values: tuple[float, float]) -> float:
+        """Return the value for this map, between the `values` for the roughest ground and for the smoothest."""
+        return float(np.interp(self._smoothness, (0, 1), values))
 
 
 def _unresolved_relief(bands: Bands) -> UnresolvedVariation:

@@ -3,10 +3,11 @@
 The *band* of a place is the range of heights between the contours around it. A *relative* height is 0 at the band's
 bottom and 1 at its top. The *first fit* is a provisional surface through the real samples, and a place's *clearance* is
 its distance from the nearest of those. The *linear height* interpolates by distance between the nearest contour below
-and the nearest above.
+and the nearest above. A *spot height* is any real sample that is not on a contour.
 
-The expected height is the mean of the first fit's normal distribution, truncated to the band. It is then limited, so
-that it makes no terraces and no steep steps beside a contour.
+The expected height is the mean of the first fit's normal distribution, shifted a little towards the linear height
+and truncated to the band. It is then limited, so that it makes no terraces and no steep steps beside a contour, and
+gives way to a spot height that contradicts the band.
 """
 
 from __future__ import annotations
@@ -21,19 +22,23 @@ from ...rbf.sites import Frame, build_tree, snap
 from ...rbf.targets import Scattered
 from ...runtime.arrays import bounding_box
 from ...runtime.feedback import Feedback
-from ...runtime.parallel import chunks, ordered_map
+from ...runtime.parallel import chunks, ordered_map, thread_count
 from ..placement import choose_evenly
 from .bands import Bands
 
-#: The power to which the first fit's standard error, relative to the band, is raised. That enlarges it, because the
-#: ground looks smoother along a contour than it is. Less pulls heights to the middle of the band, which makes terraces.
-_ERROR_POWER = 0.55
+#: The power to which the first fit's standard error, relative to the band, is raised, on the roughest ground and on the
+#: smoothest. That enlarges it, because the ground looks smoother along a contour than it is. Less pulls heights to the
+#: middle of the band, which makes terraces.
+_ERROR_POWER_RANGE = (0.46, 0.62)
+#: The weight of the linear height against the first fit. It is the cruder estimate, but its errors are different ones,
+#: and it never overshoots.
+_LINEAR_WEIGHT = 0.08
 #: Where the first fit is within this fraction of the band from the linear height, the result stays between the two.
 #: Ground tends to be steeper at its contours than between them, but on a uniform slope a pull towards the middle of the
-#: band shows as terraces. Avoiding them costs about 3% in RMSE.
+#: band shows as terraces. Avoiding them costs a little in RMSE.
 _LINEAR_DEPARTURE = 0.02
 #: From this departure on, the result is the full expected height. In between, the two rules are blended.
-_NONLINEAR_DEPARTURE = 0.12
+_NONLINEAR_DEPARTURE = 0.09
 #: The greatest slope from a pseudo-observation to its nearest contour, as a multiple of the linear slope between the
 #: contours.
 _MOST_SLOPE_RATIO = 2.5
@@ -46,16 +51,26 @@ _FAR = 3.0
 _NEGLIGIBLE = 0.015
 #: The least distance from a pseudo-observation to a contour's loose end, as a multiple of its clearance.
 _LOOSE_END_CLEARANCE = 1.5
+#: The same for the bridge across a gap at a label.
+_BRIDGE_CLEARANCE = 0.8
 #: The number of positions at which the first fit is evaluated at a time. More take more memory.
 _STRIP = 200_000
 
 
 def between_contours(
-    contours: Lines, bands: Bands, first_fit: Interpolant, spacing: float, threads: int | None, feedback: Feedback
+    contours: Lines,
+    spots: np.ndarray,
+    bands: Bands,
+    first_fit: Interpolant,
+    smoothness: float,
+    spacing: float,
+    threads: int | None,
+    feedback: Feedback,
 ) -> np.ndarray:
     """Return pseudo-observations (k, 3) that are about as far from each other as from the samples.
 
-    `spacing` is that of the samples along the `contours`.
+    `spots` (n, 3) are the spot heights, and `smoothness` is that of the ground, from 0 to 1. `spacing` is that of the
+    samples along the `contours`.
     """
     xy, low, high, clearance, way_across = _positions(bands, first_fit, spacing, threads, feedback)
     if not len(xy):
@@ -64,16 +79,23 @@ def between_contours(
     fitted = first_fit.evaluate((Scattered(xy[strip]) for strip in strips), True, feedback, len(strips))
     mean, error = (np.concatenate(parts) for parts in zip(*fitted, strict=True))
     # From here on, heights are relative to the band.
-    mean, error = (mean - low) / (high - low), error / (high - low)
-    # An overshoot is an artefact of the first fit, and no evidence that the ground lies at the band's very edge.
-    expected = truncated_mean(np.clip(mean, 0, 1), error**_ERROR_POWER)
-    least_change = np.where(clearance > _FAR, -1.0, _NEGLIGIBLE)
-    # The linear height is costly, and can only move a result back towards the first fit, so filter before it.
-    rows = np.flatnonzero(np.abs(expected - mean) > least_change)
-    xy, low, high, mean, expected, least_change, way_across = (
-        a[rows] for a in (xy, low, high, mean, expected, least_change, way_across)
+    mean, error = (
+        (mean - low) / (high - low),
+        (error / (high - low)) ** np.interp(smoothness, (0, 1), _ERROR_POWER_RANGE),
     )
-    linear, clamped = _linear_height(contours, xy, low, high, threads, feedback), np.clip(mean, 0, 1)
+    # An overshoot is an artefact of the first fit, and no evidence that the ground lies at the band's very edge.
+    clamped = np.clip(mean, 0, 1)
+    least_change = np.where(clearance > _FAR, -1.0, _NEGLIGIBLE)
+    # The linear height is costly, and changes little where the band does not, so filter before it.
+    rows = np.flatnonzero(np.abs(truncated_mean(clamped, error) - mean) > least_change)
+    xy, low, high, mean, error, clamped, least_change, way_across = (
+        a[rows] for a in (xy, low, high, mean, error, clamped, least_change, way_across)
+    )
+    to_low, to_high = _distances_to_edges(contours, xy, low, high, threads, feedback)
+    linear = to_low / (to_low + to_high + 1e-30)
+    # A linear height at the band's very edge means a summit or a pit, of which it says nothing.
+    weight = np.minimum(_LINEAR_WEIGHT, np.minimum(linear, 1 - linear))
+    expected = truncated_mean(clamped + weight * (linear - clamped), error)
     no_terrace = np.clip(expected, np.minimum(clamped, linear), np.maximum(clamped, linear))
     # Where the first fit stays near an edge of the band, it is itself a terrace, and gets the full correction.
     terracing = 1 - np.minimum(clamped, 1 - clamped) / (np.minimum(linear, 1 - linear) / 2 + 1e-9)
@@ -89,6 +111,13 @@ def between_contours(
     height = np.clip(
         height, np.minimum(clamped, 1 - most) * (linear > 0.5), np.where(linear > 0.5, 1, np.maximum(clamped, most))
     )
+    if len(spots) and len(xy):
+        spot, weight = _nearest_spots(contours, spots, xy, np.minimum(to_low, to_high), threads)
+        # A spot height outside its band shows that a contour is missing, so nearby the ground stays between
+        # that height and the first fit instead. It counts fully from one band outside: less may be a small knoll.
+        spot = (spot - low) / (high - low)
+        weight *= np.clip(np.maximum(-spot, spot - 1), 0, 1)
+        height += weight * (np.clip(height, np.minimum(mean, spot), np.maximum(mean, spot)) - height)
     return np.column_stack([xy, low + (high - low) * height])[np.abs(height - mean) > least_change]
 
 
@@ -102,19 +131,36 @@ def _positions(
     """
     xy, low, high, width = bands.candidates()
     kept, clearance = choose_evenly(xy, np.isfinite(low), first_fit, spacing, threads, feedback)
-    if len(bands.loose_ends):
-        # A contour that ends inside the map may continue undrawn, so the band near its end is not known.
-        clear = cKDTree(bands.loose_ends).query(xy[kept])[0] > _LOOSE_END_CLEARANCE * spacing * clearance
-        kept, clearance = kept[clear], clearance[clear]
+    # A contour that ends inside the map may continue undrawn, and a bridge is a guess, so the band there is not known.
+    for places, least in ((bands.loose_ends, _LOOSE_END_CLEARANCE), (bands.bridges[:, :2], _BRIDGE_CLEARANCE)):
+        if len(places):
+            clear = cKDTree(places).query(xy[kept])[0] > least * spacing * clearance
+            kept, clearance = kept[clear], clearance[clear]
     return xy[kept], low[kept], high[kept], clearance, clearance * spacing / width[kept]
 
 
-def _linear_height(
+def _nearest_spots(
+    contours: Lines, spots: np.ndarray, xy: np.ndarray, to_contour: np.ndarray, threads: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the height (k,) of the spot height nearest to each of `xy` (k, 2), and its weight (k,) there.
+
+    A spot height has a weight only within the largest circle around it that holds no contour. The weight rises from 0
+    at that circle's rim to 1 at a depth of `to_contour` (k,), the position's own distance from the contours.
+    """
+    frame, workers = Frame.around(*bounding_box(contours.xyz[:, :2])), thread_count(threads)
+    # Sorting breaks ties between equally near spot heights whatever their order in the input.
+    spots = spots[np.lexsort(spots.T)]
+    tree = build_tree(frame.to_unit(spots[:, :2]))
+    distances, nearest = tree.query(snap(frame.to_unit(xy)), workers=workers)
+    used, which = np.unique(nearest, return_inverse=True)
+    radii = build_tree(frame.to_unit(contours.xyz[:, :2])).query(tree.data[used], workers=workers)[0][which]
+    return spots[nearest, 2], np.clip((radii - distances) * frame.length / to_contour, 0, 1)
+
+
+def _distances_to_edges(
     contours: Lines, xy: np.ndarray, low: np.ndarray, high: np.ndarray, threads: int | None, feedback: Feedback
 ) -> np.ndarray:
-    """Return the relative linear height at `xy` (k, 2): the fraction of the way from the nearest contour at `low` to
-    the nearest at `high`.
-    """
+    """Return the distances (2, k) from `xy` (k, 2) to the nearest contour at `low`, and to the nearest at `high`."""
     levels, frame = np.unique(contours.levels), Frame.around(*bounding_box(contours.xyz[:, :2]))
     rank = np.searchsorted(levels, contours.xyz[:, 2])
     order = np.argsort(rank, kind="stable")
@@ -132,7 +178,7 @@ def _linear_height(
 
     by_level = np.split(has_contour, np.flatnonzero(np.diff(nearest[has_contour])) + 1)
     list(ordered_map(measure, filter(len, by_level), threads))
-    return distances[: len(xy)] / (distances[: len(xy)] + distances[len(xy) :] + 1e-30)
+    return distances.reshape(2, -1) * frame.length
 
 
 def truncated_mean(mean: np.ndarray, error: np.ndarray) -> np.ndarray:

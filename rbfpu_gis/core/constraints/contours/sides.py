@@ -66,12 +66,13 @@ class Scanner:
     """Cuts scan lines into chords, for `contours` with a vertex about every `spacing`. Gaps at labels are bridged
     first.
 
-    `loose_ends` (k, 2) are the positions of the loose ends that remain.
+    `loose_ends` (k, 2) are the positions of the loose ends that remain, and `bridges` are as `bridge_breaks`
+    returns them.
     """
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float) -> None:
         self._hull, self._step = hull, max(spacing, hull.extent / _MOST_SCANS)
-        contours, loose = bridge_breaks(contours, hull, spacing)
+        contours, loose, self.bridges = bridge_breaks(contours, hull, spacing)
         self.loose_ends = contours.xyz[np.array([contours.first, contours.last])[loose], :2]
         x, y = contours.xyz[:, 0], contours.xyz[:, 1]
         self._segments = Segments(x, y, contours.segments), Segments(y, x, contours.segments)
