@@ -201,6 +201,8 @@ def _read(source: Source, options: InputOptions, feedback: Feedback) -> RawLayer
     names = needed = source.features.fields().names()
     if options.role in ("shoreline", "boundary") or uses_z:
         needed = []
+    elif QgsWkbTypes.geometryType(source.features.wkbType()) == QgsWkbTypes.GeometryType.PolygonGeometry:
+        needed = names  # A filled contour has a second field, with its other limit.
     elif chosen := [name for wanted in options.z_field if (name := find_name(wanted, names))]:
         needed = [*chosen, *(f"{name}_uom" for name in chosen)]
     if options.error_field is not None:

@@ -130,3 +130,19 @@ def test_streams_sinks_and_drainage_give_the_commands_dem(qgis, repository, save
     assert any(
         f"sinks cleared: {summary['sinks_cleared']}, kept: {summary['sinks_kept']};" in text for text in outcome.info
     )
+
+
+def test_filled_contours_with_a_chosen_field_are_read_with_both_limits(qgis, save, tmp_path, assert_as_command):
+    discs = [shapely.Point(5e5, 5e6).buffer(radius) for radius in (200, 150, 100, 50)]
+    bands = [*map(shapely.difference, discs, discs[1:]), discs[-1]]
+    limits = {"ELEV_MIN": [100.0, 110, 120, 130], "ELEV_MAX": [110.0, 120, 130, 140]}
+    path = save(gpd.GeoDataFrame(limits, geometry=bands, crs=32633))
+    assert qgis.run(INPUT=path, Z_FIELD="ELEV_MAX", RESOLUTION=10, OUTPUT=tmp_path / "dem.tif").ok
+    assert_as_command(tmp_path / "dem.tif", path, z_field="ELEV_MAX", resolution=10)
+
+
+def test_open_lines_in_a_boundary_are_counted(qgis, site, save, tmp_path):
+    lines = [site.frames["points"].union_all().convex_hull.exterior, shapely.LineString([(0, 0), (1, 1)])]
+    boundary = save(gpd.GeoDataFrame(geometry=lines, crs=32633))
+    outcome = qgis.run(INPUT=site.points, BOUNDARY=boundary, OUTPUT=tmp_path / "dem.tif")
+    assert any("1 point or open line is left out" in text for text in outcome.warnings)

@@ -6,7 +6,7 @@ A part is one point, one line or one ring of a feature's geometry.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..options.inputs import InputOptions
 from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
-from ..runtime.notices import Caveat
+from ..runtime.notices import Caveat, Notice
 from .heights import RawLayer, Reading, lake_levels, require_named_field
 from .heights.names import find_name, is_depth_name, is_height_name, unit_in
 from .vertical import HeightConversion, HeightSystem
@@ -68,11 +68,19 @@ class PolygonReprojection(Generic[C]):
         """Return the polygons in the `layers` of the input called `name`, in the DEM's CRS.
 
         For lakes, `heights` holds the options by which their water levels are read. For a boundary it is None.
+        Points and open lines are left out, and counted in a caveat of the first polygon.
         """
-        polygons = tuple(polygon for layer in layers for polygon in self._polygons(layer, heights))
+        layers = list(layers)
+        polygons = [polygon for layer in layers for polygon in self._polygons(layer, heights)]
         if not polygons:
             raise InputError(f"{name} holds no polygons and no closed lines.")
-        return polygons
+        parts = sum(len(layer.raw.xyz if layer.raw.sizes is None else layer.raw.sizes) for layer in layers)
+        if unused := parts - sum(len(polygon.rings) for polygon in polygons):
+            what = "1 point or open line is" if unused == 1 else f"{unused:,} points or open lines are"
+            message = f"{name}: {what} left out, as only polygons and closed lines enclose an area."
+            caveat = Caveat(Notice("skipped", message, count=unused))
+            polygons[0] = replace(polygons[0], caveats=(*polygons[0].caveats, caveat))
+        return tuple(polygons)
 
     def _polygons(self, layer: PolygonLayer[C], heights: ReadOptions | None) -> Iterator[Polygon]:
         """Yield the reprojected polygons of one layer."""

@@ -50,6 +50,8 @@ _SECTORS = 8
 _SUPPORT_DISTANCE = 4.0
 #: The multiple of that same distance at which the search ends.
 _SUPPORT_REACH = 16.0
+#: A site within this fraction of the range of heights of the water level counts as a sample of the shore.
+_ON_SHORE = 1e-6
 #: A blunder is gross if it misses by this fraction of the relief. It is then no real feature, and the fit keeps it from
 #: bending the surface around it.
 _GROSS = 0.5
@@ -147,9 +149,13 @@ def blunders(
         return tested[part][wrong], expected[wrong]
 
     found = list(ordered_map(test, chunks(len(tested), 2_500), threads))
-    if not any(len(wrong) for wrong, _ in found):
+    wrong, expected = map(np.concatenate, zip(*found, strict=True)) if found else (tested, np.empty(0))
+    if len(wrong) and len(shore := data.breaklines.take(np.isin(data.breaklines.origins, data.shores.origins))):
+        level = (shore.levels[0] - fit.units.offset) / fit.units.span
+        confirmed = _confirmed_without_shore(sites, wrong, level, least)
+        wrong, expected = wrong[confirmed], expected[confirmed]
+    if not len(wrong):
         return [], np.empty((0, 2))
-    wrong, expected = map(np.concatenate, zip(*found, strict=True))
     gross = np.abs(sites.values[wrong] - expected) > _GROSS * (high - low)
     positions = fit.frame.from_unit(sites.points[wrong])
     rows, expected = _worst_points(
@@ -166,6 +172,22 @@ def blunders(
     origins = data.point_origins[rows]
     places = data.origins.places(origins, data.points[rows], details)
     return [Finding("blunder", message, places, len(rows), origins)], positions[gross]
+
+
+def _confirmed_without_shore(sites: Sites, suspects: np.ndarray, level: float, least: float) -> np.ndarray:
+    """Return a mask of the `suspects` that remain blunders once the shore, at the water `level`, is set aside.
+
+    A shore is level however deep the water is. So a sounding that has its samples for neighbours is tested again, among
+    the data under water alone, and is spared if there is too little of that.
+    """
+    depths = level - sites.values
+    neighbours = sites.tree.query(sites.tree.data[suspects], _NEIGHBOURS + 1)[1]
+    again = (depths[suspects] > _ON_SHORE) & (np.abs(depths[neighbours]) <= _ON_SHORE).any(axis=1)
+    confirmed, wet = ~again, np.flatnonzero(depths > _ON_SHORE)
+    if again.any() and len(wet) > _NEIGHBOURS:
+        under_water = Sites(sites.points[wet], sites.values[wet], sites.groups[wet], sites.codes[wet])
+        confirmed[again] = _test_against_plane(under_water, np.searchsorted(wet, suspects[again]), least)[1]
+    return confirmed
 
 
 def _spike_scores(values: np.ndarray, least: float) -> np.ndarray:

@@ -99,3 +99,19 @@ def test_a_knoll_with_a_point_on_its_flank_is_no_blunder(make):
     xy = np.vstack([np.mgrid[0:101:10, 0:101:10].reshape(2, -1).T, [(45, 45), (47, 45)]])
     layer = make.points(xy, lambda x, y: x / 2 + 20 * np.clip(1 - np.hypot(x - 45, y - 45) / 3.3, 0, 1))
     assert codes(make.plan(layer, method="fixed")) == []
+
+
+@pytest.mark.parametrize("on_land", [0, 60])
+def test_a_lone_sounding_in_a_lake_is_no_blunder(make, on_land):
+    shore = make.lines([make.ring(100, np.nan)], role="shoreline")
+    xyz = np.vstack([(10, 5, -12), make.ring(160, 3, count=60)[:on_land]])
+    planned = make.plan(make.points(xyz[:, :2], xyz[:, 2]), shore, drop_blunders=True, resolution=5)
+    assert "blunder" not in codes(planned) and planned.heights(xyz[:1, :2])[0] == pytest.approx(-12, abs=0.5)
+
+
+def test_a_wrong_sounding_beside_the_shore_is_a_blunder(make):
+    xy = np.vstack([(93, 0), make.scatter(400, side=200) - 100])
+    soundings = make.points(xy[np.hypot(*xy.T) < 95], lambda x, y: (x**2 + y**2) / 1000 - 10)
+    soundings.xyz[0, 2] = -60
+    planned = make.plan(soundings, make.lines([make.ring(100, np.nan)], role="shoreline"), drop_blunders=True)
+    assert planned.dropped == {"survey row 0"}

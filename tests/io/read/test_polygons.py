@@ -50,3 +50,10 @@ def test_the_parts_of_a_multipolygon_keep_their_own_levels():
         geopandas.GeoSeries([None, shapely.Point(0, 0), parts]), None, ReadOptions(), with_heights=True
     )
     assert [(len(lake.rings), lake.height) for lake in lakes] == [(2, 7), (1, 12)]
+
+
+def test_points_and_open_lines_are_counted():
+    shapes = [shapely.Point(0, 0), LAKE, shapely.LineString([(0, 0), (1, 1)]), LAKE.exterior]
+    (caveat,) = (caveat for polygon in read_polygons(shapes, None, ReadOptions()) for caveat in polygon.caveats)
+    assert (caveat.notice.code, caveat.notice.count) == ("skipped", 2)
+    assert not read_polygons(LAKE, None, ReadOptions())[0].caveats
