@@ -25,6 +25,7 @@ from .parameters import (
     CLIFFS,
     INPUT,
     LAKES,
+    LINES,
     POLYGONS,
     SHORELINE,
     SINKS,
@@ -55,14 +56,16 @@ Advanced.</p>
 <p>Read the Log afterwards: it names likely blunders, crossing contours and strays, and says where they are. \
 <b>Places of the warnings</b> puts them on the map.</p>"""
 
-#: Where the progress stands after reading, after planning, after the tiles, and once the rasters are whole.
-READ, PLANNED, DRAWN, FINISHED = 0.1, 0.3, 0.9, 0.96
+#: Where the progress stands after reading, after planning, after the tiles, once the rasters are whole, and after what
+#: is derived from them.
+READ, PLANNED, DRAWN, FINISHED, DERIVED = 0.1, 0.3, 0.85, 0.9, 0.96
 #: A DEM is drawn in blues if this share of its range lies below zero.
 WATER_SHARE = 0.9
 RASTERS = ("OUTPUT", "UNCERTAINTY")
+DERIVED_RASTERS = ("HILLSHADE", "SLOPE", "ASPECT", "CURVATURE")
 
 _RESOLUTION, _DEPTH = settings("RESOLUTION DEPTH", advanced=False)
-_ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE HULL")
+_ADVANCED = settings("SMOOTHING MAX_DISTANCE EXTRAPOLATE HULL INTERVAL Z_FACTOR")
 
 
 class Dem(Algorithm):
@@ -98,6 +101,11 @@ class Dem(Algorithm):
         extra = {"optional": True, "createByDefault": False}
         sigma = QgsProcessingParameterRasterDestination("UNCERTAINTY", LABELS["UNCERTAINTY"], **extra)
         self.addParameter(described(sigma, option_help("uncertainty")))
+        for name in DERIVED_RASTERS:
+            raster = QgsProcessingParameterRasterDestination(name, LABELS[name], **extra)
+            self.addParameter(described(raster, option_help(name.lower())))
+        lines = QgsProcessingParameterFeatureSink("CONTOUR_LINES", LABELS["CONTOUR_LINES"], LINES, **extra)
+        self.addParameter(described(lines, "The DEM's contour lines, with the fields height and is_index."))
         patches = QgsProcessingParameterFeatureSink("PATCHES", LABELS["PATCHES"], POLYGONS, **extra)
         self.addParameter(described(patches, option_help("patches")))
         self.add_warnings()
@@ -136,8 +144,9 @@ class Dem(Algorithm):
             step = (FINISHED - DRAWN) / len(rasters)
             for at, raster in enumerate(rasters.values()):
                 raster.finish(feedback.part(DRAWN + at * step, DRAWN + (at + 1) * step))
+            self._derive(dem, job, destinations, log, feedback.part(FINISHED, DERIVED))
         if "PATCHES" in destinations:
-            patches = plan.patches(feedback.part(FINISHED, 0.98))
+            patches = plan.patches(feedback.part(DERIVED, 0.98))
             write_layer(destinations, "PATCHES", patches, job.crs, feedback.part(0.98, 0.99))
         if "WARNINGS" in destinations:
             write_layer(destinations, "WARNINGS", job.warning_places(), job.crs, feedback.part(0.99, 1))
@@ -156,6 +165,22 @@ class Dem(Algorithm):
         for name, ramp in self.ramps.items():
             Ramp(*ramp).attach(self.results[name], context)
         return super().postProcessAlgorithm(context, feedback)
+
+    def _derive(self, dem: Any, job: Any, destinations: Destinations, log: Any, feedback: Any) -> None:
+        """Write the outputs that are made from the finished `dem`."""
+        from rbfpu_gis.core.dem.contour_lines import choose_interval
+
+        from .layers import write_layer
+        from .products import contour_lines, write_derivatives
+
+        if paths := {name.lower(): path for name in DERIVED_RASTERS if (path := destinations.stage(name))}:
+            log.pushInfo(f"Slopes are made with a z-factor of {job.z_factor:.6g}.")
+            write_derivatives(dem, paths, job.crs, self._tags(job), job.z_factor, feedback.part(0, 0.5))
+        if "CONTOUR_LINES" in destinations:
+            interval = choose_interval(job.options.output.interval, dem.statistics.least, dem.statistics.greatest)
+            log.pushInfo(f"The contour lines have an interval of {interval:g}.")
+            columns = contour_lines(dem, interval, feedback.part(0.5, 0.8))
+            write_layer(destinations, "CONTOUR_LINES", columns, job.crs, feedback.part(0.8, 1))
 
     def _tags(self, job: Any) -> dict[str, str]:
         """How the raster was made. Layers go by their names, since a source may hold a database's password."""

@@ -21,54 +21,69 @@ from .crs import Crs
 
 
 class GeoTiff:
-    """A float32 raster that is written tile by tile. Failures are `OSError`s that carry its path."""
+    """A float32 or uint8 raster that is written tile by tile. Failures are `OSError`s that carry its path."""
 
-    def __init__(self, path: Path, grid: Grid, crs: Crs | None, title: str, tags: Mapping[str, str]) -> None:
-        self._path, self._grid = path, grid
+    def __init__(
+        self, path: Path, grid: Grid, crs: Crs | None, title: str, tags: Mapping[str, str], dtype: str = "float32"
+    ) -> None:
+        self.path, self.grid = path, grid
+        self._dtype, self._nodata = dtype, NODATA if dtype == "float32" else 0
         self.statistics = BandStatistics(grid)
-        options = [f"{name}={value}".upper() for name, value in creation_options(grid).items()]
-        with gdal_failures(self._path):
+        options = [f"{name}={value}".upper() for name, value in creation_options(grid, dtype).items()]
+        with gdal_failures(self.path):
             self._raster = gdal.GetDriverByName("GTiff").Create(
-                str(path), grid.cols, grid.rows, 1, gdal.GDT_Float32, options
+                str(path), grid.cols, grid.rows, 1, gdal.GDT_Float32 if dtype == "float32" else gdal.GDT_Byte, options
             )
-        with gdal_failures(self._path):
+        with gdal_failures(self.path):
             self._raster.SetGeoTransform(grid.geotransform)
             self._raster.SetMetadata(dict(tags))
             if crs is not None:
                 self._raster.SetProjection(crs.wkt)
-            self._raster.GetRasterBand(1).SetNoDataValue(NODATA)
+            self._raster.GetRasterBand(1).SetNoDataValue(self._nodata)
             self._raster.GetRasterBand(1).SetDescription(title)
 
     def write(self, window: Window, values: np.ndarray) -> None:
-        """Write one of the grid's windows. NaN in `values` is nodata."""
-        self.statistics.add(values)
-        with gdal_failures(self._path):
-            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, with_nodata(values).tobytes())
+        """Write one of the grid's windows. NaN in `values` is nodata, or 0 if they are uint8."""
+        is_float = values.dtype != np.uint8
+        self.statistics.add(values if is_float else values[values > 0].astype(np.float32))
+        cells = with_nodata(values) if is_float else values
+        with gdal_failures(self.path):
+            self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, cells.tobytes())
             self._raster.FlushCache()  # or tiles would pile up in the cache that the map shares
 
     def finish(self, feedback: Feedback) -> None:
         """Add the statistics and the overviews, close the file, and check that all of it reached the disk."""
-        factors = overview_factors(self._grid)
-        with gdal_failures(self._path, feedback):
+        factors = overview_factors(self.grid)
+        with gdal_failures(self.path, feedback):
             self._raster.GetRasterBand(1).SetMetadata(self.statistics.tags())
             if factors:
-                self._raster.BuildOverviews("AVERAGE", factors, _progress(feedback.part(0, 0.8)))
+                self._raster.BuildOverviews("AVERAGE", factors, gdal_progress(feedback.part(0, 0.8)))
             self._raster = None
         # GDAL can lose tiles to a full disk without a word. Decoding each proves it, as DEFLATE has a checksum.
         count = 0
-        with gdal_failures(self._path):
-            self._raster = gdal.Open(str(self._path))
-        for window in self._grid.windows():
-            feedback.report(0.8 + 0.2 * window.row / self._grid.rows)
-            with gdal_failures(self._path):
-                cells = self._raster.ReadRaster(window.col, window.row, window.cols, window.rows)
-            count += int(np.count_nonzero(np.frombuffer(cells, np.float32) != NODATA))
+        with gdal_failures(self.path):
+            self._raster = gdal.Open(str(self.path))
+        for window in self.grid.windows():
+            feedback.report(0.8 + 0.2 * window.row / self.grid.rows)
+            count += int(np.count_nonzero(~np.isnan(self.read(window))))
         if count != self.statistics.count or self._raster.GetRasterBand(1).GetOverviewCount() != len(factors):
-            raise OSError(errno.EIO, "part of it did not reach the disk", str(self._path))
+            raise OSError(errno.EIO, "part of it did not reach the disk", str(self.path))
+
+    def read(self, window: Window) -> np.ndarray:
+        """Return the cells of a window of the finished raster, with NaN for nodata."""
+        with gdal_failures(self.path):
+            data = self._raster.ReadRaster(window.col, window.row, window.cols, window.rows)
+        cells = np.frombuffer(data, self._dtype).reshape(window.rows, window.cols)
+        return np.where(cells == self._nodata, np.float32(np.nan), cells)
+
+    @property
+    def band(self) -> Any:
+        """GDAL's band of the finished raster, which is valid until `close`."""
+        return self._raster.GetRasterBand(1)
 
     def close(self) -> None:
         """Let go of the file, which Windows can neither rename nor remove while it is open."""
-        with suppress(OSError), gdal_failures(self._path):
+        with suppress(OSError), gdal_failures(self.path):
             self._raster = None
 
 
@@ -91,7 +106,7 @@ def gdal_failures(path: Path, feedback: Feedback = SILENT) -> Iterator[list[str]
         raise OSError(errno.EIO, errors[0].replace(f"{path.parent}{os.sep}", ""), str(path))
 
 
-def _progress(feedback: Feedback) -> Any:
+def gdal_progress(feedback: Feedback) -> Any:
     """A callback for GDAL, which stops when it returns 0."""
 
     def callback(done: float, *_: object) -> int:

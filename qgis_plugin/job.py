@@ -12,6 +12,7 @@ import numpy as np
 from qgis.core import QgsWkbTypes
 
 from rbfpu_gis.core.crs.datums import is_nominally_3d
+from rbfpu_gis.core.dem.derivatives import z_factor_of
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
 from rbfpu_gis.core.dem.water import describe_drainage
 from rbfpu_gis.core.geometry.features import Features, Polygon
@@ -105,6 +106,12 @@ class Job:
         if drainage := describe_drainage(plan.summary):
             self._log.pushInfo(f"Drainage: {drainage}.")
         return plan
+
+    @property
+    def z_factor(self) -> float:
+        """The length of one unit of height, in the unit of the DEM's CRS."""
+        height_metres = None if self._heights is None else self._heights.metres
+        return self.options.output.z_factor or z_factor_of(height_metres, self.crs and self.crs.osr.GetLinearUnits())
 
     def report(self, notices: Iterable[Notice]) -> None:
         """Show notices in the log, and keep them for `warning_places`."""

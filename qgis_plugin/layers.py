@@ -1,4 +1,4 @@
-"""Columns as a vector layer: residuals and warnings as points, and patches as circles."""
+"""Columns as a vector layer: residuals and warnings as points, patches as circles, and contour lines."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ Columns = Mapping[str, np.ndarray]
 
 
 def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Crs | None, feedback: Feedback) -> None:
-    """Write a feature for each row, at "x" and "y": a circle if there is a "radius", or else a point."""
+    """Write a feature for each row: its "line", or at "x" and "y" a circle if there is a "radius", or a point."""
     if path := destinations.stage(name):
         _write_file(path, name.lower(), columns, crs, feedback)
         return
@@ -61,9 +61,9 @@ def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Cr
 
     def write(context: Any) -> str:
         fields = QgsFields()
-        for title, column in columns.items():
+        for title, column in _fields(columns).items():
             fields.append(_field(title, column.dtype.kind))
-        kind = QgsWkbTypes.Type.Polygon if "radius" in columns else QgsWkbTypes.Type.Point
+        kind = getattr(QgsWkbTypes.Type, _geometry_type(columns))
         system = crs.as_qgis() if crs else QgsCoordinateReferenceSystem()
         sink, identifier = algorithm.parameterAsSink(parameters, name, context, fields, kind, system)
         if sink is None or not sink.addFeatures(features, QgsFeatureSink.Flag.FastInsert) or not sink.flushBuffer():
@@ -76,7 +76,7 @@ def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Cr
 def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedback: Feedback) -> None:
     """Through GDAL, since QGIS's writer needs a CRS of QGIS's, which this thread may not make."""
     driver = QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip("."))
-    kind = ogr.wkbPolygon if "radius" in columns else ogr.wkbPoint
+    kind = getattr(ogr, f"wkb{_geometry_type(columns)}")
     dataset = layer = feature = None
     try:
         with gdal_failures(path):
@@ -86,7 +86,7 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
         if layer is None:
             raise OSError(errno.EIO, f"{driver} takes no such layer", str(path))
         with gdal_failures(path) as errors:
-            for name, column in columns.items():
+            for name, column in _fields(columns).items():
                 layer.CreateField(ogr.FieldDefn(name, _ogr_type(column)))
             layer.StartTransaction()
             for wkb, values in _rows(columns, feedback):
@@ -101,7 +101,7 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
             layer.CommitTransaction()
             feature = layer = dataset = None
             dataset = ogr.Open(str(path))  # not every driver reports a failure on closing
-            if dataset is None or sum(item.GetFeatureCount() for item in dataset) != len(columns["x"]):
+            if dataset is None or sum(item.GetFeatureCount() for item in dataset) != _count(columns):
                 errors.append("not all features reached the disk")
     finally:
         with suppress(OSError), gdal_failures(path):
@@ -110,17 +110,34 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
 
 def _rows(columns: Columns, feedback: Feedback) -> Iterator[tuple[bytes, list[Any]]]:
     """Each feature's geometry as well-known binary, and its values with None for NaN."""
-    total = len(columns["x"])
+    total = _count(columns)
     for rows in chunks(total, CHUNK):
         feedback.report(rows.start / total)
-        head, shapes = struct.pack("<BI", 1, 1), np.column_stack([columns["x"][rows], columns["y"][rows]])
-        if "radius" in columns:
-            head = struct.pack("<BIII", 1, 3, 1, len(_OUTLINE))
-            shapes = shapes[:, None] + columns["radius"][rows, None, None] * _OUTLINE
-        for shape, *values in zip(
-            shapes.astype("<f8"), *(item[rows].tolist() for item in columns.values()), strict=True
-        ):
-            yield head + shape.tobytes(), [None if isinstance(v, float) and math.isnan(v) else v for v in values]
+        fields = (item[rows].tolist() for item in _fields(columns).values())
+        for wkb, *values in zip(_geometries(columns, rows), *fields, strict=True):
+            yield wkb, [None if isinstance(v, float) and math.isnan(v) else v for v in values]
+
+
+def _geometries(columns: Columns, rows: slice) -> list[bytes]:
+    if "line" in columns:
+        return [struct.pack("<BII", 1, 2, len(line)) + line.astype("<f8").tobytes() for line in columns["line"][rows]]
+    head, shapes = struct.pack("<BI", 1, 1), np.column_stack([columns["x"][rows], columns["y"][rows]])
+    if "radius" in columns:
+        head = struct.pack("<BIII", 1, 3, 1, len(_OUTLINE))
+        shapes = shapes[:, None] + columns["radius"][rows, None, None] * _OUTLINE
+    return [head + shape.tobytes() for shape in shapes.astype("<f8")]
+
+
+def _geometry_type(columns: Columns) -> str:
+    return "LineString" if "line" in columns else "Polygon" if "radius" in columns else "Point"
+
+
+def _fields(columns: Columns) -> Columns:
+    return {name: column for name, column in columns.items() if name != "line"}
+
+
+def _count(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
 
 
 def _ogr_type(column: np.ndarray) -> int:

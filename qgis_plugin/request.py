@@ -83,6 +83,7 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
     keywords["z_range"] = None if ends == [None, None] else ends
     sources = read_sources(algorithm, parameters, context)
     extent, extent_crs = _extent(algorithm, parameters, context) if is_given("EXTENT") else (None, None)
+    keywords["contour_lines"] = is_given("CONTOUR_LINES")
     keywords["checkpoint_crs"] = crs("CHECKPOINT_CRS")
     keywords["checkpoints"] = sources.get("CHECKPOINTS")
     request = Request(
