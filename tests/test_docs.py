@@ -15,7 +15,7 @@ import pytest
 
 import rbfpu_gis
 
-PAGES = ["README.md", "docs/cli.md", "docs/scripting.md", "docs/batch.md", "docs/drainage.md"]
+PAGES = ["README.md", "docs/cli.md", "docs/scripting.md", "docs/batch.md", "docs/drainage.md", "docs/products.md"]
 BLOCK = re.compile(r"^```(python|sh|bash|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
