@@ -24,6 +24,7 @@ from rbfpu_gis.core.ingest.heights.names import find_name
 from rbfpu_gis.core.ingest.polygons import PolygonLayer, PolygonReprojection
 from rbfpu_gis.core.ingest.reprojection import LayerWithCrs, Reprojection
 from rbfpu_gis.core.ingest.roles import describe_roles, polygon_role, read_layer
+from rbfpu_gis.core.ingest.vertical import HeightSystem
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.core.options.inputs import LINE_ROLES, MAIN_ROLES, InputOptions, options_for
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
@@ -56,8 +57,10 @@ def check_request(request: Request) -> None:
     if request.like is not None:
         _grid_of(request.like)
     crs, cell = request.extent_crs, request.options.grid.resolution
+    if request.extent is None or not cell:
+        return
     dem_crs = request.target_crs or request.source_crs or request.sources["INPUT"].features.sourceCrs()
-    if request.extent is not None and cell and (crs is None or (crs == dem_crs and not crs.isGeographic())):
+    if crs is None or (crs == dem_crs and not crs.isGeographic()):
         Grid.within(_bounds(request.extent), cell)
 
 
@@ -65,15 +68,70 @@ def as_feedback(log: Any) -> Feedback:
     return Feedback(lambda done: log.setProgress(100 * done), log.isCanceled)
 
 
-class Job:
-    """The data of one DEM, all in its CRS. Notices go to `log`, QGIS's feedback, as soon as they are known."""
+class Reader:
+    """Reads layers for a DEM in `crs` and `heights`. Notices go to `log`, QGIS's feedback, as they arise."""
 
-    def __init__(self, request: Request, log: Any, feedback: Feedback) -> None:
+    def __init__(
+        self,
+        request: Request,
+        log: Any,
+        feedback: Feedback,
+        crs: Crs | None = None,
+        heights: HeightSystem[Crs] | None = None,
+    ) -> None:
         self._request, self._log = request, log
         self._transforms = Transforms(request.transform_context, request.wgs84, feedback)
+        self._notices: list[Notice] = []
+        self.crs, self._input_crs, self._heights = crs, crs, heights
+
+    def report(self, notices: Iterable[Notice]) -> None:
+        """Show notices in the log, and keep them for `warning_places`."""
+        for notice in notices:
+            self._notices.append(notice)
+            (self._log.pushWarning if notice.warning else self._log.pushInfo)(in_dialog_terms(notice))
+
+    def warning_places(self) -> dict[str, np.ndarray]:
+        """The columns of the layer of warnings."""
+        return warning_columns(self._notices, in_dialog_terms)
+
+    def checkpoints(self, feedback: Feedback) -> list[Features]:
+        """The checkpoints, read as the inputs are wherever the request does not say otherwise."""
+        own, read = self._request.checkpoints, self._request.options.read
+        if own.checkpoints is None:
+            return []
+        depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
+        offset = read.z_offset if own.checkpoint_z_offset is None else own.checkpoint_z_offset
+        read = replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale, z_offset=offset)
+        try:
+            item = self._locate(own.checkpoints, read, feedback)
+            given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
+            reprojection = Reprojection([item], self.crs, self._transforms, self._heights)
+            layers = reprojection.reproject(given, self._request.local_grid and given is None)
+        except InputError as error:
+            raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
+        only_ones_with_crs = self.crs is None and reprojection.target is not None
+        self.report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs))
+        return layers
+
+    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
+        options = _options_of(source, self._request, read)
+        raw, crs = _read(source, options, feedback), _crs_of(source)
+        path = Path(source.layer_uri[1].split("|")[0])
+        if is_drawing := path.suffix.lower() == ".dxf":
+            self.report(drawing_notices(path, raw.name))
+        with _about(source, options):
+            reading = read_layer(replace(raw, cad=is_drawing), options)
+        notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)
+        return LayerWithCrs(replace(reading, notices=notices), crs, has_own_crs="source_crs" in options.own)
+
+
+class Job(Reader):
+    """The data of one DEM, all in its CRS."""
+
+    def __init__(self, request: Request, log: Any, feedback: Feedback) -> None:
+        super().__init__(request, log, feedback)
         self._source_crs = Crs.stated(request.source_crs)
         read = request.options.read
-        self._notices: list[Notice] = []
         self._polygon_roles: list[dict[str, Any]] = []
         # In the order in which the command reads them: the main inputs, then each supporting role.
         sources = [source for roles in (MAIN_ROLES, *zip(LINE_ROLES)) for source in self._with_role(roles)]
@@ -111,51 +169,12 @@ class Job:
     def z_factor(self) -> float:
         """The length of one unit of height, in the unit of the DEM's CRS."""
         height_metres = None if self._heights is None else self._heights.metres
-        return self.options.output.z_factor or z_factor_of(height_metres, self.crs and self.crs.osr.GetLinearUnits())
-
-    def report(self, notices: Iterable[Notice]) -> None:
-        """Show notices in the log, and keep them for `warning_places`."""
-        for notice in notices:
-            self._notices.append(notice)
-            (self._log.pushWarning if notice.warning else self._log.pushInfo)(in_dialog_terms(notice))
-
-    def warning_places(self) -> dict[str, np.ndarray]:
-        """The columns of the layer of warnings."""
-        return warning_columns(self._notices, in_dialog_terms)
-
-    def checkpoints(self, feedback: Feedback) -> list[Features]:
-        """The checkpoints, read as the inputs are wherever the request does not say otherwise."""
-        own, read = self._request.checkpoints, self._request.options.read
-        if own.checkpoints is None:
-            return []
-        depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
-        offset = read.z_offset if own.checkpoint_z_offset is None else own.checkpoint_z_offset
-        read = replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale, z_offset=offset)
-        try:
-            item = self._locate(own.checkpoints, read, feedback)
-            given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
-            reprojection = Reprojection([item], self.crs, self._transforms, self._heights)
-            layers = reprojection.reproject(given, self._request.local_grid and given is None)
-        except InputError as error:
-            raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
-        only_ones_with_crs = self.crs is None and reprojection.target is not None
-        self.report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs))
-        return layers
+        map_metres = None if self.crs is None else self.crs.osr.GetLinearUnits()
+        return self.options.output.z_factor or z_factor_of(height_metres, map_metres)
 
     def _with_role(self, roles: Sequence[str]) -> list[Source]:
         sources = self._request.sources
         return [source for name, source in sources.items() if source.item.role in roles and name != "CHECKPOINTS"]
-
-    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
-        options = _options_of(source, self._request, read)
-        raw, crs = _read(source, options, feedback), _crs_of(source)
-        path = Path(source.layer_uri[1].split("|")[0])
-        if is_drawing := path.suffix.lower() == ".dxf":
-            self.report(drawing_notices(path, raw.name))
-        with _about(source, options):
-            reading = read_layer(replace(raw, cad=is_drawing), options)
-        notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)
-        return LayerWithCrs(replace(reading, notices=notices), crs, has_own_crs="source_crs" in options.own)
 
     def _polygons(self, role: str, feedback: Feedback) -> tuple[Polygon, ...]:
         polygons: tuple[Polygon, ...] = ()
@@ -191,7 +210,7 @@ class Job:
 def _options_of(source: Source, request: Request, read: ReadOptions) -> InputOptions:
     """How a layer is read. One without a height field of its own tries the main layer's."""
     options = options_for(source.item, read)
-    shared = "Z" if request.use_z else request.sources["INPUT"].field
+    shared = "Z" if request.use_z else request.sources.get("INPUT", source).field
     if source.field_parameter == "BREAKLINES_Z_FIELD" and shared is not None:
         # Saved models rely on this for their breaklines, which may now also do without heights.
         has_z = request.use_z and QgsWkbTypes.hasZ(source.features.wkbType())

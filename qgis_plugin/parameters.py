@@ -45,9 +45,10 @@ class Role:
     geometries: tuple[Any, ...]
     help: str
     role: str = "auto"
+    is_required: bool = False
 
     def definitions(self) -> list[QgsProcessingParameterDefinition]:
-        label, is_optional = LABELS[self.name], self.name != "INPUT"
+        label, is_optional = LABELS[self.name], not self.is_required
         layer = QgsProcessingParameterFeatureSource(self.name, label, list(self.geometries), optional=is_optional)
         if self.field is None:
             return [described(layer, self.help)]
@@ -61,7 +62,9 @@ class Role:
         return [described(layer, self.help), described(field, text, advanced=is_optional)]
 
 
-INPUT = Role("INPUT", "Z_FIELD", (POINTS, LINES, POLYGONS), "Points, lines or polygon outlines with heights.")
+INPUT = Role(
+    "INPUT", "Z_FIELD", (POINTS, LINES, POLYGONS), "Points, lines or polygon outlines with heights.", is_required=True
+)
 SPOT_HEIGHTS = Role("SPOT_HEIGHTS", "SPOT_HEIGHTS_Z_FIELD", (POINTS, LINES, POLYGONS), "More heights, in any CRS.")
 BREAKLINES = Role(
     "BREAKLINES",

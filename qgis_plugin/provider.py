@@ -11,6 +11,7 @@ from .algorithm import ICON
 from .dem import Dem
 from .parameters import GEOTIFF_SUFFIXES
 from .validate import Validate
+from .validate_raster import ValidateRaster
 
 
 class Provider(QgsProcessingProvider):
@@ -29,6 +30,7 @@ class Provider(QgsProcessingProvider):
     def loadAlgorithms(self) -> None:
         self.addAlgorithm(Dem())
         self.addAlgorithm(Validate())
+        self.addAlgorithm(ValidateRaster())
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
         return list(GEOTIFF_SUFFIXES)

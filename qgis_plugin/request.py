@@ -22,7 +22,7 @@ _BARE_EXTENT = re.compile(r"(?:[\s\d.eE+-]+,){3}[\s\d.eE+-]+(?:\[\s*\])?")
 
 @dataclass(frozen=True)
 class Like:
-    """The raster whose grid the DEM takes."""
+    """A raster layer: the one whose grid the DEM takes, or an existing DEM that is tested."""
 
     name: str
     layer_uri: tuple[str, str]
@@ -51,6 +51,7 @@ class Request:
     extent: Any
     extent_crs: Any
     like: Like | None
+    dem: Like | None
     transform_context: Any
     wgs84: Any
 
@@ -67,10 +68,14 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
             raise OptionError(f"“{LABELS[name]}” {parameters[name]} is not a known CRS. Give one such as EPSG:32633.")
         return value if value is not None and value.isValid() else None
 
+    def raster(name: str) -> Like | None:
+        return _raster(name, algorithm.parameterAsRasterLayer(parameters, name, context)) if is_given(name) else None
+
     keywords = {item.option.name: item.value(algorithm, parameters, context) for item in algorithm.SETTINGS}
-    keywords["shape_range"] = [
-        algorithm.parameterAsDouble(parameters, f"SHAPE_{end}", context) for end in ("MIN", "MAX")
-    ]
+    if algorithm.parameterDefinition("SHAPE_MIN") is not None:
+        keywords["shape_range"] = [
+            algorithm.parameterAsDouble(parameters, f"SHAPE_{end}", context) for end in ("MIN", "MAX")
+        ]
     keywords["nodata"] = re.findall(
         r"[^\s;]+", re.sub(r",(?!\d)", " ", algorithm.parameterAsString(parameters, "NODATA", context))
     )
@@ -97,7 +102,8 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
         target_crs=crs("TARGET_CRS"),
         extent=extent,
         extent_crs=extent_crs,
-        like=_like(algorithm.parameterAsRasterLayer(parameters, "LIKE", context)) if is_given("LIKE") else None,
+        like=raster("LIKE"),
+        dem=raster("DEM"),
         transform_context=context.transformContext(),
         wgs84=QgsCoordinateReferenceSystem(WGS84),
     )
@@ -126,9 +132,9 @@ def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[A
     return extent, crs if crs.isValid() else None
 
 
-def _like(layer: Any) -> Like:
+def _raster(name: str, layer: Any) -> Like:
     if layer is None or not layer.width():
-        raise InputError(Message("[[like]] needs a raster with cells of its own, such as a GeoTIFF."))
+        raise InputError(f"“{LABELS[name]}” needs a raster with cells of its own, such as a GeoTIFF.")
     crs = layer.crs() if layer.crs().isValid() else None
     return Like(
         layer.name(), (layer.providerType(), layer.source()), crs, layer.extent(), layer.width(), layer.height()

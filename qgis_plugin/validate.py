@@ -27,6 +27,8 @@ from .parameters import (
     SINKS,
     SPOT_HEIGHTS,
     STREAMS,
+    Role,
+    Setting,
     described,
     option_help,
     settings,
@@ -60,8 +62,19 @@ _ADVANCED = settings(
 
 
 class Validate(Algorithm):
-    ROLES = (INPUT, CHECKPOINTS, SPOT_HEIGHTS, BREAKLINES, CLIFFS, STREAMS, SINKS, SHORELINE, LAKES, BOUNDARY)
-    SETTINGS = (*_MAIN, *_ADVANCED, *SHARED_SETTINGS)
+    ROLES: tuple[Role, ...] = (
+        INPUT,
+        CHECKPOINTS,
+        SPOT_HEIGHTS,
+        BREAKLINES,
+        CLIFFS,
+        STREAMS,
+        SINKS,
+        SHORELINE,
+        LAKES,
+        BOUNDARY,
+    )
+    SETTINGS: tuple[Setting, ...] = (*_MAIN, *_ADVANCED, *SHARED_SETTINGS)
 
     def name(self) -> str:
         return "validate"
@@ -81,25 +94,31 @@ class Validate(Algorithm):
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(INPUT, CHECKPOINTS, *_MAIN, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, WATER_LEVEL, LAKES, BOUNDARY)
         self.add(STREAMS, DRAINAGE, SINKS)
-        crs = QgsProcessingParameterCrs("CHECKPOINT_CRS", LABELS["CHECKPOINT_CRS"], optional=True)
-        self.addParameter(described(crs, option_help("checkpoint_crs"), advanced=True))
+        self.add_checkpoint_crs()
         self.add(*_ADVANCED)
         self.add_place(advanced=True)
         self.add_advanced()
+        self.add_results()
+        for method in (*METHODS, "tin"):
+            self.addOutput(QgsProcessingOutputNumber(f"RMSE_{method.upper()}", f"RMSE of {method}, if compared"))
+
+    def add_checkpoint_crs(self) -> None:
+        crs = QgsProcessingParameterCrs("CHECKPOINT_CRS", LABELS["CHECKPOINT_CRS"], optional=True)
+        self.addParameter(described(crs, option_help("checkpoint_crs"), advanced=True))
+
+    def add_results(self) -> None:
+        """The layers and the figures that every validation gives."""
         residuals = QgsProcessingParameterFeatureSink("RESIDUALS", LABELS["RESIDUALS"], POINTS, optional=True)
         self.addParameter(described(residuals, "A point for each test, with its error."))
         self.add_warnings()
         for name, title in FIGURES.items():
             self.addOutput(QgsProcessingOutputNumber(name, title))
         self.addOutput(QgsProcessingOutputString("SCHEME", "What was tested against"))
-        for method in (*METHODS, "tin"):
-            self.addOutput(QgsProcessingOutputNumber(f"RMSE_{method.upper()}", f"RMSE of {method}, if compared"))
 
     def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
         from rbfpu_gis.core.validation.accuracy import validate_plan
 
         from .job import Job, as_feedback
-        from .layers import write_layer
 
         feedback = as_feedback(log)
         job = Job(self.request, log, feedback.part(0, 0.07))
@@ -116,6 +135,14 @@ class Validate(Algorithm):
             boundary=job.boundary,
             feedback=feedback.part(0.2, 0.95),
         )
+        return self.deliver(result, job, destinations, log)
+
+    def deliver(self, result: Any, job: Any, destinations: Destinations, log: Any) -> dict[str, Any]:
+        """Log the `result`, write its layers, and return its figures."""
+        from .job import as_feedback
+        from .layers import write_layer
+
+        feedback = as_feedback(log)
         job.report(result.notices)
         for block in in_dialog_terms(result).split("\n\n"):
             if "\n" in block:  # a table, whose columns need fixed-width type and spaces that the log keeps

@@ -63,6 +63,7 @@ LABELS = {
     "BLOCK_SIZE": "Block size",
     "SEED": "Seed",
     "COMPARE": "Compare the methods",
+    "DEM": "DEM to test",
     "OUTPUT": "DEM",
     "UNCERTAINTY": "Standard error",
     "HILLSHADE": "Hillshade",

@@ -89,7 +89,7 @@ def write_layers(
         write_warnings(paths["--warnings"], (*job.notices, *plan.notices), job.crs)
     if not (residuals or report):
         return {}
-    from .validate import write_extras
+    from .validation_job import write_extras
 
     settings, step = settings_of(options), feedback.part(share, 1)
     figures = write_extras(

@@ -18,9 +18,9 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     parser = subparsers.add_parser(
         "validate",
         help="say how good the DEM is",
-        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] [--checkpoints FILE] [options]",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] [--dem RASTER] [--checkpoints FILE] [options]",
         description="Measure the errors of the DEM that rbfpu dem makes from the same inputs and options: "
-        "at checkpoints, or at data that is held out of it.",
+        "at checkpoints, or at data that is held out of it. With --dem, test an existing DEM at checkpoints.",
         epilog="Example: rbfpu validate contours.shp --checkpoints gnss.csv --compare --report report.html",
     )
     add_inputs(parser)
@@ -30,12 +30,13 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..api.validate import Request, run_validation
+    from ..api.validation_job import Request, run_validation
     from ..core.ingest.roles import describe_roles
 
     request = Request.from_keywords(**keywords(arguments))
     with Console(arguments) as console:
-        result, summary = run_validation(inputs(arguments), request, console.feedback, console.notices)
+        sources = inputs(arguments) if arguments.dem is None else [*arguments.inputs, *arguments.input]
+        result, summary = run_validation(sources, request, console.feedback, console.notices)
         if console.wants_json:
             console.finish(summary, "")
             return 0

@@ -17,6 +17,7 @@ from ..core.runtime.feedback import Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.holdout.layout import without_strays
 from ..core.validation.scores import Validation
+from ..core.validation.stored import StoredDem
 from .frame import BELOW, Frame
 from .markup import Markup, join, tag
 from .scales import COOL, LAND, LOW_HIGH, WARM, WATER, Ramp, round_step, ticks
@@ -50,11 +51,14 @@ class Preview:
     is_whole: bool
 
 
-def preview(plan: DemPlan, layers: Sequence[Features], feedback: Feedback) -> Preview:
+def preview(plan: DemPlan | StoredDem, layers: Sequence[Features], feedback: Feedback) -> Preview:
     grid = part = _surveyed_part(plan.grid, layers)
     if (longer := max(grid.cols, grid.rows)) > PREVIEW_SIDE:
         grid = Grid.within(grid.bounds, grid.cell * longer / PREVIEW_SIDE)
     z, sigma = np.full((2, grid.rows, grid.cols), np.nan, np.float32)
+    if isinstance(plan, StoredDem):
+        z[:] = plan.heights(np.dstack(np.meshgrid(*grid.axes())).reshape(-1, 2), feedback).reshape(z.shape)
+        return Preview(grid, z, sigma, part == plan.grid)
     for tile in plan.on(grid).tiles(with_std=True, feedback=feedback):
         z[tile.window.slices] = tile.z
         if tile.sigma is not None:

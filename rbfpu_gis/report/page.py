@@ -17,6 +17,7 @@ from ..core.geometry.features import Features
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.scores import FIGURES, Validation, comparison_rows
+from ..core.validation.stored import StoredDem
 from ..io import crs as systems
 from . import figures
 from .markup import Markup, facts, join, table, tag
@@ -47,9 +48,12 @@ _UNITS = {"metre": "m", "meter": "m", "foot": "ft", "US survey foot": "US ft"}
 
 @dataclass(frozen=True)
 class Report:
-    """What the page tells. `validation` is None if the data was too little to test; a notice then says so."""
+    """What the page tells. `validation` is None if the data was too little to test; a notice then says so.
 
-    plan: DemPlan
+    For an existing DEM, `plan` is that DEM and `layers` are the checkpoints.
+    """
+
+    plan: DemPlan | StoredDem
     layers: Sequence[Features]
     crs: Any
     notices: Sequence[Notice]
@@ -60,6 +64,8 @@ class Report:
 
     @property
     def title(self) -> str:
+        if isinstance(self.plan, StoredDem):
+            return self.plan.name
         names = list(dict.fromkeys(_LAYER_OF_FILE.sub("", layer.name) for layer in self.layers))
         return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1:,} more inputs"
 
@@ -70,7 +76,11 @@ def render(report: Report, feedback: Feedback = SILENT) -> str:
     unit = "" if report.crs is None else report.crs.axis_info[0].unit_name
     unit = _UNITS.get(unit, unit)
     warnings = [notice for notice in report.notices if notice.warning]
-    patches = figures.patch_map(report.plan, view, unit)
+    method = None
+    if isinstance(report.plan, DemPlan):
+        maps = figures.error_map(view, unit), figures.patch_map(report.plan, view, unit)
+        method = _section("Error map and patches", tag("div", *maps, class_="pair"))
+    how = ", by radial basis function partition-of-unity interpolation" if method else ""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -85,11 +95,11 @@ def render(report: Report, feedback: Feedback = SILENT) -> str:
         figures.relief_map(view, report.layers, warnings[:MAX_LISTED], unit),
         _description(report, view, unit),
         _accuracy(report.validation, view, unit) if report.validation else None,
-        _section("Error map and patches", tag("div", figures.error_map(view, unit), patches, class_="pair")),
+        method,
         _notices(warnings, [notice for notice in report.notices if not notice.warning], view.grid.cell),
         _inputs(report.layers, report.roles),
         _settings(report),
-        tag("footer", f"Made with rbfpu-gis {__version__}, by radial basis function partition-of-unity interpolation."),
+        tag("footer", f"Made with rbfpu-gis {__version__}{how}."),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
@@ -106,6 +116,7 @@ def _header(report: Report, warnings: int) -> Markup:
         tiles = (
             tag("div", tag("span", label), tag("b", result.figure(name)))
             for name, label in {"rmse": "RMSE", **by_area, **FIGURES, "coverage": "Error map held"}.items()
+            if getattr(result, name) is not None or isinstance(report.plan, DemPlan)
         )
         outside = f" ({result.outside:,} more lie outside the DEM)" if result.outside else ""
         note = f"At {result.count:,} {_TESTED[result.scheme]}{outside}."
@@ -117,16 +128,18 @@ def _header(report: Report, warnings: int) -> Markup:
 def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
     grid, known = report.plan.grid, view.z[np.isfinite(view.z) & view.is_whole]
     west, south, east, north = grid.bounds
+    size, sides = (plan, plan.cell_sides) if isinstance(plan := report.plan, StoredDem) else (grid, (grid.cell,))
+    cell = " by ".join(dict.fromkeys(f"{side:.6g}" for side in sides))
     about = "" if view.grid == grid else "about "
     rows: list[tuple[str, object]] = [
         ("CRS", "none stated" if report.crs is None else systems.describe(report.crs)),
-        ("Cells", f"{grid.cols:,} by {grid.rows:,}, of {grid.cell:.6g} {unit}"),
+        ("Cells", f"{size.cols:,} by {size.rows:,}, of {cell} {unit}"),
         ("West to east", f"{west:.10g} to {east:.10g}"),
         ("South to north", f"{south:.10g} to {north:.10g}"),
         ("Heights", f"{about}{known.min():.5g} to {known.max():.5g}" if known.size else None),
         ("Cells with a height", f"{about}{known.size / view.z.size:.0%}" if view.is_whole else None),
     ]
-    for name, value in report.plan.summary.items():
+    for name, value in plan.summary.items() if isinstance(plan, DemPlan) else ():
         if isinstance(value, str | int | float) and (value != 0 or name.startswith("sinks_")) and name != "backend":
             text = f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if type(value) is int else value
             rows.append((name.replace("_", " ").capitalize(), text))
@@ -236,7 +249,7 @@ def _settings(report: Report) -> Markup:
 
     # A line break after a flag's first hyphen would be miscopied from paper.
     words = (tag("span", word) if word.startswith("--") else word for word in re.split("( )", report.command))
-    methods = {None, report.plan.summary["method"], *(report.validation.comparison if report.validation else ())}
+    methods = {None, report.settings.get("method"), *(report.validation.comparison if report.validation else ())}
     settings = {name: value for name, value in report.settings.items() if _ONLY_FOR.get(name) in methods}
     return _section(
         "Settings",

@@ -54,7 +54,11 @@ def test_the_manual_and_the_tooltips_cover_every_parameter(qgis):
     """
     found = qgis.script(code)
     required = {key: [name for name, (_, optional) in found[key].items() if not optional] for key in found}
-    assert required == {"rbfpu:dem": ["INPUT", "OUTPUT"], "rbfpu:validate": ["INPUT"]}
+    assert required == {
+        "rbfpu:dem": ["INPUT", "OUTPUT"],
+        "rbfpu:validate": ["INPUT"],
+        "rbfpu:validate_raster": ["DEM", "CHECKPOINTS"],
+    }
     for name, (text, _) in (found["rbfpu:dem"] | found["rbfpu:validate"]).items():
         assert text and "--" not in text
         assert f"`{name}`" in MANUAL

@@ -3,6 +3,8 @@
 import geopandas as gpd
 import numpy as np
 import pytest
+import rasterio.shutil
+from rasterio.vrt import WarpedVRT
 
 import rbfpu_gis
 
@@ -52,3 +54,14 @@ def test_checkpoints_in_feet_and_without_crs(qgis, site, save):
 
 def test_checkpoints_exclude_holding_out(qgis, site):
     assert "“Hold out”" in qgis.run("validate", INPUT=site.points, CHECKPOINTS=site.checks, HOLDOUT="points").refused
+
+
+@pytest.mark.parametrize("crs", ["EPSG:32633", "EPSG:4326"])
+def test_an_existing_dem(qgis, site, tmp_path, crs):
+    rbfpu_gis.make_dem(site.points, tmp_path / "made.tif", resolution=5)
+    dem, residuals = tmp_path / "dem.tif", tmp_path / "residuals.gpkg"
+    with rasterio.open(tmp_path / "made.tif") as made, WarpedVRT(made, crs=crs, resampling=1) as warped:
+        rasterio.shutil.copy(warped, dem, driver="GTiff")
+    run = qgis.run("validate_raster", DEM=dem, CHECKPOINTS=site.checks, RESIDUALS=residuals)
+    assert_same_figures(run, rbfpu_gis.validate(dem=dem, checkpoints=site.checks))
+    assert run.results.RMSE < 1 and run.results.COUNT > 30 and gpd.read_file(residuals).crs == crs

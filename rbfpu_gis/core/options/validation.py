@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from ..runtime.errors import OptionError
+from ..runtime.messages import Message
 from .declare import invalid, option, require_choice, require_count, require_positive
 
 #: The values of the option `holdout`: the kinds of data that can be held out of the fit and then predicted.
@@ -50,11 +52,12 @@ class ValidationOptions:
 
 @dataclass(frozen=True)
 class CheckpointOptions:
-    """The checkpoints, which are independent heights to test against, and the options for reading them.
+    """The checkpoints, which are independent heights to test against, the options for reading them, and any DEM.
 
     An option that is None is taken from the inputs, except that their layer and condition never apply to checkpoints.
     """
 
+    dem: Any = option(None, "test this existing DEM against the checkpoints, and make none", metavar="RASTER")
     checkpoints: Any = option(
         None, "test against these heights instead of holding data out; repeatable", action="append", metavar="FILE"
     )
@@ -79,6 +82,8 @@ class CheckpointOptions:
         if self.checkpoint_depth is not None and not isinstance(self.checkpoint_depth, bool):
             require_choice("checkpoint_depth", self.checkpoint_depth, ("yes", "no"))
             object.__setattr__(self, "checkpoint_depth", self.checkpoint_depth == "yes")
+        if self.dem is not None and self.checkpoints is None:
+            raise OptionError(Message("[[dem]] can only be tested against independent heights. Give [[checkpoints]]."))
         given = [name for name, value in vars(self).items() if value is not None]
         if given and self.checkpoints is None:
             raise invalid(given[0], "says how to read checkpoints, but none are given.")

@@ -72,9 +72,10 @@ def read_inputs(
 
     `crs` is the DEM's, as anything that pyproj takes. By default it is the first projected CRS among the inputs, or a
     local projection if all are in degrees. Data in memory is never changed. Lakes and boundaries go to `read_polygons`.
+    A `ProjCrs` is that of an existing DEM, and may be in degrees.
     `heights` is what the heights are converted to, if other inputs have settled that.
     """
-    target = parse_target(crs)
+    target = crs.proj if isinstance(crs, ProjCrs) else parse_target(crs)
     if not (inputs := [as_input(source) for source in as_sources(sources)]):
         raise InputError("There is no input with heights. Give at least one file.")
     groups = _read_sources(inputs, options, feedback.part(0.0, READING_SHARE))

@@ -1,0 +1,140 @@
+"""Tables of test points, the figures that they give, and the warnings about checkpoints among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from ..geometry.features import Features, line_of_vertex
+from ..geometry.grid import Grid
+from ..runtime.errors import InputError
+from ..runtime.messages import Message
+from ..runtime.notices import MAX_PLACES, Notice, Place
+from .holdout.layout import shuffle_keys
+from .scores import Score, Validation, score
+
+#: Number of tested points below which the user is warned. The RMSE is then uncertain by more than about a sixth.
+MIN_RELIABLE_TESTS = 20
+#: Precision, as a fraction of a cell, to which a checkpoint and an input point are compared to see if they coincide.
+SAME_POSITION = 1e-3
+#: A mistake in the sign, unit or datum of the checkpoints is suggested if correcting it leaves less than this fraction
+#: of the RMSE.
+MAX_CORRECTED_RMSE = 0.25
+
+#: What the user is told about how to interpret errors at checkpoints.
+CHECKPOINT_INTERPRETATION = (
+    "These are the errors of the DEM itself, as far as the checkpoints are true, independent of the inputs and spread "
+    "over all kinds of ground. They are read between its cells bilinearly, so they depend on the resolution too."
+)
+#: A table of test points, as an array for each column. Each method adds ``dem_<method>`` and ``sigma_<method>``.
+Columns = dict[str, np.ndarray]
+
+
+def validation_of(
+    columns: Columns, method: str, scheme: str, description: str, reading: str, notices: Sequence[Notice]
+) -> Validation:
+    """Return the figures and residuals of one `method`, whose heights are in the table, with the texts on the test."""
+    dem = columns[f"dem_{method}"]
+    figures = score_of(columns, method, np.isfinite(dem))
+    if figures.count < MIN_RELIABLE_TESTS:
+        message = f"The figures are rough: they rest on fewer than {MIN_RELIABLE_TESTS} points, here {figures.count}."
+        notices = [*notices, Notice("few_tests", message, count=figures.count)]
+    residuals = {name: columns[name] for name in ("x", "y", "source", "source_id", "z")}
+    return Validation(
+        **asdict(figures),
+        outside=len(dem) - figures.count,
+        area_rmse=None,
+        method=method,
+        scheme=scheme,
+        description=description,
+        reading=reading,
+        residuals=residuals | {"dem": dem, "error": dem - columns["z"], "sigma": columns[f"sigma_{method}"]},
+        comparison={},
+        notices=tuple(notices),
+    )
+
+
+def table_of(layers: Sequence[Features]) -> Columns:
+    """Return the vertices of `layers` as a table, sorted by position so that the order of the input does not matter."""
+    x, y, z = np.concatenate([layer.xyz for layer in layers]).T
+    sizes = [len(layer.xyz) for layer in layers]
+    columns = {"x": x, "y": y, "z": z, "source_id": np.concatenate([layer.vertex_ids() for layer in layers])}
+    columns["stated_error"] = np.concatenate(
+        [np.full(len(f.xyz), np.nan) if f.errors is None else f.errors[line_of_vertex(f)] for f in layers]
+    )
+    columns["source"] = np.repeat(np.array([layer.name for layer in layers], object), sizes)
+    columns["id_label"] = np.repeat(np.array([layer.id_label for layer in layers], object), sizes)
+    return rows_of(columns, np.lexsort((z, y, x)))
+
+
+def rows_of(columns: Columns, rows: np.ndarray) -> Columns:
+    """Return the rows of a table that `rows` selects, by index or by a boolean mask."""
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def score_of(columns: Columns, method: str, rows: np.ndarray) -> Score:
+    """Return the error statistics of one method over the selected rows."""
+    return score(columns["z"][rows], columns[f"dem_{method}"][rows], columns[f"sigma_{method}"][rows])
+
+
+def checkpoint_warnings(columns: Columns, layers: Sequence[Features], grid: Grid) -> list[Notice]:
+    """Return warnings about the checkpoints, or raise an error if none lies on the DEM.
+
+    The warnings name checkpoints that lie outside the DEM or coincide with an input point, and a likely mistake in the
+    sign, unit or vertical datum of their heights.
+    """
+    dem = next(column for name, column in columns.items() if name.startswith("dem_"))
+    inside, total, notices = np.isfinite(dem), len(dem), []
+    if not inside.any():
+        west, south, east, north = grid.bounds
+        raise InputError(
+            Message(
+                "None of the {total:,} checkpoints lies on the DEM. They are near ({x:.10g}, {y:.10g}), and it spans "
+                "x {west:.10g} to {east:.10g}, y {south:.10g} to {north:.10g}. Check their CRS ([[checkpoint_crs]]) "
+                "and column order ([[checkpoint_columns]]).",
+                total=total,
+                x=np.median(columns["x"]),
+                y=np.median(columns["y"]),
+                west=west,
+                east=east,
+                south=south,
+                north=north,
+            )
+        )
+    if not inside.all():
+        message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
+        notices.append(_notice("checkpoints_outside", message, columns, ~inside))
+    known = [_position_keys(f.xyz[:, 0], f.xyz[:, 1], grid)[~np.isnan(f.xyz[:, 2])] for f in layers]
+    if known and (shared := np.isin(_position_keys(columns["x"], columns["y"], grid), np.concatenate(known))).any():
+        message = (
+            f"The inputs have a point at {shared.sum():,} of the {total:,} checkpoints. Those flatter the DEM: "
+            "take them out of the inputs."
+        )
+        notices.append(_notice("checkpoints_in_inputs", message, columns, shared))
+    z, dem = columns["z"][inside], dem[inside]
+    corrections = {
+        Message("have the opposite sign: see [[checkpoint_depth]]"): -z,
+        Message("are in feet, and the DEM in metres: see [[checkpoint_z_scale]]"): z * 0.3048,
+        Message("are in metres, and the DEM in feet: see [[checkpoint_z_scale]]"): z / 0.3048,
+        f"are on another vertical datum, {abs(np.mean(dem - z)):.3g} apart": z + np.mean(dem - z),
+    }
+    remaining = {mistake: np.linalg.norm(dem - corrected) for mistake, corrected in corrections.items()}
+    mistake = min(remaining, key=remaining.__getitem__)
+    if len(z) > 2 and remaining[mistake] < MAX_CORRECTED_RMSE * np.linalg.norm(dem - z) and not np.allclose(dem, z):
+        notices.append(Notice("checkpoint_heights", "The checkpoints' heights look as if they " + mistake + "."))
+    return notices
+
+
+def _position_keys(x: np.ndarray, y: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return a hash of each position, rounded to `SAME_POSITION` of a cell, so that coincident points share one."""
+    return shuffle_keys(np.round(np.column_stack([x - grid.west, y - grid.north]) / (SAME_POSITION * grid.cell)), 0)
+
+
+def _notice(code: str, message: str, columns: Columns, which: np.ndarray) -> Notice:
+    """Return a notice whose places are the test points marked in `which`."""
+    rows = rows_of(columns, np.flatnonzero(which)[:MAX_PLACES])
+    named = zip(*(rows[name].tolist() for name in ("source", "id_label", "source_id", "x", "y")), strict=True)
+    places = tuple(Place(f"{source} {label} {number}", x, y) for source, label, number, x, y in named)
+    return Notice(code, message, places, int(which.sum()))
