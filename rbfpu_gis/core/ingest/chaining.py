@@ -40,61 +40,71 @@ _MIN_SUM_OF_SHARES = 1.27
 _MAX_CONTINUING_SHARE = 0.4
 #: Number of points from which these fractions are estimated.
 _SAMPLE_SIZE = 20_000
+#: The greatest number of distinct heights that points guessed to be contours may have.
+_MAX_LEVELS = 2000
+#: Points are searched in the unit square, with the levels twice this far apart in a third coordinate. Two points
+#: nearer than this are therefore at the same level.
+_SAME_LEVEL = 2.0
 
 
 def chain_contours(points: Features, mode: str = "auto") -> tuple[Features | None, Features]:
     """Split a layer of points into contour lines, or None if it holds none, and the remaining points.
 
     With the `mode` "auto" the points are chained if they look like contours, with "yes" whatever they look like, and
-    with "no" never. A line gets the id and the error of one of its vertices.
+    with "no" never. A line gets the id and the standard error of one of its vertices.
     """
     xyz, guessing = points.xyz, mode == "auto"
-    if mode == "no" or len(xyz) < 2 * _MIN_VERTICES_PER_LINE or (guessing and not _has_few_levels(xyz)):
+    if mode == "no" or len(xyz) < 2 * _MIN_VERTICES_PER_LINE or (guessing and not _passes_quick_tests(xyz)):
         return None, points
     frame = Frame.around(*bounding_box(xyz[:, :2]))
-    # The third coordinate puts each level far from all others. Sorting makes the links independent of the rows' order.
-    by_level = np.column_stack([snap(frame.to_unit(xyz[:, :2])), 4.0 * np.unique(xyz[:, 2], return_inverse=True)[1]])
+    # Sorting makes the links independent of the rows' order.
+    level = np.unique(xyz[:, 2], return_inverse=True)[1]
+    by_level = np.column_stack([snap(frame.to_unit(xyz[:, :2])), 2 * _SAME_LEVEL * level])
     order = np.lexsort(by_level.T)
     new = np.concatenate([[True], np.diff(by_level[order], axis=0).any(axis=1)])
     rows, vertex = order[new], np.empty(len(xyz), int)
     vertex[order] = np.cumsum(new) - 1
     tree = cKDTree(by_level[rows], balanced_tree=False)
-    on_map = Sites.merge(by_level[rows, :2], by_level[rows, 2]) if guessing else None
-    if on_map is not None and not _lies_along_curves(tree, on_map):
+    by_position = Sites.merge(by_level[rows, :2], by_level[rows, 2]) if guessing else None
+    if by_position is not None and not _lies_along_curves(tree, by_position):
         return None, points
     links = _links(tree)
     if not len(links):
         return None, points
+    # The partner of a link's end is the end of the other link at that vertex, or -1.
     by_vertex = np.argsort(links.ravel(), kind="stable")
     shared = np.flatnonzero(np.diff(links.ravel()[by_vertex]) == 0)
     partner = np.full(links.size, -1)
     partner[by_vertex[shared]], partner[by_vertex[shared + 1]] = by_vertex[shared + 1], by_vertex[shared]
     lines = join_ends(Lines.of_sizes(xyz[rows[links.ravel()]], np.full(len(links), 2), rows[links[:, 0]]), partner)
-    if on_map is not None and (len(rows) < _MIN_VERTICES_PER_LINE * len(lines) or _ends_continue(lines, frame, on_map)):
+    if by_position is not None and (
+        len(rows) < _MIN_VERTICES_PER_LINE * len(lines) or _ends_continue(lines, frame, by_position)
+    ):
         return None, points
     errors = None if points.errors is None else points.errors[lines.origins]
     chained = replace(points, xyz=lines.xyz, ids=points.ids[lines.origins], offsets=lines.offsets, errors=errors)
     return chained, points.select(~np.isin(vertex, links))
 
 
-def _has_few_levels(xyz: np.ndarray) -> bool:
+def _passes_quick_tests(xyz: np.ndarray) -> bool:
     """Return whether the points pass the quick tests for contours: they have few levels, and are not a lattice.
 
     A regular lattice is excluded because its rounded heights would pass for contours on any slope.
     """
-    most = min(len(xyz) / _MIN_VERTICES_PER_LEVEL, 2000)
+    most = min(len(xyz) / _MIN_VERTICES_PER_LEVEL, _MAX_LEVELS)
     if len(np.unique(xyz[:: len(xyz) // 50_000 + 1, 2])) > most:
         return False
     if len(xyz) > 5 * _SAMPLE_SIZE and _central_same_height_share(xyz) < _MIN_SAME_HEIGHT_SHARE / 2:
         return False
     xs, ys, levels = (len(np.unique(column)) for column in xyz.T)
-    return 2 <= levels <= most and xs * ys > 3 * len(xyz)
+    is_lattice = xs * ys <= 3 * len(xyz)
+    return 2 <= levels <= most and not is_lattice
 
 
 def _central_same_height_share(xyz: np.ndarray) -> float:
     """Return the fraction of the points near the centre whose nearest neighbour has the same height.
 
-    This quick test spares LiDAR with heights in whole centimetres a search through all its points.
+    This rejects LiDAR with heights in whole centimetres without indexing all its points.
     """
     apart = np.maximum(*(np.abs(axis - np.median(axis)) for axis in xyz.T[:2]))
     middle = xyz[apart <= np.partition(apart, _SAMPLE_SIZE)[_SAMPLE_SIZE]]
@@ -102,18 +112,19 @@ def _central_same_height_share(xyz: np.ndarray) -> float:
     return float(np.mean(middle[nearest, 2] == middle[:, 2]))
 
 
-def _lies_along_curves(tree: cKDTree, on_map: Sites) -> bool:
+def _lies_along_curves(tree: cKDTree, by_position: Sites) -> bool:
     """Return whether the points of each level lie along curves, as the vertices of contours do.
 
-    `tree` holds the points with their levels set far apart in a third coordinate. `on_map` holds them by x and y alone.
+    `tree` holds the points with their levels set far apart in a third coordinate. `by_position` holds them by x and y
+    alone.
     """
     sample = tree.data[:: tree.n // _SAMPLE_SIZE + 1]
     distances, found = tree.query(sample, min(5, tree.n))
-    nearest_of_all = on_map.tree.query(sample[:, :2], [2])[0][:, 0]
+    nearest_of_all = by_position.tree.query(sample[:, :2], [2])[0][:, 0]
     same = np.mean(distances[:, 1] <= nearest_of_all * (1 + 1e-9))
     around = tree.data[found, :2] - tree.data[found, :2].mean(axis=1, keepdims=True)
     across, along = np.linalg.eigvalsh(around.transpose(0, 2, 1) @ around).T
-    thin = np.mean((across < _MAX_WIDTH_RATIO**2 * along) & (distances[:, -1] < 2))
+    thin = np.mean((across < _MAX_WIDTH_RATIO**2 * along) & (distances[:, -1] < _SAME_LEVEL))
     return bool(same >= _MIN_SAME_HEIGHT_SHARE and same + thin >= _MIN_SUM_OF_SHARES)
 
 
@@ -124,7 +135,9 @@ def _links(tree: cKDTree) -> np.ndarray:
     vertices are linked if each chooses the other.
     """
     own = np.arange(tree.n)
-    distances, found = (array[:, 1:] for array in tree.query(tree.data, _NEIGHBOURS + 1, distance_upper_bound=2.0))
+    distances, found = (
+        array[:, 1:] for array in tree.query(tree.data, _NEIGHBOURS + 1, distance_upper_bound=_SAME_LEVEL)
+    )
     found = np.where(np.isfinite(distances), found, own[:, None])
     dx, dy = (tree.data[found, axis] - tree.data[:, axis, None] for axis in (0, 1))
     behind = dx * dx[:, :1] + dy * dy[:, :1] < 0
@@ -135,12 +148,12 @@ def _links(tree: cKDTree) -> np.ndarray:
     return links[lengths <= _MAX_LINK_RATIO * np.median(lengths)] if len(links) else links
 
 
-def _ends_continue(lines: Lines, frame: Frame, on_map: Sites) -> bool:
+def _ends_continue(lines: Lines, frame: Frame, by_position: Sites) -> bool:
     """Return whether too many lines continue straight on into a point of another height, as survey tracks do."""
     end_rows = np.concatenate([lines.first, lines.last])
     ends, before = (frame.to_unit(lines.xyz[end_rows + step, :2]) for step in (0, np.repeat([1, -1], len(lines))))
-    distances, found = on_map.tree.query(2 * ends - before)
-    other_height = on_map.values[found] != on_map.values[on_map.tree.query(ends)[1]]
+    distances, found = by_position.tree.query(2 * ends - before)
+    other_height = by_position.values[found] != by_position.values[by_position.tree.query(ends)[1]]
     return bool(
         np.mean(other_height & (distances < 0.5 * np.linalg.norm(ends - before, axis=1))) > _MAX_CONTINUING_SHARE
     )

@@ -9,7 +9,11 @@ from the patch's centre to that place crosses an odd number of times. Places wit
 needs no topology, so lines may cross, touch or be closed.
 
 A line that ends inside a patch is continued from that *tip* by a straight *ray*, so that it still divides the disc.
-Around the ray the fits of the two sides are averaged, which leaves no seam along it.
+In a *wedge* around the ray the fits of the two sides are blended, which leaves no seam along it. The *separation* of
+the sides is 0 where they are averaged, and 1 where each stands alone.
+
+Coordinates are scaled to the unit square. A *target* is a point at which the surface is evaluated, and a patch's
+*reach* is the distance to its farthest data point.
 """
 
 from __future__ import annotations
@@ -26,9 +30,9 @@ from ..runtime.arrays import ranges
 from .backend import Backend
 from .sites import BITS, Frame
 
-#: The distance, in the unit square, within which a data point lies on a barrier. It allows for the merging of points.
+#: The distance within which a data point lies on a barrier. It allows for the rounding of points to `BITS` bits.
 ON_BARRIER = 2.0 ** (1 - BITS)
-#: The paths start this far from a patch's centre, in the unit square, because gridded lines run through the centres.
+#: The paths start this far from a patch's centre, because a barrier along a grid line can pass exactly through it.
 _PATH_START = np.array([0.8191725, 0.5735764]) * 2.0**-22
 #: Targets are moved this far to find their side, so that all the patches agree about a target exactly on a barrier.
 _TARGET_SHIFT = np.array([[0.3826834], [0.9238795]]) * 2.0**-34
@@ -37,7 +41,7 @@ _LONGEST_PIECE = 0.01
 #: The pieces are longer if there would be over this many.
 _MOST_PIECES = 2_000_000
 #: The two sides are averaged where the distance to a ray is under this fraction of the distance to the nearest barrier.
-#: A wider wedge hides the ray better, but blurs more of what the sides differ in.
+#: A wider wedge hides the seam better, but smooths more of the jump.
 _WEDGE = 0.85
 #: A data point counts for both sides of a ray if their `separation` there is less than this.
 _SHARED_BELOW = 0.8
@@ -49,9 +53,9 @@ class Barriers:
 
     `tapers` (lines, 2) are the distances from each line's start and end within which its jump fades to nothing. A taper
     of 0 keeps the full jump up to the tip. `junctions` (lines, 2) marks the tips at which a jump ends on another line.
-    These get their ray even in patches that only their data come near, or a path could pass around them. A line that is
-    marked in `joined` (lines,) counts as one with the line before it, so that the inside of a hole is on the same side
-    as the outside of its ring.
+    Such a tip gets its ray anywhere within a patch's reach, and not only in its disc. Otherwise the path to a data
+    point could pass around the tip, and put the point on the wrong side. A line that is marked in `joined` (lines,)
+    shares the bit of the line before it, so that the inside of a hole is on the same side as the outside of its ring.
     """
 
     points: np.ndarray
@@ -143,11 +147,11 @@ class BarrierSearch:
         rays = np.hstack([tips.positions, tips.positions + 3 * reach[owner, None] * tips.directions])
         patch, bits = np.concatenate([patch, owner]), np.concatenate([bits[run], tips.bits])
         with_rays, in_disc = np.vstack([segments, rays]), np.append(in_disc, np.ones(len(owner), bool))
-        real = np.flatnonzero(in_disc[: len(segments)])
+        drawn = np.flatnonzero(in_disc[: len(segments)])
         return PatchBarriers(
             Segments.of(len(centres), patch, with_rays, bits),
             Segments.of(len(centres), patch[in_disc], with_rays[in_disc], bits[in_disc]),
-            Segments.of(len(centres), patch[real], segments[real], bits[real]),
+            Segments.of(len(centres), patch[drawn], segments[drawn], bits[drawn]),
             tips,
         )
 
@@ -170,8 +174,12 @@ class Segments:
         return cls(np.searchsorted(patch[order], np.arange(count + 1)), ends[order], bits[order])
 
     def crossed(self, starts: np.ndarray, offsets: np.ndarray, backend: Backend) -> tuple[np.ndarray, np.ndarray]:
-        """Return the side codes (k,) of the places at `offsets` (2, k), and the bits of the lines that they lie on."""
+        """Return the side codes (k,) of the places at `offsets` (2, k), and the bits of the lines that they lie on.
+
+        The places ``starts[i]:starts[i + 1]`` belong to patch i.
+        """
         ends, places = self.ends - np.tile(_PATH_START, 2), offsets - _PATH_START[:, None]
+        # The backend needs each segment to run anticlockwise about the start of the paths.
         backwards = ends[:, 0] * ends[:, 3] < ends[:, 1] * ends[:, 2]
         ends[backwards] = ends[backwards][:, [2, 3, 0, 1]]
         return backend.crossings(self.starts, ends, self.bits, starts, places, ON_BARRIER)
@@ -192,7 +200,7 @@ class Tips:
     bits: np.ndarray
 
     @cached_property
-    def rounds(self) -> list[np.ndarray]:
+    def batches(self) -> list[np.ndarray]:
         """The tips' indices in sets that hold at most one tip of each patch."""
         rank = np.arange(len(self.patch)) - np.searchsorted(self.patch, self.patch)
         return [np.flatnonzero(rank == number) for number in range(rank.max(initial=-1) + 1)]
@@ -218,12 +226,12 @@ class PatchBarriers:
         """
         count, size = offsets.shape[:2]
         starts, places = np.arange(count + 1) * size, np.ascontiguousarray(offsets.reshape(-1, 2).T)
-        codes, either = self.in_reach.crossed(starts, places, backend)
-        for tips in self.tips.rounds:
+        codes, ignored = self.in_reach.crossed(starts, places, backend)
+        for tips in self.tips.batches:
             place, bits, separation = self._separation(tips, starts, places, tapered=False)
             shared = separation < _SHARED_BELOW
-            either[place[shared]] |= bits[shared]
-        return codes.reshape(count, size), either.reshape(count, size)
+            ignored[place[shared]] |= bits[shared]
+        return codes.reshape(count, size), ignored.reshape(count, size)
 
     def sides_of_targets(
         self, starts: np.ndarray, offsets: np.ndarray, backend: Backend
@@ -236,7 +244,7 @@ class PatchBarriers:
         """
         codes = self.in_disc.crossed(starts, offsets + _TARGET_SHIFT, backend)[0]
         target, shares = np.arange(len(codes)), np.ones(len(codes))
-        for tips in self.tips.rounds:
+        for tips in self.tips.batches:
             place, bits, separation = self._separation(tips, starts, offsets, tapered=True)
             found = np.full(offsets.shape[1], -1)
             found[place] = np.arange(len(place))
@@ -251,8 +259,8 @@ class PatchBarriers:
     def _separation(
         self, tips: np.ndarray, starts: np.ndarray, offsets: np.ndarray, tapered: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the places at which these `tips` join the two sides of their lines, those lines' bits, and how far the
-        sides are still separated there: from 0 on the ray to 1 at the edge of its wedge.
+        """Return the indices of the places in the wedges of these `tips`, the bits of the tips' lines, and the
+        separation there: from 0 on the ray to 1 at the edge of its wedge.
 
         With `tapered`, the separation also falls to 0 at the tip itself.
         """
@@ -267,14 +275,14 @@ class PatchBarriers:
         near = np.flatnonzero((to_ray < _WEDGE * to_tip) | (to_tip < taper))
         place, tip, to_tip, to_ray, taper = (array[near] for array in (place, tip, to_tip, to_ray, taper))
 
-        real, patch = self.without_rays, self.tips.patch[tip]
-        counts = real.starts[patch + 1] - real.starts[patch]
+        drawn, patch = self.without_rays, self.tips.patch[tip]
+        counts = drawn.starts[patch + 1] - drawn.starts[patch]
         x, y = (np.repeat(offsets[axis, place], counts) for axis in (0, 1))
-        distances = _distances_to_segments(x, y, np.take(real.ends, ranges(real.starts[patch], counts), axis=0))
+        distances = _distances_to_segments(x, y, np.take(drawn.ends, ranges(drawn.starts[patch], counts), axis=0))
         to_barrier = np.minimum.reduceat(distances, np.cumsum(counts) - counts) if len(place) else distances
-        separation = _smoothstep(to_ray, _WEDGE * to_barrier) * _smoothstep(to_tip, taper)
-        joined = separation < 1
-        return place[joined], self.tips.bits[tip[joined]], separation[joined]
+        separation = _quadratic_ramp(to_ray, _WEDGE * to_barrier) * _quadratic_ramp(to_tip, taper)
+        blended = separation < 1
+        return place[blended], self.tips.bits[tip[blended]], separation[blended]
 
 
 def _within(tree: cKDTree, centres: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -291,7 +299,7 @@ def _distances_to_segments(x: np.ndarray | float, y: np.ndarray | float, ends: n
     return np.sqrt((dx - along * ex) ** 2 + (dy - along * ey) ** 2)
 
 
-def _smoothstep(distance: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _quadratic_ramp(distance: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Return a ramp from 0 at no `distance` to 1 at `width`, where it levels off. It is 1 if the width is 0."""
     rest = np.maximum(0, width - distance) / (width + 1e-300)
     return 1 - rest * rest

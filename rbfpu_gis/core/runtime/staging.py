@@ -29,9 +29,9 @@ class FileFormat:
 
 GEOTIFF = FileFormat("a GeoTIFF", (".tif", ".tiff", ".gtiff", ".geotiff"))
 #: Endings that GDAL, QGIS and SQLite add to a file's name. Left from an older file, these would overrule the new one.
-_SIDECAR_ENDINGS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", "-wal", "-shm", "-journal")
+_APPENDED_SUFFIXES = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", "-wal", "-shm", "-journal")
 #: The suffixes of sidecars that take the place of a file's own suffix, by that suffix.
-_SIDECAR_SUFFIXES = {**dict.fromkeys(GEOTIFF.suffixes, (".tfw",)), ".shp": (".prj", ".cpg", ".qix", ".sbn", ".sbx")}
+_REPLACING_SUFFIXES = {**dict.fromkeys(GEOTIFF.suffixes, (".tfw",)), ".shp": (".prj", ".cpg", ".qix", ".sbn", ".sbx")}
 #: The free bytes below which a write that failed for no stated reason is put down to a full disk.
 _NEARLY_FULL = 2**20
 
@@ -61,8 +61,8 @@ def cannot_write(path: Path, error: OSError) -> OutputError:
 class Staging:
     """The outputs of one job while they are written. Use it in ``with``, `add` each output, and `commit` at the end.
 
-    Leaving the block removes the temporary files. An `OSError` from the block is replaced by the error that `explain`
-    makes of it and of the destination that it concerns.
+    Leaving the block removes the temporary files. An `OSError` from the block is raised again as
+    ``explain(destination, error)``, with the destination that it concerns.
     """
 
     def __init__(self, overwrite: bool, explain: Callable[[Path, OSError], OutputError] = cannot_write) -> None:
@@ -82,14 +82,15 @@ class Staging:
                     path for new, path in self._destinations.items() if str(error.filename) in (str(new), str(path))
                 )
                 raise self._explain(next(named, next(iter(self._destinations.values()))), error) from None
-        finally:  # only now, or a full disk would no longer look full
+        finally:  # Removing frees space, so it comes after the test for a full disk.
             for folder in self._folders:
                 folder.remove()
 
     def add(self, destination: Path, name: str) -> Path:
         """Return the temporary path, with this file `name`, to write `destination` to.
 
-        Files that the writer puts beside it, such as the other parts of a shapefile, are moved into place with it.
+        The name may be plainer than the destination's, which a library could misread. Files that the
+        writer puts beside it, such as the other parts of a shapefile, are moved into place with it and keep their stem.
         """
         try:
             self._folders.append(StagingFolder(destination))
@@ -101,7 +102,7 @@ class Staging:
         return temporary
 
     def commit(self) -> None:
-        """Move every output into place. If that stops half way, all the earlier files come back.
+        """Move every output into place. If that stops half way, the replaced files are restored.
 
         The output that was added first is moved last, so its presence shows that the others are there too.
         """
@@ -125,7 +126,7 @@ class Staging:
                     backup.replace(target) if existed else target.unlink()
             raise
         for destination in self._destinations.values():
-            remove_leftovers(destination)
+            remove_leftovers(destination)  # the staging folders of runs that crashed
 
 
 def require_distinct(destinations: Mapping[str, Path], inputs: Iterable[Path]) -> None:
@@ -178,9 +179,9 @@ def _require_vacant(path: Path, overwrite: bool) -> None:
 
 def _old_sidecars(path: Path) -> list[Path]:
     """Return the existing sidecars that must go when a new file is put at `path`."""
-    names = [f"{path}{ending}" for ending in _SIDECAR_ENDINGS]
-    if os.path.isfile(path):  # noqa: PTH113 - never raises
-        names += [str(path.with_suffix(suffix)) for suffix in _SIDECAR_SUFFIXES.get(path.suffix.lower(), ())]
+    names = [f"{path}{ending}" for ending in _APPENDED_SUFFIXES]
+    if os.path.isfile(path):  # noqa: PTH113 - unlike Path.is_file, this never raises
+        names += [str(path.with_suffix(suffix)) for suffix in _REPLACING_SUFFIXES.get(path.suffix.lower(), ())]
     return [Path(name) for name in names if os.path.isfile(name)]  # noqa: PTH113
 
 

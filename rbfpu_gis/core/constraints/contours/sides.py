@@ -10,8 +10,8 @@ polygons. Scan lines need no polygons. These terms are used:
 * A *band* is the range of heights that the ground can have on a side, from the contour's level to the next.
 * A *loose end* is the end of a contour inside the map.
 
-A chord runs over ground that both of its sides border. The chords of each contour vote on which of its sides is uphill,
-and on the next level on each side.
+The two ends of a chord touch sides that face the same ground. The chords of each contour vote on which of its sides is
+uphill, and on the next level on each side.
 """
 
 from __future__ import annotations
@@ -30,13 +30,14 @@ from .label_gaps import bridge_breaks
 _MOST_SCANS = 20_000
 #: How far scan lines are moved off the positions that were asked for, as a fraction of the map's extent.
 _NUDGE = 3e-8
-#: A chord is unreliable if it meets a contour within this fraction of its own length from a loose end, because it may
-#: have passed through a gap in another contour. More discards more chords.
+#: A chord is unreliable if the distance along a contour from it to a loose end is under this fraction of the chord's
+#: length, because it may have passed through a gap in another contour. More discards more chords.
 _LOOSE_END_REACH = 0.25
 #: The margin, as a fraction of all the votes, that decides which side of a contour is uphill. More leaves more
 #: undecided.
 _VOTE_MARGIN = 0.5
-#: The quantile of a side's steps in level to its neighbours that bounds its band. Higher widens the band at more gaps.
+#: The width of a side's band is this quantile of the differences in level to its neighbours. A higher one lets fewer
+#: missing contours widen the band.
 _NEXT_QUANTILE = 0.8
 
 
@@ -66,8 +67,8 @@ class Scanner:
     """Cuts scan lines into chords, for `contours` with a vertex about every `spacing`. Gaps at labels are bridged
     first.
 
-    `loose_ends` (k, 2) are the positions of the loose ends that remain, and `bridges` are as `bridge_breaks`
-    returns them.
+    `loose_ends` (k, 2) are the positions of the loose ends that remain, and `bridges` (b, 3) are the x and y of the
+    vertices that were added in the gaps, and how far apart they are.
     """
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float) -> None:
@@ -115,7 +116,7 @@ class ChordBounds:
     """The range of heights along each of c chords. All the arrays are (c,).
 
     `low` and `high` enclose the bands of both its sides. `consistent` is true if those bands overlap, or if one is
-    empty. `reliability` is the sum of that of its two ends.
+    empty or of zero width. `reliability` is the sum of that of its two ends.
     """
 
     low: np.ndarray
@@ -128,8 +129,8 @@ class ChordBounds:
 class SideBounds:
     """The band of each side, from `low` to `high`, and the map's usual contour `interval`.
 
-    If a contour's uphill side is undecided, its bands hold only its own level. If its level is suspect, they are NaN.
-    Both arrays have one more entry at the end, for the hull, which is an empty band that widens no other.
+    If a contour's uphill side is undecided, its bands hold only its own level. A caller that finds a contour's level
+    wrong sets them to NaN. Both arrays have one more entry at the end, for side -1: an empty band that widens no other.
     """
 
     low: np.ndarray
@@ -162,11 +163,12 @@ def find_bounds(levels: np.ndarray, side: np.ndarray, neighbour: np.ndarray) -> 
     uphill = _uphill(len(levels), side, neighbour, rise)
     agreeing = rise * uphill[side] > 0
     step = grouped_quantile(side[agreeing], np.abs(rise[agreeing]), len(uphill), _NEXT_QUANTILE)
-    # No other level lies inside a summit or a pit. The ground there stops short of the map's next level.
+    # A side inside a summit or a pit has no neighbour at another level. Its band is the wider of the opposite side's
+    # and the gap to the map's next level, which counts up to two intervals.
     rank, gaps = np.repeat(np.searchsorted(distinct, levels), 2), np.diff(distinct)
-    series_step = np.minimum(gaps[np.clip(rank - (uphill < 0), 0, len(gaps) - 1)], 2 * interval)
+    to_next_level = np.minimum(gaps[np.clip(rank - (uphill < 0), 0, len(gaps) - 1)], 2 * interval)
     opposite_step = np.nan_to_num(step[np.arange(len(step)) ^ 1], nan=interval)
-    step = np.where(np.isnan(step), np.maximum(series_step, opposite_step), step)
+    step = np.where(np.isnan(step), np.maximum(to_next_level, opposite_step), step)
     own = np.repeat(levels, 2)
     other = own + uphill * step
     return SideBounds(np.append(np.minimum(own, other), np.inf), np.append(np.maximum(own, other), -np.inf), interval)
@@ -178,8 +180,8 @@ def _uphill(lines: int, side: np.ndarray, neighbour: np.ndarray, rise: np.ndarra
     `rise` is the level of each `neighbour` minus that of its `side`, and `lines` is the number of contours.
     """
     left_is_up, votes, voter = np.zeros(lines), np.sign(rise), side
-    level = (rise == 0) & (side >> 1 != neighbour >> 1)
-    side, neighbour = side[level], neighbour[level]
+    same_level = (rise == 0) & (side >> 1 != neighbour >> 1)
+    side, neighbour = side[same_level], neighbour[same_level]
     undecided = np.ones(lines, bool)
     while True:
         cast = np.bincount(voter >> 1, np.abs(votes), lines)
@@ -189,7 +191,7 @@ def _uphill(lines: int, side: np.ndarray, neighbour: np.ndarray, rise: np.ndarra
         uphill = np.column_stack([left_is_up, -left_is_up]).ravel()
         if not voted.any():
             return uphill
-        # A line whose neighbours are all at its own level, like an island in a flat, takes its votes from theirs.
+        # If all of a line's neighbours share its level, its sides copy up or down from the sides that face them.
         undecided &= ~voted
         side, neighbour = side[undecided[side >> 1]], neighbour[undecided[side >> 1]]
         votes, voter = uphill[neighbour], side

@@ -1,11 +1,15 @@
 """Maximum a posteriori estimates of each patch's kernel parameters, under an empirical-Bayes prior.
 
-A *patch* is one local fit. Its sixty or so points say too little about its parameters, and the best of many candidates
-overfits. So a prior is first learnt from a sample of the patches, and each patch then takes the mode of its posterior.
+A *patch* is one local fit, and its *stencil* is the sixty or so points that it is fitted to. Maximum likelihood on so
+few points overfits. So a prior is first learnt from a sample of the patches, and each patch then takes the mode of its
+posterior.
 
-The parameters of p patches are a (p, 6) array, whose columns `likelihood` defines: the kernel's POWER, two of
-ANISOTROPY, and the logarithms of its TIP_RADIUS, of the NOISE variance and of the signal variance, SCALE. The *score*
-is the gradient of the log-likelihood, and the *information* or *curvature* approximates its negative Hessian.
+The kernel is ``(r**2 + d**2) ** (power / 2)`` up to a factor and a polynomial, where the *tip radius* d rounds off its
+point at r = 0, as in a multiquadric. The parameters of p patches are a (p, 6) array, whose columns `likelihood`
+defines. They are the kernel's POWER; the ANISOTROPY, a vector of two components whose length is the logarithm of the
+axis ratio; and the logarithms of the TIP_RADIUS, of the NOISE variance and of the signal variance, SCALE. A patch's
+*reference lag* is the distance from its centre to about the middle point of its stencil. The *score* is the gradient of
+the log-likelihood, and the *information* or *curvature* approximates its negative Hessian.
 """
 
 from __future__ import annotations
@@ -19,25 +23,26 @@ from ...runtime.feedback import Feedback
 from ..backend import Backend
 from .likelihood import ANISOTROPY, NOISE, POWER, SCALE, TIP_RADIUS, QuadraticApproximation, StencilBatch
 
-#: The prior standard deviations of the six parameters. Larger values adapt more to each patch, but overfit.
+#: The prior standard deviations of the six parameters. Larger values adapt more to each patch, but overfit. That of
+#: the tip radius is 0, so all patches share one.
 _PRIOR_STD = np.array([0.4, 0.5, 0.5, 0.0, 0.7, 1e3])
 #: The floor for an estimated prior standard deviation. The sampled patches may miss rare features that matter most.
 _LEAST_STD = 0.07
 #: The factor by which an estimated prior standard deviation is enlarged, for the same reason.
 _STD_INFLATION = 1.2
-#: Shrinks that estimate towards `_PRIOR_STD`, so that a few uninformative patches cannot narrow the prior.
+#: Shrinks an estimated standard deviation towards `_PRIOR_STD`, so that a few uninformative patches cannot narrow it.
 _SHRINKAGE = 100.0
 #: The prior standard deviation that marks a parameter as fixed.
 _FIXED_STD = 1e-3
 #: The longest step in each of a patch's parameters for which the quadratic approximation is trusted.
-_PATCH_STEP = np.array([0.7, 1.2, 1.2, 1.0, np.inf, 4.0])
+_MAX_PATCH_STEP = np.array([0.7, 1.2, 1.2, 1.0, np.inf, 4.0])
 #: The same for the prior's mean, without SCALE, which is not learnt.
-_PRIOR_STEP = np.array([0.4, 0.5, 0.5, 0.7, 1.5])
+_MAX_PRIOR_STEP = np.array([0.4, 0.5, 0.5, 0.7, 1.5])
 #: The most steps of Fisher scoring for a patch. Each costs a factorisation and an inverse.
-_MOST_STEPS = 6
+_MAX_PATCH_ITERATIONS = 6
 #: The number of steps of Fisher scoring for the prior's mean.
-_PRIOR_STEPS = 8
-#: A patch has converged once a step gains less than half this in log-likelihood. Less takes more steps.
+_PRIOR_ITERATIONS = 8
+#: A patch has converged once twice a step's gain in log-likelihood is below this. A lower value takes more steps.
 _CONVERGED = 6.0
 #: The degrees of freedom of the Student's t prior on the noise above its mean. Fewer let a patch be much noisier.
 _NOISE_DEGREES_OF_FREEDOM = 4.0
@@ -62,6 +67,10 @@ _TIP_RADIUS_RANGE = (0.05, 3.0)
 _ANISOTROPY_KEPT = 0.8
 #: The logarithm of the variance that stands for no noise.
 _NO_NOISE = -100.0
+#: The logarithm of the ratio of signal to noise variance from which the learning of the prior starts.
+_INITIAL_SIGNAL_TO_NOISE = 6.0
+#: The precision that damps a step of the prior's mean in a free parameter, and the one that stops it in a fixed one.
+_DAMPING, _FIXED_PRECISION = 0.05, 1e12
 
 
 @dataclass(frozen=True)
@@ -113,7 +122,7 @@ class Prior:
         covariance = np.linalg.inv(model.information + precision)
         mode = self.mean + np.einsum("pij,pj->pi", covariance, model.score_at(self.mean))
         change = _constrained_mode(mode, covariance, POWER, _POWER_RANGE) - model.parameters
-        parameters = model.parameters + change / np.maximum(1, np.abs(change / _PATCH_STEP).max(axis=1))[:, None]
+        parameters = model.parameters + change / np.maximum(1, np.abs(change / _MAX_PATCH_STEP).max(axis=1))[:, None]
         given = self.std <= _FIXED_STD
         parameters[:, given] = self.mean[given]
         parameters[:, POWER] = np.clip(parameters[:, POWER], *_POWER_RANGE)
@@ -124,7 +133,7 @@ class Prior:
 def tune(batch: StencilBatch, prior: Prior, backend: Backend) -> np.ndarray:
     """Return the estimated parameters (p, 6) of the patches of `batch`."""
     parameters, active = prior.start(batch), np.arange(len(batch.radius))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_PATCH_ITERATIONS):
         model = batch.take(active).quadratic_approximation(parameters[active], backend)
         parameters[active] = stepped = prior.step(model)
         change = stepped - model.parameters
@@ -146,11 +155,11 @@ def learn_prior(batch: StencilBatch, prior: Prior, spacing: float, backend: Back
     the usual distance between points.
     """
     hyperprior_mean, free = prior.mean, prior.std[:SCALE] > _FIXED_STD
-    free[TIP_RADIUS] = free[POWER]
+    free[TIP_RADIUS] = free[POWER]  # a kernel that the user fixed has a fixed tip too
     parameters = prior.start(batch)
     if free[NOISE]:
-        parameters[:, NOISE] = parameters[:, SCALE] - 6.0
-    for step in range(_PRIOR_STEPS):
+        parameters[:, NOISE] = parameters[:, SCALE] - _INITIAL_SIGNAL_TO_NOISE
+    for step in range(_PRIOR_ITERATIONS):
         feedback.check()
         model = batch.quadratic_approximation(parameters, backend)
         mean = prior.mean.copy()
@@ -167,7 +176,8 @@ def learn_prior(batch: StencilBatch, prior: Prior, spacing: float, backend: Back
             _LIKELIHOOD_WEIGHT * curvatures.sum(axis=0)[:SCALE, :SCALE],
         )
         score += _HYPERPRIOR_PRECISION @ (hyperprior_mean - mean)[:SCALE]
-        covariance = np.linalg.inv(curvature + _HYPERPRIOR_PRECISION + np.diag(np.where(free, 0.05, 1e12)))[None]
+        damping = np.diag(np.where(free, _DAMPING, _FIXED_PRECISION))
+        covariance = np.linalg.inv(curvature + _HYPERPRIOR_PRECISION + damping)[None]
         best = mean[:SCALE] + covariance @ score
         if free[POWER]:
             tip_range = np.log(np.multiply(_TIP_RADIUS_RANGE, spacing))
@@ -176,7 +186,7 @@ def learn_prior(batch: StencilBatch, prior: Prior, spacing: float, backend: Back
             )
             best[:, TIP_RADIUS] = np.clip(best[:, TIP_RADIUS], *tip_range)
         change = (best[0] - mean[:SCALE]) * free
-        mean[:SCALE] += change / max(1.0, np.abs(change / _PRIOR_STEP).max())
+        mean[:SCALE] += change / max(1.0, np.abs(change / _MAX_PRIOR_STEP).max())
         prior = replace(prior, mean=mean)
         parameters = prior.step(model)
     return replace(prior, std=_estimate_std(prior.std, scores, np.einsum("pii->pi", curvatures)))
@@ -186,7 +196,8 @@ def _estimate_std(std: np.ndarray, scores: np.ndarray, curvatures: np.ndarray) -
     """Return the prior standard deviations (6,), with those of the power and the anisotropy reduced if the data allow.
 
     This is a moment estimate. It compares the scatter of the patches' marginal `scores` (p, 6) with what their
-    `curvatures` (p, 6) predict. Without it, patches on homogeneous data would differ only by chance.
+    `curvatures` (p, 6) predict. Without it, sampling noise would give patches on homogeneous data different
+    parameters.
     """
     std = std.copy()
     for columns in (slice(POWER, POWER + 1), ANISOTROPY):
