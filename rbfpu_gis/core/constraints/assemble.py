@@ -62,7 +62,9 @@ def make_constraints(
     lines, crossed, crossed_breaklines = _resample_lines(data, context, feedback)
     feedback.report(0.5)
     is_contour = np.arange(len(lines)) < len(data.contours)
-    contours = Contours(lines.take(is_contour), crossed, data.origins, context) if is_contour.any() else None
+    contours = (
+        Contours(lines.take(is_contour), crossed, data.origins, data.cliffs, context) if is_contour.any() else None
+    )
     points = Points(data, spacing.points, contours.interval if contours else 0.0, context)
     breaklines = lines.take(~is_contour)
     errors = np.nan_to_num(data.errors_of(breaklines.origins), nan=options.method.smoothing or 0.0)

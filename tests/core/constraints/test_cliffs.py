@@ -80,6 +80,20 @@ def test_contours_that_end_at_a_cliff_keep_their_own_side(make):
     assert np.nanmax(abs(dem.z - ground(dem.x, dem.y))[10:90]) < 0.1
 
 
+def test_contours_along_a_cliff_are_not_compared_across_it(make):
+    def ground(x, y):
+        return 0.2 * x + 16 * (x < 50)
+
+    # A ridge of 24 faces a slope that starts at 12, which would be a wrong level without the cliff between them.
+    lines = make.lines(
+        [[(x, 0, ground(x, 0)), (x, 100, ground(x, 0))] for x in (0, 10, 20, 30, 40, 60, 70, 80, 90, 100)]
+    )
+    assert "contour_height" in make.draw(lines, **GRID).notices
+    dem = make.draw(lines, cliffs(make, [(50, 0), (50, 100)]), **GRID)
+    assert "contour_height" not in dem.notices
+    np.testing.assert_allclose(dem.z, ground(dem.x, dem.y), atol=0.6)
+
+
 def test_a_cliff_far_from_the_data_changes_nothing(make):
     points = make.points(make.scatter(50), make.hills)
     np.testing.assert_array_equal(make.draw(points, cliffs(make, [(900, 0), (900, 50)])).z, make.draw(points).z)

@@ -2,7 +2,8 @@
 
 A *band* is that range of heights. A *scan line* crosses the map along an `axis` (0 for x, 1 for y), and a *chord* is
 the part of it between two consecutive contours. Each end of a chord meets a *side* of a contour: ``2 * i`` is the left
-of line i, ``2 * i + 1`` is its right, and -1 is the data's convex hull. The module `sides` finds each side's band.
+of line i, ``2 * i + 1`` is its right, and -1 is a cliff or the data's convex hull. The module `sides` finds each side's
+band.
 
 This module uses the bands in two ways. It proposes positions for *pseudo-observations*, which are samples added between
 the contours. And where contours enclose a region, it clamps the cells of a *tile* (a block of the DEM) to their bands.
@@ -38,7 +39,7 @@ _SCANS_AT_ONCE = 1024
 
 
 class Bands:
-    """The bands of `contours` that have a vertex about every `spacing`.
+    """The bands of `contours` that have a vertex about every `spacing`. No band reaches across the `cliffs`.
 
     Attributes
     ----------
@@ -54,8 +55,10 @@ class Bands:
         The vertices of the contours' guessed courses through their gaps at labels: x, y and the distance between them.
     """
 
-    def __init__(self, contours: Lines, hull: Hull, spacing: float, threads: int | None = None) -> None:
-        self._scanner, self._spacing, self._threads = Scanner(contours, hull, spacing), spacing, threads
+    def __init__(
+        self, contours: Lines, hull: Hull, spacing: float, threads: int | None = None, cliffs: Lines | None = None
+    ) -> None:
+        self._scanner, self._spacing, self._threads = Scanner(contours, hull, spacing, cliffs), spacing, threads
         self._scans = list(ordered_map(self._scanner.scan, (0, 1), threads))
         self.adjacent = adjacent_contours([chords for _, chords in self._scans])
         self.levels, self.loose_ends, self.bridges = contours.levels, self._scanner.loose_ends, self._scanner.bridges
@@ -64,7 +67,7 @@ class Bands:
         self.bounds = find_bounds(self.levels, *self.adjacent)
 
     def unpaired_chords(self) -> np.ndarray:
-        """Return, for each side, how many of its chords are unreliable or end on the hull."""
+        """Return, for each side, how many of its chords are unreliable or end on the hull or a cliff."""
         sides = np.concatenate([c.sides[:, (c.reliability <= 0).any(axis=0)].ravel() for _, c in self._scans])
         return np.bincount(sides[sides >= 0], minlength=2 * len(self.levels))
 

@@ -22,6 +22,7 @@ from ...rbf.interpolant import Interpolant
 from ...runtime.arrays import stack
 from ...runtime.feedback import Feedback
 from ...screening import Finding, misfit_contours
+from ..barriers import near_data
 from ..base import Constraint, Context, FitInputs, Samples, TileCorrection
 from ..groups import CONTOUR, PSEUDO_OBSERVATION, standard_groups
 from .bands import Bands
@@ -58,14 +59,19 @@ _FINAL_ERROR_FACTOR_RANGE = (1.3, 1.5)
 class Contours(Constraint):
     """The contours `lines`, resampled so that each vertex is a sample. `interval` is their usual difference in level.
 
-    `crossings` are the findings on lines that cross, and `origins` names the features for further findings.
+    `crossings` are the findings on lines that cross, and `origins` names the features for further findings. The
+    contours on the two sides of any `cliffs` are not compared.
     """
 
     lines: Lines
 
-    def __init__(self, lines: Lines, crossings: Sequence[Finding], origins: Origins, context: Context) -> None:
+    def __init__(
+        self, lines: Lines, crossings: Sequence[Finding], origins: Origins, cliffs: Lines, context: Context
+    ) -> None:
         self.lines, self._context = lines, context
-        bands = Bands(lines, context.hull, context.sampling.step, context.threads)
+        bands = Bands(
+            lines, context.hull, context.sampling.step, context.threads, near_data(cliffs.at_height(0.0), context.hull)
+        )
         self.interval = bands.bounds.interval
         misfits, wrong = misfit_contours(lines, bands.adjacent, bands.unpaired_chords(), self.interval, origins)
         self.findings = [*crossings, *misfits]

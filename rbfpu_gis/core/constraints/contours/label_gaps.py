@@ -1,6 +1,7 @@
 """Bridging the gaps that labels leave in contours. Such a gap is short, and its two ends point at each other.
 
-A *loose end* is the end of an open contour that is not at the edge of the map, which is the data's convex hull.
+A *loose end* is the end of an open contour that is neither at a cliff nor at the edge of the map, which is the data's
+convex hull.
 """
 
 from __future__ import annotations
@@ -10,8 +11,9 @@ from scipy.spatial import cKDTree
 
 from ...geometry.lines import Lines
 from ...geometry.regions import Hull
+from ...geometry.resample import subdivide
 
-#: A line's end within this many sample spacings of the hull is at the edge of the map, and is not loose.
+#: A line's end within this many sample spacings of the hull or of a cliff is not loose.
 _EDGE_DISTANCE = 2.0
 #: The longest gap that is bridged, in sample spacings. A longer one is not taken for a label.
 _LONGEST_BREAK = 40.0
@@ -22,7 +24,9 @@ _LEAST_COSINE = 0.3
 _BRIDGE_SEGMENTS = 4
 
 
-def bridge_breaks(contours: Lines, hull: Hull, spacing: float) -> tuple[Lines, np.ndarray, np.ndarray]:
+def bridge_breaks(
+    contours: Lines, hull: Hull, spacing: float, cliffs: Lines | None = None
+) -> tuple[Lines, np.ndarray, np.ndarray]:
     """Return the contours extended across their short gaps, which ends are still loose, and the bridges.
 
     The second result is (2, lines), for the starts and then the ends of the lines. The third is (k, 3): the
@@ -32,6 +36,9 @@ def bridge_breaks(contours: Lines, hull: Hull, spacing: float) -> tuple[Lines, n
     tips = np.concatenate([contours.first, contours.last])
     inward = np.repeat([1, -1], len(contours))
     loose = ~np.tile(contours.closed, 2) & (hull.depth(contours.xyz[tips, :2]) > _EDGE_DISTANCE * spacing)
+    if cliffs:
+        to_cliff = cKDTree(subdivide(cliffs, spacing / 2).xyz[:, :2]).query(contours.xyz[tips, :2])[0]
+        loose &= to_cliff > _EDGE_DISTANCE * spacing
     ends = np.flatnonzero(loose)
     if len(ends) < 2:
         return contours, loose.reshape(2, -1), np.empty((0, 3))

@@ -4,11 +4,13 @@ Real contours end at sheet edges, break at labels and cliffs, and change their i
 polygons. Scan lines need no polygons. These terms are used:
 
 * A *scan line* is a straight line across the map along an `axis`, which is 0 for x and 1 for y.
-* A *chord* is the part of a scan line between two consecutive crossings with contours, or with the data's convex hull.
+* A *chord* is the part of a scan line between two consecutive crossings with contours, cliffs or the data's convex
+  hull.
 * A *side* is the left or the right of one contour. Line i has the sides ``2 * i`` (left) and ``2 * i + 1`` (right), so
-  ``side >> 1`` is the line and ``side ^ 1`` is its other side. The hull counts as side -1.
+  ``side >> 1`` is the line and ``side ^ 1`` is its other side. Cliffs and the hull count as side -1, since
+  the contours say nothing of the ground beyond them.
 * A *band* is the range of heights that the ground can have on a side, from the contour's level to the next.
-* A *loose end* is the end of a contour inside the map.
+* A *loose end* is the end of a contour inside the map, other than at a cliff.
 
 The two ends of a chord touch sides that face the same ground. The chords of each contour vote on which of its sides is
 uphill, and on the next level on each side.
@@ -54,7 +56,7 @@ class Chords:
     sides : (2, c)
         The side that it meets at each end.
     reliability : (2, c)
-        For each end: 1 if it is reliable, -1 if it is near a contour's loose end, and 0 on the hull.
+        For each end: 1 if it is reliable, -1 if it is near a contour's loose end, and 0 on side -1.
     """
 
     row: np.ndarray
@@ -65,19 +67,20 @@ class Chords:
 
 class Scanner:
     """Cuts scan lines into chords, for `contours` with a vertex about every `spacing`. Gaps at labels are bridged
-    first.
+    first. Chords also end at the `cliffs`, if there are any.
 
     `loose_ends` (k, 2) are the positions of the loose ends that remain, and `bridges` (b, 3) are the x and y of the
     vertices that were added in the gaps, and how far apart they are.
     """
 
-    def __init__(self, contours: Lines, hull: Hull, spacing: float) -> None:
+    def __init__(self, contours: Lines, hull: Hull, spacing: float, cliffs: Lines | None = None) -> None:
         self._hull, self._step = hull, max(spacing, hull.extent / _MOST_SCANS)
-        contours, loose, self.bridges = bridge_breaks(contours, hull, spacing)
+        contours, loose, self.bridges = bridge_breaks(contours, hull, spacing, cliffs)
         self.loose_ends = contours.xyz[np.array([contours.first, contours.last])[loose], :2]
-        x, y = contours.xyz[:, 0], contours.xyz[:, 1]
-        self._segments = Segments(x, y, contours.segments), Segments(y, x, contours.segments)
-        self._line = line = contours.line[contours.segments]
+        lines = Lines.concatenate([contours, cliffs]) if cliffs else contours
+        x, y = lines.xyz[:, 0], lines.xyz[:, 1]
+        self._segments = Segments(x, y, lines.segments), Segments(y, x, lines.segments)
+        line = contours.line[contours.segments]
         travelled = np.concatenate([[0], np.cumsum(contours.lengths)])
         middles = (travelled[:-1] + travelled[1:]) / 2
         bounds = travelled[contours.offsets - np.arange(len(contours) + 1)]
@@ -85,6 +88,11 @@ class Scanner:
         for is_loose, at in zip(loose, (bounds[:-1], bounds[1:]), strict=True):
             distance = np.where(is_loose[line], np.abs(middles - at[line]), np.inf)
             self._to_loose_end = np.minimum(self._to_loose_end, distance)
+        on_cliffs = (0, len(lines.segments) - len(line))
+        self._line, self._to_loose_end = (
+            np.pad(line, on_cliffs, constant_values=-1),
+            np.pad(self._to_loose_end, on_cliffs),
+        )
 
     def scan(self, axis: int) -> tuple[np.ndarray, Chords]:
         """Return the positions and the chords of evenly spaced scan lines along `axis` that cover the whole map."""
@@ -97,13 +105,14 @@ class Scanner:
         inward = np.where(positions < self._hull.box[:, 1 - axis].mean(), _NUDGE, -_NUDGE) * self._hull.extent
         crossings = self._segments[axis].cross(positions + inward).in_order()
         # A line that runs north has its left to the west. Swapping the axes mirrors that.
+        # `before` is the side that the scan line meets first.
         before = 2 * self._line[crossings.segment] + (crossings.upward == bool(axis))
         longest_reliable = self._to_loose_end[crossings.segment] / _LOOSE_END_REACH
         rows = np.arange(len(positions))
         start, stop = (np.nan_to_num(edge, nan=self._hull.box[0, axis]) for edge in self._hull.span(positions, axis))
         heads, tails = np.searchsorted(crossings.row, rows), np.searchsorted(crossings.row, rows, side="right")
         ends = np.array([np.insert(crossings.x, heads, start), np.insert(crossings.x, tails, stop)])
-        sides = np.array([np.insert(before ^ 1, heads, -1), np.insert(before, tails, -1)])
+        sides = np.array([np.insert(before ^ 1, heads, -1), np.insert(before, tails, -1)]).clip(-1)
         reliable = (
             np.array([np.insert(longest_reliable, heads, 0), np.insert(longest_reliable, tails, 0)]) > ends[1] - ends[0]
         )
