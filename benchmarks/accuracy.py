@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import tempfile
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from scoreboard.cases import Case, all_cases
 from scoreboard.jobs import Job, all_jobs
 from scoreboard.peers import measure
 
-from rbfpu_gis import DataWarning, Input, make_dem
+from rbfpu_gis import DataWarning, Input, fill_dem, make_dem
 
 HERE = Path(__file__).parent
 PEER_FIGURES = HERE / "scoreboard" / "peers.json"
@@ -52,10 +53,15 @@ class Score:
 def score(case: Case, with_extra: bool = True) -> Score:
     """Run rbfpu on a case. It gets a job's extra layer too, unless `with_extra` is false."""
     layers = [case.layer]
-    if with_extra and isinstance(case, Job):
+    if with_extra and isinstance(case, Job) and case.extra is not None:
         layers.append(Input(case.extra, role=case.extra_role))
     terrain = case.terrain
-    dem = make_dem(layers, z_field="elev", bounds=terrain.bounds, resolution=terrain.cell, uncertainty=True)
+    if isinstance(case, Job) and case.kind == "voids":
+        with tempfile.TemporaryDirectory() as folder:
+            case.write_with_voids(Path(folder, "voids.tif"))
+            dem = fill_dem(Path(folder, "voids.tif"), uncertainty=True)
+    else:
+        dem = make_dem(layers, z_field="elev", bounds=terrain.bounds, resolution=terrain.cell, uncertainty=True)
     covered = np.abs(dem.array - terrain.z) <= 1.96 * dem.uncertainty
     return Score(dem.array, case.rmse(dem.array), float(covered[case.scored].mean()))
 
@@ -90,7 +96,7 @@ def print_jobs(jobs: list[Job], scores: list[Score], peers: PeerFigures) -> None
     for job, ours in zip(jobs, scores, strict=True):
         best, peer = min((rmse, name) for name, rmse in peers[job.name].items())
         ratios[job.kind].append(ours.rmse / best)
-        gain = f"{ours.rmse / score(job, with_extra=False).rmse:.3f}"
+        gain = "" if job.extra is None else f"{ours.rmse / score(job, with_extra=False).rmse:.3f}"
         best_peer = f"{best:#.3g} ({TITLES.get(peer, peer)})"
         print_row(job.name, f"{ours.rmse:#.3g}", best_peer, f"{ours.rmse / best:.3f}", gain, f"{ours.coverage:.0%}")
     for kind, values in ratios.items():

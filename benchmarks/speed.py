@@ -1,9 +1,10 @@
 """Whole-process time and memory on synthetic ground, beside GMT, SciPy and GRASS where they are installed.
 
-python benchmarks/speed.py [small] [breaklines] [large] [huge]
+python benchmarks/speed.py [small] [breaklines] [large] [huge] [fill]
 
-These time 100,000 points, the same with 1,000 breaklines, 1,000,000 points and 10,000,000. All run by default, and
-`huge` runs `large` too, to compare with. It needs Linux or macOS, and the machine to itself.
+These time 100,000 points, the same with 1,000 breaklines, 1,000,000 points and 10,000,000, and filling the
+voids of a DEM of 10,000 x 10,000 cells. All run by default, and `huge` runs `large` too, to compare with. It needs
+Linux or macOS, and the machine to itself.
 """
 
 from __future__ import annotations
@@ -62,6 +63,8 @@ class Site:
     def __init__(self, folder: Path, count: int, side: int) -> None:
         self.folder, self.side, period = folder, side, min(side, 3000)
         self.ground = 800 + 60 * field(period, 2, period / 2, seed=1)
+        # The rim is left out of the RMSE, since some tools fill beyond the data's hull and others do not.
+        self.scored = np.pad(np.ones((period - 2 * (period // 50),) * 2, bool), period // 50)
         # Keeping points by this chance makes their density vary about a hundredfold.
         chance = np.exp(1.15 * np.minimum(field(200, 6, 5, seed=2), 2.5) - 2.875)
         rng, kept = np.random.default_rng(3), []
@@ -117,9 +120,7 @@ class Site:
         with rasterio.open(self.folder / "out.tif") as dem:
             z = dem.read(1, window=((0, len(self.ground)),) * 2, masked=True)
         (self.folder / "out.tif").unlink()
-        # The rim is left out, since some tools fill beyond the data's hull and others do not.
-        rim = len(self.ground) // 50
-        run = Run(seconds, int(done.stdout) / 1e9, float(np.sqrt(np.mean((z - self.ground)[rim:-rim, rim:-rim] ** 2))))
+        run = Run(seconds, int(done.stdout) / 1e9, float(np.sqrt(np.mean((z - self.ground)[self.scored] ** 2))))
         print(f"{title:52} {run.seconds:7.1f} s {run.gigabytes:6.2f} GB   RMSE {run.rmse:.4f}", flush=True)
         return run
 
@@ -203,6 +204,36 @@ def large(site: Site) -> Run:
     return ours
 
 
+def cut_voids(path: Path, ground: np.ndarray, sizes: tuple[float, float]) -> np.ndarray:
+    """Write 4 x 4 copies of the `ground` with 5% of voids, and return which cells of one copy those are.
+
+    They are where noise is highest that was smoothed over each of the `sizes`, in cells.
+    """
+    rng = np.random.default_rng(5)
+    noise = sum(size * ndimage.gaussian_filter(rng.normal(size=ground.shape), size) for size in sizes)[2:-2, 2:-2]
+    voids = np.pad(noise > np.quantile(noise, 0.95), 2)
+    cells, corner = np.tile(np.where(voids, -9999, ground).astype("f4"), (4, 4)), rasterio.Affine(1, 0, 5e5, 0, -1, 5e6)
+    layout = {"tiled": True, "compress": "deflate", "predictor": 3}
+    with rasterio.open(path, "w", "GTiff", *cells.shape, 1, "EPSG:32632", corner, "float32", -9999, **layout) as dem:
+        dem.write(cells, 1)
+    return voids
+
+
+def fill(site: Site) -> None:
+    """Print the figures for filling small voids and large ones. Each ratio is the median of three turns."""
+    ours = [sys.executable, "-m", "rbfpu_gis", "fill", "voids.tif", "-o", "out.tif", "--quiet"]
+    program = shutil.which("gdal_fillnodata") or shutil.which("gdal_fillnodata.py") or "gdal_fillnodata"
+    for title, sizes in (("small", (3, 9)), ("large", (10, 60))):
+        site.scored = cut_voids(site.folder / "voids.tif", site.ground, sizes)
+        ratios = []
+        for _ in range(3):
+            run = site.run(f"10,000 x 10,000 with 5% of {title} voids", ours)
+            if gdal := site.peer("gdal_fillnodata", program, [program, "-q", "voids.tif", "out.tif"]):
+                ratios.append(run.seconds / gdal.seconds)
+        if ratios:
+            print_ratio("time over gdal_fillnodata's", np.median(ratios))
+
+
 def main(sizes: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -217,7 +248,9 @@ def main(sizes: Sequence[str]) -> None:
         if "huge" in sizes:
             huge = Site(folder, 10_000_000, 10_000).ours("10,000,000 points to 10,000 x 10,000", "--threads", "2")
             print_ratio("time over that for 1,000,000 points", huge.seconds / million.seconds)
+        if "fill" in sizes:
+            fill(Site(folder, 1, 2500))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["small", "breaklines", "large", "huge"])
+    main(sys.argv[1:] or ["small", "breaklines", "large", "huge", "fill"])

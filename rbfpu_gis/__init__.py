@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .api.batch import batch
     from .api.batch.outcome import BatchResult, Outcome
     from .api.dem import make_dem
+    from .api.fill import fill_dem
     from .api.result import Dem
     from .api.validate import validate
     from .core.options.inputs import Input
@@ -26,6 +27,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "RBFPU": ".core.rbf.model",
     "make_dem": ".api.dem",
+    "fill_dem": ".api.fill",
     "Input": ".core.options.inputs",
     "Dem": ".api.result",
     "batch": ".api.batch",
@@ -50,6 +52,7 @@ __all__ = [
     "RbfpuError",
     "Validation",
     "batch",
+    "fill_dem",
     "make_dem",
     "validate",
 ]

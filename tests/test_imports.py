@@ -23,6 +23,7 @@ CORE = (
     "constraints",
     "hydrology",
     "dem",
+    "voids",
     "validation",
 )
 #: From the bottom up.

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 import contourpy
 import geopandas
@@ -34,9 +35,12 @@ TERRAINS = {
 
 @dataclass(frozen=True)
 class Job(Case):
-    """A case with a second, `extra` layer. If `focus` is given, only the cells in that mask count."""
+    """A case with a second, `extra` layer. If `focus` is given, only the cells in that mask count.
 
-    extra: geopandas.GeoDataFrame
+    A job of the kind "voids" has no extra layer. Void fillers get its terrain as a raster that lacks the `focus`.
+    """
+
+    extra: geopandas.GeoDataFrame | None
     focus: np.ndarray | None = field(default=None, repr=False)
 
     @property
@@ -51,7 +55,7 @@ class Job(Case):
     @property
     def extra_has_heights(self) -> bool:
         """Whether the extra layer is 3D. If not, it is no input for the general peers."""
-        return bool(self.extra.has_z.all())
+        return self.extra is not None and bool(self.extra.has_z.all())
 
     @cached_property
     def xyz(self) -> np.ndarray:
@@ -64,8 +68,17 @@ class Job(Case):
 
     @cached_property
     def scored(self) -> np.ndarray:
+        if self.kind == "voids":
+            return self.focus
         inside = Case(self.name, self.terrain, self.layer).scored
         return inside if self.focus is None else inside & self.focus
+
+    def write_with_voids(self, path: Path) -> None:
+        """Write the terrain as a GeoTIFF that has nodata in the `focus`."""
+        z, west, north, cell = self.terrain.z, self.terrain.west, self.terrain.north, self.terrain.cell
+        corner = rasterio.Affine(cell, 0, west, 0, -cell, north)
+        with rasterio.open(path, "w", "GTiff", *z.shape[::-1], 1, self.terrain.crs, corner, "float32", -9999) as raster:
+            raster.write(np.where(self.focus, -9999, z).astype("float32"), 1)
 
 
 def window(name: str, block: int, side: int = 280) -> Terrain:
@@ -236,6 +249,15 @@ def cliff(name: str, terrain: Terrain, seed: int) -> Job:
     return Job(f"cliff-{name}", broken, points, _layer(terrain, [line]), (np.abs(across) > 1) & (np.abs(across) < 25))
 
 
+def voids(name: str, terrain: Terrain, seed: int) -> Job:
+    """A DEM with a tenth of its cells missing, in holes of many sizes. The layer has the cells within 8 of a hole."""
+    rng = np.random.default_rng(seed)
+    noise = sum(size * ndimage.gaussian_filter(rng.normal(size=terrain.z.shape), size) for size in (3, 9))
+    holes = np.pad(noise[10:-10, 10:-10] > np.quantile(noise, 0.89), 10)
+    rim = ndimage.binary_dilation(holes, iterations=8) & ~holes
+    return Job(f"voids-{name}", terrain, terrain.points_at(np.argwhere(rim)[:, ::-1].astype(float)), None, holes)
+
+
 def all_jobs() -> list[Job]:
     """Return every job, named KIND-TERRAIN."""
     ground = {name: window(file, block) for name, (file, block) in TERRAINS.items()}
@@ -246,5 +268,6 @@ def all_jobs() -> list[Job]:
         streams: ("gabilan", "eno", "loess", "carrizo"),
         sections: ("moldavia", "carrizo"),
         cliff: ("eno", "willapa"),
+        voids: ("piru", "loess", "duebendorf"),
     }
     return [make(name, ground[name], seed) for make, names in plan.items() for seed, name in enumerate(names)]

@@ -1,6 +1,6 @@
 """The tools people use today, each run on a case with its default or documented settings.
 
-They need the Debian packages gmt, grass-core and saga, and the Python package ferreus-rbf.
+They need the Debian packages gdal-bin, gmt, grass-core and saga, and the Python package ferreus-rbf.
 """
 
 from __future__ import annotations
@@ -20,9 +20,11 @@ from .jobs import Job, along_and_across, col_row
 
 
 def _shell(case: Case, script: str) -> np.ndarray:
-    """Run `script` beside in.xyz and return the out.tif that it writes."""
+    """Run `script` beside in.xyz, and in.tif for voids, and return the out.tif that it writes."""
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "in.xyz"), case.xyz, fmt="%.4f", delimiter="\t")
+        if isinstance(case, Job) and case.kind == "voids":
+            case.write_with_voids(Path(folder, "in.tif"))
         Path(folder, "run.sh").write_text(script)
         subprocess.run(["bash", "-e", "run.sh"], cwd=folder, check=True, capture_output=True)
         with rasterio.open(Path(folder, "out.tif")) as dem:
@@ -147,6 +149,11 @@ def each_side_alone(job: Job) -> np.ndarray:
     return dem
 
 
+def grass_fillnulls(job: Job) -> np.ndarray:
+    steps = "r.in.gdal in.tif out=a; g.region raster=a; r.fillnulls a out=b method=bicubic; r.out.gdal -c b out=out.tif"
+    return _shell(job, f"grass --tmp-location in.tif --exec bash -ec '{steps}'")
+
+
 #: The peers that run on every case and job, by their keys in peers.json.
 PEERS: dict[str, Callable[[Case], np.ndarray]] = {
     "tin": tin,
@@ -167,4 +174,7 @@ def measure(case: Case) -> dict[str, float]:
         errors["each-side"] = case.rmse(each_side_alone(case))
     if isinstance(case, Job) and case.kind == "sections":
         errors["along-channel"] = case.rmse(along_the_channel(case))
+    if isinstance(case, Job) and case.kind == "voids":
+        errors["gdal-fillnodata"] = case.rmse(_shell(case, "gdal_fillnodata.py in.tif out.tif"))
+        errors["grass-fillnulls"] = case.rmse(grass_fillnulls(case))
     return {name: round(error, 4) for name, error in errors.items() if np.isfinite(error)}

@@ -66,6 +66,7 @@ def make_dem(
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
     like: FilePath | None = None,
+    base: FilePath | None = None,
     boundary: Layers | None = None,
     lakes: Layers | None = None,
     max_distance: float | None = None,

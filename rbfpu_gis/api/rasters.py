@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core.dem.contour_lines import trace_contours
 from ..core.dem.derivatives import DERIVATIVES, ReadHeights, derived_tiles
+from ..core.dem.hillshade import CellSize
 from ..core.dem.raster_format import BAND_TITLES
 from ..core.geometry.grid import Grid, Tile, Window
 from ..core.runtime.feedback import Feedback
@@ -24,19 +25,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Rasters:
-    """Where the rasters of one grid go: each, by its flag, to a file or into an array."""
+    """Where the rasters of one grid go: each, by its flag, to a file or into an array.
+
+    `dtype` is the type of the heights, and `unit` is the unit that their band states, if any.
+    """
 
     grid: Grid
     crs: CRS | None
     targets: Mapping[str, Path | np.ndarray]
     tags: Mapping[str, str] = field(default_factory=dict)
     threads: int | None = None
+    dtype: str = "float32"
+    unit: str = ""
 
     def write(self, tiles: Iterable[Tile], feedback: Feedback) -> tuple[int, float, float]:
         """Store the tiles, and return the number of cells with a height, the lowest and the highest."""
         count, least, greatest = 0, math.inf, -math.inf
         with ExitStack() as stack:
-            put_heights = self._open("--output", stack, feedback)
+            put_heights = self._open("--output", stack, feedback, self.dtype)
             put_errors = self._open("--uncertainty", stack, feedback) if "--uncertainty" in self.targets else None
             for tile in tiles:
                 put_heights(tile.window, tile.z)
@@ -48,11 +54,15 @@ class Rasters:
         return count, least, greatest
 
     def derive(
-        self, z_factor: float, feedback: Feedback, beyond: Callable[[np.ndarray], np.ndarray] | None = None
+        self,
+        z_factor: float,
+        feedback: Feedback,
+        beyond: Callable[[np.ndarray], np.ndarray] | None = None,
+        cell_steps: Callable[[np.ndarray], CellSize] | None = None,
     ) -> None:
         """Write the hillshade, slope, aspect and curvature among the targets, from the stored heights.
 
-        `beyond` gives the heights at (k, 2) points just outside the grid, for a map sheet that has neighbours.
+        `beyond` and `cell_steps` are as for `derived_tiles`.
         """
         with ExitStack() as stack:
             puts = {
@@ -60,7 +70,7 @@ class Rasters:
                 for name, (_, dtype) in DERIVATIVES.items()
                 if f"--{name}" in self.targets
             }
-            tiles = derived_tiles(list(puts), self.grid, self._reader(stack), z_factor, feedback, beyond)
+            tiles = derived_tiles(list(puts), self.grid, self._reader(stack), z_factor, feedback, beyond, cell_steps)
             for name, window, values in tiles:
                 puts[name](window, values)
 
@@ -92,6 +102,14 @@ class Rasters:
 
         title = BAND_TITLES[flag.removeprefix("--")]
         raster = new_raster(
-            target, self.grid, self.crs, title, self.tags, dtype=dtype, threads=self.threads, feedback=feedback
+            target,
+            self.grid,
+            self.crs,
+            title,
+            self.tags,
+            dtype=dtype,
+            unit=self.unit if flag in ("--output", "--uncertainty") else "",
+            threads=self.threads,
+            feedback=feedback,
         )
         return stack.enter_context(raster).write

@@ -1,4 +1,4 @@
-"""What `make_dem` returns."""
+"""What `make_dem` and `fill_dem` return."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Dem:
-    """A finished DEM. It comes from `make_dem`, and is not made directly.
+    """A finished DEM. It comes from `make_dem` or `fill_dem`, and is not made directly.
 
     Attributes
     ----------
@@ -48,7 +48,10 @@ class Dem:
 
     @cached_property
     def array(self) -> np.ndarray:
-        """The (rows, columns) float32 heights, north up, with NaN for nodata. From a file, they load on first use."""
+        """The (rows, columns) float32 heights, north up, with NaN for nodata. From a file, they load on first use.
+
+        A filled DEM lies as its raster did, and is float64 if only that holds the raster's heights exactly.
+        """
         return self._load(self._heights)
 
     @cached_property

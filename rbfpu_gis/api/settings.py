@@ -27,24 +27,23 @@ from .sources import supporting_inputs
 SOFTWARE = f"rbfpu-gis {__version__}"
 
 
-def settings_of(options: Options) -> dict[str, Any]:
-    """Every option that bears on the heights, by keyword, in JSON's types."""
+def settings_of(options: Options, name: Callable[[Any], Any] = plain) -> dict[str, Any]:
+    """Every option that bears on the heights, by keyword, in JSON's types. Files are called by their `name`."""
     groups = (options.read, options.terrain, options.grid, options.method)
     settings = {item.name: _value(group, item) for group in groups for item in fields(group)}
-    return settings | _supporting(options, plain)
+    rasters = {key: name(source) for key in ("like", "base") if (source := getattr(options.grid, key)) is not None}
+    return settings | _supporting(options, name) | rasters
 
 
 def input_records(inputs: Sequence[Input], options: Options) -> list[dict[str, Any]]:
     """The name, role and settings of the main `inputs` and of the supporting ones, in JSON's types."""
-    return [plain(input_record(item, _name(item))) for item in (*inputs, *supporting_inputs(options))]
+    return [plain(input_record(item, name_of(item))) for item in (*inputs, *supporting_inputs(options))]
 
 
 def tags_for(inputs: Sequence[Input], options: Options) -> dict[str, str]:
     """How a raster was made. Files go by their names alone: a DEM is handed on, and its folders are not."""
-    settings = settings_of(options) | _supporting(options, _name)
-    if options.grid.like is not None:
-        settings["like"] = _name(options.grid.like)
-    return provenance_tags(SOFTWARE, [_name(item) for item in inputs], settings, input_records(inputs, options))
+    settings = settings_of(options, name_of)
+    return provenance_tags(SOFTWARE, [name_of(item) for item in inputs], settings, input_records(inputs, options))
 
 
 def command_for(command: str, inputs: Sequence[Input], words: Sequence[Any], options: Options) -> str:
@@ -103,6 +102,7 @@ def _word(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _name(source: Any) -> str:
+def name_of(source: Any) -> str:
+    """The name of a file without its folder, or the type of data in memory."""
     path = as_path(source)
     return path.name if path else plain(source)

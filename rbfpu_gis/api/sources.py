@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ..core.options import Options
@@ -46,4 +47,13 @@ def everything_read(inputs: Sequence[Input], options: Options) -> list[Any]:
     """Return all that a job reads, and that no output may replace."""
     inputs = [*inputs, *supporting_inputs(options)]
     systems = [options.grid.crs, options.read.source_crs, *(item.settings.get("source_crs") for item in inputs)]
-    return [*inputs, *(item for item in (options.grid.like, *systems) if as_path(item))]
+    return [*inputs, *base_files(options), *(item for item in (options.grid.like, *systems) if as_path(item))]
+
+
+def base_files(options: Options) -> list[Path]:
+    """Return the files that the raster of --base consists of, if there is one."""
+    if options.grid.base is None:
+        return []
+    from ..io.read.stored_dem import raster_files
+
+    return raster_files(options.grid.base)

@@ -56,6 +56,7 @@ def validate(
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
     like: FilePath | None = None,
+    base: FilePath | None = None,
     boundary: Layers | None = None,
     lakes: Layers | None = None,
     max_distance: float | None = None,

@@ -16,11 +16,11 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..core.runtime.errors import OptionError, RbfpuError
-from . import batch, dem, validate
+from . import batch, dem, fill, validate
 from .console import printable
 from .signals import exit_status, interruptible, was_interrupted
 
-COMMANDS = {"dem": dem, "validate": validate, "batch": batch}
+COMMANDS = {"dem": dem, "fill": fill, "validate": validate, "batch": batch}
 FAILED, WRONG_CALL = 1, 2
 #: New objects between garbage collections, instead of Python's 700. Our memory is in arrays, which make no cycles.
 _YOUNG_OBJECTS = 200_000

@@ -22,7 +22,7 @@ HEADINGS: dict[str, tuple[type, ...]] = {
 }
 _KEYWORDS = "option_keywords"
 #: The options that take any number of files, and so a pattern.
-_FILE_LISTS = (*SUPPORTING_ROLES, "checkpoints")
+_FILE_LISTS = (*SUPPORTING_ROLES, "checkpoints", "replace")
 
 
 def add_group(
@@ -54,6 +54,11 @@ def add_options(
     """Add the flags of every group of `Options`, and --json and --quiet."""
     for title, classes in HEADINGS.items():
         group = add_group(parser, title, *classes, without=without, switches=switches)
+    add_switches(group)
+
+
+def add_switches(group: argparse._ArgumentGroup) -> None:
+    """Add --json and --quiet."""
     group.add_argument("--json", action="store_true", help="print the summary as JSON, on standard output")
     group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -89,7 +94,7 @@ def inputs(arguments: argparse.Namespace, keep_patterns: bool = False) -> list[A
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags from `add_group` and `add_options` that were given, as keywords of the Python functions."""
     given = {name: value for name in getattr(arguments, _KEYWORDS) if (value := getattr(arguments, name)) is not None}
-    for name in given.keys() & {*_FILE_LISTS, "like"}:
+    for name in given.keys() & {*_FILE_LISTS, "base", "like"}:
         is_list = isinstance(given[name], list)
         files = _expanded(given[name] if is_list else [given[name]])
         if name not in _FILE_LISTS and len(files) > 1:

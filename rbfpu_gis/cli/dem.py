@@ -47,6 +47,18 @@ def _describe(summary: dict[str, Any]) -> str:
         "from": f"{' and '.join(used) or 'the inputs'}, by the method {summary['settings']['method']}",
         "inputs": "\n".join(describe_roles(summary["roles"])),
         "drainage": describe_drainage(summary),
+    }
+    if "base" in summary and summary["base"]["places"]:
+        lines["base"] = (
+            f"{summary['settings']['base']}, with the new data at an offset of {summary['base']['offset']:+.3f}"
+        )
+    return tabulate(summary, lines)
+
+
+def tabulate(summary: dict[str, Any], lines: dict[str, str]) -> str:
+    """Return what is shown of a finished DEM: the `lines` that have a text, then its other outputs and its warnings."""
+    lines = {
+        **lines,
         **{name.replace("_", " "): path for name, path in summary["outputs"].items() if name != "dem"},
         "interval": f"{summary['interval']:g}" if "interval" in summary else "",
         "z-factor": f"{summary['z_factor']:.6g}" if "z_factor" in summary else "",

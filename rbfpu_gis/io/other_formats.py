@@ -6,6 +6,11 @@ import re
 from pathlib import Path
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".jp2", ".png", ".jpg", ".jpeg", ".hgt", ".bil", ".nc", ".grd", ".bag")
+#: What to do with a raster that was given as an input.
+RASTER_ADVICE = (
+    "The inputs are contours or points. rbfpu fill fills the voids of a DEM, --base updates one with the inputs, and "
+    "--like takes its grid."
+)
 
 _AS_POINTS = "Export its points as CSV or LandXML"
 _AS_CLOUD = "Convert it to LAS with CloudCompare or PDAL."
@@ -16,9 +21,9 @@ _FORMATS: tuple[tuple[str, bytes | None, str, str], ...] = (
     (".shx .dbf .prj .cpg", None, "part of a shapefile", "Keep its files together, and give the .shp."),
     (
         " ".join(RASTER_SUFFIXES) + " .dem .dt0 .dt1 .dt2 .ecw .sid .adf .flt .sdat .kap",
-        rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff|CDF[\x01\x02]",
+        rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff|CDF[\x01\x02]|\s*<VRTDataset",
         "a raster",
-        "The inputs are contours or points: gdal_translate -of XYZ makes points of it, and --like takes its grid.",
+        RASTER_ADVICE,
     ),
     (".dwg", rb"AC10\d\d\0", "an AutoCAD DWG drawing", "Export it as DXF, or use the ODA File Converter."),
     (".dwf .dwfx", rb"\(DWF V", "a DWF plot", "Ask for the drawing as DXF."),

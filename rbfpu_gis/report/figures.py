@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.dem.hillshade import hillshade
 from ..core.dem.plan import DemPlan
+from ..core.dem.stored import StoredDem
 from ..core.dem.water import SINK_CODE
 from ..core.geometry.features import Features
 from ..core.geometry.grid import Grid
@@ -17,7 +18,6 @@ from ..core.runtime.feedback import Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.holdout.layout import without_strays
 from ..core.validation.scores import Validation
-from ..core.validation.stored import StoredDem
 from .frame import BELOW, Frame
 from .markup import Markup, join, tag
 from .scales import COOL, LAND, LOW_HIGH, WARM, WATER, Ramp, round_step, ticks

@@ -13,11 +13,11 @@ import numpy as np
 
 from .. import __version__
 from ..core.dem.plan import DemPlan
+from ..core.dem.stored import StoredDem
 from ..core.geometry.features import Features
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.scores import FIGURES, Validation, comparison_rows
-from ..core.validation.stored import StoredDem
 from ..io import crs as systems
 from . import figures
 from .markup import Markup, facts, join, table, tag

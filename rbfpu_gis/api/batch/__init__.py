@@ -18,7 +18,7 @@ from ..cluster import connect
 from ..dem import extra_outputs
 from ..keywords import Columns, Crs, DaskClient, FilePath, Layers, Names, document_options, options_among
 from ..messages import Listener, announce, feedback_from, log
-from ..sources import gather, supporting_inputs
+from ..sources import base_files, gather, supporting_inputs
 from .companions import Companions
 from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
 from .record import ExistingOutputs, is_batch_file
@@ -59,6 +59,7 @@ def batch(
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,
     like: FilePath | None = None,
+    base: FilePath | None = None,
     boundary: Layers | None = None,
     lakes: Layers | None = None,
     max_distance: float | None = None,
@@ -198,7 +199,7 @@ def _check_systems(inputs: list[Input], options: Options) -> None:
 
 def _exclusions(folder: Path, options: Options) -> Callable[[Path], bool]:
     """The supporting inputs and the outputs of an earlier run may lie among the inputs, and are none of them."""
-    named = filter(None, map(as_path, (*supporting_inputs(options), options.grid.like)))
+    named = filter(None, map(as_path, (*supporting_inputs(options), options.grid.like, *base_files(options))))
     helpers = {real(part) for path in named for part in parts_of(path)}
 
     def is_excluded(path: Path) -> bool:

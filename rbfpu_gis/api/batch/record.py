@@ -26,7 +26,7 @@ from ...io.files import as_path, kind_of, require_file, sidecar, source_files
 from ...io.write.geotiff import open_raster, tags_if_whole
 from ..messages import plain
 from ..settings import settings_of
-from ..sources import supporting_inputs
+from ..sources import base_files, supporting_inputs
 from .outcome import TABLE_NAME, Outcome, listed_outputs
 from .sheets import ENDINGS, Sheet, parts_of, real
 
@@ -42,7 +42,7 @@ class ExistingOutputs:
 
     def __init__(self, folder: Path, sources: Sequence[Path], options: Options) -> None:
         self._overwrite = options.output.overwrite
-        shared = filter(None, map(as_path, supporting_inputs(options)))
+        shared = filter(None, map(as_path, (*supporting_inputs(options), *base_files(options))))
         self._inputs = {real(part) for source in (*sources, *shared) for part in parts_of(source)}
         self._listed = listed_outputs(folder / TABLE_NAME) or set()
         self._settings = _settings_digest(options)
@@ -93,16 +93,20 @@ def sheet_digest(sheet: Sheet) -> str:
 
 def digest_of(source: Path) -> str:
     """A hash of an input's contents, which a copy or a new date does not change."""
-    hasher = hashlib.sha256()
     try:
-        for file in _files_read(require_file(source)):
-            if file.is_file():
-                hasher.update(os.fsencode(f"{file.name} {file.stat().st_size} "))
-                with file.open("rb") as stream:
-                    while block := stream.read(BLOCK):
-                        hasher.update(block)
+        return _contents_digest(_files_read(require_file(source)))
     except OSError as error:
         raise InputError(f"{source} cannot be read: {error.strerror or error}.") from None
+
+
+def _contents_digest(files: Iterable[Path]) -> str:
+    hasher = hashlib.sha256()
+    for file in files:
+        if file.is_file():
+            hasher.update(os.fsencode(f"{file.name} {file.stat().st_size} "))
+            with file.open("rb") as stream:
+                while block := stream.read(BLOCK):
+                    hasher.update(block)
     return hasher.hexdigest()
 
 
@@ -178,6 +182,11 @@ def _settings_digest(options: Options) -> str:
 
         cells, crs = read_like(grid.like)
         settings["like"] = [repr(cells), crs and crs.to_wkt()]
+    if settings.pop("base") is not None:  # Without one it is left out, so that records from before the option hold.
+        from ...io.read.stored_dem import load_dem
+
+        load_dem(grid.base, "--base")  # One that cannot be read is one error, and not a failure of every input.
+        settings["base"] = _contents_digest(base_files(options))
     settings |= {name: float(value) for name in OUTPUT_SETTINGS if (value := getattr(options.output, name))}
     settings |= {role: [] for role in SUPPORTING_ROLES}
     for item in supporting_inputs(options):

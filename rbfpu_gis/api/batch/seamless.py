@@ -148,7 +148,7 @@ class Mosaic:
         except RbfpuError as error:
             yield from (failure(infos[index].sheet.source, error, feedback) for index in due)
             return
-        grids = sheet_grids(plan.grid, extents, fill=self.options.grid.extrapolate)
+        grids = sheet_grids(plan.grid, extents, fill=self.options.grid.extrapolate or job.base is not None)
         for done, index in enumerate(due):
             sheet, step = infos[index].sheet, feedback.part(start, 1).part(done / len(due), (done + 1) / len(due))
             try:

@@ -149,7 +149,7 @@ def _for_workers(options: Options) -> Options:
     return replace(
         options,
         read=replace(options.read, source_crs=_absolute(options.read.source_crs)),
-        grid=replace(options.grid, like=_absolute(options.grid.like), crs=_absolute(options.grid.crs)),
+        grid=replace(options.grid, **{key: _absolute(getattr(options.grid, key)) for key in ("like", "base", "crs")}),
         run=RunOptions(threads=options.run.threads or 1),
     )
 

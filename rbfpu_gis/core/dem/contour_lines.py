@@ -88,6 +88,7 @@ def trace_contours(
     time, with the lines that reach its row.
     """
     unfinished: list[_Piece] = []
+    west, a, b, north, c, d = grid.geotransform
     for row in range(0, max(grid.rows - 1, 1), tile):
         pieces = unfinished
         for col in range(0, grid.cols - 1, tile):
@@ -101,7 +102,8 @@ def trace_contours(
                 unfinished.append(piece)
             elif np.ptp(piece.cells, axis=0).max() >= _LEAST_EXTENT:
                 levels.append(piece.start[0])
-                lines.append((piece.cells + 0.5) * (grid.cell, -grid.cell) + (grid.west, grid.north))
+                cols, rows = (piece.cells if a * d < b * c else piece.cells[::-1]).T + 0.5  # A flip swaps the sides.
+                lines.append(np.column_stack([a * cols + b * rows + west, c * cols + d * rows + north]))
         yield contour_columns(levels, lines, interval)
 
 

@@ -13,36 +13,37 @@ import numpy as np
 from ..crs.datums import same_unit
 from ..geometry.grid import Grid, Window
 from ..runtime.feedback import Feedback
-from .hillshade import gradient, hillshade
+from .hillshade import CellSize, gradient, hillshade, steps_of
 
 #: A function that returns the heights in a window of the grid, with NaN for nodata.
 ReadHeights = Callable[[Window], np.ndarray]
 
 
-def slope(z: np.ndarray, cell: float) -> np.ndarray:
+def slope(z: np.ndarray, cell: CellSize) -> np.ndarray:
     """Return the slope in degrees, by Horn's method, of the north-up heights `z` whose cells have the side `cell`."""
     return np.where(np.isnan(z), np.nan, np.degrees(np.arctan(np.hypot(*gradient(z, cell))))).astype(np.float32)
 
 
-def aspect(z: np.ndarray, cell: float) -> np.ndarray:
+def aspect(z: np.ndarray, cell: CellSize) -> np.ndarray:
     """Return the direction in which the ground falls, in degrees clockwise from grid north. Level cells get NaN."""
     east, north = gradient(z, cell)
     degrees = (np.degrees(np.arctan2(east, north)) + 180) % 360
     return np.where(np.isnan(z) | ((east == 0) & (north == 0)), np.nan, degrees).astype(np.float32)
 
 
-def curvature(z: np.ndarray, cell: float) -> np.ndarray:
+def curvature(z: np.ndarray, cell: CellSize) -> np.ndarray:
     """Return Zevenbergen and Thorne's curvature times 100: positive on ridges and summits, negative in valleys.
 
     It is -100 times the Laplacian, and NaN where a cell lacks one of the four neighbours that share a side with it.
     """
     padded = np.pad(np.asarray(z, float), 1, constant_values=np.nan)
-    around = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
-    return (100 * (4 * padded[1:-1, 1:-1] - around) / cell**2).astype(np.float32)
+    across, down = steps_of(cell)
+    laplacian = np.diff(padded[1:-1], 2, axis=1) / across**2 + np.diff(padded[:, 1:-1], 2, axis=0) / down**2
+    return (0 - 100 * laplacian).astype(np.float32)
 
 
 #: The function that makes each derived raster, and the type of its cells, by the key of the option that asks for it.
-DERIVATIVES: dict[str, tuple[Callable[[np.ndarray, float], np.ndarray], str]] = {
+DERIVATIVES: dict[str, tuple[Callable[[np.ndarray, CellSize], np.ndarray], str]] = {
     "hillshade": (hillshade, "uint8"),
     "slope": (slope, "float32"),
     "aspect": (aspect, "float32"),
@@ -64,17 +65,21 @@ def derived_tiles(
     z_factor: float,
     feedback: Feedback,
     beyond: Callable[[np.ndarray], np.ndarray] | None = None,
+    cell_steps: Callable[[np.ndarray], CellSize] | None = None,
 ) -> Iterator[tuple[str, Window, np.ndarray]]:
     """Yield the name, window and cells of each tile of the `DERIVATIVES` that have these `names`.
 
     `beyond` gives the heights at (k, 2) points just outside the grid, for a map sheet that has neighbours.
+    `cell_steps` gives the size of the cells in some rows (rows, 1), if they are not squares of the grid's size.
     """
     windows = list(grid.windows())
     for done, window in enumerate(windows, 1):
         z = _with_rim(grid, window, read, beyond)
+        rows = np.arange(window.row - 1, window.row + window.rows + 1)[:, None]
+        across, down = steps_of(grid.cell if cell_steps is None else cell_steps(rows))
         for name in names:
             # Scaling the cell and not the heights keeps their digits. Curvature is per length squared.
-            values = DERIVATIVES[name][0](z, grid.cell / z_factor)[1:-1, 1:-1]
+            values = DERIVATIVES[name][0](z, (across / z_factor, down / z_factor))[1:-1, 1:-1]
             yield name, window, values / np.float32(z_factor) if name == "curvature" else values
         feedback.report(done / len(windows))
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 #: The unit vector (east, north, up) towards the sun. By cartographic convention it is 45 degrees high in the
 #: north-west.
 SUN = (-0.5, 0.5, math.sqrt(0.5))
+#: The side of square cells, or the distances from a cell to the next towards the east and towards the south. Each of
+#: those may be a column (rows, 1), and is negative if the raster is flipped.
+CellSize = float | tuple[Any, Any]
 
 
-def hillshade(z: np.ndarray, cell: float) -> np.ndarray:
+def hillshade(z: np.ndarray, cell: CellSize) -> np.ndarray:
     """Return the hillshade of the north-up heights `z` (rows, cols), whose cells have the side `cell`.
 
     The result is uint8, from 1 to 255 on the scale of ``gdaldem hillshade``, and 0 where `z` is NaN. Slopes are Horn's,
@@ -23,10 +27,16 @@ def hillshade(z: np.ndarray, cell: float) -> np.ndarray:
     return np.where(np.isnan(z), 0, np.rint(1 + 254 * np.clip(light, 0, 1))).astype(np.uint8)
 
 
-def gradient(z: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
+def steps_of(cell: CellSize) -> tuple[Any, Any]:
+    """Return the distances to the next column and to the next row."""
+    return cell if isinstance(cell, tuple) else (float(cell), float(cell))
+
+
+def gradient(z: np.ndarray, cell: CellSize) -> tuple[np.ndarray, np.ndarray]:
     """Return the rise per length towards the east and towards the north at each cell, by Horn's method."""
     padded = np.pad(np.asarray(z, dtype=np.float32), 1, constant_values=np.nan)
-    return _rise_per_column(padded) / float(cell), -_rise_per_column(padded.T).T / float(cell)
+    across, down = steps_of(cell)
+    return _rise_per_column(padded) / across, -_rise_per_column(padded.T).T / down
 
 
 def _rise_per_column(padded: np.ndarray) -> np.ndarray:

@@ -129,6 +129,10 @@ class DemPlan:
         """Return the standard errors of the fit at the points `xy` (k, 2), as if there were no lakes, TINs or masks."""
         return self._fitted(xy, True, feedback)[1]
 
+    def wanted_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return which cells (rows, cols) the data gives a height, for centres at `xs` and `ys`."""
+        return self._mask.cells(xs, ys)
+
     def fixed_cells(self, window: Window) -> np.ndarray:
         """Return which cells (rows, cols) of a tile lie in a lake or a TIN, and so may not be changed."""
         xs, ys = self.grid.axes(window)

@@ -47,7 +47,7 @@ def creation_options(grid: Grid, dtype: str = "float32") -> dict[str, str | int]
         "blockysize": side,
         "compress": "deflate",
         "zlevel": DEFLATE_LEVEL,
-        "predictor": 3 if dtype == "float32" else 2,  # TIFF's differencing for floats, or for integers
+        "predictor": 3 if dtype.startswith("float") else 2,  # TIFF's differencing for floats, or for integers
         "bigtiff": "yes" if grid.cols * grid.rows * np.dtype(dtype).itemsize >= BIGTIFF_FROM else "no",
     }
 
@@ -58,10 +58,10 @@ def overview_factors(grid: Grid) -> list[int]:
     return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > _OVERVIEWS_FROM else []
 
 
-def with_nodata(heights: np.ndarray) -> np.ndarray:
-    """Return `heights` as the file stores them: as float32, with `NODATA` in place of NaN."""
+def with_nodata(heights: np.ndarray, dtype: str = "float32") -> np.ndarray:
+    """Return `heights` as the file stores them: as `dtype`, with `NODATA` in place of NaN."""
     cells = np.where(np.abs(heights - NODATA) < _NODATA_MARGIN, NODATA + _NODATA_MARGIN, heights)
-    return np.where(np.isfinite(cells), cells, NODATA).astype(np.float32, copy=False)
+    return np.where(np.isfinite(cells), cells, NODATA).astype(dtype, copy=False)
 
 
 def provenance_tags(

@@ -95,6 +95,19 @@ class Window:
         """The index that selects this window from an array of the whole grid."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
 
+    def common(self, other: Window) -> Window:
+        """Return the part that lies in the `other` window too. If there is none, its size is not positive."""
+        row, col = max(self.row, other.row), max(self.col, other.col)
+        bottom, right = (
+            min(self.row + self.rows, other.row + other.rows),
+            min(self.col + self.cols, other.col + other.cols),
+        )
+        return Window(row, col, bottom - row, right - col)
+
+    def within(self, outer: Window) -> tuple[slice, slice]:
+        """Return the index that selects this window from an array of the window `outer`."""
+        return Window(self.row - outer.row, self.col - outer.col, self.rows, self.cols).slices
+
 
 @dataclass(frozen=True)
 class Tile:

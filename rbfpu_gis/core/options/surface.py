@@ -144,6 +144,9 @@ class GridOptions:
         None, "extent, in the DEM's CRS (default: the data's)", type=float, nargs=4, metavar=("W", "S", "E", "N")
     )
     like: Any = option(None, "take the CRS, cell size and extent from this raster", metavar="RASTER")
+    base: Any = option(
+        None, "an existing DEM that holds where the inputs do not reach, and gives the default grid", metavar="RASTER"
+    )
     boundary: Any = option(None, "give heights inside these polygons only", metavar="POLYGONS")
     lakes: Any = option(None, "polygons that are flat, at their own height or their shore's", metavar="POLYGONS")
     max_distance: float | None = option(None, "blank cells farther than this from any data", type=float, metavar="D")

@@ -24,7 +24,7 @@ _WIDER_WEIGHT = 0.02
 
 
 def standard_errors(z: np.ndarray, cells: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Return the standard errors of the `cells` (n,), which are flat indices into the known heights `z` (rows, cols)."""
+    """Return the standard errors of the `cells` (n,), which are flat indices into the heights `z` (rows, cols)."""
     position, errors = np.array(np.divmod(cells, z.shape[1])), np.zeros((len(_DEPTHS), len(cells)))
     is_known = ~np.isnan(z)
     for level, spread in enumerate(_SPREADS):

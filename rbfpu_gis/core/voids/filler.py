@@ -20,7 +20,7 @@ from ..geometry.grid import TILE, Grid, Tile, Window
 from ..runtime.feedback import Feedback
 from ..runtime.parallel import ordered_map, thread_count
 from .errors import standard_errors
-from .grain import CONTEXT, Grain
+from .grain import CONTEXT, Grain, halve
 from .overview import FACTOR, Overview, reduced, without_partial_blocks
 from .runs import Runs
 from .spline import REACH, solve
@@ -48,7 +48,7 @@ _SPAN_CELLS = 12 * BLOCK_SIDE**2
 
 @dataclass(frozen=True)
 class _Block:
-    """The work for the cells at `core`: the heights `z` at the wider `window`, and the `small` runs in their `groups`."""
+    """The work for a `core`: the heights `z` at the wider `window`, and the `small` runs in their `groups`."""
 
     core: Window
     window: Window
@@ -89,7 +89,9 @@ class Filler:
         groups = voids.components(REACH)
         count = int(groups.max(initial=-1)) + 1
         top, left = (_extreme(np.minimum, at, groups, count) for at in (voids.rows, voids.first_cols))
-        bottom, right = (_extreme(np.maximum, at, groups, count) for at in (voids.rows + 1, voids.first_cols + voids.lengths))
+        bottom, right = (
+            _extreme(np.maximum, at, groups, count) for at in (voids.rows + 1, voids.first_cols + voids.lengths)
+        )
         is_small = (np.bincount(groups, voids.lengths, count) <= _SMALL_AREA) & (
             np.maximum(bottom - top, right - left) <= _SMALL_SIDE
         )
@@ -130,14 +132,12 @@ class Filler:
 
     def _fill_overview(self, feedback: Feedback) -> None:
         shape = (-(-self._shape[0] // FACTOR), -(-self._shape[1] // FACTOR))
-        z, is_whole = None, np.empty(shape, bool)
+        z, is_whole = np.empty(shape, self._read(Window(0, 0, 1, 1)).dtype), np.empty(shape, bool)
         for span in spans(*self._shape):
             feedback.report(0.3 * span.row / self._shape[0])
             means, whole = reduced(self._read(span))
-            z = np.empty(shape, means.dtype) if z is None else z
             at = Window(span.row // FACTOR, span.col // FACTOR, *means.shape).slices
             z[at], is_whole[at] = means, whole
-        assert z is not None
         if self._max_distance is not None and self._max_distance > _EXACT_DEPTH * min(self._cell_sides):
             distances = ndimage.distance_transform_edt(np.isnan(z), self._cell_sides).astype(np.float32)
             self._overviews["distance"] = Overview(FACTOR * distances)
@@ -157,12 +157,12 @@ class Filler:
         cores = Grid(0, 0, 1, cols, rows).windows(BLOCK_SIDE)
         for _, neighbours in groupby(cores, lambda core: (core.row, core.col * BLOCK_SIDE // _SPAN_CELLS)):
             work = [self._work(core) for core in neighbours]
-            span = _common(_around([window for _, window, *_ in work], 0), Window(0, 0, rows, cols))
+            span = _around([window for _, window, *_ in work], 0).common(Window(0, 0, rows, cols))
             heights = self._read(span)
-            for core, window, *rest in work:
-                z, inside = np.full((window.rows, window.cols), np.nan, heights.dtype), _common(window, span)
-                z[_within(inside, window)] = heights[_within(inside, span)]
-                yield _Block(core, window, z, *rest)
+            for core, window, small, groups, has_large in work:
+                z, inside = np.full((window.rows, window.cols), np.nan, heights.dtype), window.common(span)
+                z[inside.within(window)] = heights[inside.within(span)]
+                yield _Block(core, window, z, small, groups, has_large)
 
     def _work(self, core: Window) -> tuple[Window, Window, Runs, np.ndarray, bool]:
         """Return a block's fields, but for its heights."""
@@ -181,7 +181,7 @@ class Filler:
     def _fill(self, block: _Block, feedback: Feedback) -> tuple[Window, np.ndarray, np.ndarray]:
         """Return a block's core, its known heights, and the row, column, height and error (4, n) of filled cells."""
         z, window = block.z, block.window
-        known = z[_within(block.core, window)].copy()
+        known = z[block.core.within(window)].copy()
         rows, cols = block.small.cells()
         cells = (rows - window.row) * window.cols + cols - window.col
         is_empty = np.isnan(z.take(cells))  # Other data may have given a height to a cell of a void.
@@ -225,7 +225,7 @@ class Filler:
         rows, cols = np.nonzero(is_large & _is_shallow(is_known))
         heights = guided.copy()
         core = block.core
-        # Patches whose numbers along both axes are both odd, both even and so on do not overlap, and are solved at once.
+        # Patches that are two steps apart do not overlap, so four calls solve them all.
         for odd_row, odd_col in np.ndindex(2, 2):
             patch_rows, down = _patches(window.row, window.rows, core.row, core.rows, odd_row)
             patch_cols, across = _patches(window.col, window.cols, core.col, core.cols, odd_col)
@@ -236,7 +236,7 @@ class Filler:
                 change = solve(guided, cells, groups, grain, feedback) - guided.take(cells)
                 heights.ravel()[cells] += weights[own] * change
         wanted = np.zeros_like(is_large)
-        wanted[_within(core, window)] = is_large[_within(core, window)]
+        wanted[core.within(window)] = is_large[core.within(window)]
         cells = np.flatnonzero(wanted)
         return cells, heights.take(cells)
 
@@ -256,8 +256,7 @@ def _patches(start: int, count: int, core_start: int, core_count: int, odd: int)
 
 def _is_shallow(is_known: np.ndarray) -> np.ndarray:
     """Return which cells lie within about `_DEEP` of a known one. It is measured between blocks, which is quicker."""
-    blocks = is_known.reshape(len(is_known) // FACTOR, FACTOR, -1).any(axis=1)
-    blocks = blocks.reshape(len(blocks), -1, FACTOR).any(axis=2)
+    blocks = halve(halve(is_known))  # The sum of booleans is their "or".
     is_near = ndimage.distance_transform_edt(~blocks) <= _DEEP / FACTOR if blocks.any() else blocks
     return is_near.repeat(FACTOR, 0).repeat(FACTOR, 1)
 
@@ -286,14 +285,3 @@ def _around(windows: list[Window], margin: int, multiple: int = 1) -> Window:
     bottom, right = max(w.row + w.rows for w in windows) + margin, max(w.col + w.cols for w in windows) + margin
     top, left = top - top % multiple, left - left % multiple
     return Window(top, left, bottom - top + -bottom % multiple, right - left + -right % multiple)
-
-
-def _common(one: Window, other: Window) -> Window:
-    top, left = max(one.row, other.row), max(one.col, other.col)
-    bottom, right = min(one.row + one.rows, other.row + other.rows), min(one.col + one.cols, other.col + other.cols)
-    return Window(top, left, bottom - top, right - left)
-
-
-def _within(inner: Window, outer: Window) -> tuple[slice, slice]:
-    """Return the index that selects the window `inner` from an array of the window `outer`."""
-    return Window(inner.row - outer.row, inner.col - outer.col, inner.rows, inner.cols).slices

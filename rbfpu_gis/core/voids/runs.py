@@ -32,6 +32,16 @@ class Runs:
         return cls(keys[::2].copy(), keys[1::2].copy())
 
     @classmethod
+    def none(cls) -> Runs:
+        return cls(np.empty(0, np.int64), np.empty(0, np.int64))
+
+    @classmethod
+    def of_cells(cls, rows: np.ndarray, cols: np.ndarray, stops: np.ndarray | None = None) -> Runs:
+        """Return the runs of these cells, in any order, each with the cells after it up to the column in `stops`."""
+        keys = rows.astype(np.int64) * _STRIDE
+        return cls.union([cls(keys + cols, keys + (cols + 1 if stops is None else stops))])
+
+    @classmethod
     def union(cls, parts: Sequence[Runs]) -> Runs:
         """Return the cells that are in any of the `parts`, of which there must be at least one."""
         starts, stops = np.concatenate([part.starts for part in parts]), np.concatenate([part.stops for part in parts])
@@ -72,6 +82,11 @@ class Runs:
         keys = rows.astype(np.int64) * _STRIDE + cols
         index = np.searchsorted(self.starts, keys, "right") - 1
         return np.where(keys < self.stops[index], index, -1) if len(self) else index
+
+    def numbers(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Return where each of these cells, which must be in the runs, stands in the order of `cells`."""
+        run = self.find(rows, cols)
+        return (np.cumsum(self.lengths) - self.lengths - self.first_cols)[run] + cols
 
     def meeting(self, window: Window) -> np.ndarray:
         """Return the indices of the runs that have a cell in the `window`."""

@@ -138,6 +138,6 @@ def _stencil() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
                 table[row, col, entry, 3 - row : 7 - row, 3 - col : 7 - col] += sum(
                     term[i, row, col] * term[j] for term in terms
                 )
-    table = table.reshape(-1, 49)
-    used = table.any(axis=0)
-    return 1 - np.array(list(np.ndindex(4, 4))), np.array(list(np.ndindex(7, 7)))[used] - 3, table[:, used]
+    matrix = table.reshape(-1, 49)
+    used = matrix.any(axis=0)
+    return 1 - np.array(list(np.ndindex(4, 4))), np.array(list(np.ndindex(7, 7)))[used] - 3, matrix[:, used]

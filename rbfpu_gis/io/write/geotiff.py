@@ -50,10 +50,10 @@ class Band:
         self.checksums: dict[tuple[int, int], int] = {}
 
     def write(self, window: Window, values: np.ndarray) -> None:
-        """Write one of the grid's windows: float32 with NaN for nodata, or uint8 with 0."""
+        """Write one of the grid's windows: floats with NaN for nodata, or uint8 with 0."""
         if values.dtype != np.uint8:
             self.statistics.add(values)
-            values = with_nodata(values)
+            values = with_nodata(values, self._raster.dtypes[0])
         values = np.ascontiguousarray(values, self._raster.dtypes[0])
         self.checksums[window.row, window.col] = zlib.crc32(values.data)
         with _failures(Path(self._raster.name)):
@@ -69,11 +69,12 @@ def new_raster(
     tags: Mapping[str, str],
     *,
     dtype: str = "float32",
+    unit: str = "",
     threads: int | None = None,
     feedback: Feedback = SILENT,
 ) -> Iterator[Band]:
     """Yield the band of a new GeoTIFF. On leaving, add its overviews and check that all of it reached the disk."""
-    is_float, threads = dtype == "float32", thread_count(threads)
+    is_float, threads = dtype.startswith("float"), thread_count(threads)
     with _environment(GDAL_NUM_THREADS=threads, ZLEVEL_OVERVIEW=DEFLATE_LEVEL, GDAL_TIFF_OVR_BLOCKSIZE=TILE):
         with _failures(path), warnings.catch_warnings():
             # Unit cells that start at (0, 0) are a proper grid, though rasterio takes them for a missing one.
@@ -94,6 +95,8 @@ def new_raster(
         try:
             raster.update_tags(**tags)
             raster.set_band_description(1, title)
+            if unit:
+                raster.set_band_unit(1, unit)
             band = Band(raster, grid)
             yield band
             with _failures(path):

@@ -87,6 +87,10 @@ def test_keys_are_options_and_stand_only_in_literal_templates(repository):
     ]
     assert (
         found
-        and [(place, key) for place, key, is_template in found if not (is_template and key in {*DECLARED, "input"})]
+        and [
+            (place, key)
+            for place, key, is_template in found
+            if not (is_template and key in {*DECLARED, "input", "replace"})
+        ]
         == []
     )

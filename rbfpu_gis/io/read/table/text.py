@@ -19,6 +19,7 @@ from ....core.runtime.feedback import Feedback
 from ....core.runtime.messages import Message
 from ...crs import stated_crs
 from ...files import marked_encoding, sidecar
+from ...other_formats import RASTER_ADVICE
 from ..source_layer import SourceLayer
 from .cells import QUOTED_LINES, is_value, split
 from .layout import Layout
@@ -107,7 +108,7 @@ def read_text(path: Path, name: str, options: InputOptions, feedback: Feedback) 
     if not first.strip():
         raise NoHeights(f"{name} is empty.")
     if _GRID.match(first):
-        raise InputError(f"{name} is a raster grid, not a table of points. gdal_translate -of XYZ makes one of it.")
+        raise InputError(f"{name} is a raster grid, not a table of points. {RASTER_ADVICE}")
     if path.suffix.lower() in (".csv", ".tsv") and _WKT.search(first, 0, 10_000):
         from ..vector import read_vector
 
