@@ -151,12 +151,14 @@ def break_numba(monkeypatch, function, wanted="auto"):
 
 @pytest.mark.parametrize("function", ["import_module", "is_cached", *backends.Backend._fields])
 def test_numpy_takes_over_wherever_numba_fails(monkeypatch, caplog, make, function):
-    layer = make.points(make.scatter(150), make.hills)
+    layers = [make.points(make.scatter(150), make.hills)]
+    if function == "crossings":
+        layers.append(make.lines([[(10, 10, 5), (90, 80, 9)]]))
     options = {"method": "fixed" if function == "leave_one_out_errors" else "auto", "resolution": 5, "threads": 3}
     monkeypatch.setenv("RBFPU_BACKEND", "numpy")
-    expected = make.draw(layer, with_std=True, **options)
+    expected = make.draw(*layers, with_std=True, **options)
     calls = break_numba(monkeypatch, function)
-    dem = make.draw(layer, with_std=True, **options)
+    dem = make.draw(*layers, with_std=True, **options)
     np.testing.assert_allclose([dem.z, dem.sigma], [expected.z, expected.sigma], atol=1e-3)
     assert 1 <= len(calls) <= options["threads"]
     assert caplog.messages == ["Numba cannot be used (RuntimeError: LLVM gave up), so the slower NumPy is."]
