@@ -28,6 +28,11 @@ _SHORTEST_CHORD = 1.5
 _LONG_CHORD = 4.0
 #: The margin, in contour intervals, by which a band is widened beyond a height that contradicts it.
 _WIDENING = 0.1
+#: The contours have stopped on a side where this many points lie outside its band. Fewer may be knolls that the map
+#: leaves out.
+_SURVEYED_POINTS = 3
+#: Those points must be outside by this many contour intervals.
+_SURVEYED_MARGIN = 0.5
 #: A side borders a closed region if at most this fraction of its chords are unreliable or inconsistent. Cells are
 #: clamped only there. Elsewhere the band changes from one scan line to the next, and so would the height.
 _MOST_LEAKS = 0.005
@@ -65,6 +70,7 @@ class Bands:
         # Scan lines run across the whole map, so a row or a column of tiles shares them.
         self._strip = lru_cache(_CACHED_STRIPS)(partial(_strip, self._scanner))
         self.bounds = find_bounds(self.levels, *self.adjacent)
+        self._surveyed = np.zeros(len(self.bounds.low), bool)
 
     def unpaired_chords(self) -> np.ndarray:
         """Return, for each side, how many of its chords are unreliable or end on the hull or a cliff."""
@@ -86,6 +92,17 @@ class Bands:
                 under, over = z < low[sides], z > high[sides]
                 np.minimum.at(low, sides[under], z[under] - margin)
                 np.maximum.at(high, sides[over], z[over] + margin)
+
+    def set_aside_surveyed(self, xyz: np.ndarray) -> None:
+        """Propose no candidates on the sides where the points `xyz` (n, 3) show that the contours have stopped.
+
+        That is so where several lie well outside the band, as soundings do below the last contour of the land.
+        """
+        low, high, margin = self.bounds.low, self.bounds.high, _SURVEYED_MARGIN * self.bounds.interval
+        sides = np.vstack([c.sides[:, self._chords_beside(xyz, axis)[0]] for axis, (_, c) in enumerate(self._scans)])
+        outside = (sides >= 0) & ((xyz[:, 2] < low[sides] - margin) | (xyz[:, 2] > high[sides] + margin))
+        pairs = np.unique((np.arange(len(xyz)) * len(low) + sides)[outside])
+        self._surveyed = np.bincount(pairs % len(low), minlength=len(low)) >= _SURVEYED_POINTS
 
     def candidates(self) -> tuple[np.ndarray, ...]:
         """Return candidate positions for pseudo-observations: the middle of each chord, and more along long chords.
@@ -119,6 +136,7 @@ class Bands:
             width = np.maximum(width, ends[1, across] - ends[0, across])
             blank = other.low[across] >= other.high[across]
             confirmed |= (overlap | blank) & (own.reliability[chord] + other.reliability[across] > 0)
+        confirmed &= ~self._surveyed[chords.sides[:, chord]].any(axis=0)
         return xy, np.where(confirmed & own.consistent[chord] & (low < high), low, np.nan), high, width
 
     def on_tile(self, xs: np.ndarray, ys: np.ndarray) -> TileBands:

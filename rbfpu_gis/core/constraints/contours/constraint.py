@@ -24,9 +24,9 @@ from ...runtime.feedback import Feedback
 from ...screening import Finding, misfit_contours
 from ..barriers import near_data
 from ..base import Constraint, Context, FitInputs, Samples, TileCorrection
-from ..groups import CONTOUR, PSEUDO_OBSERVATION, standard_groups
+from ..groups import CONTOUR, POINT, PSEUDO_OBSERVATION, standard_groups
 from .bands import Bands
-from .pseudo_observations import between_contours
+from .pseudo_observations import away_from_surveys, between_contours
 from .smoothness import ground_smoothness, thinned_samples
 
 #: The kernel's exponent between contours on the roughest ground, and on the smoothest. Higher follows rounded hills
@@ -122,13 +122,14 @@ class Contours(Constraint):
             return np.empty((0, 3))
         spots = stack([xyz for group, xyz in samples.items() if group != CONTOUR])
         spacing, threads = self._context.sampling.step, self._context.threads
+        self._bands.set_aside_surveyed(samples[POINT])
         added = between_contours(
             self.lines, spots, self._bands, first_fit, self._smoothness, spacing, threads, feedback
         )
         # This comes last, because a band is widened along a whole contour. That does no harm to the clamp, but it would
         # let one knoll lift the pseudo-observations of a whole plain.
         self._bands.widen_bounds(spots)
-        return added
+        return away_from_surveys(added, self.lines, samples[POINT], threads)
 
     def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
         """Return the clamp of a tile's cells to their bands."""

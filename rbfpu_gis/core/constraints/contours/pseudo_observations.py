@@ -53,6 +53,9 @@ _NEGLIGIBLE = 0.015
 _LOOSE_END_CLEARANCE = 1.5
 #: The same for the bridge across a gap at a label.
 _BRIDGE_CLEARANCE = 0.8
+#: A position lies in a survey if this many points are nearer to it than any contour. With fewer, spot heights would
+#: pass for a survey.
+_SURVEY_POINTS = 3
 #: The number of positions at which the first fit is evaluated at a time. More take more memory.
 _STRIP = 200_000
 
@@ -191,3 +194,15 @@ def truncated_mean(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
     return mean + error * (np.exp(-0.5 * low**2) - np.exp(-0.5 * high**2)) / np.sqrt(2 * np.pi) / (
         ndtr(high) - ndtr(low)
     )
+
+
+def away_from_surveys(xyz: np.ndarray, contours: Lines, points: np.ndarray, threads: int | None) -> np.ndarray:
+    """Return the pseudo-observations `xyz` (k, 3) without those that lie among the surveyed `points` (n, 3).
+
+    There the points say more than the band does, which may not even hold: soundings go on below the last contour.
+    """
+    if len(points) < _SURVEY_POINTS or not len(xyz):
+        return xyz
+    xy, workers = xyz[:, :2], thread_count(threads)
+    to_survey = build_tree(points[:, :2]).query(xy, [_SURVEY_POINTS], workers=workers)[0][:, 0]
+    return xyz[build_tree(contours.xyz[:, :2]).query(xy, workers=workers)[0] <= to_survey]

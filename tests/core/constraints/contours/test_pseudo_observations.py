@@ -46,3 +46,13 @@ def test_a_gap_at_a_bend_leaves_no_scratch(make):
     parts = [part[side] for part in make.trace(spur, 4) for side in (part[:, 0] < 45, part[:, 0] > 55)]
     dem = make.draw(make.lines([part for part in parts if len(part) > 1]), resolution=0.25)
     assert np.abs(laplace(dem.z))[(np.abs(dem.x - 50) < 10) & (np.abs(dem.y - 50) < 30)].max() < 0.02
+
+
+def test_soundings_go_on_below_the_last_contour(make):
+    def ground(x, y):
+        return (40 - x) / 2
+
+    land = make.lines([[(x, 0, ground(x, 0)), (x, 100, ground(x, 0))] for x in range(0, 41, 10)])
+    sea = make.points(np.mgrid[55:101:15, 0:101:25].reshape(2, -1).T.astype(float), ground)
+    dem = make.draw(land, sea, bounds=(0, 0, 100, 100), resolution=2)
+    np.testing.assert_allclose(dem.z, ground(dem.x, dem.y), atol=0.1)
