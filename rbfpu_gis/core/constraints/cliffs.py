@@ -4,12 +4,14 @@ Each line is a *barrier*: the ground on either side is fitted to the data on tha
 is the higher, so the direction of a line does not matter.
 
 Data very near a line may lie on its wrong side, or on the face. The first fit is made without them, and then tells to
-which side each belongs. The heights of the cliff line itself, if it has any, go to a side in the same way. `Constraint`
+which side each belongs. The heights of the cliff line itself, if it has any, go to a side in the same way. Where the
+two sides turn out to be one ground that is shifted, each then gets samples from the other (see `throw`). `Constraint`
 describes the hooks and their terms.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,12 +20,14 @@ from scipy.spatial import cKDTree
 from ..geometry.lines import Lines
 from ..geometry.resample import subdivide
 from ..rbf.barriers import Barriers
+from ..rbf.groups import PointGroup
 from ..rbf.interpolant import Interpolant
-from ..runtime.arrays import stack
+from ..runtime.arrays import ranges, stack
 from ..runtime.feedback import Feedback
 from .barriers import BESIDE, as_barriers, ground_beside, left_normals, near_data
 from .base import Constraint, Context, FitInputs, Samples
-from .groups import BREAKLINE
+from .groups import ACROSS_CLIFF, BREAKLINE
+from .throw import smoothed_throw
 
 #: Samples within this many cells of a cliff are checked for their side. It covers the means of dense points in the
 #: cells that the line crosses. More forgives worse digitising, but leaves the first fit less to judge by.
@@ -31,6 +35,8 @@ _DOUBTFUL_CELLS = 0.75
 #: The jump fades out over this many sample spacings from a free end. An end that is as near to the edge of the data
 #: is not free: the cliff is taken to run on.
 _TAPER = 4.0
+#: The two sides are compared at every so many sample spacings along a line. Closer places share most of their errors.
+_STATION_SPACING = 8.0
 #: A sample fits a side if it is within this many standard errors of the ground there. One that fits neither, and lies
 #: between the two, is on the face and is left out.
 _STANDARD_ERRORS = 3.0
@@ -47,7 +53,7 @@ class Cliffs(Constraint):
         starts = self._pieces.segments
         self._middles = cKDTree((self._pieces.xyz[starts, :2] + self._pieces.xyz[starts + 1, :2]) / 2)
         self._first_fit: Interpolant | None = None
-        self._edge_samples = np.empty((0, 3))
+        self._edge_samples, self._inferred_variances = np.empty((0, 3)), np.empty(0)
 
     def barriers(self) -> Barriers:
         return self._barriers
@@ -79,6 +85,28 @@ class Cliffs(Constraint):
 
     def filter_pseudo_observations(self, xyz: np.ndarray) -> np.ndarray:
         return np.delete(xyz, self._doubtful(xyz)[0], axis=0)
+
+    def groups(self) -> Mapping[int, PointGroup]:
+        """The samples from across a cliff add no certainty to the error map. `variance_factors` gives their errors."""
+        return {ACROSS_CLIFF: PointGroup(1.0, precedence=5, on_barrier=True, extra_error=np.inf)}
+
+    def variance_factors(self, group: int, xy: np.ndarray) -> np.ndarray | None:
+        return self._inferred_variances if group == ACROSS_CLIFF else None
+
+    def revise_samples(self, samples: Samples, fit: Interpolant, feedback: Feedback) -> Samples:
+        """Give each side the heights that the other side and the smoothed throw imply."""
+        stations, normals = _stations(self._pieces, self._context)
+        if not len(stations):
+            return samples
+        xy = stations.xyz[:, :2]
+        z, variances = ground_beside(fit, xy, normals, feedback)
+        throw, variance = smoothed_throw(stations, z, variances.sum(axis=0), self._barriers.free_tips())
+        related = np.tile(~np.isnan(throw), 2)
+        if not related.any():
+            return samples
+        self._inferred_variances = (variances[::-1] + variance).ravel()[related]
+        beside = self._beside(np.vstack([xy, xy]), np.vstack([normals, -normals]))
+        return {**samples, ACROSS_CLIFF: np.column_stack([beside, np.append(z[1] + throw, z[0] - throw)])[related]}
 
     def _doubtful(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the rows of `xyz` that are very near a cliff, the nearest places (k, 2) on it, its left normals
@@ -148,3 +176,23 @@ def _with_ends_settled(cliffs: Lines, context: Context) -> Barriers:
     tapers = np.minimum(taper, cliffs.line_lengths[line] / 2) * ~(at_edge | at_junction)
     barriers = as_barriers(Lines.of_sizes(xyz, sizes, cliffs.origins))
     return replace(barriers, tapers=tapers.reshape(-1, 2), junctions=(at_junction & ~at_edge).reshape(-1, 2))
+
+
+def _stations(lines: Lines, context: Context) -> tuple[Lines, np.ndarray]:
+    """Return evenly spaced places on the parts of the resampled `lines` within the data, and the left normals there.
+
+    Each is the middle of a segment. Lines too short for three places get none.
+    """
+    spacing = _STATION_SPACING * context.sampling.longest
+    inside = context.hull.holds(*lines.xyz[:, :2].T)
+    lines = lines.with_segments(inside[lines.segments] & inside[lines.segments + 1])
+    lines = lines.take(lines.line_lengths > 3 * spacing)
+    counts = np.round(lines.line_lengths / spacing).astype(int)
+    line = np.repeat(np.arange(len(lines)), counts)
+    along = (ranges(0 * counts, counts) + 0.5) * (lines.line_lengths / np.maximum(counts, 1))[line]
+    segment = np.searchsorted(
+        np.cumsum(lines.lengths), (np.cumsum(lines.line_lengths) - lines.line_lengths)[line] + along
+    )
+    start, stop = (lines.xyz[lines.segments[segment] + end] for end in (0, 1))
+    normals = (stop - start)[:, 1::-1] * (-1, 1) / lines.lengths[segment, None]
+    return Lines.of_sizes((start + stop) / 2, counts, lines.origins), normals

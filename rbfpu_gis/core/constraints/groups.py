@@ -34,6 +34,8 @@ INFERRED_LINE = 8
 STREAM = 9
 #: The group of samples that fill a river's channel between its cross-sections.
 CHANNEL = 10
+#: The group of samples beside a cliff that were inferred from its other side.
+ACROSS_CLIFF = 11
 
 #: The kernel's exponent in patches that are not tuned, such as those on contours. Higher is smoother, but overshoots.
 UNTUNED_POWER = 1.5

@@ -76,6 +76,10 @@ class Barriers:
         )
         return cls(points, np.cumsum([0, *sizes]), tapers, junctions, joined)
 
+    def free_tips(self) -> np.ndarray:
+        """Return the positions (k, 2) of the tips at which a jump fades to nothing."""
+        return self.points[np.column_stack([self.offsets[:-1], self.offsets[1:] - 1])[self.tapers > 0]]
+
     def in_frame(self, frame: Frame) -> Barriers:
         """Return the same lines in the coordinates of the unit square."""
         return replace(self, points=frame.to_unit(self.points), tapers=self.tapers / frame.length)

@@ -69,6 +69,16 @@ def test_a_cliff_s_own_heights_go_to_the_side_that_they_suit(make, own, east, we
     np.testing.assert_allclose(plan.heights(np.array([(50.01, 40), (49.99, 40)]))[0], (east, west), atol=0.05)
 
 
+def test_one_side_of_a_fault_shows_the_ground_in_a_void_on_the_other(make):
+    def ground(x, y):
+        return 3 * np.sin(y / 4) + 20 * (x > 50.2)
+
+    xy = make.scatter(2500)
+    xy = xy[(xy[:, 0] < 50) | (np.hypot(xy[:, 0] - 50, xy[:, 1] - 44) > 12)]
+    plan = make.plan(make.points(xy, ground), cliffs(make, [(50.2, 0), (50.2, 100)]), **GRID)
+    assert plan.heights(np.array([(50.5, 44.0)]))[0] == pytest.approx(ground(50.5, 44), abs=0.5)
+
+
 def test_contours_that_end_at_a_cliff_keep_their_own_side(make):
     def ground(x, y):
         return 0.2 * y + 0.3 + 23 * (x > 50.2)
