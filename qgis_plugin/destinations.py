@@ -79,7 +79,7 @@ class Destinations:
 
 def check_destinations(algorithm: Any, parameters: dict[str, Any], context: Any, request: Request) -> None:
     """Refuse an output that is an input or another output, has the wrong format, or cannot be written."""
-    layers = [item.layer_uri for item in (*request.sources.values(), request.like, request.dem) if item]
+    layers = [item.layer_uri for item in (*request.sources.values(), *request.rasters.values())]
     inputs = [(QgsProviderRegistry.instance().decodeUri(*layer), layer[1]) for layer in layers]
     files = [Path(parts["path"]) for parts, _ in inputs if parts.get("path")]
     files = [_unwrapped(file) for file in files]

@@ -8,6 +8,8 @@ from importlib import import_module
 
 PYTHON = (3, 10)
 LIBRARIES = {"NumPy": (1, 24), "SciPy": (1, 10)}
+#: SciPy loads these only on demand, and a broken installation may import without them.
+SCIPY_PARTS = ("interpolate", "linalg", "ndimage", "sparse", "sparse.csgraph", "sparse.linalg", "spatial", "special")
 
 _CURES = {
     "win32": "Run OSGeo4W Setup and select python3-{0}, or in the OSGeo4W Shell run: python -m pip install {0}",
@@ -31,7 +33,9 @@ def library_problem() -> str | None:
     for title, least in LIBRARIES.items():
         try:
             version = import_module(title.lower()).__version__
-        except ImportError as error:
+            for part in SCIPY_PARTS if title == "SciPy" else ():
+                import_module(f"scipy.{part}")
+        except Exception as error:  # A module that was compiled for another NumPy raises all kinds.
             found = f"cannot import it ({error})"
         else:
             if tuple(int(part) for part in re.findall(r"\d+", version)[:2]) >= least:

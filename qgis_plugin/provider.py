@@ -34,3 +34,7 @@ class Provider(QgsProcessingProvider):
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
         return list(GEOTIFF_SUFFIXES)
+
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[tuple[str, str]]:
+        """QGIS 4 asks this instead. The format is the name of GDAL's driver."""
+        return [("GTiff", suffix) for suffix in GEOTIFF_SUFFIXES]

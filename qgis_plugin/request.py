@@ -50,10 +50,13 @@ class Request:
     target_crs: Any
     extent: Any
     extent_crs: Any
-    like: Like | None
-    dem: Like | None
+    rasters: dict[str, Like]
     transform_context: Any
     wgs84: Any
+
+    @property
+    def like(self) -> Like | None:
+        return self.rasters.get("LIKE")
 
 
 def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Request:
@@ -67,9 +70,6 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
         if value is not None and not value.isValid() and isinstance(parameters[name], str):
             raise OptionError(f"“{LABELS[name]}” {parameters[name]} is not a known CRS. Give one such as EPSG:32633.")
         return value if value is not None and value.isValid() else None
-
-    def raster(name: str) -> Like | None:
-        return _raster(name, algorithm.parameterAsRasterLayer(parameters, name, context)) if is_given(name) else None
 
     keywords = {item.option.name: item.value(algorithm, parameters, context) for item in algorithm.SETTINGS}
     if algorithm.parameterDefinition("SHAPE_MIN") is not None:
@@ -102,8 +102,11 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
         target_crs=crs("TARGET_CRS"),
         extent=extent,
         extent_crs=extent_crs,
-        like=raster("LIKE"),
-        dem=raster("DEM"),
+        rasters={
+            item.name(): _raster(item.name(), algorithm.parameterAsRasterLayer(parameters, item.name(), context))
+            for item in algorithm.parameterDefinitions()
+            if item.type() == "raster" and is_given(item.name())
+        },
         transform_context=context.transformContext(),
         wgs84=QgsCoordinateReferenceSystem(WGS84),
     )

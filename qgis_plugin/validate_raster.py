@@ -51,8 +51,7 @@ class ValidateRaster(Validate):
         from .stored_dem import open_dem
 
         feedback = as_feedback(log)
-        assert self.request.dem is not None
-        dem = open_dem(self.request.dem)
+        dem = open_dem(self.request.rasters["DEM"])
         reader = Reader(self.request, log, feedback, dem.crs, dem.height_system)
         result = validate_stored(dem, reader.checkpoints(feedback.part(0, 0.3)), feedback.part(0.3, 0.95))
         return self.deliver(result, reader, destinations, log)

@@ -146,10 +146,12 @@ def test_a_run_imports_no_second_gdal_and_no_numba(start_qgis, site):
         assert dem.crs == "EPSG:32633"
 
 
-def test_says_how_to_mend_a_missing_scipy_and_an_old_python(start_qgis, site):
-    with start_qgis("sys.modules['scipy'] = None") as qgis:
-        refused = qgis.run(INPUT=site.points, OUTPUT="TEMPORARY_OUTPUT").refused
-        assert "needs SciPy 1.10" in refused and "python3-scipy" in refused
+def test_says_how_to_mend_a_broken_or_missing_scipy_and_an_old_python(start_qgis, site):
+    with start_qgis("") as qgis:
+        for module in ("scipy.spatial", "scipy"):
+            qgis.script("sys.modules[module] = None", module=module)
+            refused = qgis.run(INPUT=site.points, OUTPUT="TEMPORARY_OUTPUT").refused
+            assert "needs SciPy 1.10" in refused and "python3-scipy" in refused
         code = """
             import contextlib, io, qgis.utils, rbfpu
             qgis.utils.unloadPlugin("rbfpu")
@@ -184,13 +186,13 @@ def test_a_crs_that_a_run_chose_still_works_once_its_thread_has_ended(qgis, site
 
 def test_openblas_has_one_thread_while_the_engine_computes_and_its_own_number_after(qgis, site):
     code = """
-        from rbfpu.rbfpu_gis.core.runtime.blas import _openblas
-        if blas := _openblas():
-            blas.openblas_set_num_threads(2)
+        from rbfpu.rbfpu_gis.core.runtime.blas import openblas_controls
+        for get_threads, set_threads in openblas_controls():
+            set_threads(2)
             log, during = Log(), set()
-            log.progressChanged.connect(lambda percent: during.add(blas.openblas_get_num_threads()))
+            log.progressChanged.connect(lambda percent: during.add(get_threads()))
             processing.run("rbfpu:dem", {"INPUT": path, "OUTPUT": "TEMPORARY_OUTPUT"}, feedback=log)
-            answer = [min(during), blas.openblas_get_num_threads()]
+            answer = [min(during), get_threads()]
     """
     threads = qgis.script(code, path=site.points)
     if threads is None:

@@ -79,8 +79,15 @@ def test_imports_only_what_qgis_has(files):
             imported |= {alias.name.split(".")[0] for alias in node.names}
         elif isinstance(node, ast.ImportFrom) and not node.level:
             imported.add(node.module.split(".")[0])
-    assert imported - sys.stdlib_module_names - {"threadpoolctl"} == {"numpy", "scipy", "qgis", "osgeo"}
+    assert imported - sys.stdlib_module_names - {"threadpoolctl", "contourpy"} == {"numpy", "scipy", "qgis", "osgeo"}
     assert not imported & {"pickle", "subprocess", "multiprocessing"}
+
+
+def test_the_check_of_scipy_covers_every_part_that_is_used(files):
+    text = "".join(source.decode() for path, source in files.items() if path.suffix == ".py")
+    used = {"".join(found) for found in re.findall(r"from scipy(?:\.([\w.]+) import| import (\w+))", text)}
+    checked = runpy.run_path(ROOT / "qgis_plugin" / "needs.py")["SCIPY_PARTS"]
+    assert "spatial" in used and {part for part in used if part.split(".")[0] not in checked} == set()
 
 
 def test_engine_leaves_an_installed_numba_and_rbfpu_gis_alone(unpacked):

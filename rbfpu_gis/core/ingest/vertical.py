@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..crs.accuracy import grid_advice, missing_vertical_grids
 from ..crs.datums import METRES_PER_UNIT, Vertical, same_unit, unit_name, vertical_of
 from ..crs.systems import C, Systems
 from ..geometry.features import Features
+from ..options import ReadOptions
 from ..options.inputs import InputOptions
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
@@ -48,8 +49,8 @@ class _Layer(Generic[C]):
     """
 
     def __init__(self, reading: Reading, crs: C | None) -> None:
-        assert reading.options is not None
-        self.reading, self.crs, self.name, self.options = reading, crs, reading.name, reading.options
+        self.reading, self.crs, self.name = reading, crs, reading.name
+        self.options = cast(ReadOptions, reading.options)  # Only a layer without heights has none.
         self.own = self.options.own if isinstance(self.options, InputOptions) else frozenset()
         self.scale, self.offset = abs(self.options.z_scale), self.options.z_offset
         self.is_negated = self.options.depth != (self.options.z_scale < 0)
@@ -254,7 +255,6 @@ class HeightConversion(Generic[C]):
         Contours must stay level, and those of one level must still match from sheet to sheet. So all contours on one
         datum get the same shift, which `known` keeps.
         """
-        assert layer.vertical is not None
         low, high = min(shift.min() for shift in shifts), max(shift.max() for shift in shifts)
         remark = ""
         for features, shift in zip(layer.reading.layers, shifts, strict=True):
@@ -268,7 +268,7 @@ class HeightConversion(Generic[C]):
             "{name}: its heights are converted from {old} to {new}, which adds {low:.3f} to {high:.3f}.{remark} To "
             "use another difference, give it its own z-offset with [[input]].",
             name=layer.name,
-            old=layer.vertical.name,
+            old=cast(Vertical, layer.vertical).name,
             new=goal.name,
             low=low,
             high=high,

@@ -8,10 +8,17 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import import_module
+from itertools import product
+from pathlib import Path
 from typing import Any
+
+#: The compiled modules that call BLAS. NumPy's and SciPy's wheels each bring an OpenBLAS of their own.
+_BLAS_USERS = ("numpy.linalg._umath_linalg", "scipy.linalg._flapack")
+#: What builds of OpenBLAS put before and after the names of its functions. "64_" marks 64-bit integers.
+_AFFIXES = tuple(product(("", "scipy_"), ("", "64_", "_64")))
 
 #: Guards `_restorers`, as jobs may start and end on any thread.
 _lock = threading.Lock()
@@ -34,14 +41,17 @@ def single_blas_thread() -> Iterator[None]:
 
 
 def _limit_threads() -> Callable[[], object]:
-    """Set BLAS to one thread if there is a way to, and return the function that restores the earlier number."""
+    """Set BLAS to one thread if there is a way to, and return the function that restores the earlier number.
+
+    Both ways are taken, since threadpoolctl alone knows MKL and BLIS, but before 3.5 misses the wheels' OpenBLAS.
+    """
+    restorers = ExitStack()
+    for get_threads, set_threads in openblas_controls():
+        restorers.callback(set_threads, get_threads())
+        set_threads(1)
     if (controller := _threadpool_controller()) is not None:
-        return controller.limit(limits=1, user_api="blas").restore_original_limits
-    if (library := _openblas()) is None:
-        return lambda: None
-    before = library.openblas_get_num_threads()
-    library.openblas_set_num_threads(1)
-    return lambda: library.openblas_set_num_threads(before)
+        restorers.callback(controller.limit(limits=1, user_api="blas").restore_original_limits)
+    return restorers.close
 
 
 @cache
@@ -55,13 +65,29 @@ def _threadpool_controller() -> Any:
 
 
 @cache
-def _openblas() -> Any:
-    """Return the library through which OpenBLAS's thread count can be set, or None if there is none.
+def openblas_controls() -> list[tuple[Any, Any]]:
+    """Return the functions that get and set the thread count, for each OpenBLAS that NumPy or SciPy uses."""
+    controls = {}
+    for path in (path for module in _BLAS_USERS for path in _libraries_of(module)):
+        for prefix, suffix in _AFFIXES:
+            with suppress(OSError, AttributeError):
+                library = ctypes.CDLL(str(path))  # It is loaded already, so this only finds it.
+                getter = getattr(library, f"{prefix}openblas_get_num_threads{suffix}")
+                setter = getattr(library, f"{prefix}openblas_set_num_threads{suffix}")
+                controls[ctypes.cast(setter, ctypes.c_void_p).value] = getter, setter
+    return list(controls.values())
 
-    This works if NumPy is built on OpenBLAS and the system finds its symbols through NumPy's module, as Linux does.
+
+def _libraries_of(module: str) -> list[Path]:
+    """Return the files in which to look for the OpenBLAS that a compiled `module` calls.
+
+    Linux and macOS find a library's functions through any module that links to it. Windows does not, so the DLLs
+    that a wheel keeps in or beside its package are listed too.
     """
     try:
-        library = ctypes.CDLL(import_module("numpy.linalg._umath_linalg").__file__)
-    except (ImportError, OSError):
-        return None
-    return library if hasattr(library, "openblas_set_num_threads") else None
+        path = Path(import_module(module).__file__ or "")
+    except ImportError:
+        return []
+    package = path.parent.parent
+    folders = package / ".libs", package.parent / f"{package.name}.libs"
+    return [path, *(library for folder in folders for library in sorted(folder.glob("*openblas*")))]

@@ -43,7 +43,7 @@ def crossings(lines: Lines, one: np.ndarray, other: np.ndarray, contours: int, o
         for a, b in zip(one[:MAX_PLACES], other, strict=False)
     ]
     message = (
-        f"{counted(len(one), 'pair of contours crosses', 'pairs of contours cross')} or touch at different "
+        f"{counted(len(one), 'pair of contours crosses or touches', 'pairs of contours cross or touch')} at different "
         "heights. Unless there is a cliff, a line or its height is wrong."
     )
     return [Finding("crossing", message, origins.places(lines.origins[line[one]], xy, details), len(one))]

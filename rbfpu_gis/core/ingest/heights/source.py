@@ -100,7 +100,8 @@ def choose_source(
             flat = Message("its Z is measured from the ground (if it is not, give [[z_field Z]])")
         elif (z == 0).any():
             flat = Message("its Z is zero throughout (if that is meant, give [[z_field Z]])")
-        no_fields = "It has no fields at all; a shapefile keeps them in its .dbf."
+        is_shapefile = ".shp" in raw.name.lower()
+        no_fields = "It has no fields at all" + ("; a shapefile keeps them in its .dbf." if is_shapefile else ".")
         raise NoHeights(
             Message("{name} has no heights: {z}, and no field looks like one. ", name=raw.name, z=flat)
             + rejections
