@@ -114,6 +114,11 @@ def length_unit(name: str) -> str | None:
     return "ft" if "foot" in name.lower() else "m" if name.lower() in ("metre", "meter") else None
 
 
+def unit_symbol(name: str) -> str:
+    """Return the symbol to show for PROJ's name of a unit, or the name itself if the unit is a rare one."""
+    return {"metre": "m", "meter": "m", "foot": "ft", "us survey foot": "US ft"}.get(name.lower(), name)
+
+
 def no_transformation(source: object, target: object) -> str:
     """Return the error message for two CRSs between which the library cannot transform."""
     return Message(

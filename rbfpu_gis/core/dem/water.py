@@ -25,7 +25,7 @@ from ..options import TerrainOptions
 from ..runtime.arrays import stack
 from ..runtime.errors import LimitError
 from ..runtime.feedback import Feedback
-from ..runtime.messages import Message
+from ..runtime.messages import Message, as_height, as_length
 from ..runtime.notices import MAX_PLACES, Notice, Place
 from .changes import Changes
 from .postprocess import inward_float32
@@ -66,10 +66,10 @@ def require_drainable(grid: Grid) -> None:
         raise LimitError(
             Message(
                 "[[drainage]] holds the whole DEM in memory, and is limited to {limit:,} cells. This one has "
-                "{cells:,}. Give a [[resolution]] of {least:.3g} or more, or smaller [[bounds]].",
+                "{cells:,}. Give a [[resolution]] of {least} or more, or smaller [[bounds]].",
                 limit=MAX_DRAINED_CELLS,
                 cells=cells,
-                least=1.01 * grid.cell * math.sqrt(cells / MAX_DRAINED_CELLS),
+                least=as_length(1.01 * grid.cell * math.sqrt(cells / MAX_DRAINED_CELLS), ".3g"),
             )
         )
 
@@ -164,8 +164,8 @@ def describe_drainage(summary: dict[str, Any]) -> str:
     """Return what a DEM's `summary` says of its drainage as a line of text, which is empty if it was not drained."""
     if "sinks_cleared" not in summary:
         return ""
-    text = "sinks cleared: {sinks_cleared:,}, kept: {sinks_kept:,}; largest change {largest_change:.3g}"
-    return text.format_map(summary)
+    text = "sinks cleared: {sinks_cleared:,}, kept: {sinks_kept:,}; largest change "
+    return text.format_map(summary) + as_height(summary["largest_change"], ".3g")
 
 
 def _sink_notices(sinks: Sinks, xy: np.ndarray) -> tuple[Notice, ...]:
@@ -175,7 +175,7 @@ def _sink_notices(sinks: Sinks, xy: np.ndarray) -> tuple[Notice, ...]:
             f"sink {k + 1}",
             float(xy[k, 0]),
             float(xy[k, 1]),
-            f"{sinks.depths[k]:.3g} deep, {REASONS[sinks.reasons[k]]}",
+            as_height(sinks.depths[k], ".3g") + f" deep, {REASONS[sinks.reasons[k]]}",
         )
         for k in range(min(len(xy), MAX_PLACES))
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.errors import InputError, LimitError
-from ..runtime.messages import Message
+from ..runtime.messages import Message, as_length
 
 #: A bounding box, as west, south, east and north.
 Bounds = tuple[float, float, float, float]
@@ -145,9 +145,10 @@ def _check_size(bounds: Bounds, cell: float) -> None:
     width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]
     cols, rows = max(1.0, width / cell), max(1.0, height / cell)
     if cols * rows > MAX_CELLS or max(cols, rows) > MAX_SIDE:
-        least = max(math.sqrt(width * height / MAX_CELLS), max(width, height) / MAX_SIDE)
+        least = as_length(1.05 * max(math.sqrt(width * height / MAX_CELLS), max(width, height) / MAX_SIDE), ".2g")
         raise LimitError(
-            f"A cell size of {cell:g} over {width:.6g} x {height:.6g} means {cols:.4g} x {rows:.4g} = "
-            f"{cols * rows:.3g} cells; the limit is {MAX_CELLS:.0e} cells, and {MAX_SIDE:,} a side. "
-            + Message("Give a [[resolution]] of {least:.2g} or more, or smaller [[bounds]].", least=least * 1.05)
+            Message("A cell size of {cell} over {x:.6g} x {y}", cell=as_length(cell), x=width, y=as_length(height))
+            + f" means {cols:.4g} x {rows:.4g} = {cols * rows:.3g} cells; "
+            + f"the limit is {MAX_CELLS:.0e} cells, and {MAX_SIDE:,} a side. "
+            + Message("Give a [[resolution]] of {least} or more, or smaller [[bounds]].", least=least)
         )

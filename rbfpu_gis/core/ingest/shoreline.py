@@ -18,7 +18,7 @@ from ..geometry.partition import Partition, clip_lines
 from ..geometry.regions import Hull
 from ..geometry.resample import densify
 from ..runtime.arrays import bounding_box
-from ..runtime.messages import Message
+from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
 from .dataset import Dataset
 from .tin import split_by_tin
@@ -190,11 +190,11 @@ def _level_notices(z: np.ndarray, level: float) -> list[Notice]:
     if not 0 < _DOUBTFUL_LEVEL * (high - low) < max(low - level, level - high):
         return []
     message = Message(
-        "The shoreline is at {level:g}, far from the other heights, which run from {low:.6g} to {high:.6g}. Check "
+        "The shoreline is at {level}, far from the other heights, which run from {low:.6g} to {high}. Check "
         "[[water_level]]. Depths below a water level other than 0 also need [[z_offset]].",
-        level=level,
+        level=as_height(level),
         low=low,
-        high=high,
+        high=as_height(high),
     )
     return [Notice("water_level", message)]
 
@@ -206,8 +206,8 @@ def _misplaced_notices(data: Dataset, xyz: np.ndarray, origins: np.ndarray, leve
         return []
     message = Message(
         "The shoreline disagrees with {count:,} of the features: they lie in the water but above [[water_level]] "
-        "{level:g}, or on land but below it. The DEM follows the shoreline there.",
+        "{level}, or on land but below it. The DEM follows the shoreline there.",
         count=len(origins),
-        level=level,
+        level=as_height(level),
     )
     return [Notice("wrong_side_of_shore", message, data.origins.places(origins, xyz[first]), len(origins))]

@@ -20,7 +20,7 @@ from ..crs.systems import C, Systems
 from ..geometry.features import Features
 from ..options import ReadOptions
 from ..options.inputs import InputOptions
-from ..runtime.messages import Message
+from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
 from .chaining import chain_contours
 from .heights import Reading
@@ -261,17 +261,21 @@ class HeightConversion(Generic[C]):
             if (level := _on_contours(features)).any():
                 even = known.setdefault(layer.datum, float(shift[level].mean()))
                 most = np.abs(shift[level] - even).max()
-                remark = f" To stay level, its contours all move by {even:.3f}, which is up to {most:.3f} off."
+                remark = Message(
+                    " To stay level, its contours all move by {even}, which is up to {most} off.",
+                    even=as_height(even, ".3f"),
+                    most=as_height(most, ".3f"),
+                )
                 shift[level] = even
             features.xyz[:, 2] += shift
         message = Message(
-            "{name}: its heights are converted from {old} to {new}, which adds {low:.3f} to {high:.3f}.{remark} To "
+            "{name}: its heights are converted from {old} to {new}, which adds {low:.3f} to {high}.{remark} To "
             "use another difference, give it its own z-offset with [[input]].",
             name=layer.name,
             old=cast(Vertical, layer.vertical).name,
             new=goal.name,
             low=low,
-            high=high,
+            high=as_height(high, ".3f"),
             remark=remark,
         )
         self.notices.append(Notice("vertical_datum", message))

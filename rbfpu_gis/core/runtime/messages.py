@@ -52,6 +52,14 @@ class Mention:
         return f"{name} {self.value}" if self.value else name
 
 
+@dataclass(frozen=True)
+class Unit(Mention):
+    """The place after a number for its unit, with the key "length" or "height". Only the plugin fills it in."""
+
+    def __str__(self) -> str:
+        return ""
+
+
 class Message(str):
     """Text for the user that remembers which of its words are options. The module's docstring shows its use."""
 
@@ -107,6 +115,16 @@ def flag_of(key: str) -> str:
 def keyword(key: str) -> Mention:
     """Return a value for a `Message` that names an option by its Python keyword instead of its flag."""
     return Mention(key, as_keyword=True)
+
+
+def as_length(value: float, style: str = ".6g") -> Message:
+    """Return a distance on the map as text in this format `style`, with a place for its unit."""
+    return _from_parts([format(value, style), Unit("length")])
+
+
+def as_height(value: float, style: str = ".6g") -> Message:
+    """Return a height, or a difference of heights, as text in this format `style`, with a place for its unit."""
+    return _from_parts([format(value, style), Unit("height")])
 
 
 def message_of(source: object) -> Message:

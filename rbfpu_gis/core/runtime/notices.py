@@ -32,7 +32,7 @@ class Place:
     detail: str = ""
 
     def __str__(self) -> str:
-        return f"{self.label} at ({self.x:.10g}, {self.y:.10g})" + (f": {self.detail}" if self.detail else "")
+        return f"{self.label} at ({self.x:.10g}, {self.y:.10g})" + (": " + self.detail if self.detail else "")
 
 
 class PlaceArray(Sequence[Place]):
@@ -68,7 +68,7 @@ class Notice:
     warning: bool = True
 
     def __str__(self) -> str:
-        lines = [self.message, *(f"  {place}" for place in self.places[:PLACES_IN_TEXT])]
+        lines = [self.message, *("  " + str(place) for place in self.places[:PLACES_IN_TEXT])]
         more = max(self.count, len(self.places)) - min(len(self.places), PLACES_IN_TEXT)
         if self.places and more > 0:
             lines.append(f"  and {more} more")
@@ -102,6 +102,6 @@ def warning_columns(notices: Iterable[Notice], word: Callable[[str], str] = str)
     for notice in notices:
         message = text(word(notice.message))
         for place in notice.places if notice.warning else ():
-            rows.append((place.x, place.y, notice.code, message, text(place.label), text(place.detail)))
+            rows.append((place.x, place.y, notice.code, message, text(place.label), text(word(place.detail))))
     kinds = {"x": float, "y": float, "code": object, "message": object, "source": object, "detail": object}
     return {name: np.array([row[at] for row in rows], kind) for at, (name, kind) in enumerate(kinds.items())}

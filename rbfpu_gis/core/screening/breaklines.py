@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.intersections import intersections
 from ..geometry.lines import Lines
 from ..ingest.dataset import Dataset
+from ..runtime.messages import as_height
 from ..runtime.notices import MAX_PLACES
 from .finding import Finding, counted
 
@@ -36,7 +37,8 @@ def breakline_crossings(
     if not len(wrong):
         return []
     details = [
-        f"{here[k, 2]:.6g} meets {there[k, 2]:.6g} of {data.origins.label(origins[1][k])}" for k in wrong[:MAX_PLACES]
+        as_height(here[k, 2]) + " meets " + as_height(there[k, 2]) + f" of {data.origins.label(origins[1][k])}"
+        for k in wrong[:MAX_PLACES]
     ]
     message = (
         f"{counted(len(wrong), 'pair of breaklines crosses', 'pairs of breaklines cross')} at different heights, so "

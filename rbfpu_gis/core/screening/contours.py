@@ -13,6 +13,7 @@ from ..geometry.intersections import intersections
 from ..geometry.lines import Lines
 from ..ingest.dataset import Origins
 from ..runtime.arrays import grouped_quantile
+from ..runtime.messages import as_height, join
 from ..runtime.notices import MAX_PLACES
 from .finding import Finding, counted
 from .levels import repeated_levels
@@ -39,7 +40,7 @@ def crossings(lines: Lines, one: np.ndarray, other: np.ndarray, contours: int, o
     if not len(one):
         return []
     details = [
-        f"{level[a]:.6g} meets {level[b]:.6g} of {origins.label(lines.origins[line[b]])}"
+        as_height(level[a]) + " meets " + as_height(level[b]) + f" of {origins.label(lines.origins[line[b]])}"
         for a, b in zip(one[:MAX_PLACES], other, strict=False)
     ]
     message = (
@@ -93,8 +94,9 @@ def misfit_contours(
         return repeated, wrong
     wrong = wrong[np.argsort(-misfit[wrong], kind="stable")]
     details = [
-        f"{levels[k]:.6g} beside "
-        + " and ".join(f"{z:.6g}" for z in np.unique(adjacent_level[2 * k : 2 * k + 2]) if not np.isnan(z))
+        as_height(levels[k])
+        + " beside "
+        + join(" and ", (as_height(z) for z in np.unique(adjacent_level[2 * k : 2 * k + 2]) if not np.isnan(z)))
         for k in wrong[:MAX_PLACES]
     ]
     middles = contours.xyz[(contours.first[wrong] + contours.last[wrong]) // 2]

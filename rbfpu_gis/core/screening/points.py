@@ -16,6 +16,7 @@ from ..rbf.interpolant import Interpolant
 from ..rbf.sites import Frame, Sites, z_order
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import Feedback
+from ..runtime.messages import as_height, as_length
 from ..runtime.notices import MAX_PLACES
 from ..runtime.parallel import chunks, ordered_map
 from .finding import Finding, counted
@@ -75,10 +76,11 @@ def strays(data: Dataset) -> list[Finding]:
     if np.isin(origins, data.faces.origins).any():  # A TIN has few outer edges, however much ground it covers.
         return []
     far = far[first]
-    details = [f"{distance:.4g} from the middle of the data" for distance in distances[far[:MAX_PLACES]]]
+    details = [as_length(distance, ".4g") + " from the middle of the data" for distance in distances[far[:MAX_PLACES]]]
     message = (
         f"{counted(len(far), 'stray lies', 'strays lie')} far from the rest of the data, which is within "
-        f"{outermost[gaps[0]]:.4g} of its middle."
+        + as_length(outermost[gaps[0]], ".4g")
+        + " of its middle."
     )
     return [Finding("strays", message, data.origins.places(origins, xyz[far], details), len(far), origins)]
 
@@ -112,7 +114,10 @@ def conflicts(data: Dataset) -> list[Finding]:
         return []
     origins = data.vertex_origins()
     details = [
-        f"{xyz[highest[k], 2]:.6g}, but {xyz[lowest[k], 2]:.6g} in {data.origins.label(origins[lowest[k]])}"
+        as_height(xyz[highest[k], 2])
+        + ", but "
+        + as_height(xyz[lowest[k], 2])
+        + f" in {data.origins.label(origins[lowest[k]])}"
         for k in worst[:MAX_PLACES]
     ]
     message = f"{counted(len(worst), 'position has', 'positions have')} conflicting heights. Their mean is used."
@@ -165,7 +170,7 @@ def blunders(
         max(1.5 * averaged, 1e-7 * fit.frame.length),
     )
     details = [
-        f"{z:.6g} where its neighbours suggest {usual:.6g}"
+        as_height(z) + " where its neighbours suggest " + as_height(usual)
         for z, usual in zip(data.points[rows[:MAX_PLACES], 2], expected, strict=False)
     ]
     message = f"{counted(len(rows), 'point is a likely blunder', 'points are likely blunders')}."

@@ -10,7 +10,7 @@ import numpy as np
 from ..geometry.features import Features, line_of_vertex
 from ..geometry.grid import Grid
 from ..runtime.errors import InputError
-from ..runtime.messages import Message
+from ..runtime.messages import Message, as_height
 from ..runtime.notices import MAX_PLACES, Notice, Place
 from .holdout.layout import shuffle_keys
 from .scores import Score, Validation, score
@@ -118,7 +118,7 @@ def checkpoint_warnings(columns: Columns, layers: Sequence[Features], grid: Grid
         Message("have the opposite sign: see [[checkpoint_depth]]"): -z,
         Message("are in feet, and the DEM in metres: see [[checkpoint_z_scale]]"): z * 0.3048,
         Message("are in metres, and the DEM in feet: see [[checkpoint_z_scale]]"): z / 0.3048,
-        f"are on another vertical datum, {abs(np.mean(dem - z)):.3g} apart": z + np.mean(dem - z),
+        "are on another vertical datum, " + as_height(abs(np.mean(dem - z)), ".3g") + " apart": z + np.mean(dem - z),
     }
     remaining = {mistake: np.linalg.norm(dem - corrected) for mistake, corrected in corrections.items()}
     mistake = min(remaining, key=remaining.__getitem__)

@@ -35,7 +35,7 @@ def test_sound_maps_draw_no_warning(make, levels):
 def test_crossing_contours_are_named_where_they_cross(make):
     rows = [[(0, y, y), (100, y, y)] for y in (0, 20, 40, 80, 100)] + [[(0, 60, 60), (100, 35, 60)]]
     notice = make.draw(make.lines(rows), resolution=5).notices["crossing"]
-    assert notice.count == 1
+    assert notice.count == 1 and notice.message.startswith("1 pair of contours crosses or touches at")
     assert (notice.places[0].x, notice.places[0].y) == pytest.approx((80, 40))
     assert {"feature 2", "feature 5"} <= {f"feature {word[0]}" for word in str(notice).split("feature ")[1:]}
 

@@ -24,6 +24,7 @@ from ...rbf.interpolant import Interpolant
 from ...rbf.targets import Scattered
 from ...runtime.arrays import stack
 from ...runtime.feedback import Feedback
+from ...runtime.messages import as_height
 from ...runtime.notices import MAX_PLACES
 from ...screening.finding import Finding, counted
 from ..barriers import left_normals, near_data, resampled_as_barriers
@@ -229,6 +230,6 @@ def _contradiction_findings(reaches: Lines, z: np.ndarray, wrong: np.ndarray, or
         f"{counted(len(highest), 'stretch of a stream', 'stretches of streams')} would have to climb against the data, "
         "as at a culvert, a canal or a wrong line. The data is kept there, so the water does not pass."
     )
-    details = [f"the ground is at {height:.6g}" for height in z[highest[:MAX_PLACES]]]
+    details = ["the ground is at " + as_height(height) for height in z[highest[:MAX_PLACES]]]
     places = origins.places(reaches.origins[reaches.line[highest]], reaches.xyz[highest], details)
     return [Finding("stream_conflict", message, places, len(highest))]

@@ -16,7 +16,7 @@ from ...geometry.features import Features, densified, line_lengths, line_of_vert
 from ...options import Options
 from ...options.validation import ValidationOptions
 from ...runtime.errors import InputError
-from ...runtime.messages import Message
+from ...runtime.messages import Message, as_length
 from ...runtime.notices import Notice
 from .folds import FOLDS, Holdout
 from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
@@ -180,8 +180,10 @@ def _by_blocks(parts: Sequence[Part], layout: Layout, settings: ValidationOption
     # The blocks of one fold are a knight's move apart and never touch, so no hole is wider than a block.
     labels = [(np.floor((f.xyz[:, :2] - corner) / side + shift) @ (1, 3) % FOLDS).astype(int) for f in layers]
     reason = "" if settings.block_size else ", about as wide as the gaps in the data,"
-    description = (
-        f"Square blocks of side {side:g}{reason} were held out, a fifth of them at a time, and predicted from the rest."
+    description = Message(
+        "Square blocks of side {side}{reason} were held out, a fifth of them at a time, and predicted from the rest.",
+        side=as_length(side),
+        reason=reason,
     )
     return layers, labels, description
 
@@ -213,7 +215,10 @@ def _scheme_warnings(scheme: str, tested: set[str], layout: Layout, settings: Va
     `tested` holds the kinds of data that were held out.
     """
     if settings.block_size is not None and settings.block_size < MIN_BLOCK_TO_GAP * layout.gap:
-        message = f"The gaps in the data are about {layout.gap:.2g} wide, so blocks this small flatter the DEM."
+        message = Message(
+            "The gaps in the data are about {gap} wide, so blocks this small flatter the DEM.",
+            gap=as_length(layout.gap, ".2g"),
+        )
         return (Notice("flattering_holdout", message),)
     if scheme == "points" and ("points" not in tested or (layout.main == "points" and layout.on_tracks)):
         message = Message(
