@@ -2,7 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint plugin
+# Where `make test-qgis` installs QGIS.
+QGIS_FOLDER ?= /var/tmp/rbfpu-qgis
+
+.PHONY: demo test test-qgis lint plugin
 
 demo: .venv/installed
 	mkdir -p demo
@@ -13,13 +16,17 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m pytest $(ARGS)
 
+test-qgis: .venv/installed-dev
+	tools/build_qgis.sh "$(QGIS_FOLDER)"
+	RBFPU_REQUIRE_QGIS=1 RBFPU_QGIS_PYTHON="$(abspath $(QGIS_FOLDER))/bin/python3" $(BIN)/python -m pytest tests/plugin $(ARGS)
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-plugin:
-	$(PYTHON) tools/build_plugin.py
+plugin: .venv/installed-markdown
+	$(BIN)/python tools/build_plugin.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -28,6 +35,10 @@ $(BIN)/pip:
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
+.venv/installed-markdown: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check markdown-it-py
+	touch $@
+
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
-	touch $@ .venv/installed
+	touch $@ .venv/installed .venv/installed-markdown

@@ -16,6 +16,8 @@ from qgis.core import (
     QgsProcessingParameterCrs,
     QgsProcessingParameterExtent,
     QgsProcessingParameterFeatureSink,
+    QgsProcessingParameterFileDestination,
+    QgsProcessingParameterRasterDestination,
     QgsProcessingParameterString,
 )
 from qgis.PyQt.QtGui import QIcon
@@ -24,13 +26,21 @@ from rbfpu_gis.core.runtime.errors import RbfpuError
 from rbfpu_gis.core.runtime.messages import Message
 
 from .destinations import Destinations, check_destinations
+from .log import Log
 from .needs import library_problem
 from .parameters import (
+    BOUNDARY,
+    BREAKLINES,
+    CLIFFS,
+    LAKES,
     POINTS,
+    SHORELINE,
+    SINKS,
+    SPOT_HEIGHTS,
+    STREAMS,
     Role,
     Setting,
     described,
-    inputs_table,
     number,
     option_default,
     option_help,
@@ -41,13 +51,17 @@ from .request import Request, read_request
 from .wording import LABELS, in_dialog_terms
 
 ICON = str(Path(__file__).with_name("icon.png"))
+#: The address of the plugin's page in the copy of the manual that the zip holds.
+MANUAL = (Path(__file__).absolute().with_name("help") / "qgis.html").as_uri()
 
-DATA_SETTINGS = settings("Z_SCALE Z_OFFSET DECIMAL CONTOURS DROP_BLUNDERS")
-METHOD_SETTINGS = settings("METHOD KERNEL SHAPE RADIUS_FACTOR RADIUS_COUNT SHAPE_COUNT")
+#: The layer parameters and the options that `add_surface` adds.
+SURFACE_ROLES = (SPOT_HEIGHTS, BREAKLINES, CLIFFS, STREAMS, SINKS, SHORELINE, LAKES, BOUNDARY)
+_GROUND_SETTINGS = settings("DRAINAGE WATER_LEVEL")
+_COVER_SETTINGS = settings("MAX_DISTANCE EXTRAPOLATE HULL")
+_DATA_SETTINGS = settings("Z_SCALE Z_OFFSET DECIMAL CONTOURS DROP_BLUNDERS")
+_METHOD_SETTINGS = settings("SMOOTHING METHOD KERNEL SHAPE RADIUS_FACTOR RADIUS_COUNT SHAPE_COUNT")
 THREADS = Setting("THREADS")
-WATER_LEVEL = Setting("WATER_LEVEL", advanced=False)
-DRAINAGE = Setting("DRAINAGE", advanced=False)
-SHARED_SETTINGS = (*DATA_SETTINGS, *METHOD_SETTINGS, THREADS, WATER_LEVEL, DRAINAGE)
+SURFACE_SETTINGS = (*_GROUND_SETTINGS, *_COVER_SETTINGS, *_DATA_SETTINGS, *_METHOD_SETTINGS, THREADS)
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -57,8 +71,9 @@ class Algorithm(QgsProcessingAlgorithm):
     SETTINGS: tuple[Setting, ...] = ()
     request: Request
     results: dict[str, Any]
+    _destinations: Destinations | None = None
 
-    def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
+    def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
         """Run on the worker thread, write to `destinations`, and return the results that are not layers."""
         raise NotImplementedError
 
@@ -68,20 +83,32 @@ class Algorithm(QgsProcessingAlgorithm):
     def icon(self) -> QIcon:
         return QIcon(ICON)
 
+    def helpUrl(self) -> str:
+        return MANUAL
+
     def add(self, *items: Role | Setting) -> None:
         for item in items:
             for definition in item.definitions():
                 self.addParameter(definition)
 
-    def add_place(self, advanced: bool) -> None:
-        """The DEM's extent and CRS."""
+    def add_surface(self, *rasters: Any) -> None:
+        """All the advanced parameters that shape a DEM, the most used first. `rasters` join those of the grid."""
+        self.add(*_GROUND_SETTINGS)
         extent = QgsProcessingParameterExtent("EXTENT", LABELS["EXTENT"], optional=True)
-        self.addParameter(described(extent, "The area of the DEM (default: the data's).", advanced))
+        self.addParameter(described(extent, "The area of the DEM (default: the data's).", advanced=True))
         crs = QgsProcessingParameterCrs("TARGET_CRS", LABELS["TARGET_CRS"], optional=True)
-        self.addParameter(described(crs, option_help("crs"), advanced))
+        self.addParameter(described(crs, option_help("crs"), advanced=True))
+        for raster in rasters:
+            self.addParameter(raster)
+        self.add(*_COVER_SETTINGS, *SURFACE_ROLES)
+        self.add_reading()
+        self.add(*_METHOD_SETTINGS)
+        for name, default in zip(("SHAPE_MIN", "SHAPE_MAX"), option_default("shape_range"), strict=True):
+            self.addParameter(described(number(name, default), option_help("shape_range"), advanced=True))
+        self.add(THREADS)
 
-    def add_advanced(self) -> None:
-        """The parameters on how the data is read, then those of the method."""
+    def add_reading(self) -> None:
+        """The parameters on how the data is read."""
         for parameter, text in (
             (
                 QgsProcessingParameterBoolean("USE_Z", LABELS["USE_Z"], False),
@@ -101,21 +128,34 @@ class Algorithm(QgsProcessingAlgorithm):
             ),
         ):
             self.addParameter(described(parameter, text, advanced=True))
-        self.add(*DATA_SETTINGS)
-        self.addParameter(inputs_table())
+        self.add(*_DATA_SETTINGS)
         for name, text in (("Z_MIN", "below"), ("Z_MAX", "above")):
             self.addParameter(described(number(name, None), f"The surface never goes {text} this.", advanced=True))
-        self.add(*METHOD_SETTINGS)
-        for name, default in zip(("SHAPE_MIN", "SHAPE_MAX"), option_default("shape_range"), strict=True):
-            self.addParameter(described(number(name, default), option_help("shape_range"), advanced=True))
-        self.add(THREADS)
+
+    def add_dem_outputs(self) -> None:
+        dem = QgsProcessingParameterRasterDestination("OUTPUT", LABELS["OUTPUT"])
+        self.addParameter(described(dem, "A GeoTIFF. An earlier file is replaced only once the new one is whole."))
+        self.add_raster_output("UNCERTAINTY")
+
+    def add_raster_output(self, name: str) -> None:
+        raster = QgsProcessingParameterRasterDestination(name, LABELS[name], optional=True, createByDefault=False)
+        self.addParameter(described(raster, option_help(name.lower())))
+
+    def add_layer_output(self, name: str, geometry: Any, text: str, by_default: bool = False) -> None:
+        sink = QgsProcessingParameterFeatureSink(name, LABELS[name], geometry, None, True, by_default)
+        self.addParameter(described(sink, text))
 
     def add_warnings(self) -> None:
-        """The optional output with every place that a warning names."""
-        sink = QgsProcessingParameterFeatureSink(
-            "WARNINGS", LABELS["WARNINGS"], POINTS, optional=True, createByDefault=False
+        text = "A point for every place that a warning in the log names. It is loaded only if there is one."
+        self.add_layer_output("WARNINGS", POINTS, text, by_default=True)
+
+    def add_test_outputs(self, with_residuals: bool) -> None:
+        """The residuals, which the dialog asks for by default if `with_residuals`, and the report."""
+        self.add_layer_output("RESIDUALS", POINTS, "A point for each test of the DEM, with its error.", with_residuals)
+        report = QgsProcessingParameterFileDestination(
+            "REPORT", LABELS["REPORT"], "HTML files (*.html)", optional=True, createByDefault=False
         )
-        self.addParameter(described(sink, "A point for every place that a warning in the log names."))
+        self.addParameter(described(report, "One page with the DEM's errors, maps, warnings and settings."))
 
     def canExecute(self) -> tuple[bool, str]:
         problem = library_problem()
@@ -137,20 +177,23 @@ class Algorithm(QgsProcessingAlgorithm):
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
+        log = Log(feedback)
         try:
             with Destinations(self, parameters, context) as destinations:
-                self.results = self.work(destinations, feedback) | destinations.commit(feedback)
-            self._deferred = destinations.deferred
+                self.results = self.work(destinations, log) | destinations.commit(log.progress)
+            self._destinations = destinations
+            feedback.setProgress(100)
             return self.results
         except RbfpuError as error:
-            raise QgsProcessingException(in_dialog_terms(error)) from None
+            raise QgsProcessingException(log.worded(error)) from None
         except MemoryError:
             message = Message("There is not enough memory. Use a part of the data, or fewer [[threads]].")
-            raise QgsProcessingException(in_dialog_terms(message)) from None
+            raise QgsProcessingException(log.worded(message)) from None
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
-        self.results |= {name: write(context) for name, write in self._deferred.items()}
-        self._deferred = {}
+        destinations, self._destinations = self._destinations, None
+        if destinations is not None:
+            self.results |= destinations.load(self.request.levels, context)
         return self.results
 
     def _checked_request(self, parameters: dict[str, Any], context: Any) -> Request:

@@ -91,6 +91,11 @@ class Crs:
         return "Pseudo Mercator" in self.wkt
 
     @property
+    def unit_name(self) -> str:
+        """PROJ's name for the unit of x and y."""
+        return "degree" if self.is_geographic else self.horizontal.osr.GetLinearUnitsName()
+
+    @property
     def map_unit(self) -> str | None:
         return length_unit(self.horizontal.osr.GetLinearUnitsName()) if self.is_projected else None
 

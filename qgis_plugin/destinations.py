@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,11 @@ from qgis.core import (
     QgsVectorFileWriter,
 )
 
-from rbfpu_gis.core.runtime.errors import Cancelled, OptionError, OutputError
+from rbfpu_gis.core.runtime.errors import OptionError, OutputError
+from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.staging import (
     GEOTIFF,
+    FileFormat,
     Staging,
     cannot_write,
     file_identity,
@@ -28,8 +30,11 @@ from rbfpu_gis.core.runtime.staging import (
     require_usable,
 )
 
+from .loading import Level, Look, do_not_load, layers_of, load_styled, reload_layers
 from .request import Request
 
+#: The format that each type of output must have. A layer may have any that QGIS writes.
+_FORMATS = {"rasterDestination": GEOTIFF, "fileDestination": FileFormat("a web page", (".html", ".htm"))}
 _SHAPEFILE = (".shp", ".shx", ".dbf")
 #: "memory:", "ogr:dbname=..." or "postgres://...", as against a file; one letter is a Windows drive.
 _PROVIDER_PREFIX = re.compile(r"[a-z]{2,}:(?://)?", re.IGNORECASE)
@@ -45,6 +50,8 @@ class Destinations:
         self._files: dict[str, str] = {}
         #: Writers of memory layers and database tables, for the main thread to call with its context at the very end.
         self.deferred: dict[str, Callable[[Any], str]] = {}
+        #: How each output is shown if it is loaded. One with None has nothing to show, and is not loaded.
+        self.looks: dict[str, Look | None] = {}
 
     def __enter__(self) -> Destinations:
         return self
@@ -60,7 +67,8 @@ class Destinations:
         if not isinstance(self._wanted.get(name), Path):
             return None
         final, given = str(self._wanted[name]), self.parameters[name]
-        if isinstance(given, QgsProcessingOutputLayerDefinition):
+        is_layer = self.algorithm.parameterDefinition(name).type() != "fileDestination"
+        if is_layer and isinstance(given, QgsProcessingOutputLayerDefinition):
             given = QgsProcessingOutputLayerDefinition(given)
             given.sink = QgsProperty.fromValue(final)
             # This has the layer loaded afterwards, if the user asked for that.
@@ -69,35 +77,43 @@ class Destinations:
         self._files[name] = final
         return self._staging.add(path, path.name)  # many formats name their layer after the file
 
-    def commit(self, log: Any) -> dict[str, str]:
+    def commit(self, feedback: Feedback) -> dict[str, str]:
         """Put every file in its place, and return where each is."""
-        if log.isCanceled():
-            raise Cancelled("The job was cancelled.")
+        feedback.check()
         self._staging.commit()
         return dict(self._files)
+
+    def load(self, inputs: Mapping[str, Level], context: Any) -> dict[str, str]:
+        """Write the deferred layers, prepare all outputs for the project, and return where each is."""
+        reload_layers(self._files.values(), context.project())
+        places = self._files | {name: write(context) for name, write in self.deferred.items()}
+        for name, look in self.looks.items():
+            if look is None:
+                do_not_load(places[name], context)
+        load_styled({places[name]: look for name, look in self.looks.items() if look is not None}, inputs, context)
+        return places
 
 
 def check_destinations(algorithm: Any, parameters: dict[str, Any], context: Any, request: Request) -> None:
     """Refuse an output that is an input or another output, has the wrong format, or cannot be written."""
-    layers = [item.layer_uri for item in (*request.sources.values(), *request.rasters.values())]
+    layers = [item.layer_uri for group in (request.sources, request.rasters) for item in group.values()]
     inputs = [(QgsProviderRegistry.instance().decodeUri(*layer), layer[1]) for layer in layers]
     files = [Path(parts["path"]) for parts, _ in inputs if parts.get("path")]
     files = [_unwrapped(file) for file in files]
     files += [file.with_suffix(end) for file in files if file.suffix.lower() in _SHAPEFILE for end in _SHAPEFILE]
     paths: dict[str, Path] = {}
-    rasters = set()
+    formats: dict[str, FileFormat | None] = {}
     for name, path in _wanted(algorithm, parameters, context).items():
         definition = algorithm.parameterDefinition(name)
         label = f"“{definition.description()}”"
         if isinstance(path, Path):
-            paths[label] = path
-            if definition.type() == "rasterDestination":
-                rasters.add(label)
+            paths[label], formats[label] = path, _FORMATS.get(definition.type())
         elif any(_is_table(path, *source) for source in inputs):
             raise OutputError(f"{label} would replace a table that is an input. Give it another name.")
     require_distinct(paths, files)
     for label, path in paths.items():
-        _check_file(label, path, label in rasters)
+        _check_file(label, path, formats[label])
+        _require_replaceable(label, path, context.project())
 
 
 def _wanted(algorithm: Any, parameters: dict[str, Any], context: Any) -> dict[str, Path | str]:
@@ -121,12 +137,25 @@ def _wanted(algorithm: Any, parameters: dict[str, Any], context: Any) -> dict[st
     return wanted
 
 
-def _check_file(label: str, path: Path, is_raster: bool) -> None:
-    if not is_raster and not QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip(".")):
+def _check_file(label: str, path: Path, file_format: FileFormat | None) -> None:
+    if file_format is None and not QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip(".")):
         raise OptionError(f"{label}: QGIS knows no format for {path}. End its name in .gpkg.")
-    require_usable(label, path, GEOTIFF if is_raster else None, overwrite=True)
+    require_usable(label, path, file_format, overwrite=True)
     with Staging(overwrite=True, explain=_cannot_write) as trial:
         trial.add(path.resolve(), path.name)  # on Windows and network drives, only trying shows what may be written
+
+
+def _require_replaceable(label: str, path: Path, project: Any) -> None:
+    """Refuse an existing file that is held open on Windows, where replacing it would fail after all the work."""
+    try:
+        if path.is_file():
+            path.replace(path)  # This changes nothing, but needs the same right as replacing the file does.
+    except PermissionError:
+        names = " and ".join(f"“{layer.name()}”" for layer in layers_of(path, project))
+        cure = f"Remove {names} from the project" if names else "Close the program that has it open"
+        raise OutputError(f"{label} {path} is in use, and cannot be replaced. {cure}, or give another name.") from None
+    except OSError as error:
+        raise _cannot_write(path, error) from None
 
 
 def _unwrapped(path: Path) -> Path:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from qgis.core import QgsWkbTypes
 
-from rbfpu_gis.core.crs.datums import is_nominally_3d
+from rbfpu_gis.core.crs.datums import is_nominally_3d, unit_name
+from rbfpu_gis.core.crs.systems import unit_symbol
 from rbfpu_gis.core.dem.derivatives import z_factor_of
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
 from rbfpu_gis.core.dem.water import describe_drainage
@@ -30,14 +31,19 @@ from rbfpu_gis.core.options.inputs import LINE_ROLES, MAIN_ROLES, InputOptions, 
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.messages import Message
-from rbfpu_gis.core.runtime.notices import Notice, warning_columns
+from rbfpu_gis.core.validation.accuracy import Validation, validate_plan
 from rbfpu_gis.core.validation.checkpoints import checkpoint_error_message, checkpoint_notices
 
+from . import style
 from .crs import Crs, Transforms
+from .destinations import Destinations
 from .features import read_features
-from .request import Like, Request
+from .layers import write_layer
+from .loading import Level, Look
+from .log import Log
+from .request import Raster, Request
 from .sources import Source
-from .wording import CHECKPOINT_KEYS, for_layer, in_dialog_terms
+from .wording import CHECKPOINT_KEYS, for_layer
 
 #: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
 READING_SHARE = 0.8
@@ -64,39 +70,48 @@ def check_request(request: Request) -> None:
         Grid.within(_bounds(request.extent), cell)
 
 
-def as_feedback(log: Any) -> Feedback:
-    return Feedback(lambda done: log.setProgress(100 * done), log.isCanceled)
-
-
 class Reader:
-    """Reads layers for a DEM in `crs` and `heights`. Notices go to `log`, QGIS's feedback, as they arise."""
+    """Reads layers for a DEM in `crs` and `heights`. Notices go to the `log` as they arise."""
 
     def __init__(
         self,
         request: Request,
-        log: Any,
+        log: Log,
         feedback: Feedback,
         crs: Crs | None = None,
         heights: HeightSystem[Crs] | None = None,
     ) -> None:
-        self._request, self._log = request, log
+        self.request, self.log = request, log
         self._transforms = Transforms(request.transform_context, request.wgs84, feedback)
-        self._notices: list[Notice] = []
         self.crs, self._input_crs, self._heights = crs, crs, heights
+        #: What each input was taken for, once the DEM is planned.
+        self.roles: list[dict[str, Any]] = []
 
-    def report(self, notices: Iterable[Notice]) -> None:
-        """Show notices in the log, and keep them for `warning_places`."""
-        for notice in notices:
-            self._notices.append(notice)
-            (self._log.pushWarning if notice.warning else self._log.pushInfo)(in_dialog_terms(notice))
+    def state_units(self) -> None:
+        """Give the log its units, and say where that of the heights is only assumed."""
+        length = "units" if self.crs is None else "m" if self.crs.is_geographic else unit_symbol(self.crs.unit_name)
+        metres = None if self._heights is None else self._heights.metres
+        height = length if metres is None else unit_name(metres) or "units"
+        self.log.units = {"length": length, "height": height}
+        if metres is None and self.crs is not None:
+            self.log.info(f"The heights state no unit, and are taken to be in {height}.")
 
-    def warning_places(self) -> dict[str, np.ndarray]:
-        """The columns of the layer of warnings."""
-        return warning_columns(self._notices, in_dialog_terms)
+    @property
+    def z_factor(self) -> float:
+        """The length of one unit of height, in the unit of the DEM's CRS."""
+        height_metres = None if self._heights is None else self._heights.metres
+        map_metres = None if self.crs is None else self.crs.osr.GetLinearUnits()
+        return self.request.options.output.z_factor or z_factor_of(height_metres, map_metres)
+
+    def write_warnings(self, destinations: Destinations, feedback: Feedback) -> None:
+        if "WARNINGS" in destinations:
+            places = self.log.warning_places()
+            write_layer(destinations, "WARNINGS", places, self.crs, feedback)
+            destinations.looks["WARNINGS"] = Look(Level.WARNINGS, style.warnings) if len(places["x"]) else None
 
     def checkpoints(self, feedback: Feedback) -> list[Features]:
         """The checkpoints, read as the inputs are wherever the request does not say otherwise."""
-        own, read = self._request.checkpoints, self._request.options.read
+        own, read = self.request.checkpoints, self.request.options.read
         if own.checkpoints is None:
             return []
         depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
@@ -106,19 +121,19 @@ class Reader:
             item = self._locate(own.checkpoints, read, feedback)
             given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
             reprojection = Reprojection([item], self.crs, self._transforms, self._heights)
-            layers = reprojection.reproject(given, self._request.local_grid and given is None)
+            layers = reprojection.reproject(given, self.request.local_grid and given is None)
         except InputError as error:
             raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
         only_ones_with_crs = self.crs is None and reprojection.target is not None
-        self.report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs))
+        self.log.report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs))
         return layers
 
     def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
-        options = _options_of(source, self._request, read)
+        options = _options_of(source, self.request, read)
         raw, crs = _read(source, options, feedback), _crs_of(source)
         path = Path(source.layer_uri[1].split("|")[0])
         if is_drawing := path.suffix.lower() == ".dxf":
-            self.report(drawing_notices(path, raw.name))
+            self.log.report(drawing_notices(path, raw.name))
         with _about(source, options):
             reading = read_layer(replace(raw, cad=is_drawing), options)
         notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)
@@ -128,14 +143,14 @@ class Reader:
 class Job(Reader):
     """The data of one DEM, all in its CRS."""
 
-    def __init__(self, request: Request, log: Any, feedback: Feedback) -> None:
+    def __init__(self, request: Request, log: Log, feedback: Feedback) -> None:
         super().__init__(request, log, feedback)
         self._source_crs = Crs.stated(request.source_crs)
         read = request.options.read
         self._polygon_roles: list[dict[str, Any]] = []
         # In the order in which the command reads them: the main inputs, then each supporting role.
         sources = [source for roles in (MAIN_ROLES, *zip(LINE_ROLES)) for source in self._with_role(roles)]
-        log.setProgressText("Reading the layers")
+        log.step("Reading the layers")
         step = READING_SHARE / len(sources)
         inputs = [
             self._locate(item, read, feedback.part(at * step, (at + 1) * step)) for at, item in enumerate(sources)
@@ -147,42 +162,51 @@ class Job(Reader):
         self.layers, _ = without_implausible([item.reading for item in inputs], layers)
         self.crs, self._input_crs = reprojection.target, inputs[0].crs
         self._heights = reprojection.heights
-        self.report(reprojection.notices)
+        self.state_units()
+        self.log.report(reprojection.notices)
         self.lakes = self._polygons("lakes", feedback.part(0.9, 0.95))
         self.boundary = self._polygons("boundary", feedback.part(0.95, 1))
         self.options = replace(request.options, grid=replace(request.options.grid, bounds=self._extent()))
 
     def plan(self, feedback: Feedback) -> DemPlan:
-        self._log.setProgressText("Checking the data and preparing the surface")
-        grid = _grid_of(self._request.like) if self._request.like else None
+        self.log.step("Checking the data and preparing the surface")
+        grid = _grid_of(self.request.like) if self.request.like else None
         plan = plan_dem(
             self.layers, self.options, lakes=self.lakes, boundary=self.boundary, grid=grid, feedback=feedback
         )
-        self.report(plan.notices)
-        for text in describe_roles([*plan.summary["roles"], *self._polygon_roles]):
-            self._log.pushInfo(text)
+        self.log.report(plan.notices)
+        self.roles = [*plan.summary["roles"], *self._polygon_roles]
+        for text in describe_roles(self.roles):
+            self.log.info(text)
         if drainage := describe_drainage(plan.summary):
-            self._log.pushInfo(f"Drainage: {drainage}.")
+            self.log.info("Drainage: " + drainage + ".")
         return plan
 
-    @property
-    def z_factor(self) -> float:
-        """The length of one unit of height, in the unit of the DEM's CRS."""
-        height_metres = None if self._heights is None else self._heights.metres
-        map_metres = None if self.crs is None else self.crs.osr.GetLinearUnits()
-        return self.options.output.z_factor or z_factor_of(height_metres, map_metres)
+    def validate(self, plan: DemPlan, checkpoints: Sequence[Features], feedback: Feedback) -> Validation:
+        """Test the planned DEM at the `checkpoints`, or without any at data that is held out."""
+        self.log.step("Testing")
+        return validate_plan(
+            plan,
+            self.layers,
+            self.options,
+            self.request.validation,
+            checkpoints=checkpoints,
+            lakes=self.lakes,
+            boundary=self.boundary,
+            feedback=feedback,
+        )
 
     def _with_role(self, roles: Sequence[str]) -> list[Source]:
-        sources = self._request.sources
+        sources = self.request.sources
         return [source for name, source in sources.items() if source.item.role in roles and name != "CHECKPOINTS"]
 
     def _polygons(self, role: str, feedback: Feedback) -> tuple[Polygon, ...]:
         polygons: tuple[Polygon, ...] = ()
         sources = self._with_role([role])
         for at, source in enumerate(sources):
-            options = _options_of(source, self._request, self._request.options.read)
+            options = _options_of(source, self.request, self.request.options.read)
             raw = _read(source, options, feedback.part(at / len(sources), (at + 1) / len(sources)))
-            given, is_local = self._source_crs, self._request.local_grid
+            given, is_local = self._source_crs, self.request.local_grid
             if "source_crs" in options.own:
                 given, is_local = None, source.own_crs is None
             reprojection = PolygonReprojection(self.crs, self._transforms, given, is_local, self._heights)
@@ -195,10 +219,10 @@ class Job(Reader):
         return polygons
 
     def _extent(self) -> Bounds | None:
-        if self._request.extent is None:
+        if self.request.extent is None:
             return None
-        west, south, east, north = bounds = _bounds(self._request.extent)
-        if (transform := self._transforms.between(Crs.stated(self._request.extent_crs), self.crs)) is None:
+        west, south, east, north = bounds = _bounds(self.request.extent)
+        if (transform := self._transforms.between(Crs.stated(self.request.extent_crs), self.crs)) is None:
             return bounds
         x, y = np.meshgrid(np.linspace(west, east, EXTENT_STEPS), np.linspace(south, north, EXTENT_STEPS))
         x, y = transform(np.column_stack([x.ravel(), y.ravel()])).T
@@ -266,7 +290,7 @@ def _bounds(extent: Any) -> Bounds:
     return extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()
 
 
-def _grid_of(like: Like) -> Grid:
+def _grid_of(like: Raster) -> Grid:
     west, north = like.extent.xMinimum(), like.extent.yMaximum()
     geotransform = west, like.extent.width() / like.cols, 0, north, 0, -like.extent.height() / like.rows
     geographic_crs = like.crs.description() if like.crs is not None and like.crs.isGeographic() else None

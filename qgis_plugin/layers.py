@@ -77,6 +77,8 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
     """Through GDAL, since QGIS's writer needs a CRS of QGIS's, which this thread may not make."""
     driver = QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip("."))
     kind = getattr(ogr, f"wkb{_geometry_type(columns)}")
+    if driver == "DXF" and "line" in columns:
+        columns, kind = _as_drawing(columns), ogr.wkbLineString25D
     dataset = layer = feature = None
     try:
         with gdal_failures(path):
@@ -87,7 +89,8 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
             raise OSError(errno.EIO, f"{driver} takes no such layer", str(path))
         with gdal_failures(path) as errors:
             for name, column in _fields(columns).items():
-                layer.CreateField(ogr.FieldDefn(name, _ogr_type(column)))
+                if layer.GetLayerDefn().GetFieldIndex(name) < 0:  # A drawing comes with its fields.
+                    layer.CreateField(ogr.FieldDefn(name, _ogr_type(column)))
             layer.StartTransaction()
             for wkb, values in _rows(columns, feedback):
                 if errors:
@@ -108,6 +111,14 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
             feature = layer = dataset = None  # or a traceback would keep the file open
 
 
+def _as_drawing(columns: Columns) -> Columns:
+    """Return contour lines as the command draws them for CAD: at their heights, on two layers."""
+    lines = np.empty(len(columns["line"]), object)
+    for at, (line, height) in enumerate(zip(columns["line"], columns["height"], strict=True)):
+        lines[at] = np.insert(line, 2, height, axis=1)
+    return {"line": lines, "Layer": np.where(columns["is_index"], "CONTOUR_INDEX", "CONTOUR")}
+
+
 def _rows(columns: Columns, feedback: Feedback) -> Iterator[tuple[bytes, list[Any]]]:
     """Each feature's geometry as well-known binary, and its values with None for NaN."""
     total = _count(columns)
@@ -120,7 +131,10 @@ def _rows(columns: Columns, feedback: Feedback) -> Iterator[tuple[bytes, list[An
 
 def _geometries(columns: Columns, rows: slice) -> list[bytes]:
     if "line" in columns:
-        return [struct.pack("<BII", 1, 2, len(line)) + line.astype("<f8").tobytes() for line in columns["line"][rows]]
+        return [
+            struct.pack("<BII", 1, 1002 if line.shape[1] == 3 else 2, len(line)) + line.astype("<f8").tobytes()
+            for line in columns["line"][rows]
+        ]
     head, shapes = struct.pack("<BI", 1, 1), np.column_stack([columns["x"][rows], columns["y"][rows]])
     if "radius" in columns:
         head = struct.pack("<BIII", 1, 3, 1, len(_OUTLINE))

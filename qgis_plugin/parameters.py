@@ -13,19 +13,16 @@ from qgis.core import (
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
-    QgsProcessingParameterMatrix,
     QgsProcessingParameterNumber,
 )
 
 from rbfpu_gis.core.options import DECLARED
 from rbfpu_gis.core.options.declare import help_sentence
-from rbfpu_gis.core.options.inputs import LINE_ROLES, ROLES
+from rbfpu_gis.core.options.inputs import LINE_ROLES
 
-from .wording import LABELS
+from .wording import LABELS, label_with_unit
 
 GEOTIFF_SUFFIXES = ("tif", "tiff")
-#: The headings of the table INPUTS.
-INPUTS_COLUMNS = ("Layer", "Role", "Settings")
 #: The numbers that are not set by default and may be negative.
 _SIGNED = ("Z_MIN", "Z_MAX", "CHECKPOINT_Z_OFFSET")
 
@@ -47,11 +44,16 @@ class Role:
     role: str = "auto"
     is_required: bool = False
 
+    @property
+    def is_advanced(self) -> bool:
+        """The dialog takes further layers in a table. Their own parameters serve models, whose steps fill them."""
+        return not self.is_required and self.name != "CHECKPOINTS"
+
     def definitions(self) -> list[QgsProcessingParameterDefinition]:
         label, is_optional = LABELS[self.name], not self.is_required
         layer = QgsProcessingParameterFeatureSource(self.name, label, list(self.geometries), optional=is_optional)
         if self.field is None:
-            return [described(layer, self.help)]
+            return [described(layer, self.help, self.is_advanced)]
         # Any type of field, since heights are often stored as text.
         field = QgsProcessingParameterField(self.field, LABELS[self.field], None, self.name, optional=True)
         text = "If none is chosen, the geometry's Z is used, or else the only field that can hold heights."
@@ -59,7 +61,7 @@ class Role:
             text = (
                 "If none is chosen, Z or a field named as a height is used. Without either, heights come from the data."
             )
-        return [described(layer, self.help), described(field, text, advanced=is_optional)]
+        return [described(layer, self.help, self.is_advanced), described(field, text, advanced=is_optional)]
 
 
 INPUT = Role(
@@ -139,6 +141,8 @@ class Setting:
             parameter = QgsProcessingParameterBoolean(name, label, default)
         else:
             parameter = number(name, default, whole=kind is int)
+        if self.advanced:  # QGIS 3.22 calls a saved model invalid if it lacks a newer parameter that is not optional.
+            parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagOptional)
         return [described(parameter, option_help(self.option), self.advanced)]
 
     def value(self, algorithm: Any, parameters: dict[str, Any], context: Any) -> Any:
@@ -153,6 +157,9 @@ class Setting:
         return kind(algorithm.parameterAsDouble(parameters, self.name, context))
 
 
+DEPTH = Setting("DEPTH", advanced=False)
+
+
 def settings(names: str, advanced: bool = True) -> tuple[Setting, ...]:
     return tuple(Setting(name, advanced) for name in names.split())
 
@@ -160,22 +167,11 @@ def settings(names: str, advanced: bool = True) -> tuple[Setting, ...]:
 def number(name: str, default: Any, whole: bool = False) -> QgsProcessingParameterNumber:
     kinds = QgsProcessingParameterNumber.Type
     parameter = QgsProcessingParameterNumber(
-        name, LABELS[name], kinds.Integer if whole else kinds.Double, default, optional=default is None
+        name, label_with_unit(name), kinds.Integer if whole else kinds.Double, default, optional=default is None
     )
     if default is None and name not in _SIGNED:
         parameter.setMinimum(0)  # "Not set" lies just below the minimum, so the arrows start from here
     return parameter
-
-
-def inputs_table() -> QgsProcessingParameterDefinition:
-    """The table of layers with their own role and settings."""
-    table = QgsProcessingParameterMatrix("INPUTS", LABELS["INPUTS"], 1, False, list(INPUTS_COLUMNS), optional=True)
-    text = (
-        "A row for each further layer. Layer: its name or path, or a parameter's name such as INPUT, to give settings "
-        f"to that parameter's layer. Role: empty, or one of {', '.join(ROLES[1:])}. Settings: such as depth=yes "
-        'z-field=DEPTH z-scale=0.3048 z-offset=2 error=0.2 error-field=SIGMA source-crs=EPSG:32633 where="kind = 2".'
-    )
-    return described(table, text, advanced=True)
 
 
 def described(parameter: Any, text: str, advanced: bool = False) -> QgsProcessingParameterDefinition:

@@ -14,6 +14,8 @@ from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptio
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.messages import Message
 
+from .inputs_table import rows_of
+from .loading import Level
 from .sources import Source, read_sources
 from .wording import LABELS
 
@@ -21,11 +23,12 @@ _BARE_EXTENT = re.compile(r"(?:[\s\d.eE+-]+,){3}[\s\d.eE+-]+(?:\[\s*\])?")
 
 
 @dataclass(frozen=True)
-class Like:
+class Raster:
     """A raster layer: the one whose grid the DEM takes, or an existing DEM that is tested."""
 
     name: str
     layer_uri: tuple[str, str]
+    layer_id: str
     crs: Any
     extent: Any
     cols: int
@@ -37,7 +40,8 @@ class Request:
     """All that a job needs, but for its outputs.
 
     The CRSs are QGIS's, or None. `extent` is in `extent_crs`, or without one in the DEM's, which may not be known
-    before the data is read. `wgs84` is here because only the main thread may make a CRS of QGIS's.
+    before the data is read. `wgs84` is here because only the main thread may make a CRS of QGIS's. `script` is
+    the call that repeats the run.
     """
 
     options: Options
@@ -50,13 +54,21 @@ class Request:
     target_crs: Any
     extent: Any
     extent_crs: Any
-    rasters: dict[str, Like]
+    rasters: dict[str, Raster]
     transform_context: Any
     wgs84: Any
+    script: str
 
     @property
-    def like(self) -> Like | None:
+    def like(self) -> Raster | None:
         return self.rasters.get("LIKE")
+
+    @property
+    def levels(self) -> dict[str, Level]:
+        """Where each input layer belongs among the outputs, by its id. A filled boundary would hide the DEM."""
+        vectors = (source.layer_id for source in self.sources.values() if source.item.role != "boundary")
+        rasters = (raster.layer_id for raster in self.rasters.values())
+        return dict.fromkeys(vectors, Level.VECTOR_INPUT) | dict.fromkeys(rasters, Level.RASTER_INPUT)
 
 
 def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Request:
@@ -109,9 +121,34 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
         },
         transform_context=context.transformContext(),
         wgs84=QgsCoordinateReferenceSystem(WGS84),
+        script=_script(algorithm, parameters, sources, context),
     )
     _require_consistent(request)
     return request
+
+
+def _script(algorithm: Any, parameters: dict[str, Any], sources: dict[str, Source], context: Any) -> str:
+    """The Python that repeats the run. Layers go by their names, since a source may hold a database's password."""
+    values = {}
+    for definition in algorithm.parameterDefinitions():
+        name, value = definition.name(), parameters.get(definition.name())
+        if value is None or value == "" or value == definition.defaultValue():
+            continue
+        if name in sources:
+            values[name] = repr(sources[name].features.sourceName())
+        elif definition.type() == "raster":
+            values[name] = repr(algorithm.parameterAsRasterLayer(parameters, name, context).name())
+        elif definition.isDestination():
+            values[name] = repr("TEMPORARY_OUTPUT")
+        elif name == "INPUTS":
+            rows = rows_of(algorithm.parameterAsMatrix(parameters, name, context))
+            for number, row in enumerate(rows, 1):
+                row[0] = sources[key].features.sourceName() if (key := f"row {number}") in sources else row[0]
+            values[name] = repr(rows)
+        else:
+            values[name] = definition.valueAsPythonString(value, context)
+    items = ", ".join(f"{name!r}: {text}" for name, text in values.items())
+    return f"processing.run({algorithm.id()!r}, {{{items}}})"
 
 
 def _taken(keywords: dict[str, Any], group: type) -> dict[str, Any]:
@@ -135,12 +172,18 @@ def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[A
     return extent, crs if crs.isValid() else None
 
 
-def _raster(name: str, layer: Any) -> Like:
+def _raster(name: str, layer: Any) -> Raster:
     if layer is None or not layer.width():
         raise InputError(f"“{LABELS[name]}” needs a raster with cells of its own, such as a GeoTIFF.")
     crs = layer.crs() if layer.crs().isValid() else None
-    return Like(
-        layer.name(), (layer.providerType(), layer.source()), crs, layer.extent(), layer.width(), layer.height()
+    return Raster(
+        layer.name(),
+        (layer.providerType(), layer.source()),
+        layer.id(),
+        crs,
+        layer.extent(),
+        layer.width(),
+        layer.height(),
     )
 
 

@@ -1,13 +1,10 @@
 """The layers of a job, each with its role and its own settings, taken from the parameters on the main thread.
 
-A layer comes from a parameter of its own, such as BREAKLINES, or from a row of the table INPUTS. A row has a layer, a
-role, and the same KEY=VALUE settings as the command takes.
+A layer comes from a parameter of its own, such as BREAKLINES, or from a row of the table INPUTS.
 """
 
 from __future__ import annotations
 
-import shlex
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +20,8 @@ from rbfpu_gis.core.options.inputs import MAIN_ROLES, Input, parse_input
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.messages import Message
 
-from .parameters import INPUTS_COLUMNS, Role
+from .inputs_table import rows_of, split_settings
+from .parameters import Role
 
 #: What to do instead of each setting that says how to open a file, since QGIS has opened the layer already.
 _CHOSEN_IN_QGIS = {
@@ -44,8 +42,8 @@ class Source:
         QGIS's feature source.
     item
         Its role and its own settings.
-    layer_uri
-        The provider and the source of the layer behind the features.
+    layer_uri, layer_id
+        The provider and the source of the layer behind the features, and its id.
     field_parameter, field
         The name of the parameter for its height field, and the field chosen there. Either may be None.
     own_crs
@@ -55,6 +53,7 @@ class Source:
     features: Any
     item: Input
     layer_uri: tuple[str, str]
+    layer_id: str
     field_parameter: str | None = None
     field: str | None = None
     own_crs: Any = None
@@ -68,7 +67,8 @@ def read_sources(algorithm: Any, parameters: dict[str, Any], context: Any) -> di
         if parameters.get(role.name) not in (None, "")
     }
     layer_parameters, configured = {role.name for role in algorithm.ROLES} - {"CHECKPOINTS"}, set()
-    for number, (layer, role, settings) in enumerate(_rows(algorithm, parameters, context), 1):
+    rows = rows_of(algorithm.parameterAsMatrix(parameters, "INPUTS", context))
+    for number, (layer, role, settings) in enumerate(rows, 1):
         name = f"row {number}"
         item = parse_input(None, ([f"role={role}"] if role else []) + _words(settings, name), name)
         if layer not in layer_parameters:
@@ -93,41 +93,21 @@ def _from_parameter(algorithm: Any, role: Role, parameters: dict[str, Any], cont
     given = parameters[role.name]
     whole = given.source if isinstance(given, QgsProcessingFeatureSourceDefinition) else given
     layer = algorithm.parameterAsVectorLayer({role.name: whole}, role.name, context)
-    uri = ("", "") if layer is None else (layer.providerType(), layer.source())
-    return Source(features, Input(None, role=role.role), uri, role.field, field or None)
+    uri, layer_id = (("", ""), "") if layer is None else ((layer.providerType(), layer.source()), layer.id())
+    return Source(features, Input(None, role=role.role), uri, layer_id, role.field, field or None)
 
 
-def _from_row(text: str, item: Input, name: str, context: Any) -> Source:
-    layer = QgsProcessingUtils.mapLayerFromString(text, context) if text else None
+def _from_row(given: Any, item: Input, name: str, context: Any) -> Source:
+    layer = QgsProcessingUtils.mapLayerFromString(given, context) if isinstance(given, str) else given
     if not isinstance(layer, QgsVectorLayer) or not layer.isValid():
-        raise _row_error(name, f"“{text}” is no vector layer. Give the name of a layer in the project, or a path.")
-    return Source(QgsProcessingUtils.variantToSource(layer, context), item, (layer.providerType(), layer.source()))
-
-
-def _rows(algorithm: Any, parameters: dict[str, Any], context: Any) -> Iterator[list[str]]:
-    """Yield the rows of the table INPUTS that are not blank. Processing keeps a table as one flat list of cells."""
-    values = algorithm.parameterAsMatrix(parameters, "INPUTS", context)
-    if any(isinstance(value, list) for value in values):  # a script may well give a list of rows
-        values = [cell for row in values for cell in row]
-    cells = [str(value).strip() if value else "" for value in values]
-    width = len(INPUTS_COLUMNS)
-    if any(cells) and len(cells) % width:
-        raise OptionError(
-            Message(
-                "[[input]] has {count} cells, but each row needs three: a layer, a role and settings. The last two "
-                "may be empty. If a cell holds a comma, give the cells as a list and not as one text.",
-                count=len(cells),
-            )
-        )
-    yield from (row for at in range(0, len(cells), width) if any(row := cells[at : at + width]))
+        raise _row_error(name, f"“{given}” is no vector layer. Give the name of a layer in the project, or a path.")
+    features = QgsProcessingUtils.variantToSource(layer, context)
+    return Source(features, item, (layer.providerType(), layer.source()), layer.id())
 
 
 def _words(settings: str, name: str) -> list[str]:
-    """Split a cell of settings at spaces outside double quotes. Single quotes and backslashes are kept."""
-    lexer = shlex.shlex(settings, posix=True)
-    lexer.whitespace_split, lexer.quotes, lexer.escape, lexer.commenters = True, '"', "", ""
     try:
-        return list(lexer)
+        return split_settings(settings)
     except ValueError:
         raise _row_error(name, "A double quote is not closed.") from None
 

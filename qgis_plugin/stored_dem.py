@@ -15,10 +15,10 @@ from rbfpu_gis.core.validation.stored import StoredDem, require_heights
 
 from .crs import Crs
 from .geotiff import gdal_failures
-from .request import Like
+from .request import Raster
 
 
-def open_dem(layer: Like) -> StoredDem:
+def open_dem(layer: Raster) -> StoredDem:
     """Return the DEM of a raster layer, in the CRS that the layer has in QGIS."""
     provider, source = layer.layer_uri
     with _reading(layer.name):

@@ -2,47 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
-from qgis.core import (
-    QgsProcessingOutputNumber,
-    QgsProcessingOutputString,
-    QgsProcessingParameterCrs,
-    QgsProcessingParameterFeatureSink,
-)
+from qgis.core import QgsProcessingOutputNumber, QgsProcessingOutputString, QgsProcessingParameterCrs
 
 from rbfpu_gis.core.options.surface import METHODS
 
-from .algorithm import DRAINAGE, SHARED_SETTINGS, WATER_LEVEL, Algorithm
+from .algorithm import SURFACE_ROLES, SURFACE_SETTINGS, Algorithm
 from .destinations import Destinations
-from .parameters import (
-    BOUNDARY,
-    BREAKLINES,
-    CHECKPOINTS,
-    CLIFFS,
-    INPUT,
-    LAKES,
-    POINTS,
-    SHORELINE,
-    SINKS,
-    SPOT_HEIGHTS,
-    STREAMS,
-    Role,
-    Setting,
-    described,
-    option_help,
-    settings,
-)
-from .wording import LABELS, in_dialog_terms
+from .inputs_table import InputsTable
+from .log import Log
+from .parameters import CHECKPOINTS, DEPTH, INPUT, Role, Setting, described, option_help, settings
+from .wording import LABELS
 
 HELP = """\
-<p>Says how far the DEM of these layers lies from the truth: RMSE, mean absolute error, maximum error, bias, 95th \
-percentile, and how often the error map held. Give the same layers and settings as for the DEM.</p>
-<p>With <b>Checkpoints</b>, the DEM is compared with them. Without, part of the data is held out and predicted from \
-the rest: whole contour levels, lines or blocks where single vertices would flatter the result. The log says which \
-was done, and how to read the figures.</p>
-<p><b>Compare the methods</b> puts auto, bloocv, fixed and a linear TIN side by side. <b>Residuals</b> has a point \
-for each test; its field <i>error</i> is the DEM minus the measured height.</p>"""
+<p>Says how far the DEM of these layers lies from the truth, and how often its error map held. Give the same layers \
+and settings as for the DEM.</p>
+<p>With <b>Checkpoints</b>, the DEM is compared with them. Without, part of the data is left out and predicted from \
+the rest. The log says which was done, and how to read the figures.</p>
+<p><b>Residuals</b> has a point for each test; its field <i>error</i> is the DEM minus the measured height.</p>"""
 
 #: The results that are numbers, each named as in `Validation`.
 FIGURES = {
@@ -54,27 +33,13 @@ FIGURES = {
     "COVERAGE": "Share of errors within 1.96 standard errors",
     "COUNT": "Points tested",
 }
-_MAIN = settings("HOLDOUT COMPARE DEPTH", advanced=False)
-_ADVANCED = settings(
-    "CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE CHECKPOINT_Z_OFFSET BLOCK_SIZE SEED "
-    "RESOLUTION SMOOTHING MAX_DISTANCE EXTRAPOLATE HULL"
-)
+CHECKPOINT_SETTINGS = settings("CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE CHECKPOINT_Z_OFFSET")
+_TESTING = settings("COMPARE HOLDOUT BLOCK_SIZE SEED RESOLUTION")
 
 
 class Validate(Algorithm):
-    ROLES: tuple[Role, ...] = (
-        INPUT,
-        CHECKPOINTS,
-        SPOT_HEIGHTS,
-        BREAKLINES,
-        CLIFFS,
-        STREAMS,
-        SINKS,
-        SHORELINE,
-        LAKES,
-        BOUNDARY,
-    )
-    SETTINGS: tuple[Setting, ...] = (*_MAIN, *_ADVANCED, *SHARED_SETTINGS)
+    ROLES: tuple[Role, ...] = (INPUT, CHECKPOINTS, *SURFACE_ROLES)
+    SETTINGS: tuple[Setting, ...] = (DEPTH, *CHECKPOINT_SETTINGS, *_TESTING, *SURFACE_SETTINGS)
 
     def name(self) -> str:
         return "validate"
@@ -92,66 +57,44 @@ class Validate(Algorithm):
         return ["accuracy", "checkpoints", "cross-validation", "dem", "error", "residuals", "rmse"]
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.add(INPUT, CHECKPOINTS, *_MAIN, SPOT_HEIGHTS, BREAKLINES, CLIFFS, SHORELINE, WATER_LEVEL, LAKES, BOUNDARY)
-        self.add(STREAMS, DRAINAGE, SINKS)
-        self.add_checkpoint_crs()
-        self.add(*_ADVANCED)
-        self.add_place(advanced=True)
-        self.add_advanced()
+        self.add(INPUT, DEPTH)
+        self.addParameter(InputsTable())
+        self.add(CHECKPOINTS)
+        self.add_checkpoint_settings()
+        self.add(*_TESTING)
+        self.add_surface()
         self.add_results()
         for method in (*METHODS, "tin"):
             self.addOutput(QgsProcessingOutputNumber(f"RMSE_{method.upper()}", f"RMSE of {method}, if compared"))
 
-    def add_checkpoint_crs(self) -> None:
+    def add_checkpoint_settings(self) -> None:
         crs = QgsProcessingParameterCrs("CHECKPOINT_CRS", LABELS["CHECKPOINT_CRS"], optional=True)
         self.addParameter(described(crs, option_help("checkpoint_crs"), advanced=True))
+        self.add(*CHECKPOINT_SETTINGS)
 
     def add_results(self) -> None:
         """The layers and the figures that every validation gives."""
-        residuals = QgsProcessingParameterFeatureSink("RESIDUALS", LABELS["RESIDUALS"], POINTS, optional=True)
-        self.addParameter(described(residuals, "A point for each test, with its error."))
+        self.add_test_outputs(with_residuals=True)
         self.add_warnings()
         for name, title in FIGURES.items():
             self.addOutput(QgsProcessingOutputNumber(name, title))
         self.addOutput(QgsProcessingOutputString("SCHEME", "What was tested against"))
 
-    def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
-        from rbfpu_gis.core.validation.accuracy import validate_plan
+    def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
+        from .job import Job
+        from .provenance import settings_of
+        from .testing import deliver
 
-        from .job import Job, as_feedback
+        job = Job(self.request, log, log.progress.part(0, 0.07))
+        checkpoints = job.checkpoints(log.progress.part(0.07, 0.1))
+        plan = job.plan(log.progress.part(0.1, 0.2))
+        result = job.validate(plan, checkpoints, log.progress.part(0.2, 0.8))
+        chosen = settings_of(self.request, job.options) | asdict(self.request.validation)
+        deliver(result, job, plan, job.layers, chosen, destinations, log.progress.part(0.8, 0.98))
+        return self.figures(result, job, destinations)
 
-        feedback = as_feedback(log)
-        job = Job(self.request, log, feedback.part(0, 0.07))
-        checkpoints = job.checkpoints(feedback.part(0.07, 0.1))
-        plan = job.plan(feedback.part(0.1, 0.2))
-        log.setProgressText("Testing")
-        result = validate_plan(
-            plan,
-            job.layers,
-            job.options,
-            self.request.validation,
-            checkpoints=checkpoints,
-            lakes=job.lakes,
-            boundary=job.boundary,
-            feedback=feedback.part(0.2, 0.95),
-        )
-        return self.deliver(result, job, destinations, log)
-
-    def deliver(self, result: Any, job: Any, destinations: Destinations, log: Any) -> dict[str, Any]:
-        """Log the `result`, write its layers, and return its figures."""
-        from .job import as_feedback
-        from .layers import write_layer
-
-        feedback = as_feedback(log)
-        job.report(result.notices)
-        for block in in_dialog_terms(result).split("\n\n"):
-            if "\n" in block:  # a table, whose columns need fixed-width type and spaces that the log keeps
-                log.pushCommandInfo(block.replace(" ", "\N{NO-BREAK SPACE}"))
-            else:
-                log.pushInfo(block)
-        if "RESIDUALS" in destinations:
-            write_layer(destinations, "RESIDUALS", result.residuals, job.crs, feedback.part(0.95, 0.99))
-        if "WARNINGS" in destinations:
-            write_layer(destinations, "WARNINGS", job.warning_places(), job.crs, feedback.part(0.99, 1))
+    def figures(self, result: Any, reader: Any, destinations: Destinations) -> dict[str, Any]:
+        """Write the warnings, and return the figures of the `result`."""
+        reader.write_warnings(destinations, reader.log.progress.part(0.98, 1))
         compared = {f"RMSE_{method.upper()}": score.rmse for method, score in result.comparison.items()}
         return {name: getattr(result, name.lower()) for name in (*FIGURES, "SCHEME")} | compared

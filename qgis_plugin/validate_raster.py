@@ -8,13 +8,14 @@ from typing import Any
 from qgis.core import QgsProcessingParameterRasterLayer
 
 from .destinations import Destinations
-from .parameters import CHECKPOINTS, described, settings
-from .validate import Validate
+from .log import Log
+from .parameters import CHECKPOINTS, described
+from .validate import CHECKPOINT_SETTINGS, Validate
 from .wording import LABELS
 
 HELP = """\
-<p>Says how far any DEM lies from <b>Checkpoints</b>: RMSE, mean absolute error, maximum error, bias and 95th \
-percentile. The two may be in different CRSs, and the DEM may be in degrees.</p>
+<p>Says how far any DEM lies from <b>Checkpoints</b>, which are heights that were measured on their own. The two \
+need not be in the same coordinate system.</p>
 <p><b>Residuals</b> has a point for each checkpoint; its field <i>error</i> is the DEM minus the measured height.</p>"""
 
 _CHECKPOINTS = replace(CHECKPOINTS, help="Heights that were measured on their own.", is_required=True)
@@ -22,7 +23,7 @@ _CHECKPOINTS = replace(CHECKPOINTS, help="Heights that were measured on their ow
 
 class ValidateRaster(Validate):
     ROLES = (_CHECKPOINTS,)
-    SETTINGS = settings("CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE CHECKPOINT_Z_OFFSET")
+    SETTINGS = CHECKPOINT_SETTINGS
 
     def name(self) -> str:
         return "validate_raster"
@@ -40,18 +41,21 @@ class ValidateRaster(Validate):
         dem = QgsProcessingParameterRasterLayer("DEM", LABELS["DEM"])
         self.addParameter(described(dem, "A raster with one band of heights, in any CRS."))
         self.add(_CHECKPOINTS)
-        self.add_checkpoint_crs()
-        self.add(*self.SETTINGS)
+        self.add_checkpoint_settings()
         self.add_results()
 
-    def work(self, destinations: Destinations, log: Any) -> dict[str, Any]:
+    def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
         from rbfpu_gis.core.validation.stored import validate_stored
 
-        from .job import Reader, as_feedback
+        from .job import Reader
         from .stored_dem import open_dem
+        from .testing import deliver
 
-        feedback = as_feedback(log)
         dem = open_dem(self.request.rasters["DEM"])
-        reader = Reader(self.request, log, feedback, dem.crs, dem.height_system)
-        result = validate_stored(dem, reader.checkpoints(feedback.part(0, 0.3)), feedback.part(0.3, 0.95))
-        return self.deliver(result, reader, destinations, log)
+        reader = Reader(self.request, log, log.progress, dem.crs, dem.height_system)
+        reader.state_units()
+        checkpoints = reader.checkpoints(log.progress.part(0, 0.3))
+        result = validate_stored(dem, checkpoints, log.progress.part(0.3, 0.8))
+        chosen = {item.option.name: getattr(self.request.checkpoints, item.option.name) for item in self.SETTINGS}
+        deliver(result, reader, dem, checkpoints, chosen, destinations, log.progress.part(0.8, 0.98))
+        return self.figures(result, reader, destinations)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from rbfpu_gis.core.runtime.messages import Mention, Message, message_of
+import re
+from collections.abc import Mapping
+
+from rbfpu_gis.core.runtime.messages import Mention, Message, Unit, message_of
 
 LABELS = {
     "INPUT": "Contours or points",
@@ -20,7 +23,7 @@ LABELS = {
     "SINKS_Z_FIELD": "Height field of the sinks",
     "SHORELINE": "Shoreline",
     "WATER_LEVEL": "Water level of the shoreline",
-    "INPUTS": "Layers with their own settings",
+    "INPUTS": "More layers",
     "LAKES": "Lakes",
     "LAKES_Z_FIELD": "Water level field of the lakes",
     "BOUNDARY": "Boundary",
@@ -75,11 +78,30 @@ LABELS = {
     "INTERVAL": "Interval of the contour lines",
     "PATCHES": "Patches",
     "RESIDUALS": "Residuals",
+    "REPORT": "Report",
     "WARNINGS": "Places of the warnings",
+}
+#: The parameters that are distances on the map, and the words for their unit, which the dialog replaces by its name.
+LENGTHS, IN_MAP_UNITS = ("RESOLUTION", "MAX_DISTANCE", "BLOCK_SIZE"), "in map units"
+#: The parameters that are in the unit of the DEM's heights, which is not known before the layers are read.
+_HEIGHTS = ("WATER_LEVEL", "Z_OFFSET", "Z_MIN", "Z_MAX", "SMOOTHING", "INTERVAL", "CHECKPOINT_Z_OFFSET")
+#: What the legend calls the warnings of each code, where the code itself would not do.
+WARNING_TITLES = {
+    "blunder": "Likely blunder",
+    "conflict": "Two heights at one place",
+    "contour_height": "Contour with a doubtful height",
+    "crossing": "Contours that cross",
+    "lost_fix": "No GPS position",
+    "sink": "Hollow that was kept",
+    "skipped": "Skipped feature",
+    "strays": "Far from the other data",
+    "stream_conflict": "Stream that would climb",
 }
 
 #: The parameters that are not named as their option is, by the option's key.
 _PARAMETERS = {"crs": "TARGET_CRS", "bounds": "EXTENT", "input": "INPUTS"}
+#: The command's "--input's depth=yes", which reads badly with a label in place of the flag.
+_ROW_SETTING = re.compile(rf"(“{LABELS['INPUTS']}”)'s ([\w-]+(?:=[\w:]+)?)")
 _SWAPPED = "a copy made with the toolbox's “Swap X and Y coordinates”"
 #: The words for options, some with a value, that are not simply one parameter of the dialog.
 _PHRASES = {
@@ -103,9 +125,24 @@ CHECKPOINT_KEYS = {
 }
 
 
-def in_dialog_terms(source: object) -> str:
-    """The text of a message, an error or a notice, with each option that it names called as the dialog calls it."""
-    return message_of(source).worded(_label)
+def label_with_unit(name: str) -> str:
+    """The label of a parameter, followed by its unit if it has one."""
+    unit = IN_MAP_UNITS if name in LENGTHS else "in the unit of the heights" if name in _HEIGHTS else None
+    return f"{LABELS[name]}, {unit}" if unit else LABELS[name]
+
+
+def in_dialog_terms(source: object, units: Mapping[str, str] | None = None) -> str:
+    """The text of a message, an error or a notice, with each option that it names called as the dialog calls it.
+
+    `units` has the symbols that follow a "length" and a "height", if they are known.
+    """
+
+    def word(mention: Mention) -> str:
+        if isinstance(mention, Unit):
+            return f" {units[mention.key]}" if units else ""
+        return _label(mention)
+
+    return _ROW_SETTING.sub(r"\2 in \1", message_of(source).worded(word))
 
 
 def for_layer(source: object, field: str | None) -> Message:

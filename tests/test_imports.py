@@ -28,7 +28,7 @@ CORE = (
 )
 #: From the bottom up.
 LAYERS = [*(f"core/{name}" for name in CORE), "core", "errors", "io", "report", "api", "cli", "__main__", "__init__"]
-SHARED_WITH_QGIS = ("__init__", "errors", "core")
+SHARED_WITH_QGIS = ("__init__", "errors", "core", "report")
 HEAVY = {"rasterio", "geopandas", "pandas", "pyogrio", "pyproj", "shapely", "laspy", "numba", "llvmlite", "distributed"}
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import configparser
 import re
+import runpy
 import sys
 import zipfile
 from pathlib import Path
@@ -16,7 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 #: The plugin's folder in a QGIS profile, and so its package's name.
 PLUGIN = "rbfpu"
 #: What the plugin shares with the command line. It becomes rbfpu.rbfpu_gis, apart from any installed rbfpu_gis.
-SHARED = ("__init__.py", "errors.py", "core")
+SHARED = ("__init__.py", "errors.py", "core", "report")
 #: All other files of core/rbf/backend are for Numba, which crashes in QGIS.
 NUMPY_BACKEND = ("__init__.py", "numpy_backend.py")
 
@@ -26,6 +27,8 @@ def contents(root: Path = ROOT) -> dict[str, bytes]:
     plugin, package = root / "qgis_plugin", root / "rbfpu_gis"
     files = {name: _text(root / name) for name in ("metadata.txt", "LICENSE")}
     files["icon.png"] = (plugin / "icon.png").read_bytes()
+    manual = runpy.run_path(str(ROOT / "tools" / "plugin_manual.py"))["manual"]
+    files |= {f"help/{name}": content for name, content in manual(root / "docs").items()}
     for path in plugin.glob("*.py"):
         # The sources name the shared code as it is installed, so that a type checker can follow them.
         files[path.name] = re.sub(rb"(?m)^( *from )(rbfpu_gis\b)", rb"\1.\2", _text(path))

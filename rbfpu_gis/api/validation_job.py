@@ -22,6 +22,7 @@ from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.accuracy import Validation, validate_plan
 from ..core.validation.stored import StoredDem, validate_stored
+from ..io.crs import describe
 from ..io.files import as_path, as_sources
 from ..io.read.checkpoints import own_options, read_checkpoints
 from ..io.write.layers import write_points, write_warnings
@@ -116,7 +117,7 @@ def run_validation(
             from ..report import Report, render
 
             record, command = request.record(), request.command(sources)
-            report = Report(subject, layers, result.crs, result.notices, result, record, command, roles)
+            report = Report(subject, layers, _names_of(result.crs), result.notices, result, record, command, roles)
             paths["--report"].write_text(render(report, feedback.part(tested, 1)), encoding="utf-8")
         feedback.report(1.0)
     return result, plain(
@@ -217,7 +218,7 @@ def write_extras(
         from ..report import Report, render
 
         notices = (*job.notices, *plan.notices, *notices)
-        page = Report(plan, job.layers, job.crs, notices, result, settings, command, job.roles(plan))
+        page = Report(plan, job.layers, _names_of(job.crs), notices, result, settings, command, job.roles(plan))
         report.write_text(render(page, feedback.part(tested, 1)), encoding="utf-8")
     return summary
 
@@ -241,6 +242,11 @@ def _validate(
         feedback=feedback,
     )
     return replace(result, crs=job.crs)
+
+
+def _names_of(crs: Any) -> tuple[str, str] | None:
+    """Return the name of pyproj's CRS and that of its unit, as a report takes them."""
+    return None if crs is None else (describe(crs), crs.axis_info[0].unit_name)
 
 
 def _write_residuals(path: Path, result: Validation) -> None:

@@ -90,9 +90,8 @@ class Frame:
         )
 
     def _in_view(self, layer: Features) -> Features:
-        assert layer.offsets is not None
-        pixels = self.pixels(layer.xyz)
-        low, high = (extreme.reduceat(pixels, layer.offsets[:-1]) for extreme in (np.minimum, np.maximum))
+        pixels, starts = self.pixels(layer.xyz), np.asarray(layer.offsets)[:-1]
+        low, high = (extreme.reduceat(pixels, starts) for extreme in (np.minimum, np.maximum))
         return layer.select(self._overlaps(low, high))
 
     def _overlaps(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:

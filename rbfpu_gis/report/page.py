@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..core.crs.systems import unit_symbol
 from ..core.dem.plan import DemPlan
 from ..core.dem.stored import StoredDem
 from ..core.geometry.features import Features
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.scores import FIGURES, Validation, comparison_rows
-from ..io import crs as systems
 from . import figures
 from .markup import Markup, facts, join, table, tag
 from .style import STYLE
@@ -43,19 +43,19 @@ _ONLY_FOR = {
     "shape": "fixed",
     **dict.fromkeys(("radius_factor", "radius_count", "shape_count", "shape_range"), "bloocv"),
 }
-_UNITS = {"metre": "m", "meter": "m", "foot": "ft", "US survey foot": "US ft"}
 
 
 @dataclass(frozen=True)
 class Report:
     """What the page tells. `validation` is None if the data was too little to test; a notice then says so.
 
-    For an existing DEM, `plan` is that DEM and `layers` are the checkpoints.
+    For an existing DEM, `plan` is that DEM and `layers` are the checkpoints. `crs` is the name of the DEM's CRS and
+    that of its unit, since the command and the plugin have different libraries for CRSs.
     """
 
     plan: DemPlan | StoredDem
     layers: Sequence[Features]
-    crs: Any
+    crs: tuple[str, str] | None
     notices: Sequence[Notice]
     validation: Validation | None
     settings: Mapping[str, Any]
@@ -73,8 +73,7 @@ class Report:
 def render(report: Report, feedback: Feedback = SILENT) -> str:
     """The page's HTML."""
     view = figures.preview(report.plan, report.layers, feedback)
-    unit = "" if report.crs is None else report.crs.axis_info[0].unit_name
-    unit = _UNITS.get(unit, unit)
+    unit = "" if report.crs is None else unit_symbol(report.crs[1])
     warnings = [notice for notice in report.notices if notice.warning]
     method = None
     if isinstance(report.plan, DemPlan):
@@ -132,7 +131,7 @@ def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
     cell = " by ".join(dict.fromkeys(f"{side:.6g}" for side in sides))
     about = "" if view.grid == grid else "about "
     rows: list[tuple[str, object]] = [
-        ("CRS", "none stated" if report.crs is None else systems.describe(report.crs)),
+        ("CRS", "none stated" if report.crs is None else report.crs[0]),
         ("Cells", f"{size.cols:,} by {size.rows:,}, of {cell} {unit}"),
         ("West to east", f"{west:.10g} to {east:.10g}"),
         ("South to north", f"{south:.10g} to {north:.10g}"),

@@ -54,7 +54,8 @@ def plugin_zip(tmp_path_factory):
 def profile(plugin_zip, tmp_path_factory):
     """`env` is the environment in which QGIS finds the profile and nothing of the virtual environment."""
     home = tmp_path_factory.mktemp("home")
-    env = {name: os.environ[name] for name in ("LD_LIBRARY_PATH", "QGIS_PREFIX_PATH", "TMPDIR") if name in os.environ}
+    kept = ("LD_LIBRARY_PATH", "QGIS_PREFIX_PATH", "TMPDIR", "RBFPU_DATA")
+    env = {name: os.environ[name] for name in kept if name in os.environ}
     env |= {"PATH": os.pathsep.join([str(Path(QGIS_PYTHON).parent), os.defpath]), "LANG": "C.UTF-8"}
     env |= {"HOME": str(home), "XDG_RUNTIME_DIR": str(home), "QGIS_CUSTOM_CONFIG_PATH": str(home)}
     env |= {"QT_QPA_PLATFORM": "offscreen", "PROJ_NETWORK": "OFF"}

@@ -35,7 +35,8 @@ class Log(QgsProcessingFeedback):
     def pushInfo(self, text):
         self.record["info"].append(text)
 
-    pushCommandInfo = pushInfo
+    def pushFormattedMessage(self, html, text):
+        self.pushInfo(text)
 
     def pushWarning(self, text):
         self.record["warnings"].append(text)

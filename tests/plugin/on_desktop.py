@@ -1,102 +1,126 @@
-"""Runs inside the QGIS desktop (qgis --code): presses Run in the dialog and in the batch dialog, and notes the outcome.
+"""Runs inside the QGIS desktop (qgis --code): uses the menu, the dialog, the batch dialog and the model designer.
 
-RBFPU_LAYERS names the contours and, optionally, spot heights; desktop.json and the pictures go to the working folder.
+RBFPU_LAYERS names the contours, spot heights in degrees, and a breakline. The outcome goes to desktop.json.
 """
 
 import json
 import os
+import sys
 import traceback
 from pathlib import Path
 
-import processing
+import qgis.utils
 from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
-from qgis.core import QgsApplication, QgsProject, QgsVectorLayer
+from processing.modeler.ModelerParametersDialog import ModelerParametersDialog
+from qgis.core import (
+    QgsApplication,
+    QgsProcessingModelAlgorithm,
+    QgsProcessingModelChildAlgorithm,
+    QgsProcessingModelChildParameterSource,
+    QgsProject,
+    QgsVectorLayer,
+)
 from qgis.PyQt.QtCore import QEventLoop, QTimer
-from qgis.PyQt.QtGui import QColor, QPainter
-from qgis.PyQt.QtWidgets import QDockWidget, QTextEdit
+from qgis.PyQt.QtWidgets import QApplication, QDialog, QTextEdit
 from qgis.utils import iface
 
 
 def settle(signal=None):
     loop = QEventLoop()
-    signal.connect(loop.quit) if signal else QTimer.singleShot(300, loop.quit)
+    signal.connect(loop.quit) if signal else QTimer.singleShot(100, loop.quit)
     loop.exec()
 
 
-def add_layers():
-    layers = [QgsVectorLayer(path, Path(path).stem) for path in os.environ["RBFPU_LAYERS"].split(os.pathsep)]
-    for layer in layers:
-        layer.renderer().symbol().setColor(QColor("#4a3421"))
-        QgsProject.instance().addMapLayer(layer)
-    layers[0].renderer().symbol().setWidth(0.1)
-    return layers
+def algorithm():
+    return QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem")
 
 
-def photograph(dialog):
-    """The window, with the dialog over the right of it."""
-    window, canvas, tree = iface.mainWindow(), iface.mapCanvas(), QgsProject.instance().layerTreeRoot()
-    tree.setCustomLayerOrder(sorted(tree.layerOrder(), key=lambda layer: not isinstance(layer, QgsVectorLayer)))
-    tree.setHasCustomLayerOrder(True)
-    for dock in window.findChildren(QDockWidget):
-        dock.setVisible(dock.objectName() == "Layers")
-    window.resize(1560, 860)
-    dialog.resize(740, 720)
-    dialog.showParameters()
-    settle()
-    extent, free = canvas.fullExtent(), 1 - (dialog.width() + 10) / canvas.width()
-    extent.scale(1.06)
-    extent.setXMaximum(extent.xMinimum() + extent.width() / free)
-    canvas.setExtent(extent)
-    canvas.refresh()
-    settle()
-    canvas.waitWhileRendering()
-    settle()
-    picture = window.grab()
-    painter = QPainter(picture)
-    place = dialog.rect().translated(window.width() - dialog.width() - 10, 100)
-    painter.drawPixmap(place, dialog.grab())
-    painter.drawRect(place)
-    painter.end()
-    picture.save("qgis.png")
+def our_menu():
+    return next((item.menu() for item in iface.rasterMenu().actions() if item.text() == "RBF-PU DEM"), None)
 
 
-def use_dialog(layers):
-    parameters = dict(zip(("INPUT", "SPOT_HEIGHTS"), layers, strict=False))
-    dialog = processing.createAlgorithmDialog("rbfpu:dem", parameters | {"RESOLUTION": 4})
-    dialog.show()
+def pick(editor, layer, role="auto"):
+    """Add a row as a user would."""
+    editor.menu.aboutToShow.emit()
+    next(item for item in editor.menu.actions() if item.text() == layer.name()).trigger()
+    editor.table.cellWidget(editor.table.rowCount() - 1, 1).setCurrentText(role)
+
+
+def use_dialog(contours, spots, ditch):
+    dialog = next(w for w in QApplication.topLevelWidgets() if isinstance(w, QDialog) and w.isVisible())
+    wrappers, seen = dialog.mainWidget().wrappers, {"labels": []}
+    seen["in sight"] = [name for name, one in wrappers.items() if not one.wrappedWidget().visibleRegion().isEmpty()]
+    for parameters in ({"INPUT": spots}, {"TARGET_CRS": "EPSG:2227"}, {"INPUT": contours, "TARGET_CRS": None}):
+        dialog.setParameters(parameters | {"RESOLUTION": 4})
+        seen["labels"].append(wrappers["RESOLUTION"].wrappedLabel().text())
+    editor = wrappers["INPUTS"].editor
+    pick(editor, spots)
+    editor.table.cellWidget(0, 2).setCurrentText("RL")
+    editor.table.cellWidget(0, 3).setCurrentText("depth")
+    editor.table.cellWidget(0, 4).setText("-1")
+    editor.table.cellWidget(0, 5).setText('where="RL > 103"')
+    pick(editor, ditch, "breaklines")
+    pick(editor, contours)
+    editor.remove_rows()
+    seen["cells"] = editor.cells()
+    dialog.setParameters({"INPUTS": seen["cells"]})  # as from the history
+    seen["cells again"] = editor.cells()
     dialog.runButton().click()
     settle(dialog.algorithmFinished)
+    layers = [node.layer() for node in QgsProject.instance().layerTreeRoot().findLayers()]
     dem = QgsProject.instance().mapLayersByName("DEM")[0]
-    renderer = dem.renderer()
-    photograph(dialog)
-    return {
-        "path": dem.source(),
-        "renderer": renderer.type(),
-        "range": [renderer.classificationMin(), renderer.classificationMax()],
-        "log": dialog.findChild(QTextEdit, "txtLog").toPlainText(),
-    }
+    seen["layers"] = [(layer.name(), layer.renderer().type()) for layer in layers]
+    seen["range"] = dem.renderer().classificationMin(), dem.renderer().classificationMax()
+    seen |= {"path": dem.source(), "log": dialog.findChild(QTextEdit, "txtLog").toPlainText()}
+    dialog.hide()
+    return seen
 
 
-def use_batch_dialog(layers):
-    algorithm = QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem")
-    dialog = BatchAlgorithmDialog(algorithm, iface.mainWindow())
-    panel, paths = dialog.mainWidget(), [str(Path.cwd() / f"batch_{row}.tif") for row in range(len(layers))]
-    panel.addRow(len(layers) - panel.batchRowCount())
-    for row, (layer, path) in enumerate(zip(layers, paths, strict=True)):
-        panel.wrappers[row][panel.parameter_to_column["INPUT"]].setParameterValue(layer.id(), panel.processing_context)
-        panel.tblParameters.cellWidget(row + 1, panel.parameter_to_column["OUTPUT"]).setValue(path)
+def use_batch_dialog(contours, spots, ditch):
+    dialog = BatchAlgorithmDialog(algorithm(), iface.mainWindow())
+    dialog.show()
+    panel, paths = dialog.mainWidget(), [str(Path.cwd() / f"batch_{row}.tif") for row in range(2)]
+    panel.addRow(2 - panel.batchRowCount())
+    column = panel.parameter_to_column
+    for row, layer in enumerate([contours, spots]):
+        panel.wrappers[row][column["INPUT"]].setParameterValue(layer.id(), panel.processing_context)
+        panel.tblParameters.cellWidget(row + 1, column["OUTPUT"]).setValue(paths[row])
+    pick(panel.wrappers[0][column["INPUTS"]].editor, ditch, "breaklines")
     dialog.runButton().click()
+    while not dialog.runButton().isEnabled():  # A newer QGIS runs the rows in the background.
+        settle()
     return paths
 
 
-def main():
-    try:
-        layers = add_layers()
-        outcome = {"dialog": use_dialog(layers), "batch": use_batch_dialog(layers)}
-    except Exception:
-        outcome = {"traceback": traceback.format_exc()}
+def use_model_designer(cells):
+    """Open a step that has rows, and return the rows that it has after OK."""
+    model, step = QgsProcessingModelAlgorithm("model"), QgsProcessingModelChildAlgorithm("rbfpu:dem")
+    step.addParameterSources("INPUTS", [QgsProcessingModelChildParameterSource.fromStaticValue(cells)])
+    dialog = ModelerParametersDialog(algorithm(), model, model.addChildAlgorithm(step))
+    return dialog.createAlgorithm().parameterSources()["INPUTS"][0].staticValue()
+
+
+def finish(outcome):
     Path("desktop.json").write_text(json.dumps(outcome))
     os._exit(0)  # without the question about saving the project
+
+
+def once_the_dialog_is_open(layers):
+    outcome = {"menu": [item.text() for item in our_menu().actions()], "dialog": use_dialog(*layers)}
+    outcome |= {"batch": use_batch_dialog(*layers), "model": use_model_designer(outcome["dialog"]["cells"])}
+    qgis.utils.unloadPlugin("rbfpu")
+    outcome["menu after unloading"] = our_menu() is not None
+    outcome["starts again"] = qgis.utils.loadPlugin("rbfpu") and qgis.utils.startPlugin("rbfpu") and bool(our_menu())
+    finish(outcome)
+
+
+def main():
+    sys.excepthook = lambda *error: finish({"traceback": "".join(traceback.format_exception(*error))})
+    layers = [QgsVectorLayer(path, Path(path).stem) for path in os.environ["RBFPU_LAYERS"].split(os.pathsep)]
+    for layer in layers:
+        QgsProject.instance().addMapLayer(layer)
+    QTimer.singleShot(0, lambda: (settle(), once_the_dialog_is_open(layers)))
+    our_menu().actions()[0].trigger()
 
 
 QTimer.singleShot(0, main)

@@ -15,6 +15,8 @@ from rbfpu_gis.core.runtime.messages import Message
 from rbfpu_gis.core.runtime.notices import Notice, Place
 
 in_dialog_terms = runpy.run_path(Path(__file__).parents[2] / "qgis_plugin" / "wording.py")["in_dialog_terms"]
+#: The unit after a number, which the log has and the command leaves out.
+UNIT = re.compile(r"(?<=\d) (m|ft|US ft|units)\b")
 
 
 def with_keys(text):
@@ -25,11 +27,14 @@ def with_keys(text):
 
 def assert_same_notices(run, summary):
     """The command calls a layer by its file's name, and QGIS by the name without its ending."""
-    shown = {True: run.warnings, False: run.info}
+    shown = {
+        is_warning: [UNIT.sub("", text) for text in run[key]] for is_warning, key in enumerate(["info", "warnings"])
+    }
     for notice in summary["notices"]:
         places = tuple(Place(**place) for place in notice["places"])
         text = str(Notice(notice["code"], notice["message"], places, notice["count"]))
-        assert in_dialog_terms(with_keys(text)).replace(".gpkg", "").replace(".shp", "") in shown[notice["warning"]]
+        text = in_dialog_terms(with_keys(text)).replace(".gpkg", "").replace(".shp", "")
+        assert UNIT.sub("", text) in shown[notice["warning"]]
     assert len(run.warnings) == sum(notice["warning"] for notice in summary["notices"])
 
 

@@ -1,4 +1,4 @@
-"""Every way that Processing runs an algorithm, and the examples of docs/qgis.md."""
+"""Every way that Processing runs an algorithm, and the examples of docs/qgis-reference.md."""
 
 import json
 import os
@@ -11,8 +11,10 @@ from pathlib import Path
 import pytest
 import rasterio
 
+from rbfpu_gis import Input
+
 HERE = Path(__file__).parent
-MANUAL = (HERE.parents[1] / "docs" / "qgis.md").read_text(encoding="utf-8")
+MANUAL = (HERE.parents[1] / "docs" / "qgis-reference.md").read_text(encoding="utf-8")
 
 
 def examples(language):
@@ -59,7 +61,7 @@ def test_the_manual_and_the_tooltips_cover_every_parameter(qgis):
         "rbfpu:validate": ["INPUT"],
         "rbfpu:validate_raster": ["DEM", "CHECKPOINTS"],
     }
-    for name, (text, _) in (found["rbfpu:dem"] | found["rbfpu:validate"]).items():
+    for name, (text, _) in (item for parameters in found.values() for item in parameters.items()):
         assert text and "--" not in text
         assert f"`{name}`" in MANUAL
 
@@ -88,39 +90,73 @@ def test_in_a_model(qgis, site, assert_as_command, tmp_path):
         processing.runAndLoadResults(model, {model.destinationParameterDefinitions()[0].name(): "TEMPORARY_OUTPUT"})
         answer = [(layer.source(), layer.renderer().type()) for layer in QgsProject.instance().mapLayers().values()]
     """
-    [(path, renderer)] = qgis.script(code, path=site.points, saved=tmp_path / "dem.model3")
+    [(path, renderer), _] = sorted(qgis.script(code, path=site.points, saved=tmp_path / "dem.model3"), reverse=True)
     assert_as_command(path, site.points, where="ELEV < 130", z_offset=5)
     assert renderer == "singlebandpseudocolor"
 
 
-def test_results_load_styled(qgis, site):
+def test_a_model_saved_with_the_first_release_still_runs(qgis, site, assert_as_command):
+    """The model designer of QGIS 3.22 saved it, with the plugin 0.1.0 and a value for each of its parameters."""
     code = """
-        outputs = dict.fromkeys(["OUTPUT", "UNCERTAINTY", "PATCHES"], "TEMPORARY_OUTPUT")
-        processing.runAndLoadResults("rbfpu:dem", {"INPUT": path, "DEPTH": True, **outputs})
-        layers = {layer.name(): layer for layer in QgsProject.instance().mapLayers().values()}
-        shaders = [layers[name].renderer().shader().rasterShaderFunction() for name in ("DEM", "Standard error")]
-        lowest = [shader.colorRampItemList()[0] for shader in shaders]
-        answer = [layers["Patches"].featureCount(), *((item.value, item.color.getRgb()) for item in lowest)]
+        model = QgsProcessingModelAlgorithm()
+        assert model.fromFile(saved) and model.validate() == (True, []), model.validate()
+        results = processing.run(model, inputs | dict.fromkeys(["dem:result", "validate:result"], "TEMPORARY_OUTPUT"))
+        answer = [results["dem:result"], results["validate:result"].featureCount()]
     """
-    patches, (deepest, (red, green, blue, _)), (least_error, _) = qgis.script(code, path=site.points)
-    assert patches > 0 and least_error == 0
-    assert deepest == pytest.approx(-144.6, abs=3) and blue > 2 * max(red, green)
+    inputs = {"contours": site.points, "ditch": site.ditch, "checks": site.checks, "cell": 8}
+    path, residuals = qgis.script(code, saved=HERE / "saved_with_0.1.0.model3", inputs=inputs)
+    options = {"method": "fixed", "kernel": "matern_c2", "z_scale": 2, "extrapolate": True, "resolution": 8}
+    assert_as_command(path, site.points, breaklines=site.ditch, **options)
+    assert residuals == 40
 
 
-def test_dialog_and_batch_dialog(screen, program, site, assert_as_command, tmp_path):
+def test_on_the_desktop(screen, program, site, assert_as_command, tmp_path):
     command = [program("qgis"), "--nologo", "--noversioncheck", "--code", HERE / "on_desktop.py"]
-    env = screen | {"RBFPU_LAYERS": os.pathsep.join(map(str, [site.contours, site.checks]))}
-    done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    env = screen | {"RBFPU_LAYERS": os.pathsep.join(map(str, [site.contours, site.checks, site.ditch]))}
+    done = subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     outcome = json.loads((tmp_path / "desktop.json").read_text())
     assert "traceback" not in outcome, outcome["traceback"]
+    assert (outcome["menu"][0], outcome["menu"][-1]) == ("DEM from contours or points…", "Help")
+    assert outcome["starts again"] and not outcome["menu after unloading"]
     dialog = outcome["dialog"]
-    summary = assert_as_command(dialog["path"], [site.contours, site.checks], resolution=4)
-    assert dialog["renderer"] == "singlebandpseudocolor"
+    assert dialog["in sight"][:6] == ["INPUT", "Z_FIELD", "DEPTH", "RESOLUTION", "INPUTS", "OUTPUT"]
+    for label, unit in zip(dialog["labels"], ["metres", "feet", "metres"], strict=True):
+        assert label.startswith(f"Cell size, in {unit}")
+    cells = [
+        str(site.checks),
+        "",
+        'z-field=RL depth=yes z-scale=-1 where="RL > 103"',
+        str(site.ditch),
+        "breaklines",
+        "",
+    ]
+    assert dialog["cells"] == dialog["cells again"] == outcome["model"] == cells
+    inputs = [site.contours, Input(site.checks, where="RL > 103")]
+    summary = assert_as_command(dialog["path"], inputs, breaklines=site.ditch, resolution=4)
+    assert dialog["layers"][-2:] == [["DEM shading", "hillshade"], ["DEM", "singlebandpseudocolor"]]
     assert dialog["range"] == pytest.approx([summary["z_min"], summary["z_max"]])
-    assert "heights are from the field ELEV" in dialog["log"]
-    for path, source in zip(outcome["batch"], [site.contours, site.checks], strict=True):
-        assert_as_command(path, source)
+    assert "heights are from the field ELEV" in dialog["log"] and "cells of 4 m" in dialog["log"]
+    assert_as_command(outcome["batch"][0], site.contours, breaklines=site.ditch)
+    assert_as_command(outcome["batch"][1], site.checks)
+
+
+def test_help_opens_the_manual_in_the_plugins_folder(qgis, profile):
+    url = qgis.script("answer = QgsApplication.processingRegistry().algorithmById('rbfpu:dem').helpUrl()")
+    page = profile.plugins / "rbfpu" / "help" / "qgis.html"
+    text = page.read_text("utf-8")
+    assert url == page.as_uri() and "<table>" in text
+    links = re.findall(r'(?:href|src)="([^":#]+)#?([^":]*)"', text)
+    assert len(links) > 20
+    for file, anchor in links:
+        assert not anchor or f'id="{anchor}"' in (page.parent / file).read_text("utf-8")
+        assert (page.parent / file).is_file()
+
+
+def test_qgis_4_is_told_the_raster_formats(qgis):
+    code = "answer = QgsApplication.processingRegistry().providerById('rbfpu').{}()"
+    formats = qgis.script(code.format("supportedOutputRasterLayerFormatAndExtensions"))
+    assert formats == [["GTiff", suffix] for suffix in qgis.script(code.format("supportedOutputRasterLayerExtensions"))]
 
 
 def test_a_run_imports_no_second_gdal_and_no_numba(start_qgis, site):
@@ -138,7 +174,7 @@ def test_a_run_imports_no_second_gdal_and_no_numba(start_qgis, site):
     """
     with start_qgis(prelude) as qgis:
         assert not qgis.script("answer = 'rbfpu.rbfpu_gis.core.dem' in sys.modules")  # QGIS's start does not pay for it
-        outputs = dict.fromkeys(["OUTPUT", "UNCERTAINTY", "PATCHES"], "TEMPORARY_OUTPUT")
+        outputs = dict.fromkeys(["OUTPUT", "UNCERTAINTY", "PATCHES", "REPORT"], "TEMPORARY_OUTPUT")
         run = qgis.run(INPUT=site.contours, SPOT_HEIGHTS=site.checks, LAKES=site.lake, **outputs)
         assert run.ok and qgis.run("validate", INPUT=site.degrees, CHECKPOINTS=site.checks).ok
         assert qgis.script("answer = sys.attempts") == []

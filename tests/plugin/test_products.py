@@ -1,4 +1,6 @@
-"""The plugin's hillshade, slope, aspect, curvature and contour lines are the command's."""
+"""The plugin's hillshade, slope, aspect, curvature, contour lines and report are the command's."""
+
+import html
 
 import geopandas as gpd
 import numpy as np
@@ -37,3 +39,31 @@ def test_contour_lines_without_contourpy(start_qgis, site, tmp_path):
     ]
     assert len(rings[0]) > 5
     np.testing.assert_allclose(*rings, atol=0.1)
+
+
+def test_contour_lines_as_a_drawing(qgis, site, tmp_path):
+    run = qgis.run(INPUT=site.points, RESOLUTION=10, OUTPUT=tmp_path / "a.tif", CONTOUR_LINES=tmp_path / "a.dxf")
+    assert run.ok, run
+    make_dem(site.points, resolution=10, contour_lines=tmp_path / "b.dxf")
+    ours, theirs = (gpd.read_file(tmp_path / name) for name in ("a.dxf", "b.dxf"))
+    heights = [sorted((row.geometry.coords[0][2], row.Layer) for row in lines.itertuples()) for lines in (ours, theirs)]
+    assert heights[0] == heights[1] and len(ours) > 5
+
+
+def test_the_report_and_the_residuals_are_the_commands(qgis, site, tmp_path):
+    outputs = {"OUTPUT": tmp_path / "a.tif", "REPORT": tmp_path / "a.html", "RESIDUALS": tmp_path / "a.gpkg"}
+    run = qgis.run(INPUT=site.points, INPUTS=[site.ditch, "breaklines", ""], RESOLUTION=10, **outputs)
+    assert run.ok, run
+    dem = make_dem(site.points, breaklines=site.ditch, resolution=10, residuals=tmp_path / "b.gpkg")
+    ours, theirs = (gpd.read_file(tmp_path / name) for name in ("a.gpkg", "b.gpkg"))
+    np.testing.assert_allclose(ours.error, theirs.error, atol=1e-4)
+    page = html.unescape(outputs["REPORT"].read_text("utf-8"))
+    assert f"<b>{dem.summary['validation']['rmse']:#.3g}</b>" in page and "EPSG:32633" in page
+    assert "'INPUTS': [['ditch', 'breaklines', '']]" in page and str(site.points.parent) not in page
+
+
+def test_too_little_data_gets_a_report_without_figures(qgis, site, save, tmp_path):
+    job = {"INPUT": save(site.frames["points"][:3]), "OUTPUT": tmp_path / "a.tif", "REPORT": tmp_path / "a.html"}
+    assert "no “Residuals” to write" in qgis.run(**job, RESIDUALS=tmp_path / "a.gpkg").errors[0]
+    assert qgis.run(**job).ok and "The DEM was not tested" in job["REPORT"].read_text("utf-8")
+    assert "must end in .html" in qgis.run(**job | {"REPORT": tmp_path / "a.pdf"}).refused

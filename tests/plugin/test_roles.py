@@ -93,11 +93,12 @@ def test_lines_without_heights_and_a_tin_reach_the_plan_in_their_roles(qgis, sit
     answer = qgis.script(
         """
         import numpy as np
-        from rbfpu.job import Job, as_feedback
+        from rbfpu.job import Job
+        from rbfpu.log import Log as RunLog
         from rbfpu.request import read_request
-        algorithm, log = QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem"), Log()
+        algorithm, log = QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem"), RunLog(Log())
         context = QgsProcessingContext()
-        job = Job(read_request(algorithm, parameters, context), log, as_feedback(log))
+        job = Job(read_request(algorithm, parameters, context), log, log.progress)
         answer = [job.options.terrain.water_level, job.options.terrain.z_range[0], job.options.grid.hull]
         answer += [[one.role, bool(np.isnan(one.xyz[:, 2]).all()), one.part_kinds is not None] for one in job.layers]
         """,
@@ -130,6 +131,20 @@ def test_streams_sinks_and_drainage_give_the_commands_dem(qgis, repository, save
     assert any(
         f"sinks cleared: {summary['sinks_cleared']}, kept: {summary['sinks_kept']};" in text for text in outcome.info
     )
+
+
+def test_streams_drainage_breaklines_and_cliffs_give_the_commands_dem(qgis, site, save, tmp_path, assert_as_command):
+    def line(name, *corners):
+        shape = shapely.LineString([(500_000 + x, 5_000_000 + y) for x, y in corners])
+        return save(gpd.GeoDataFrame(geometry=[shape], crs=32633), f"{name}.gpkg")
+
+    streams, cliffs = line("streams", (200, 150), (120, 90), (30, 60)), line("cliffs", (300, 100), (330, 200))
+    code = "answer = run('dem', job | {'INPUTS': [[QgsVectorLayer(cliffs), 'cliffs', ''], [streams, 'streams', '']]})"
+    job = {"INPUT": site.contours, "BREAKLINES": site.ditch, "DRAINAGE": True, "OUTPUT": tmp_path / "dem.tif"}
+    assert qgis.script(code, job=job, streams=streams, cliffs=cliffs).ok
+    options = {"streams": streams, "cliffs": cliffs, "breaklines": site.ditch, "drainage": True}
+    summary = assert_as_command(tmp_path / "dem.tif", site.contours, **options)
+    assert {"streams", "cliffs", "breaklines"} < {entry["role"] for entry in summary["roles"]}
 
 
 def test_filled_contours_with_a_chosen_field_are_read_with_both_limits(qgis, save, tmp_path, assert_as_command):

@@ -91,3 +91,13 @@ def test_each_layer_has_its_own_height_field(qgis, site, save, assert_as_command
     assert "with “Height field of the spot heights”" in qgis.run(**parameters).errors[0]
     run = qgis.run(**parameters, SPOT_HEIGHTS_Z_FIELD="RL")
     assert_as_command(run.results.OUTPUT, [site.contours, site.checks])
+
+
+def test_a_memory_layer_without_fields_is_refused_in_its_own_terms(qgis):
+    code = """
+        layer, feature = QgsVectorLayer("Point?crs=EPSG:32633", "sketch", "memory"), QgsFeature()
+        feature.setGeometry(QgsGeometry.fromWkt("POINT (500000 5000000)"))
+        layer.dataProvider().addFeature(feature)
+        answer = run("dem", {"INPUT": layer, "OUTPUT": "TEMPORARY_OUTPUT"})["errors"][0]
+    """
+    assert qgis.script(code).endswith("It has no fields at all.")

@@ -26,7 +26,7 @@ def test_held_out_data(qgis, site, name, options):
     run = qgis.run("validate", INPUT=getattr(site, name), **{key.upper(): value for key, value in options.items()})
     expected = rbfpu_gis.validate(getattr(site, name), **options)
     assert_same_figures(run, expected)
-    assert any(expected.description[:40] in text for text in run.info)
+    assert any(expected.description in text.replace("60 m", "60") for text in run.info)
 
 
 def test_checkpoints_comparison_and_residuals(qgis, site, tmp_path):
@@ -34,6 +34,8 @@ def test_checkpoints_comparison_and_residuals(qgis, site, tmp_path):
     run = qgis.run("validate", INPUT=site.points, CHECKPOINTS=site.checks, COMPARE=True, RESIDUALS=path)
     assert_same_figures(run, rbfpu_gis.validate(site.points, checkpoints=site.checks))
     assert {"RMSE_BLOOCV", "RMSE_FIXED"} < run.results.keys()
+    table = [line for text in run.info for line in text.splitlines()]
+    assert f"RMSE: {run.results.RMSE:#.3g} m" in table and any(line.startswith("tin: RMSE ") for line in table)
     assert run.results.RMSE_AUTO < run.results.RMSE_TIN
     residuals = gpd.read_file(path)
     assert (len(residuals), residuals.crs, set(residuals.source)) == (40, "EPSG:32633", {"checks"})
@@ -62,6 +64,7 @@ def test_an_existing_dem(qgis, site, tmp_path, crs):
     dem, residuals = tmp_path / "dem.tif", tmp_path / "residuals.gpkg"
     with rasterio.open(tmp_path / "made.tif") as made, WarpedVRT(made, crs=crs, resampling=1) as warped:
         rasterio.shutil.copy(warped, dem, driver="GTiff")
-    run = qgis.run("validate_raster", DEM=dem, CHECKPOINTS=site.checks, RESIDUALS=residuals)
+    run = qgis.run("validate_raster", DEM=dem, CHECKPOINTS=site.checks, RESIDUALS=residuals, REPORT=tmp_path / "a")
+    assert f"{crs}, WGS 84" in (tmp_path / "a.html").read_text("utf-8")
     assert_same_figures(run, rbfpu_gis.validate(dem=dem, checkpoints=site.checks))
     assert run.results.RMSE < 1 and run.results.COUNT > 30 and gpd.read_file(residuals).crs == crs

@@ -15,7 +15,8 @@ import pytest
 import rbfpu_gis
 from rbfpu_gis.core.options import DECLARED
 from rbfpu_gis.core.options.declare import invalid
-from rbfpu_gis.core.runtime.messages import Mention, Message
+from rbfpu_gis.core.runtime.messages import Mention, Message, as_height, as_length
+from rbfpu_gis.core.runtime.notices import Notice, Place
 
 ROOT = Path(__file__).parents[2]
 WORDING = runpy.run_path(ROOT / "qgis_plugin" / "wording.py")
@@ -38,10 +39,14 @@ def unpacked(plugin_zip, tmp_path_factory):
 def test_holds_one_folder_of_sources(plugin_zip, files):
     assert plugin_zip.stat().st_size < 25 * 10**6
     assert {path.parts[0] for path in files} == {"rbfpu"}
-    assert {path.name for path in files if path.suffix != ".py"} == {"metadata.txt", "LICENSE", "icon.png"}
+    assert {path.name for path in files if path.suffix != ".py" and path.parts[1] != "help"} == {
+        "metadata.txt",
+        "LICENSE",
+        "icon.png",
+    }
     assert not [path for path in files if any(part.startswith(".") for part in path.parts)]
     shared = {path.parts[2] for path in files if path.parts[1] == "rbfpu_gis"}
-    assert shared == {"__init__.py", "errors.py", "core"}
+    assert shared == {"__init__.py", "errors.py", "core", "report"}
     assert {path.name for path in files if "backend" in path.parts} == {"__init__.py", "numpy_backend.py"}
 
 
@@ -121,11 +126,19 @@ def test_every_option_in_a_message_has_words_for_the_dialog(files):
             "Give “Height field” Zed or “Take heights from the geometry's Z”.",
         ),
         (invalid("radius_factor", "must be at least 1."), "“Radius factor h” must be at least 1."),
+        (Message("Give [[input]]'s depth=yes."), "Give depth=yes in “More layers”."),
         (Message("{name}: 3 skipped.", name="lake --depth [[crs]]"), "lake --depth [[crs]]: 3 skipped."),
     ],
 )
 def test_wording(message, shown):
     assert WORDING["in_dialog_terms"](message) == shown
+
+
+def test_lengths_and_heights_get_their_units_in_the_log_alone():
+    notice = Notice("sink", "Within " + as_length(20) + ".", [Place("a", 1, 2, as_height(0.5) + " deep")])
+    assert str(notice) == "Within 20.\n  a at (1, 2): 0.5 deep"
+    shown = WORDING["in_dialog_terms"](notice, {"length": "m", "height": "ft"})
+    assert shown == "Within 20 m.\n  a at (1, 2): 0.5 ft deep"
 
 
 def test_a_message_about_one_layer_names_its_own_field():
