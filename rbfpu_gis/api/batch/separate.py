@@ -88,7 +88,9 @@ def _outcome_or_fingerprint(sheet: Sheet, existing: ExistingOutputs, feedback: F
 
 def _make(sheet: Sheet, fingerprint: str, options: Options, feedback: Feedback) -> tuple[Outcome, list[Notice]]:
     """Make one input's outputs, and return its outcome and its notices."""
-    extras = {flag[2:].replace("-", "_"): path for flag, path in sheet.outputs.items() if flag != "--output"}
+    extras: dict[str, Any] = {
+        flag[2:].replace("-", "_"): path for flag, path in sheet.outputs.items() if flag != "--output"
+    }
     # `require_replaceable` has allowed the overwriting.
     options = replace(options, output=replace(options.output, **extras, overwrite=True))
     notices: list[Notice] = []
