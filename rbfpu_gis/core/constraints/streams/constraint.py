@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -55,8 +56,10 @@ _STANDARD_ERRORS = 3.0
 _CONTOUR_SLACK = 0.25
 #: The least such allowance, as a fraction of the data's range of heights.
 _LEAST_SLACK = 0.003
-#: The cost of making a second outlet at the edge of the data, as a fraction of the cost of one elsewhere.
+#: The cost of an outlet at the edge of the data, as a fraction of the cost of one inland.
 _EDGE_OUTLET = 0.3
+#: The same for an outlet in a lake. With less, the short outflow of a lake is turned round.
+_LAKE_OUTLET = 0.6
 #: Above the first contour and below the last, the even profile falls by at least this fraction of the interval.
 _END_FALL = 0.4
 #: The least fall along a segment, as a fraction of the data's range of heights.
@@ -131,10 +134,11 @@ class Streams(Constraint):
         """Direct the network, give it a profile, and shape the valleys to it."""
         if not len(self._lines):
             return samples
-        lines = bridge_gaps(self._lines, _GAP * self._step)
+        bridged = bridge_gaps(self._lines, _GAP * self._step, partial(_heights, fit, feedback.part(0, 0.1)))
+        lines = subdivide(bridged, 1.5 * self._step)
         xy = lines.xyz[:, :2]
         lake, level = self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), np.zeros(len(xy)))
-        z, sigma, banks = self._ground(lines, fit, feedback.part(0, 0.6))
+        z, sigma, banks = self._ground(lines, fit, feedback.part(0.1, 0.6))
         slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
         slack += max(_CONTOUR_SLACK * self._interval, _LEAST_SLACK * fit.units.span)
         low, high, depth = np.minimum(z, banks.min(axis=0)) - slack, z + slack, banks.mean(axis=0) - z
@@ -144,7 +148,8 @@ class Streams(Constraint):
 
         network, rows = split_at_junctions(lines, lake)
         inland = self._context.hull.depth(xy[rows]) > _GAP * self._step
-        network, order = directed(network, z[rows], np.where(inland, 1, _EDGE_OUTLET) * 2 * np.median(slack))
+        costs = np.select([~inland, lake[rows] >= 0], [_EDGE_OUTLET, _LAKE_OUTLET], 1.0)
+        network, order = directed(network, z[rows], costs * 2 * np.median(slack))
         z, sigma, low, high, depth, clearance = (a[rows[order]] for a in (z, sigma, low, high, depth, clearance))
         reaches = network.reaches
         feedback.report(0.7)
@@ -182,8 +187,8 @@ class Streams(Constraint):
         (2, n) of the banks to the left and the right.
         """
         xy, across = lines.xyz[:, :2], _BANK_DISTANCE * self._step * left_normals(lines)
-        z, sigma = next(fit.evaluate([Scattered(np.vstack([xy, xy + across, xy - across]))], True, feedback))
-        return z[: len(xy)], np.asarray(sigma)[: len(xy)], z[len(xy) :].reshape(2, -1)
+        z, sigma = _heights(fit, feedback, np.vstack([xy, xy + across, xy - across]))
+        return z[: len(xy)], sigma[: len(xy)], z[len(xy) :].reshape(2, -1)
 
     def _incision(self, sigma: np.ndarray, valley_depth: np.ndarray) -> np.ndarray:
         """Return how far the stream is expected to lie below a smooth surface with the standard error `sigma`.
@@ -211,6 +216,12 @@ class Streams(Constraint):
         on_floor *= np.interp(stream_clearance / self._step, _FLOOR_CLEARANCE, (0, 1))
         z += on_floor * np.clip(floor - z, 0, self._interval)
         return np.column_stack([xyz[:, :2], z])[distance > self._step / 2]
+
+
+def _heights(fit: Interpolant, feedback: Feedback, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the heights (k,) of the `fit` at the places `xy` (k, 2), and their standard errors (k,)."""
+    z, sigma = next(fit.evaluate([Scattered(xy)], True, feedback))
+    return z, np.asarray(sigma)
 
 
 def _gradients(reaches: Lines) -> np.ndarray:

@@ -8,6 +8,7 @@ which the lines were drawn.
 from __future__ import annotations
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,14 @@ _CANDIDATES = 12
 _FACING_FACTOR = 3.0
 #: The cosine of the greatest turn from a line into a bridge that counts as facing.
 _FACING = 0.7
+#: The ground in a gap is compared with that so many vertices back from its ends, which shows if both lines rise to it.
+_LOOK_BACK = 3
+#: The cost of an outlet at a junction, as a multiple of that at a free end. With more, a stream whose mouth it shares
+#: with another is turned round.
+_JUNCTION_COST = 1.2
+
+#: Returns the heights (k,) of the ground at places (k, 2), and their standard errors (k,).
+Ground = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -37,10 +46,11 @@ class Network:
     count: int
 
 
-def bridge_gaps(lines: Lines, distance: float) -> Lines:
+def bridge_gaps(lines: Lines, distance: float, ground: Ground) -> Lines:
     """Return `lines` and a straight bridge from each free end to the nearest other line within `distance`.
 
     The lines must have a vertex at least every `distance`. A bridge has the origin of the line whose end it continues.
+    None is made across a divide of the `ground`, as between two streams that rise on the same hill.
     """
     xy, tips = lines.xyz[:, :2], np.concatenate([lines.first, lines.last])
     inward, vertex = np.repeat([1, -1], len(lines)), _vertex_numbers(lines)
@@ -62,8 +72,22 @@ def bridge_gaps(lines: Lines, distance: float) -> Lines:
 
     pairs = np.column_stack([tips, partner])[partner >= 0]
     pairs = pairs[np.unique(np.sort(pairs, axis=1), axis=0, return_index=True)[1]]
+    towards_middle = np.zeros(len(xy), int)
+    towards_middle[tips] = inward * np.minimum(_LOOK_BACK, lines.sizes[lines.line[tips]] - 1)
+    pairs = pairs[~_crosses_divide(xy[pairs], xy[pairs + towards_middle[pairs]], ground)]
     bridges = Lines.of_sizes(lines.xyz[pairs.ravel()], np.full(len(pairs), 2), lines.origins[lines.line[pairs[:, 0]]])
     return Lines.concatenate([lines, bridges])
+
+
+def _crosses_divide(ends: np.ndarray, behind: np.ndarray, ground: Ground) -> np.ndarray:
+    """Return whether the `ground` between the `ends` (k, 2, 2) of each gap is clearly higher than at both of the places
+    `behind` (k, 2, 2) them on their lines.
+    """
+    if not len(ends):
+        return np.zeros(0, bool)
+    between = ends[:, :1] + np.linspace(0, 1, 5)[:, None] * np.diff(ends, axis=1)
+    z, error = (values.reshape(len(ends), -1) for values in ground(np.hstack([behind, between]).reshape(-1, 2)))
+    return (z - error)[:, 2:].max(axis=1) > z[:, :2].max(axis=1)
 
 
 def split_at_junctions(lines: Lines, lake: np.ndarray) -> tuple[Network, np.ndarray]:
@@ -109,7 +133,7 @@ def directed(network: Network, z: np.ndarray, outlet_costs: np.ndarray) -> tuple
     np.minimum.at(cost, nodes, outlet_costs[ends])
     part = connected_components(coo_matrix((np.ones(len(nodes)), nodes.T), (network.count,) * 2), directed=False)[1]
     # Water leaves by a free end more readily than by a junction, whose heights are no better known.
-    threshold = height + cost * np.where(np.bincount(nodes.ravel()) == 1, 1, 2)
+    threshold = height + cost * np.where(np.bincount(nodes.ravel()) == 1, 1, _JUNCTION_COST)
     by_part = np.lexsort((threshold, part))
     outlets = by_part[np.diff(part[by_part], prepend=-1) != 0]
     threshold[outlets] = height[outlets]

@@ -53,11 +53,26 @@ def test_a_lake_joins_the_streams_that_end_at_it():
 
 def test_gaps_are_bridged_to_a_near_line_or_a_facing_end():
     lines = lines_of([(0, 0), (10, 0)], [(5, 1.5), (5, 9)], [(15, 0), (20, 0)], [(20, 5), (12, 5)])
-    bridges = bridge_gaps(lines, 2.0).xyz[len(lines.xyz) :, :2].reshape(-1, 2, 2)
+    bridges = (
+        bridge_gaps(lines, 2.0, lambda xy: (-0.1 * xy[:, 0], 0 * xy[:, 0])).xyz[len(lines.xyz) :, :2].reshape(-1, 2, 2)
+    )
     assert {frozenset(map(tuple, ends)) for ends in bridges.tolist()} == {
         frozenset({(5, 1.5), (5, 0)}),
         frozenset({(10, 0), (15, 0)}),
     }
+
+
+def test_two_streams_that_rise_on_one_hill_are_not_joined():
+    lines = lines_of([(0, 0), (10, 0)], [(15, 0), (25, 0)])
+    bridged = bridge_gaps(lines, 2.0, lambda xy: (-abs(xy[:, 0] - 12.5), np.full(len(xy), 0.5)))
+    assert len(bridged) == 2
+
+
+def test_streams_that_share_a_mouth_run_to_it():
+    lines = lines_of([(0, 0), (-10, 10)], [(10, 10), (0, 0)])
+    network, rows = split_at_junctions(lines, np.full(len(lines.xyz), -1))
+    reaches = directed(network, lines.xyz[rows, 1], np.full(len(rows), 20.0))[0].reaches
+    assert reaches.xyz[reaches.last, :2].tolist() == [[0, 0], [0, 0]]
 
 
 def test_a_culvert_takes_out_the_embankment_and_not_the_valley_above_it():
