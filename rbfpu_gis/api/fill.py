@@ -184,7 +184,7 @@ def run_fill(raster: Any, inputs: Any, output: Any, request: Request, feedback: 
         crs, settings = dem.crs and dem.crs.proj, _settings(fill, options, name_of)
         records = [input_record(as_input(raster), dem.name), *input_records(sources, options)]
         tags = provenance_tags(SOFTWARE, [dem.name, *map(name_of, sources)], settings, records) | dict(dem.tags)
-        rasters = Rasters(plan.grid, crs, paths | arrays, tags, options.run.threads, plan.dtype, dem.unit)
+        rasters = Rasters(plan.grid, crs, paths | arrays, tags, options.run.threads, plan.dtype, dem.unit, dem.storage)
         count, least, greatest = rasters.write(plan.tiles(feedback.part(PLANNED, FILLED)), feedback)
         figures: dict[str, Any] = {"cells_with_height": count, "cells_filled": count - plan.summary["cells_kept"]}
         figures |= {"z_min": least, "z_max": greatest}

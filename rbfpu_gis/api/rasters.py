@@ -15,7 +15,7 @@ import numpy as np
 from ..core.dem.contour_lines import trace_contours
 from ..core.dem.derivatives import DERIVATIVES, ReadHeights, derived_tiles
 from ..core.dem.hillshade import CellSize
-from ..core.dem.raster_format import BAND_TITLES
+from ..core.dem.raster_format import BAND_TITLES, USUAL_STORAGE, Storage
 from ..core.geometry.grid import Grid, Tile, Window
 from ..core.runtime.feedback import Feedback
 
@@ -37,6 +37,7 @@ class Rasters:
     threads: int | None = None
     dtype: str = "float32"
     unit: str = ""
+    storage: Storage = USUAL_STORAGE
 
     def write(self, tiles: Iterable[Tile], feedback: Feedback) -> tuple[int, float, float]:
         """Store the tiles, and return the number of cells with a height, the lowest and the highest."""
@@ -109,6 +110,7 @@ class Rasters:
             self.tags,
             dtype=dtype,
             unit=self.unit if flag in ("--output", "--uncertainty") else "",
+            storage=self.storage,
             threads=self.threads,
             feedback=feedback,
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,28 +39,47 @@ _NODATA_MARGIN = 0.01
 _OVERVIEWS_FROM = 2048
 
 
-def creation_options(grid: Grid, dtype: str = "float32") -> dict[str, str | int]:
-    """Return the options of GDAL's GTiff driver for a tiled, compressed raster of `grid`."""
+@dataclass(frozen=True)
+class Storage:
+    """Whether a large raster is compressed, and whether it has overviews. A small one is compressed, and has none."""
+
+    is_compressed: bool = True
+    has_overviews: bool = True
+
+
+#: How a raster is stored, unless it is a copy of one that is stored otherwise.
+USUAL_STORAGE = Storage()
+
+
+def creation_options(grid: Grid, dtype: str = "float32", storage: Storage = USUAL_STORAGE) -> dict[str, str | int]:
+    """Return the options of GDAL's GTiff driver for a tiled raster of `grid`."""
     side = min(TILE, 16 * math.ceil(max(grid.cols, grid.rows) / 16))  # TIFF requires a multiple of 16
+    compression: dict[str, str | int] = {
+        "compress": "deflate",
+        "zlevel": DEFLATE_LEVEL,
+        "predictor": 3 if dtype.startswith("float") else 2,  # TIFF's differencing for floats, or for integers
+    }
     return {
         "tiled": "yes",
         "blockxsize": side,
         "blockysize": side,
-        "compress": "deflate",
-        "zlevel": DEFLATE_LEVEL,
-        "predictor": 3 if dtype.startswith("float") else 2,  # TIFF's differencing for floats, or for integers
+        **(compression if storage.is_compressed or max(grid.cols, grid.rows) <= _OVERVIEWS_FROM else {}),
         "bigtiff": "yes" if grid.cols * grid.rows * np.dtype(dtype).itemsize >= BIGTIFF_FROM else "no",
     }
 
 
-def overview_factors(grid: Grid) -> list[int]:
+def overview_factors(grid: Grid, storage: Storage = USUAL_STORAGE) -> list[int]:
     """Return the overviews' reduction factors: 2, 4, 8 and so on until one tile holds the raster, or none at all."""
     side = max(grid.cols, grid.rows)
-    return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)] if side > _OVERVIEWS_FROM else []
+    if side <= _OVERVIEWS_FROM or not storage.has_overviews:
+        return []
+    return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)]
 
 
 def with_nodata(heights: np.ndarray, dtype: str = "float32") -> np.ndarray:
     """Return `heights` as the file stores them: as `dtype`, with `NODATA` in place of NaN."""
+    if heights.min(initial=np.inf) > NODATA + 1 and heights.max(initial=0) < np.inf:  # Both fail if there is a NaN.
+        return heights.astype(dtype, copy=False)
     cells = np.where(np.abs(heights - NODATA) < _NODATA_MARGIN, NODATA + _NODATA_MARGIN, heights)
     return np.where(np.isfinite(cells), cells, NODATA).astype(dtype, copy=False)
 

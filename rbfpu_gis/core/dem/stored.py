@@ -19,6 +19,7 @@ from ..runtime.messages import Mention, Message
 from ..runtime.notices import Notice
 from .derivatives import ReadHeights, z_factor_of
 from .hillshade import CellSize
+from .raster_format import USUAL_STORAGE, Storage
 
 #: Values that stand for nodata in many DEMs, and that are taken so even where the raster does not declare them.
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
@@ -96,6 +97,8 @@ class StoredDem:
         Stored values that the user says are nodata, besides that which the raster declares.
     tags
         The raster's tags that a copy of it must keep.
+    storage
+        How the raster is stored, and so how a copy of it is.
     undeclared
         The values that were met and taken for nodata, though the raster does not declare them.
     """
@@ -110,6 +113,7 @@ class StoredDem:
     scaling: tuple[float, float] = (1.0, 0.0)
     nodata: Sequence[float] = ()
     tags: Mapping[str, str] = field(default_factory=dict)
+    storage: Storage = USUAL_STORAGE
     undeclared: set[float] = field(default_factory=set)
 
     @property

@@ -13,8 +13,8 @@ from .grain import halve
 
 #: The depths, in cells, at which the roughness over blocks of 1, 2, 4 and 8 cells gives the error.
 _DEPTHS = np.array([1.0, 2.0, 4.0, 8.0])
-#: The error at each of those depths, over that roughness. They make 95% of errors lie within 1.96 standard errors.
-_FACTORS = np.array([0.7, 0.7, 0.7, 0.7])
+#: The error at those depths, over that roughness. It puts about 95% of true heights within 1.96 standard errors.
+_FACTOR = 0.7
 #: The power of the depth by which the error grows beyond the last of them, and at scales that no ground shows.
 _GROWTH = 0.7
 #: The standard deviations, in blocks, of the weights that average the roughness. Less is more local, and noisier.
@@ -32,7 +32,7 @@ def standard_errors(z: np.ndarray, cells: np.ndarray, depths: np.ndarray) -> np.
             z = halve(_even(z, np.nan)) / 4
         roughness = _roughness(z, spread)
         if roughness is not None:
-            errors[level] = _FACTORS[level] * _read(roughness, position, 2**level)
+            errors[level] = _FACTOR * _read(roughness, position, 2**level)
         elif level:
             errors[level] = errors[level - 1] * (_DEPTHS[level] / _DEPTHS[level - 1]) ** _GROWTH
         elif is_known.any():  # The known cells are scattered, so only their variation tells.

@@ -1,15 +1,15 @@
 """Fills the voids of a raster of any size, one block at a time.
 
 A *group* is a void together with those so near that their equations are coupled (see `spline`). A small group is
-solved whole, by the block that holds the north-west corner of its bounding box. A large one takes the heights deep
-inside it from a filled `overview`. Its cells nearer to the rim are solved in overlapping square *patches*, which are
-blended by a partition of unity. The patches lie on one lattice for the whole raster, so blocks meet without seams.
+solved whole, by the block that holds the north-west corner of its bounding box. A large one is solved in
+`patches`, each block doing its own part.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -20,19 +20,16 @@ from ..geometry.grid import TILE, Grid, Tile, Window
 from ..runtime.feedback import Feedback
 from ..runtime.parallel import ordered_map, thread_count
 from .errors import standard_errors
-from .grain import CONTEXT, Grain, halve
+from .grain import CONTEXT, Grain
 from .overview import FACTOR, Overview, reduced, without_partial_blocks
-from .runs import Runs
+from .patches import DEEP, PATCH_SIDE, fill_in_patches
+from .runs import Runs, sharing
 from .spline import REACH, solve
 
 #: The side of a block, in cells. Larger blocks repeat less work along their edges, and take more memory.
 BLOCK_SIDE = 2 * TILE
 #: The most cells, and the longest side, of a small group. The time for each cell grows with the area.
-_SMALL_AREA, _SMALL_SIDE = 10_000, 256
-#: The depth, in cells, from which a large group takes its heights from the overview. More is slower, and no truer.
-_DEEP = 16
-#: The distance between patches, and the width of their overlap, in cells. A wider overlap is slower, and blends softer.
-_PATCH_STEP, _PATCH_OVERLAP = 48, 24
+_SMALL_AREA, _SMALL_SIDE = 20_000, 512
 #: The most times that small groups are solved. Each time, the grain is taken from the last fill, which carries valleys
 #: and ridges further in.
 _PASSES = 3
@@ -40,6 +37,8 @@ _PASSES = 3
 _PASS_BUDGET = 3_000_000
 #: The greatest depth, in cells, that is measured exactly for the limit on distance. The overview gives greater ones.
 _EXACT_DEPTH = 512
+#: Windows start and end on multiples of so many cells, so that all average the same blocks of cells.
+_ALIGNMENT = 8
 #: The most threads. Each holds a few blocks, and more would only wait for the raster to be read and written.
 _MOST_THREADS = 6
 #: The number of cells that are read at once. A file that is stored in strips is decoded once for so many.
@@ -48,14 +47,17 @@ _SPAN_CELLS = 12 * BLOCK_SIDE**2
 
 @dataclass(frozen=True)
 class _Block:
-    """The work for a `core`: the heights `z` at the wider `window`, and the `small` runs in their `groups`."""
+    """The work for a `core`: the heights `z` at the wider `window`, and the `small` runs in their `groups`.
+
+    `large` is the part of the window that is needed for the large groups, if the core has any.
+    """
 
     core: Window
     window: Window
     z: np.ndarray
     small: Runs
     groups: np.ndarray
-    has_large: bool
+    large: Window | None
 
 
 def spans(rows: int, cols: int) -> Iterator[Window]:
@@ -89,9 +91,7 @@ class Filler:
         groups = voids.components(REACH)
         count = int(groups.max(initial=-1)) + 1
         top, left = (_extreme(np.minimum, at, groups, count) for at in (voids.rows, voids.first_cols))
-        bottom, right = (
-            _extreme(np.maximum, at, groups, count) for at in (voids.rows + 1, voids.first_cols + voids.lengths)
-        )
+        bottom, right = (_extreme(np.maximum, at, groups, count) for at in (voids.rows + 1, voids.stop_cols))
         is_small = (np.bincount(groups, voids.lengths, count) <= _SMALL_AREA) & (
             np.maximum(bottom - top, right - left) <= _SMALL_SIDE
         )
@@ -109,12 +109,13 @@ class Filler:
             feedback = feedback.part(0.2, 1)
         waiting: dict[int, list[np.ndarray]] = {}
         done = 0
-        for core, z, filled in ordered_map(lambda block: self._fill(block, feedback), self._blocks(), self._threads):
+        for core, z, sigma, filled in ordered_map(
+            partial(self._fill, feedback=feedback), self._blocks(), self._threads
+        ):
             # A small group may reach into later blocks, but never into earlier ones.
             numbers = self._number(*filled[:2].astype(np.int64))
             for number in np.flatnonzero(np.bincount(numbers)).tolist():
                 waiting.setdefault(number, []).append(filled[:, numbers == number])
-            sigma = (z * 0).astype(np.float32) if self._with_std else None
             for rows, cols, heights, errors in waiting.pop(int(self._number(core.row, core.col)), ()):
                 at = rows.astype(np.int64) - core.row, cols.astype(np.int64) - core.col
                 z[at] = heights
@@ -142,7 +143,12 @@ class Filler:
             distances = ndimage.distance_transform_edt(np.isnan(z), self._cell_sides).astype(np.float32)
             self._overviews["distance"] = Overview(FACTOR * distances)
         known = without_partial_blocks(z, is_whole)
-        voids = Runs.of(np.isnan(known), Window(0, 0, *shape))
+        # Only the voids of the overview that hold large groups or lie within its spline's reach of them are filled.
+        voids, large = Runs.of(np.isnan(known), Window(0, 0, *shape)), self._large
+        under = Runs.of_cells(large.rows // FACTOR, large.first_cols // FACTOR, -(-large.stop_cols // FACTOR))
+        is_needed = ndimage.maximum_filter(under.mask(Window(0, 0, *shape)), 5) & np.isnan(known)
+        needed = Runs.of(is_needed, Window(0, 0, *shape))
+        voids = voids[sharing(voids.components(), voids.find(needed.rows, needed.first_cols))]
         filler = Filler(lambda at: known[at.slices], shape, voids, with_std=self._with_std, threads=self._threads)
         sigma = np.empty(shape if self._with_std else (0, 0), np.float32)
         for tile in filler.tiles(feedback.part(0.3, 1)):
@@ -159,106 +165,74 @@ class Filler:
             work = [self._work(core) for core in neighbours]
             span = _around([window for _, window, *_ in work], 0).common(Window(0, 0, rows, cols))
             heights = self._read(span)
-            for core, window, small, groups, has_large in work:
+            for core, window, small, groups, large in work:
                 z, inside = np.full((window.rows, window.cols), np.nan, heights.dtype), window.common(span)
                 z[inside.within(window)] = heights[inside.within(span)]
-                yield _Block(core, window, z, small, groups, has_large)
+                yield _Block(core, window, z, small, groups, large)
 
-    def _work(self, core: Window) -> tuple[Window, Window, Runs, np.ndarray, bool]:
+    def _work(self, core: Window) -> tuple[Window, Window, Runs, np.ndarray, Window | None]:
         """Return a block's fields, but for its heights."""
         number = np.int32(self._number(core.row, core.col))
-        own = slice(np.searchsorted(self._owners, number), np.searchsorted(self._owners, number, "right"))
-        small, has_large, needed = self._small[own], bool(len(self._large.meeting(core))), [core]
+        own = np.arange(np.searchsorted(self._owners, number), np.searchsorted(self._owners, number, "right"))
+        own = own[np.argsort(self._groups[own], kind="stable")]  # The solver would take longer to sort the cells.
+        small, large, needed = self._small[own], None, [core]
         if len(small):
-            top, left = int(small.rows.min()), int(small.first_cols.min())
-            size = int(small.rows.max()) + 1 - top, int((small.first_cols + small.lengths).max()) - left
-            needed.append(_around([Window(top, left, *size)], CONTEXT + REACH))
-        if has_large:
+            needed.append(_around([small.window], CONTEXT + REACH))
+        if len(self._large.meeting(core)):
+            near = _around([core], PATCH_SIDE)
             reach = min((self._max_distance or 0) / min(self._cell_sides), _EXACT_DEPTH)
-            needed.append(_around([core], max(_PATCH_STEP + _PATCH_OVERLAP + CONTEXT + REACH, int(reach) + 1)))
-        return core, _around(needed, 0, multiple=8), small, self._groups[own], has_large
+            large = _around([self._large[self._large.meeting(near)].window.common(near)], CONTEXT + REACH, _ALIGNMENT)
+            needed += [large, _around([large.common(core)], int(reach) + 1)]
+        return core, _around(needed, 0, _ALIGNMENT), small, self._groups[own], large
 
-    def _fill(self, block: _Block, feedback: Feedback) -> tuple[Window, np.ndarray, np.ndarray]:
-        """Return a block's core, its known heights, and the row, column, height and error (4, n) of filled cells."""
-        z, window = block.z, block.window
-        known = z[block.core.within(window)].copy()
+    def _fill(self, block: _Block, feedback: Feedback) -> tuple[Window, np.ndarray, np.ndarray | None, np.ndarray]:
+        """Return a block's core with its heights and errors, and the cells of its small groups, which are not in them.
+
+        Those come as their rows, columns, heights and errors (4, n).
+        """
+        z, window, core = block.z, block.window, block.core.within(block.window)
         rows, cols = block.small.cells()
-        cells = (rows - window.row) * window.cols + cols - window.col
-        is_empty = np.isnan(z.take(cells))  # Other data may have given a height to a cell of a void.
-        cells, groups = cells[is_empty], np.repeat(block.groups, block.small.lengths)[is_empty]
-        if not len(cells) and not block.has_large:
-            return block.core, known, np.empty((4, 0))
-        grain, heights = Grain(z), np.empty(0)
-        for done in range(self._passes if len(cells) else 0):
-            if done:
-                filled = z.copy()
-                filled.put(cells, heights)
-            heights = solve(z, cells, groups, Grain(filled, is_filled=True) if done else grain, feedback)
-        small_count = len(cells)
-        if block.has_large:
-            more_cells, more_heights = self._fill_large(block, grain, feedback)
-            cells, heights = np.append(cells, more_cells), np.append(heights, more_heights)
-        errors = np.zeros(len(cells))
-        if self._with_std:
-            depths = np.minimum(_distances(z, cells, (1.0, 1.0)), _SMALL_SIDE)
-            errors = standard_errors(z, cells, depths)
-            if block.has_large:
-                large = slice(small_count, None)
-                share = np.clip(depths[large] / _DEEP - 0.5, 0, 1)
-                coarse = self._overviews["sigma"].read(window).take(cells[large]).clip(0)
-                errors[large] = np.where(coarse > 0, errors[large] * (1 - share) + coarse * share, errors[large])
-        rows, cols = np.divmod(cells, window.cols)
-        result = np.array([rows + window.row, cols + window.col, heights, errors], float)
-        if self._max_distance is not None:
-            distances = _distances(z, cells, self._cell_sides)
-            if "distance" in self._overviews:
-                coarse = self._overviews["distance"].read(window).take(cells)
-                distances = np.where(distances > _EXACT_DEPTH * min(self._cell_sides), coarse, distances)
-            result = result[:, distances <= self._max_distance * (1 + 1e-9)]
-        return block.core, known, result
+        small = (rows - window.row) * window.cols + cols - window.col
+        is_empty = np.isnan(z.take(small))  # Other data may have given a height to a cell of a void.
+        small, groups = small[is_empty], np.repeat(block.groups, block.small.lengths)[is_empty]
+        filled, large = z.copy(), np.empty(0, np.int64)
+        for done in range(self._passes if len(small) else 0):
+            filled.put(small, solve(z, small, groups, Grain(filled, is_filled=done > 0), feedback))
+        if block.large is not None:
+            part = block.large.within(window)
+            is_large, is_own = self._large.mask(window) & np.isnan(z), np.zeros(z.shape, bool)
+            overview = self._overviews["z"].read(block.large)
+            heights = fill_in_patches(z[part], is_large[part], overview, block.large, block.core, feedback)
+            is_own[core] = is_large[core]
+            np.copyto(filled[part], heights, where=is_own[part])
+            large = np.flatnonzero(is_own)
+        cells = np.append(small, large)
+        if self._max_distance is not None and len(cells):
+            filled.put(cells[self._distances(block, cells) > self._max_distance * (1 + 1e-9)], np.nan)
+        sigma = (z * 0).astype(np.float32) if self._with_std else None
+        if sigma is not None and len(cells):
+            sigma.put(cells, self._errors(block, cells, len(small)))
+        errors = np.zeros(len(small)) if sigma is None else sigma.take(small)
+        sparse = np.array([rows[is_empty], cols[is_empty], filled.take(small), errors], float)
+        return block.core, filled[core].copy(), None if sigma is None else sigma[core].copy(), sparse
 
-    def _fill_large(self, block: _Block, grain: Grain, feedback: Feedback) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cells of large groups in a block's core, as flat indices into its window, and their heights."""
-        window, is_known = block.window, ~np.isnan(block.z)
-        is_large = self._large.mask(window) & ~is_known
-        guided = np.where(is_large, self._overviews["z"].read(window), block.z)
-        rows, cols = np.nonzero(is_large & _is_shallow(is_known))
-        heights = guided.copy()
-        core = block.core
-        # Patches that are two steps apart do not overlap, so four calls solve them all.
-        for odd_row, odd_col in np.ndindex(2, 2):
-            patch_rows, down = _patches(window.row, window.rows, core.row, core.rows, odd_row)
-            patch_cols, across = _patches(window.col, window.cols, core.col, core.cols, odd_col)
-            weights = down[rows] * across[cols]
-            own = np.flatnonzero(weights)
-            if len(own):
-                cells, groups = rows[own] * window.cols + cols[own], patch_rows[rows[own]] << 20 | patch_cols[cols[own]]
-                change = solve(guided, cells, groups, grain, feedback) - guided.take(cells)
-                heights.ravel()[cells] += weights[own] * change
-        wanted = np.zeros_like(is_large)
-        wanted[core.within(window)] = is_large[core.within(window)]
-        cells = np.flatnonzero(wanted)
-        return cells, heights.take(cells)
+    def _errors(self, block: _Block, cells: np.ndarray, small_count: int) -> np.ndarray:
+        """Return the standard errors of a block's `cells`, of which the first `small_count` are in small groups."""
+        depths = np.minimum(_distances(block.z, cells, (1.0, 1.0)), _SMALL_SIDE)
+        errors, large = standard_errors(block.z, cells, depths), slice(small_count, None)
+        if block.large is not None:
+            coarse = self._overviews["sigma"].read(block.window).take(cells[large])
+            share = np.clip(depths[large] / DEEP - 0.5, 0, 1) * (coarse > 0)
+            errors[large] += share * (np.nan_to_num(coarse) - errors[large])
+        return errors
 
-
-def _patches(start: int, count: int, core_start: int, core_count: int, odd: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the number of the `odd` or even patch that holds each of `count` cells along one axis, and its weight.
-
-    The weight is zero between those patches, and in any that does not meet the core.
-    """
-    side = _PATCH_STEP + _PATCH_OVERLAP
-    at = np.arange(start, start + count, dtype=np.int64)
-    number, offset = np.divmod(at + (2 - odd) * _PATCH_STEP, 2 * _PATCH_STEP)
-    t = np.clip(np.minimum(offset + 0.5, side - offset - 0.5) / _PATCH_OVERLAP, 0, 1)
-    meets = (at - offset < core_start + core_count) & (at - offset + side > core_start)
-    return number - number[0], t**3 * (10 - 15 * t + 6 * t**2) * meets
-
-
-def _is_shallow(is_known: np.ndarray) -> np.ndarray:
-    """Return which cells lie within about `_DEEP` of a known one. It is measured between blocks, which is quicker."""
-    blocks = halve(halve(is_known))  # The sum of booleans is their "or".
-    is_near = ndimage.distance_transform_edt(~blocks) <= _DEEP / FACTOR if blocks.any() else blocks
-    return is_near.repeat(FACTOR, 0).repeat(FACTOR, 1)
+    def _distances(self, block: _Block, cells: np.ndarray) -> np.ndarray:
+        """Return the distance of a block's `cells` from the nearest known cell, in the unit of the cells' sides."""
+        distances = _distances(block.z, cells, self._cell_sides)
+        if "distance" not in self._overviews:
+            return distances
+        coarse = self._overviews["distance"].read(block.window).take(cells)
+        return np.where(distances > _EXACT_DEPTH * min(self._cell_sides), coarse, distances)
 
 
 def _distances(z: np.ndarray, cells: np.ndarray, cell_sides: tuple[float, float]) -> np.ndarray:

@@ -66,6 +66,16 @@ class Runs:
         return self.starts % _STRIDE
 
     @property
+    def stop_cols(self) -> np.ndarray:
+        return self.stops % _STRIDE
+
+    @property
+    def window(self) -> Window:
+        """The bounding box of the runs, of which there must be at least one."""
+        row, col = int(self.rows.min()), int(self.first_cols.min())
+        return Window(row, col, int(self.rows.max()) + 1 - row, int(self.stop_cols.max()) - col)
+
+    @property
     def lengths(self) -> np.ndarray:
         return self.stops - self.starts
 
@@ -103,7 +113,7 @@ class Runs:
 
     def on_edge(self, rows: int, cols: int) -> np.ndarray:
         """Return which runs touch the edge of a raster of this size."""
-        return (self.rows == 0) | (self.rows == rows - 1) | (self.first_cols == 0) | (self.stops % _STRIDE == cols)
+        return (self.rows == 0) | (self.rows == rows - 1) | (self.first_cols == 0) | (self.stop_cols == cols)
 
     def components(self, reach: int = 0) -> np.ndarray:
         """Return a label from 0 upwards for each run, which is the same for runs that are connected.

@@ -17,6 +17,7 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..runtime.feedback import Feedback
 from .banded import solve_banded
@@ -25,14 +26,14 @@ from .grain import ENTRIES, Grain
 #: The most rows or columns by which two cells in one equation are apart.
 REACH = 3
 #: The weight of changes in curvature, in square cells. More suits smooth DEMs, and amplifies noise at the rim.
-_CONTINUITY = 1.0
+_CONTINUITY = 0.7
 #: The tension, as a multiple of the squared curvature over the squared slope around a group. That ratio is small
 #: where slopes run far, and zero on a plane.
-_TENSION = 0.1
+_TENSION = 0.2
 #: The least and the greatest tension. The least keeps every system solvable; more than the greatest would crease rims.
 _TENSION_RANGE = (1e-7, 0.05)
 #: The number of cells whose groups are solved in one call, at about which the arrays still fit the processor's cache.
-_CHUNK = 3000
+_CHUNK = 1500
 
 
 def solve(z: np.ndarray, cells: np.ndarray, groups: np.ndarray, grain: Grain, feedback: Feedback) -> np.ndarray:
@@ -42,71 +43,77 @@ def solve(z: np.ndarray, cells: np.ndarray, groups: np.ndarray, grain: Grain, fe
     inside the array, and each must be connected to a known cell.
     """
     width = z.shape[1]
-    order, groups, bands = _banded_order(*np.divmod(cells, width), groups)
+    order, groups, kinds = _banded_order(*np.divmod(cells, width), groups)
     cells = cells[order]
     number = np.full(z.size, -1, np.int32)
     number[cells] = np.arange(len(cells))
-    is_unknown = (number >= 0).reshape(z.shape)
+    is_unknown, is_empty = (number >= 0).reshape(z.shape), np.isnan(z)
+    is_absent = is_empty & ~is_unknown
+    known = z.flatten()
+    known[is_empty.ravel()] = known[cells] = 0
 
     # A site is a cell whose terms hold an unknown cell. They span one cell before it and two after, along both axes.
     sites = np.flatnonzero(_near(is_unknown))
     stiffness, relief = grain.at(sites)
-    stiffness[_near(np.isnan(z) & ~is_unknown).ravel()[sites]] = 0
+    stiffness[_near(is_absent).ravel().take(sites)] = 0
     site_number = np.empty(z.size, np.int32)
     site_number[sites] = np.arange(len(sites))
-    bending, slope = (np.bincount(groups, column) for column in relief.take(site_number[cells], axis=0).T)
+    four_sites = sliding_window_view(stiffness.ravel(), 4 * len(ENTRIES))[:: len(ENTRIES)]
+    bending, slope = (np.bincount(groups, column.take(site_number.take(cells))) for column in relief)
     tension = np.clip(_TENSION * bending / np.maximum(slope, 1e-30), *_TENSION_RANGE)[groups]
 
-    site_offsets, offsets, table = _stencil()
-    sides, centre = np.flatnonzero(np.abs(offsets).sum(axis=1) == 1), len(offsets) // 2
     heights = np.empty(len(cells))
-    for start, stop in pairwise(_chunks(groups, bands)):
+    for start, stop in pairwise(_chunks(groups, kinds)):
         feedback.check()
-        own, count = cells[start:stop, None], stop - start
-        weights = stiffness.take(site_number.take(own + site_offsets @ (width, 1)), axis=0).reshape(count, -1) @ table
-        neighbours = own + offsets @ (width, 1)
-        known, others = z.take(neighbours).astype(float), number.take(neighbours)
-        is_known = (others < 0) & ~np.isnan(known)
-        pulls = tension[start:stop, None] * (is_known[:, sides] | (others[:, sides] >= 0))
-        weights[:, sides] -= pulls
-        weights[:, centre] += pulls.sum(axis=1)
+        own, count = cells[start:stop], stop - start
+        offsets, sides, table = _stencil(by_columns=bool(kinds[groups[start]] < 0))
+        first_sites = site_number.take(own[:, None] + (np.arange(-2, 2) * width - 2))
+        weights = table @ four_sites[first_sites].reshape(count, -1).T
+        neighbours, centre = (offsets @ (width, 1))[:, None] + own, len(offsets) // 2
+        pulls = tension[start:stop] * ~is_absent.ravel().take(neighbours[sides])
+        weights[sides] -= pulls
+        weights[centre] += pulls.sum(axis=0)
+        rhs = -np.einsum("ij,ij->j", weights, known.take(neighbours))
 
-        # Heights are taken from each group's mean, which keeps their digits.
-        known, group = np.where(is_known, known, 0), groups[start:stop] - groups[start]
-        datum = (np.bincount(group, known.sum(axis=1)) / np.bincount(group, is_known.sum(axis=1)))[group]
-        rhs = np.einsum("ij,ij->i", weights, (datum[:, None] - known) * is_known)
-        below = others - np.arange(start, stop, dtype=np.int32)[:, None]
-        # Entries outside the lower triangle go to a spare slot at the end.
-        size = int(below.max()) + 1
+        # The later half of the offsets gives the lower triangle. Known cells' entries go to a spare slot at the end.
+        own = np.arange(count)
+        others = number.take(neighbours[centre:]) - np.int32(start)
+        size = int((others - others[0]).max()) + 1
         band = np.zeros(count * size + 1)
-        band[np.where(below >= 0, below + np.arange(count)[:, None] * size, -1)] = weights
-        heights[order[start:stop]] = solve_banded(band[:-1].reshape(count, size), rhs) + datum
+        band[np.where(others >= 0, others + own * (size - 1), -1)] = weights[centre:]
+        heights[order[start:stop]] = solve_banded(band[:-1].reshape(count, size), rhs)
     return heights
 
 
 def _banded_order(rows: np.ndarray, cols: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the order of the cells, their groups renumbered in that order, and each group's longest line of cells.
+    """Return the order of the cells, their groups renumbered in that order, and the kind of each group.
 
-    A group is taken row by row or column by column, whichever has the shorter lines and so the narrower band. Narrow
-    groups come first.
+    A group is taken row by row or column by column, whichever has the shorter lines and so the narrower band. Its kind
+    rises with the length of the longest line, and is negative for columns. Groups of one kind come together.
     """
-    groups = np.unique(groups, return_inverse=True)[1]
-    longest = np.zeros((2, groups.max() + 1), np.int64)
+    order = np.argsort(groups, kind="stable")
+    rows, cols, is_first = rows[order], cols[order], np.diff(groups[order], prepend=-1) != 0
+    starts, groups = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    longest = np.zeros((2, len(starts)))
     for axis, lines in enumerate((rows, cols)):
-        keys, counts = np.unique(groups.astype(np.int64) << 20 | lines, return_counts=True)
-        longest[axis] = np.maximum.reduceat(counts, np.flatnonzero(np.diff(keys >> 20, prepend=-1)))
-    by_rows, bands = (longest[0] <= longest[1])[groups], longest.min(axis=0)
-    groups = np.argsort(np.argsort(bands, kind="stable")).astype(np.int64)[groups]
+        first, last = np.minimum.reduceat(lines, starts), np.maximum.reduceat(lines, starts)
+        slots = np.cumsum(last - first + 1) - (
+            last - first + 1
+        )  # Each line of each group gets a slot to be counted in.
+        longest[axis] = np.maximum.reduceat(np.bincount((slots - first)[groups] + lines), slots)
+    kinds = np.floor(3 * np.log(longest + 4.0))
+    kinds = np.where(kinds[0] <= kinds[1], kinds[0], -kinds[1])
+    by_rows = (kinds > 0)[groups]
+    groups = np.argsort(np.argsort(kinds, kind="stable")).astype(np.int64)[groups]
     rows, cols = rows.astype(np.int64), cols.astype(np.int64)
-    order = np.argsort(groups << 40 | np.where(by_rows, rows << 20 | cols, cols << 20 | rows))
-    return order, groups[order], np.sort(bands)
+    again = np.argsort(groups << 40 | np.where(by_rows, rows << 20 | cols, cols << 20 | rows), kind="stable")
+    return order[again], groups[again], np.sort(kinds)
 
 
-def _chunks(groups: np.ndarray, bands: np.ndarray) -> list[int]:
-    """Return the borders of runs of whole groups that have about `_CHUNK` cells at most, and bands of similar width."""
+def _chunks(groups: np.ndarray, kinds: np.ndarray) -> list[int]:
+    """Return the borders of runs of whole groups that are of one kind, and have about `_CHUNK` cells at most."""
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    kinds = starts // _CHUNK + np.floor(3 * np.log(bands + 4))
-    return [*starts[np.diff(kinds, prepend=-1) != 0].tolist(), len(groups)]
+    return [*starts[np.diff(starts // _CHUNK + kinds, prepend=-np.inf) != 0].tolist(), len(groups)]
 
 
 def _near(mask: np.ndarray) -> np.ndarray:
@@ -121,11 +128,12 @@ def _near(mask: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _stencil() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _stencil(by_columns: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return what turns the stiffness around a cell into the coefficients of its equation.
 
-    These are the offsets (16, 2) of the sites that span the cell, the offsets (m, 2) of the cells in its equation, and
-    the matrix (16 * 6, m) from the sites' stiffnesses to those cells' coefficients.
+    These are the offsets (m, 2) of the cells in its equation, row by row or `by_columns`; which four of those
+    share a side with it; and the matrix (m, 16 * 6) that gives their coefficients from the stiffnesses of the 4 x 4
+    sites that span the cell, in reading order.
     """
     curvature = np.zeros((3, 4, 4))
     curvature[0, 1, :3] = curvature[2, :3, 1] = 1, -2, 1
@@ -138,6 +146,8 @@ def _stencil() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
                 table[row, col, entry, 3 - row : 7 - row, 3 - col : 7 - col] += sum(
                     term[i, row, col] * term[j] for term in terms
                 )
-    matrix = table.reshape(-1, 49)
-    used = matrix.any(axis=0)
-    return 1 - np.array(list(np.ndindex(4, 4))), np.array(list(np.ndindex(7, 7)))[used] - 3, matrix[:, used]
+    offsets = np.array(list(np.ndindex(7, 7)))[:, :: -1 if by_columns else 1]
+    matrix = table[::-1, ::-1, :, offsets[:, 0], offsets[:, 1]].reshape(-1, len(offsets)).T
+    used = matrix.any(axis=1)
+    offsets = offsets[used] - REACH
+    return offsets, np.flatnonzero(np.abs(offsets).sum(axis=1) == 1), matrix[used]

@@ -15,6 +15,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from ...core.dem.raster_format import Storage
 from ...core.dem.stored import StoredDem, require_heights
 from ...core.geometry.grid import Window
 from ...core.runtime.errors import InputError, OptionError
@@ -91,6 +92,7 @@ def _as_dem(raster: Any, nodata: Sequence[float]) -> StoredDem:
         (raster.scales[0], raster.offsets[0]),
         nodata,
         {key: value for key, value in raster.tags().items() if key == "AREA_OR_POINT"},
+        Storage(raster.driver != "GTiff" or raster.compression is not None, bool(raster.overviews(1))),
     )
 
 

@@ -21,7 +21,9 @@ from rasterio.windows import Window as Block
 from ...core.dem.raster_format import (
     DEFLATE_LEVEL,
     NODATA,
+    USUAL_STORAGE,
     BandStatistics,
+    Storage,
     creation_options,
     overview_factors,
     with_nodata,
@@ -70,6 +72,7 @@ def new_raster(
     *,
     dtype: str = "float32",
     unit: str = "",
+    storage: Storage = USUAL_STORAGE,
     threads: int | None = None,
     feedback: Feedback = SILENT,
 ) -> Iterator[Band]:
@@ -90,7 +93,7 @@ def new_raster(
                 nodata=NODATA if is_float else 0,
                 crs=_for_gdal(crs),
                 transform=rasterio.Affine.from_gdal(*grid.geotransform),
-                **creation_options(grid, dtype),
+                **creation_options(grid, dtype, storage),
             )
         try:
             raster.update_tags(**tags)
@@ -101,7 +104,7 @@ def new_raster(
             yield band
             with _failures(path):
                 raster.update_tags(1, **band.statistics.tags())
-                if factors := overview_factors(grid):
+                if factors := overview_factors(grid, storage):
                     raster.build_overviews(factors, Resampling.average)
         finally:
             with _failures(path):

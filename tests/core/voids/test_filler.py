@@ -30,6 +30,17 @@ def disc(side, row, col, radius):
     return np.hypot(*(np.indices((side, side)) - np.array([row, col])[:, None, None])) < radius
 
 
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(0, 1000))
+def test_patches_fill_any_voids_of_any_raster(rows, cols, seed):
+    rng = np.random.default_rng(seed)
+    noise = ndimage.gaussian_filter(rng.random((rows, cols)), 4 * rng.random())
+    voids, area = noise > np.quantile(noise, rng.random()), max(3, rows * cols // 6)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(filler, "_SMALL_AREA", area)
+        z, sigma = fill(np.full((rows, cols), 7.0), voids, with_std=True)
+    assert z == pytest.approx(7) and sigma == pytest.approx(0, abs=1e-6)
+
+
 @given(st.integers(0, 1000), st.floats(0.01, 0.8), st.floats(-3, 3), st.sampled_from([0.0, 4000.0]))
 def test_a_plane_is_restored_whatever_is_missing(seed, share, slope, height):
     rows, cols = np.indices((30, 37))
@@ -56,7 +67,7 @@ def test_a_valley_runs_on_through_a_void():
 
 def test_blocks_and_threads_leave_no_trace(monkeypatch):
     monkeypatch.setattr(filler, "_PASSES", 1)
-    truth, voids = rough_ground(300), disc(300, 130, 120, 75) | disc(300, 256, 250, 12)
+    truth, voids = rough_ground(300), disc(300, 130, 120, 85) | disc(300, 256, 250, 12)
     whole = fill(truth, voids, threads=1)[0]
     monkeypatch.setattr(filler, "BLOCK_SIDE", 128)
     assert fill(truth, voids, threads=3)[0] == pytest.approx(whole, abs=1e-5)
@@ -64,9 +75,9 @@ def test_blocks_and_threads_leave_no_trace(monkeypatch):
 
 def test_a_large_void_is_filled_about_as_if_it_were_solved_whole_and_has_no_rim(monkeypatch):
     truth, voids = rough_ground(256), disc(256, 128, 128, 62)
-    z = fill(truth, voids)[0]
-    monkeypatch.setattr(filler, "_SMALL_AREA", 10**6)
     whole = fill(truth, voids)[0]
+    monkeypatch.setattr(filler, "_SMALL_AREA", 1000)
+    z = fill(truth, voids)[0]
     assert not np.array_equal(z, whole) and np.std((z - truth)[voids]) < 1.15 * np.std((whole - truth)[voids])
     rim = ndimage.binary_dilation(voids) & ~ndimage.binary_erosion(voids)
     assert np.std(ndimage.laplace(z)[rim]) < np.std(ndimage.laplace(truth)[rim])
