@@ -15,6 +15,10 @@ from .grain import halve
 _DEPTHS = np.array([1.0, 2.0, 4.0, 8.0])
 #: The error at those depths, over that roughness. It puts about 95% of true heights within 1.96 standard errors.
 _FACTOR = 0.7
+#: The factors on the error of a cell that has five known neighbours, and of one that has all eight.
+_ENCLOSED = (0.6, 0.45)
+#: The share by which the error is greater on the raster's edge.
+_EXTRAPOLATED = 0.7
 #: The power of the depth by which the error grows beyond the last of them, and at scales that no ground shows.
 _GROWTH = 0.7
 #: The standard deviations, in blocks, of the weights that average the roughness. Less is more local, and noisier.
@@ -23,8 +27,11 @@ _SPREADS = (4.0, 3.0, 2.0, 1.5)
 _WIDER_WEIGHT = 0.02
 
 
-def standard_errors(z: np.ndarray, cells: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """Return the standard errors of the `cells` (n,), which are flat indices into the heights `z` (rows, cols)."""
+def standard_errors(z: np.ndarray, cells: np.ndarray, depths: np.ndarray, to_edge: np.ndarray) -> np.ndarray:
+    """Return the standard errors of the `cells` (n,), which are flat indices into the heights `z` (rows, cols).
+
+    `to_edge` is the distance of each from the raster's edge, in cells.
+    """
     position, errors = np.array(np.divmod(cells, z.shape[1])), np.zeros((len(_DEPTHS), len(cells)))
     is_known = ~np.isnan(z)
     for level, spread in enumerate(_SPREADS):
@@ -40,6 +47,10 @@ def standard_errors(z: np.ndarray, cells: np.ndarray, depths: np.ndarray) -> np.
     level = np.interp(np.log(depths), np.log(_DEPTHS), np.arange(len(_DEPTHS)))
     lower, each = np.minimum(level.astype(int), len(_DEPTHS) - 2), np.arange(len(cells))
     between = errors[lower, each] ** (lower + 1 - level) * errors[lower + 1, each] ** (level - lower)
+    # A cell with known neighbours on several sides is surer, and one with no known ground beyond it is less sure.
+    around = np.add.outer(np.array([-1, 0, 1]) * is_known.shape[1], (-1, 0, 1)).ravel()
+    between *= np.interp(sum(is_known.take(cells + step) for step in around), (0, 5, 8), (1.0, *_ENCLOSED))
+    between *= 1 + _EXTRAPOLATED * (depths / (depths + to_edge)) ** 2
     return between * np.maximum(depths / _DEPTHS[-1], 1) ** _GROWTH
 
 

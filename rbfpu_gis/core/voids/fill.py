@@ -27,6 +27,7 @@ from .filler import Filler, spans
 from .frame import CellFrame
 from .guides import Guided, guide
 from .runs import Runs, sharing
+from .spline import continuity_for, differences
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def plan_fill(
             )
         )
     share = 0.4 if layers or lakes else 1.0
-    empty, dtype = _scan(dem, feedback.part(0, share))
+    empty, dtype, continuity = _scan(dem, feedback.part(0, share))
     frame = CellFrame(dem, systems) if replaced or layers or lakes else None
     cut = frame.cells_in(replaced) if frame else Runs.none()
     missing = Runs.union([empty, cut]) if len(cut) else empty
@@ -117,6 +118,7 @@ def plan_fill(
         read,
         (dem.rows, dem.cols),
         voids,
+        continuity,
         with_std=options.output.uncertainty not in (None, False),
         max_distance=fill.max_distance,
         cell_sides=(height, width),
@@ -147,9 +149,9 @@ def plan_fill(
     return FillPlan(dem.cells, dtype, (*notices, *guided.notices), summary, filler, guided, left, cut)
 
 
-def _scan(dem: StoredDem, feedback: Feedback) -> tuple[Runs, str]:
-    """Return the cells that have no height, and the smallest type that holds all the others exactly."""
-    parts, dtype = [], "float32"
+def _scan(dem: StoredDem, feedback: Feedback) -> tuple[Runs, str, float]:
+    """Return the cells that have no height, the smallest type that holds the others exactly, and the continuity."""
+    parts, dtype, sums = [], "float32", np.zeros(2)
     for span in spans(dem.rows, dem.cols):
         feedback.report(span.row / dem.rows)
         z = dem.window(span)
@@ -157,7 +159,8 @@ def _scan(dem: StoredDem, feedback: Feedback) -> tuple[Runs, str]:
         if z.dtype != dtype and dtype == "float32" and not ((z == z.astype(np.float32)) | is_empty).all():
             dtype = "float64"
         parts.append(Runs.of(is_empty, span))
-    return Runs.union(parts), dtype
+        sums += differences(z)
+    return Runs.union(parts), dtype, continuity_for(sums)
 
 
 def _choose(dem: StoredDem, empty: Runs, missing: Runs, cut: Runs, extrapolate: bool) -> tuple[Runs, int, Runs]:

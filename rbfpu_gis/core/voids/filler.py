@@ -24,7 +24,7 @@ from .grain import CONTEXT, Grain
 from .overview import FACTOR, Overview, reduced, without_partial_blocks
 from .patches import DEEP, PATCH_SIDE, fill_in_patches
 from .runs import Runs, sharing
-from .spline import REACH, solve
+from .spline import REACH, continuity_for, differences, solve
 
 #: The side of a block, in cells. Larger blocks repeat less work along their edges, and take more memory.
 BLOCK_SIDE = 2 * TILE
@@ -71,7 +71,7 @@ class Filler:
     """Gives heights to the cells `voids` of the raster of `shape` (rows, cols) that `read` returns.
 
     Cells that are farther than `max_distance` from a known one stay empty. It is in the unit of `cell_sides`, which are
-    the height and the width of a cell.
+    the height and the width of a cell. `continuity` is that of the `spline`.
     """
 
     def __init__(
@@ -79,13 +79,14 @@ class Filler:
         read: ReadHeights,
         shape: tuple[int, int],
         voids: Runs,
+        continuity: float,
         *,
         with_std: bool = False,
         max_distance: float | None = None,
         cell_sides: tuple[float, float] = (1.0, 1.0),
         threads: int | None = None,
     ) -> None:
-        self._read, self._shape, self._with_std = read, shape, with_std
+        self._read, self._shape, self._continuity, self._with_std = read, shape, continuity, with_std
         self._max_distance, self._cell_sides = max_distance, cell_sides
         self._threads = min(thread_count(threads), _MOST_THREADS)
         groups = voids.components(REACH)
@@ -149,7 +150,14 @@ class Filler:
         is_needed = ndimage.maximum_filter(under.mask(Window(0, 0, *shape)), 5) & np.isnan(known)
         needed = Runs.of(is_needed, Window(0, 0, *shape))
         voids = voids[sharing(voids.components(), voids.find(needed.rows, needed.first_cols))]
-        filler = Filler(lambda at: known[at.slices], shape, voids, with_std=self._with_std, threads=self._threads)
+        filler = Filler(
+            lambda at: known[at.slices],
+            shape,
+            voids,
+            continuity_for(differences(known)),
+            with_std=self._with_std,
+            threads=self._threads,
+        )
         sigma = np.empty(shape if self._with_std else (0, 0), np.float32)
         for tile in filler.tiles(feedback.part(0.3, 1)):
             z[tile.window.slices] = tile.z
@@ -197,12 +205,14 @@ class Filler:
         small, groups = small[is_empty], np.repeat(block.groups, block.small.lengths)[is_empty]
         filled, large = z.copy(), np.empty(0, np.int64)
         for done in range(self._passes if len(small) else 0):
-            filled.put(small, solve(z, small, groups, Grain(filled, is_filled=done > 0), feedback))
+            filled.put(small, solve(z, small, groups, Grain(filled, is_filled=done > 0), self._continuity, feedback))
         if block.large is not None:
             part = block.large.within(window)
             is_large, is_own = self._large.mask(window) & np.isnan(z), np.zeros(z.shape, bool)
             overview = self._overviews["z"].read(block.large)
-            heights = fill_in_patches(z[part], is_large[part], overview, block.large, block.core, feedback)
+            heights = fill_in_patches(
+                z[part], is_large[part], overview, block.large, block.core, self._continuity, feedback
+            )
             is_own[core] = is_large[core]
             np.copyto(filled[part], heights, where=is_own[part])
             large = np.flatnonzero(is_own)
@@ -219,7 +229,9 @@ class Filler:
     def _errors(self, block: _Block, cells: np.ndarray, small_count: int) -> np.ndarray:
         """Return the standard errors of a block's `cells`, of which the first `small_count` are in small groups."""
         depths = np.minimum(_distances(block.z, cells, (1.0, 1.0)), _SMALL_SIDE)
-        errors, large = standard_errors(block.z, cells, depths), slice(small_count, None)
+        rows, cols = np.add(np.divmod(cells, block.window.cols), [[block.window.row], [block.window.col]])
+        to_edge = np.min([rows, cols, self._shape[0] - 1 - rows, self._shape[1] - 1 - cols], axis=0)
+        errors, large = standard_errors(block.z, cells, depths, to_edge), slice(small_count, None)
         if block.large is not None:
             coarse = self._overviews["sigma"].read(block.window).take(cells[large])
             share = np.clip(depths[large] / DEEP - 0.5, 0, 1) * (coarse > 0)

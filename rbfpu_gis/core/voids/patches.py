@@ -25,7 +25,13 @@ PATCH_SIDE = _STEP + _OVERLAP
 
 
 def fill_in_patches(
-    z: np.ndarray, is_void: np.ndarray, overview: np.ndarray, window: Window, core: Window, feedback: Feedback
+    z: np.ndarray,
+    is_void: np.ndarray,
+    overview: np.ndarray,
+    window: Window,
+    core: Window,
+    continuity: float,
+    feedback: Feedback,
 ) -> np.ndarray:
     """Return the heights `z` (rows, cols) of a `window`, with the cells `is_void` filled as far as the `core` reaches.
 
@@ -45,7 +51,7 @@ def fill_in_patches(
         if len(own):
             cells, groups = rows[own] * window.cols + cols[own], patch_rows[rows[own]] << 20 | patch_cols[cols[own]]
             heights.ravel()[cells] += weights[own] * (
-                solve(guided, cells, groups, grain, feedback) - guided.take(cells)
+                solve(guided, cells, groups, grain, continuity, feedback) - guided.take(cells)
             )
     return heights
 

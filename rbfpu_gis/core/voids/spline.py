@@ -2,11 +2,12 @@
 
 They minimise the sum over all cells of
 
-    h' W h + _CONTINUITY * (dh/dx' W dh/dx + dh/dy' W dh/dy) + t * |grad z|^2,
+    h' W h + c * (dh/dx' W dh/dx + dh/dy' W dh/dy) + t * |grad z|^2,
 
-where h is a cell's curvature and W its stiffness (see `grain`), and t is a tension. With W = I and only the first
-term, this is the thin-plate spline. The second term carries curvature across the rim, and the third makes slopes fade
-where nothing holds them. Derivatives are finite differences, so the minimum solves a banded linear system.
+where h is a cell's curvature and W its stiffness (see `grain`), c is the *continuity* and t is a tension. With
+W = I and only the first term, this is the thin-plate spline. The second term carries curvature across the rim, and the
+third makes slopes fade where nothing holds them. Derivatives are finite differences, so the minimum solves a banded
+linear system.
 
 A *group* is a set of unknown cells that is more than `REACH` from all others, and so has a system of its own.
 """
@@ -25,8 +26,11 @@ from .grain import ENTRIES, Grain
 
 #: The most rows or columns by which two cells in one equation are apart.
 REACH = 3
-#: The weight of changes in curvature, in square cells. More suits smooth DEMs, and amplifies noise at the rim.
-_CONTINUITY = 0.7
+#: Ratios of a DEM's mean third difference to its mean second difference, and the continuity that suits each. The ratio
+#: is 1.83 for white noise and 2 for the steps of rounded heights, which a high continuity would carry into the void.
+_NOISE_RATIOS, _CONTINUITIES = (1.35, 1.5, 1.6, 1.8), (1.0, 0.3, 0.1, 0.02)
+#: About the most cells of an array from which that ratio is taken, along each axis.
+_NOISE_CELLS = 100_000
 #: The tension, as a multiple of the squared curvature over the squared slope around a group. That ratio is small
 #: where slopes run far, and zero on a plane.
 _TENSION = 0.2
@@ -36,7 +40,25 @@ _TENSION_RANGE = (1e-7, 0.05)
 _CHUNK = 1500
 
 
-def solve(z: np.ndarray, cells: np.ndarray, groups: np.ndarray, grain: Grain, feedback: Feedback) -> np.ndarray:
+def differences(z: np.ndarray) -> np.ndarray:
+    """Return the summed sizes (2,) of second and of third differences on a sample of the rows and columns of `z`."""
+    sums = np.zeros(2)
+    for lines in (z, z.T):
+        second = np.diff(lines[:: z.size // _NOISE_CELLS + 1], 2, axis=1)
+        third = np.abs(np.diff(second, axis=1))
+        is_known = ~np.isnan(third)
+        sums += np.abs(second[:, 1:][is_known]).sum(dtype=float), third[is_known].sum(dtype=float)
+    return sums
+
+
+def continuity_for(sums: np.ndarray) -> float:
+    """Return the continuity for a DEM whose `differences` add up to `sums`. A noisy one gets less."""
+    return round(float(np.interp(sums[1] / sums[0] if sums[0] else 0, _NOISE_RATIOS, _CONTINUITIES)), 2)
+
+
+def solve(
+    z: np.ndarray, cells: np.ndarray, groups: np.ndarray, grain: Grain, continuity: float, feedback: Feedback
+) -> np.ndarray:
     """Return the heights of the `cells` (n,), which are flat indices into `z` (rows, cols), in their `groups` (n,).
 
     Other cells of `z` that are NaN are absent, as beyond the raster's edge. The `cells` must lie more than `REACH`
@@ -66,7 +88,7 @@ def solve(z: np.ndarray, cells: np.ndarray, groups: np.ndarray, grain: Grain, fe
     for start, stop in pairwise(_chunks(groups, kinds)):
         feedback.check()
         own, count = cells[start:stop], stop - start
-        offsets, sides, table = _stencil(by_columns=bool(kinds[groups[start]] < 0))
+        offsets, sides, table = _stencil(continuity, by_columns=bool(kinds[groups[start]] < 0))
         first_sites = site_number.take(own[:, None] + (np.arange(-2, 2) * width - 2))
         weights = table @ four_sites[first_sites].reshape(count, -1).T
         neighbours, centre = (offsets @ (width, 1))[:, None] + own, len(offsets) // 2
@@ -128,7 +150,7 @@ def _near(mask: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _stencil(by_columns: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _stencil(continuity: float, by_columns: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return what turns the stiffness around a cell into the coefficients of its equation.
 
     These are the offsets (m, 2) of the cells in its equation, row by row or `by_columns`; which four of those
@@ -138,7 +160,7 @@ def _stencil(by_columns: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     curvature = np.zeros((3, 4, 4))
     curvature[0, 1, :3] = curvature[2, :3, 1] = 1, -2, 1
     curvature[1, :3, :3] = np.outer((-1, 0, 1), (-1, 0, 1)) * 2**0.5 / 4
-    terms = [curvature, *(_CONTINUITY**0.5 * (np.roll(curvature, 1, axis) - curvature) for axis in (1, 2))]
+    terms = [curvature, *(continuity**0.5 * (np.roll(curvature, 1, axis) - curvature) for axis in (1, 2))]
     table = np.zeros((4, 4, len(ENTRIES), 7, 7))
     for row, col in np.ndindex(4, 4):
         for entry, pair in enumerate(ENTRIES):

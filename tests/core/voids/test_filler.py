@@ -8,13 +8,17 @@ from rbfpu_gis.core.geometry.grid import Window
 from rbfpu_gis.core.runtime.feedback import SILENT
 from rbfpu_gis.core.voids import filler
 from rbfpu_gis.core.voids.runs import Runs
+from rbfpu_gis.core.voids.spline import continuity_for, differences
 
 
 def fill(truth, voids, **options):
     known = np.where(voids, np.nan, truth)
     z, sigma = np.full((2, *truth.shape), np.inf)
     runs = Runs.of(voids, Window(0, 0, *truth.shape))
-    for tile in filler.Filler(lambda at: known[at.slices].copy(), truth.shape, runs, **options).tiles(SILENT):
+    continuity = continuity_for(differences(known))
+    for tile in filler.Filler(lambda at: known[at.slices].copy(), truth.shape, runs, continuity, **options).tiles(
+        SILENT
+    ):
         z[tile.window.slices], sigma[tile.window.slices] = tile.z, tile.sigma
     assert np.array_equal(z[~voids], truth[~voids])
     return z, sigma
@@ -63,6 +67,11 @@ def test_a_valley_runs_on_through_a_void():
     valley = np.hypot(2, 0.8 * (cols - 45) + 0.6 * (rows - 45))
     # A thin-plate spline leaves its floor too high by more than 3.
     assert np.abs(fill(valley, disc(90, 45, 45, 15))[0] - valley).max() < 1
+
+
+def test_rounded_heights_get_less_continuity_than_smooth_ones():
+    smooth = ndimage.gaussian_filter(rough_ground(100), 1)
+    assert (continuity_for(differences(smooth)), continuity_for(differences(np.round(smooth / 10)))) == (1.0, 0.02)
 
 
 def test_blocks_and_threads_leave_no_trace(monkeypatch):
