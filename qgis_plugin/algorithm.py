@@ -18,6 +18,7 @@ from qgis.core import (
     QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFileDestination,
     QgsProcessingParameterRasterDestination,
+    QgsProcessingParameterRasterLayer,
     QgsProcessingParameterString,
 )
 from qgis.PyQt.QtGui import QIcon
@@ -33,6 +34,7 @@ from .parameters import (
     BREAKLINES,
     CLIFFS,
     LAKES,
+    LINES,
     POINTS,
     SHORELINE,
     SINKS,
@@ -58,10 +60,11 @@ MANUAL = (Path(__file__).absolute().with_name("help") / "qgis.html").as_uri()
 SURFACE_ROLES = (SPOT_HEIGHTS, BREAKLINES, CLIFFS, STREAMS, SINKS, SHORELINE, LAKES, BOUNDARY)
 _GROUND_SETTINGS = settings("DRAINAGE WATER_LEVEL")
 _COVER_SETTINGS = settings("MAX_DISTANCE EXTRAPOLATE HULL")
-_DATA_SETTINGS = settings("Z_SCALE Z_OFFSET DECIMAL CONTOURS DROP_BLUNDERS")
+DATA_SETTINGS = settings("Z_SCALE Z_OFFSET DECIMAL CONTOURS DROP_BLUNDERS")
 _METHOD_SETTINGS = settings("SMOOTHING METHOD KERNEL SHAPE RADIUS_FACTOR RADIUS_COUNT SHAPE_COUNT")
 THREADS = Setting("THREADS")
-SURFACE_SETTINGS = (*_GROUND_SETTINGS, *_COVER_SETTINGS, *_DATA_SETTINGS, *_METHOD_SETTINGS, THREADS)
+PRODUCT_SETTINGS = settings("INTERVAL Z_FACTOR")
+SURFACE_SETTINGS = (*_GROUND_SETTINGS, *_COVER_SETTINGS, *DATA_SETTINGS, *_METHOD_SETTINGS, THREADS)
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -76,6 +79,9 @@ class Algorithm(QgsProcessingAlgorithm):
     def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
         """Run on the worker thread, write to `destinations`, and return the results that are not layers."""
         raise NotImplementedError
+
+    def check(self, request: Request) -> None:
+        """Raise an `RbfpuError`, before the run, for whatever only this algorithm cannot take."""
 
     def createInstance(self) -> Algorithm:
         return type(self)()
@@ -98,10 +104,13 @@ class Algorithm(QgsProcessingAlgorithm):
         self.addParameter(described(extent, "The area of the DEM (default: the data's).", advanced=True))
         crs = QgsProcessingParameterCrs("TARGET_CRS", LABELS["TARGET_CRS"], optional=True)
         self.addParameter(described(crs, option_help("crs"), advanced=True))
-        for raster in rasters:
+        base = QgsProcessingParameterRasterLayer("BASE", LABELS["BASE"], optional=True)
+        for raster in (described(base, option_help("base"), advanced=True), *rasters):
             self.addParameter(raster)
         self.add(*_COVER_SETTINGS, *SURFACE_ROLES)
         self.add_reading()
+        for name, text in (("Z_MIN", "below"), ("Z_MAX", "above")):
+            self.addParameter(described(number(name, None), f"The surface never goes {text} this.", advanced=True))
         self.add(*_METHOD_SETTINGS)
         for name, default in zip(("SHAPE_MIN", "SHAPE_MAX"), option_default("shape_range"), strict=True):
             self.addParameter(described(number(name, default), option_help("shape_range"), advanced=True))
@@ -128,14 +137,17 @@ class Algorithm(QgsProcessingAlgorithm):
             ),
         ):
             self.addParameter(described(parameter, text, advanced=True))
-        self.add(*_DATA_SETTINGS)
-        for name, text in (("Z_MIN", "below"), ("Z_MAX", "above")):
-            self.addParameter(described(number(name, None), f"The surface never goes {text} this.", advanced=True))
+        self.add(*DATA_SETTINGS)
 
-    def add_dem_outputs(self) -> None:
-        dem = QgsProcessingParameterRasterDestination("OUTPUT", LABELS["OUTPUT"])
+    def add_dem_outputs(self, title: str) -> None:
+        """The DEM, which is called `title`, with its error map, its warnings, and all that is derived from it."""
+        dem = QgsProcessingParameterRasterDestination("OUTPUT", title)
         self.addParameter(described(dem, "A GeoTIFF. An earlier file is replaced only once the new one is whole."))
         self.add_raster_output("UNCERTAINTY")
+        self.add_warnings()
+        for name in ("HILLSHADE", "SLOPE", "ASPECT", "CURVATURE"):
+            self.add_raster_output(name)
+        self.add_layer_output("CONTOUR_LINES", LINES, "The DEM's contour lines, with the fields height and is_index.")
 
     def add_raster_output(self, name: str) -> None:
         raster = QgsProcessingParameterRasterDestination(name, LABELS[name], optional=True, createByDefault=False)
@@ -205,6 +217,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
         try:
             request = read_request(self, parameters, context)
+            self.check(request)
             check_request(request)
             check_destinations(self, parameters, context, request)
         except RbfpuError as error:

@@ -96,9 +96,17 @@ class Destinations:
 
 def check_destinations(algorithm: Any, parameters: dict[str, Any], context: Any, request: Request) -> None:
     """Refuse an output that is an input or another output, has the wrong format, or cannot be written."""
+    from .stored_dem import raster_files
+
     layers = [item.layer_uri for group in (request.sources, request.rasters) for item in group.values()]
     inputs = [(QgsProviderRegistry.instance().decodeUri(*layer), layer[1]) for layer in layers]
     files = [Path(parts["path"]) for parts, _ in inputs if parts.get("path")]
+    files += [
+        file
+        for item in request.rasters.values()
+        if item.layer_uri[0] == "gdal"
+        for file in raster_files(item.layer_uri[1])
+    ]
     files = [_unwrapped(file) for file in files]
     files += [file.with_suffix(end) for file in files if file.suffix.lower() in _SHAPEFILE for end in _SHAPEFILE]
     paths: dict[str, Path] = {}

@@ -17,7 +17,7 @@ from .inputs_table import rows_of
 from .wording import IN_MAP_UNITS, LENGTHS
 
 #: The parameters that can decide the DEM's CRS, the strongest first.
-_DECIDING = ("LOCAL_GRID", "DEM", "LIKE", "TARGET_CRS", "BASE", "SOURCE_CRS", "INPUT", "SPOT_HEIGHTS", "INPUTS")
+_DECIDING = ("LOCAL_GRID", "LIKE", "TARGET_CRS", "BASE", "SOURCE_CRS", "INPUT", "SPOT_HEIGHTS", "INPUTS")
 
 
 def show_map_unit(wrappers: list[Any], owner: QObject) -> None:
@@ -28,7 +28,8 @@ def show_map_unit(wrappers: list[Any], owner: QObject) -> None:
 class _UnitLabels(QObject):
     def __init__(self, wrappers: Mapping[str, Any], owner: QObject) -> None:
         super().__init__(owner)
-        self._deciding = {name: wrappers[name] for name in _DECIDING if name in wrappers}
+        is_fill = "REPLACE" in wrappers  # A fill keeps the CRS of its raster.
+        self._deciding = {name: wrappers[name] for name in (["INPUT"] if is_fill else _DECIDING) if name in wrappers}
         labels = (wrappers[name].wrappedLabel() for name in LENGTHS if name in wrappers)
         self._labels = [(label, label.text()) for label in labels]
         if "RESOLUTION" in wrappers and isinstance(box := wrappers["RESOLUTION"].wrappedWidget(), QDoubleSpinBox):
@@ -64,5 +65,5 @@ class _UnitLabels(QObject):
                 sources = (QgsProcessingUtils.variantToSource(layer, context) for layer in layers)
                 found = [source.sourceCrs() for source in sources if source is not None]
             yield from (crs for crs in found if crs.isValid())
-            if name in ("DEM", "SOURCE_CRS") and found[0].isValid():  # These overrule the CRSs of the other layers.
+            if name == "SOURCE_CRS" and found[0].isValid():  # It overrules the CRSs of the layers.
                 return

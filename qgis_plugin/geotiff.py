@@ -19,20 +19,29 @@ from rbfpu_gis.core.runtime.feedback import SILENT, Feedback
 
 from .crs import Crs
 
+_TYPES = {"uint8": gdal.GDT_Byte, "float32": gdal.GDT_Float32, "float64": gdal.GDT_Float64}
+
 
 class GeoTiff:
-    """A float32 or uint8 raster that is written tile by tile. Failures are `OSError`s that carry its path."""
+    """A raster of floats or of uint8 that is written tile by tile. Failures are `OSError`s that carry its path."""
 
     def __init__(
-        self, path: Path, grid: Grid, crs: Crs | None, title: str, tags: Mapping[str, str], dtype: str = "float32"
+        self,
+        path: Path,
+        grid: Grid,
+        crs: Crs | None,
+        title: str,
+        tags: Mapping[str, str],
+        dtype: str = "float32",
+        unit: str = "",
     ) -> None:
         self.path, self.grid = path, grid
-        self._dtype, self._nodata = dtype, NODATA if dtype == "float32" else 0
+        self._dtype, self._nodata = dtype, 0 if dtype == "uint8" else NODATA
         self.statistics = BandStatistics(grid)
         options = [f"{name}={value}".upper() for name, value in creation_options(grid, dtype).items()]
         with gdal_failures(self.path):
             self._raster = gdal.GetDriverByName("GTiff").Create(
-                str(path), grid.cols, grid.rows, 1, gdal.GDT_Float32 if dtype == "float32" else gdal.GDT_Byte, options
+                str(path), grid.cols, grid.rows, 1, _TYPES[dtype], options
             )
         with gdal_failures(self.path):
             self._raster.SetGeoTransform(grid.geotransform)
@@ -41,12 +50,14 @@ class GeoTiff:
                 self._raster.SetProjection(crs.wkt)
             self._raster.GetRasterBand(1).SetNoDataValue(self._nodata)
             self._raster.GetRasterBand(1).SetDescription(title)
+            if unit:
+                self._raster.GetRasterBand(1).SetUnitType(unit)
 
     def write(self, window: Window, values: np.ndarray) -> None:
         """Write one of the grid's windows. NaN in `values` is nodata, or 0 if they are uint8."""
         is_float = values.dtype != np.uint8
         self.statistics.add(values if is_float else values[values > 0].astype(np.float32))
-        cells = with_nodata(values) if is_float else values
+        cells = with_nodata(values, self._dtype) if is_float else values
         with gdal_failures(self.path):
             self._raster.WriteRaster(window.col, window.row, window.cols, window.rows, cells.tobytes())
             self._raster.FlushCache()  # or tiles would pile up in the cache that the map shares

@@ -2,48 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
-from qgis.core import QgsWkbTypes
 
-from rbfpu_gis.core.crs.datums import is_nominally_3d, unit_name
-from rbfpu_gis.core.crs.systems import unit_symbol
 from rbfpu_gis.core.dem.derivatives import z_factor_of
 from rbfpu_gis.core.dem.plan import DemPlan, plan_dem
+from rbfpu_gis.core.dem.stored import StoredDem
+from rbfpu_gis.core.dem.update import Base, plan_update
 from rbfpu_gis.core.dem.water import describe_drainage
 from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Bounds, Grid, grid_like
-from rbfpu_gis.core.ingest.drawings import drawing_notices
 from rbfpu_gis.core.ingest.guesses import without_implausible
 from rbfpu_gis.core.ingest.heights import RawLayer, require_named_field
-from rbfpu_gis.core.ingest.heights.names import find_name
 from rbfpu_gis.core.ingest.polygons import PolygonLayer, PolygonReprojection
-from rbfpu_gis.core.ingest.reprojection import LayerWithCrs, Reprojection
-from rbfpu_gis.core.ingest.roles import describe_roles, polygon_role, read_layer
-from rbfpu_gis.core.ingest.vertical import HeightSystem
-from rbfpu_gis.core.options import ReadOptions
-from rbfpu_gis.core.options.inputs import LINE_ROLES, MAIN_ROLES, InputOptions, options_for
-from rbfpu_gis.core.runtime.errors import InputError, OptionError
+from rbfpu_gis.core.ingest.reprojection import Reprojection
+from rbfpu_gis.core.ingest.roles import describe_roles, polygon_role
+from rbfpu_gis.core.options.inputs import LINE_ROLES, MAIN_ROLES
+from rbfpu_gis.core.runtime.errors import OptionError
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.messages import Message
+from rbfpu_gis.core.runtime.notices import Notice
 from rbfpu_gis.core.validation.accuracy import Validation, validate_plan
-from rbfpu_gis.core.validation.checkpoints import checkpoint_error_message, checkpoint_notices
+from rbfpu_gis.core.voids.frame import working_crs
 
-from . import style
-from .crs import Crs, Transforms
-from .destinations import Destinations
-from .features import read_features
-from .layers import write_layer
-from .loading import Level, Look
+from .crs import Crs
 from .log import Log
+from .reader import Reader, about, crs_of, options_of, read_source
 from .request import Raster, Request
 from .sources import Source
-from .wording import CHECKPOINT_KEYS, for_layer
+from .stored_dem import open_dem
 
 #: The share of a job's loading that reading the heights takes; reprojection and polygons are the rest.
 READING_SHARE = 0.8
@@ -54,11 +45,11 @@ EXTENT_STEPS = 21
 def check_request(request: Request) -> None:
     """Refuse, before the run, a field that does not exist and a grid that cannot be made."""
     for source in request.sources.values():
-        options = _options_of(source, request, request.options.read)
+        options = options_of(source, request, request.options.read)
         if source.field is not None or "z_field" in options.own:
             names = dict.fromkeys(source.features.fields().names(), ())
             outline = RawLayer(source.features.sourceName(), np.empty((0, 3)), np.empty(0), fields=names)
-            with _about(source, options):
+            with about(source, options):
                 require_named_field([outline], options.z_field)
     if request.like is not None:
         _grid_of(request.like)
@@ -70,31 +61,29 @@ def check_request(request: Request) -> None:
         Grid.within(_bounds(request.extent), cell)
 
 
-class Reader:
-    """Reads layers for a DEM in `crs` and `heights`. Notices go to the `log` as they arise."""
+class Job(Reader):
+    """The data of one DEM, all in its CRS.
 
-    def __init__(
-        self,
-        request: Request,
-        log: Log,
-        feedback: Feedback,
-        crs: Crs | None = None,
-        heights: HeightSystem[Crs] | None = None,
-    ) -> None:
-        self.request, self.log = request, log
-        self._transforms = Transforms(request.transform_context, request.wgs84, feedback)
-        self.crs, self._input_crs, self._heights = crs, crs, heights
-        #: What each input was taken for, once the DEM is planned.
-        self.roles: list[dict[str, Any]] = []
+    If the DEM is one that is `filled`, they are in its working CRS, there may be none, and the polygons that are cut
+    out take the place of the `boundary`.
+    """
 
-    def state_units(self) -> None:
-        """Give the log its units, and say where that of the heights is only assumed."""
-        length = "units" if self.crs is None else "m" if self.crs.is_geographic else unit_symbol(self.crs.unit_name)
-        metres = None if self._heights is None else self._heights.metres
-        height = length if metres is None else unit_name(metres) or "units"
-        self.log.units = {"length": length, "height": height}
-        if metres is None and self.crs is not None:
-            self.log.info(f"The heights state no unit, and are taken to be in {height}.")
+    def __init__(self, request: Request, log: Log, feedback: Feedback, filled: StoredDem | None = None) -> None:
+        super().__init__(request, log, feedback, Crs.stated(request.like.crs if request.like else request.target_crs))
+        self._source_crs = Crs.stated(request.source_crs)
+        self._polygon_roles: list[dict[str, Any]] = []
+        base = open_dem(request.rasters["BASE"], request.options.read.nodata) if "BASE" in request.rasters else None
+        if filled is not None:
+            self.crs, self._heights = working_crs(filled, self.transforms), filled.height_system
+        elif base is not None:
+            self.crs, self._heights = self.crs or Base.crs_for(base), Base.heights_for(base)
+        self.layers, notices = self._read_layers(feedback.part(0, READING_SHARE))
+        self.state_units()
+        log.report(notice for notice in notices if filled is None or notice.code != "no_crs")
+        self.lakes = self._polygons("lakes", feedback.part(0.9, 0.95))
+        self.boundary = self._polygons("boundary", feedback.part(0.95, 1))
+        self.options = replace(request.options, grid=replace(request.options.grid, bounds=self._extent()))
+        self._base = None if base is None else Base(base, self.crs, self.transforms)
 
     @property
     def z_factor(self) -> float:
@@ -103,75 +92,11 @@ class Reader:
         map_metres = None if self.crs is None else self.crs.osr.GetLinearUnits()
         return self.request.options.output.z_factor or z_factor_of(height_metres, map_metres)
 
-    def write_warnings(self, destinations: Destinations, feedback: Feedback) -> None:
-        if "WARNINGS" in destinations:
-            places = self.log.warning_places()
-            write_layer(destinations, "WARNINGS", places, self.crs, feedback)
-            destinations.looks["WARNINGS"] = Look(Level.WARNINGS, style.warnings) if len(places["x"]) else None
-
-    def checkpoints(self, feedback: Feedback) -> list[Features]:
-        """The checkpoints, read as the inputs are wherever the request does not say otherwise."""
-        own, read = self.request.checkpoints, self.request.options.read
-        if own.checkpoints is None:
-            return []
-        depth = read.depth if own.checkpoint_depth is None else own.checkpoint_depth
-        offset = read.z_offset if own.checkpoint_z_offset is None else own.checkpoint_z_offset
-        read = replace(read, depth=depth, z_scale=own.checkpoint_z_scale or read.z_scale, z_offset=offset)
-        try:
-            item = self._locate(own.checkpoints, read, feedback)
-            given = Crs.stated(own.checkpoint_crs) or (None if item.crs else self._input_crs)
-            reprojection = Reprojection([item], self.crs, self._transforms, self._heights)
-            layers = reprojection.reproject(given, self.request.local_grid and given is None)
-        except InputError as error:
-            raise InputError(checkpoint_error_message(error, CHECKPOINT_KEYS)) from None
-        only_ones_with_crs = self.crs is None and reprojection.target is not None
-        self.log.report(checkpoint_notices(layers[0].name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs))
-        return layers
-
-    def _locate(self, source: Source, read: ReadOptions, feedback: Feedback) -> LayerWithCrs[Crs]:
-        options = _options_of(source, self.request, read)
-        raw, crs = _read(source, options, feedback), _crs_of(source)
-        path = Path(source.layer_uri[1].split("|")[0])
-        if is_drawing := path.suffix.lower() == ".dxf":
-            self.log.report(drawing_notices(path, raw.name))
-        with _about(source, options):
-            reading = read_layer(replace(raw, cad=is_drawing), options)
-        notices = tuple(replace(item, message=_worded(item.message, source, options)) for item in reading.notices)
-        return LayerWithCrs(replace(reading, notices=notices), crs, has_own_crs="source_crs" in options.own)
-
-
-class Job(Reader):
-    """The data of one DEM, all in its CRS."""
-
-    def __init__(self, request: Request, log: Log, feedback: Feedback) -> None:
-        super().__init__(request, log, feedback)
-        self._source_crs = Crs.stated(request.source_crs)
-        read = request.options.read
-        self._polygon_roles: list[dict[str, Any]] = []
-        # In the order in which the command reads them: the main inputs, then each supporting role.
-        sources = [source for roles in (MAIN_ROLES, *zip(LINE_ROLES)) for source in self._with_role(roles)]
-        log.step("Reading the layers")
-        step = READING_SHARE / len(sources)
-        inputs = [
-            self._locate(item, read, feedback.part(at * step, (at + 1) * step)) for at, item in enumerate(sources)
-        ]
-        reprojection = Reprojection(
-            inputs, Crs.stated(request.like.crs if request.like else request.target_crs), self._transforms
-        )
-        layers = reprojection.reproject(self._source_crs, request.local_grid)
-        self.layers, _ = without_implausible([item.reading for item in inputs], layers)
-        self.crs, self._input_crs = reprojection.target, inputs[0].crs
-        self._heights = reprojection.heights
-        self.state_units()
-        self.log.report(reprojection.notices)
-        self.lakes = self._polygons("lakes", feedback.part(0.9, 0.95))
-        self.boundary = self._polygons("boundary", feedback.part(0.95, 1))
-        self.options = replace(request.options, grid=replace(request.options.grid, bounds=self._extent()))
-
     def plan(self, feedback: Feedback) -> DemPlan:
         self.log.step("Checking the data and preparing the surface")
         grid = _grid_of(self.request.like) if self.request.like else None
-        plan = plan_dem(
+        planner = plan_dem if self._base is None else partial(plan_update, self._base)
+        plan = planner(
             self.layers, self.options, lakes=self.lakes, boundary=self.boundary, grid=grid, feedback=feedback
         )
         self.log.report(plan.notices)
@@ -196,6 +121,22 @@ class Job(Reader):
             feedback=feedback,
         )
 
+    def _read_layers(self, feedback: Feedback) -> tuple[Sequence[Features], list[Notice]]:
+        """Return the layers that are not polygons, with their notices, and settle the DEM's CRS and heights."""
+        # In the order in which the command reads them: the main inputs, then each supporting role.
+        sources = [source for roles in (MAIN_ROLES, *zip(LINE_ROLES)) for source in self._with_role(roles)]
+        if not sources:
+            return (), []
+        self.log.step("Reading the layers")
+        read, step = self.request.options.read, 1 / len(sources)
+        inputs = [
+            self._locate(item, read, feedback.part(at * step, (at + 1) * step)) for at, item in enumerate(sources)
+        ]
+        reprojection = Reprojection(inputs, self.crs, self.transforms, self._heights)
+        layers = reprojection.reproject(self._source_crs, self.request.local_grid)
+        self.crs, self._input_crs, self._heights = reprojection.target, inputs[0].crs, reprojection.heights
+        return without_implausible([item.reading for item in inputs], layers)[0], reprojection.notices
+
     def _with_role(self, roles: Sequence[str]) -> list[Source]:
         sources = self.request.sources
         return [source for name, source in sources.items() if source.item.role in roles and name != "CHECKPOINTS"]
@@ -204,15 +145,15 @@ class Job(Reader):
         polygons: tuple[Polygon, ...] = ()
         sources = self._with_role([role])
         for at, source in enumerate(sources):
-            options = _options_of(source, self.request, self.request.options.read)
-            raw = _read(source, options, feedback.part(at / len(sources), (at + 1) / len(sources)))
+            options = options_of(source, self.request, self.request.options.read)
+            raw = read_source(source, options, feedback.part(at / len(sources), (at + 1) / len(sources)))
             given, is_local = self._source_crs, self.request.local_grid
             if "source_crs" in options.own:
                 given, is_local = None, source.own_crs is None
-            reprojection = PolygonReprojection(self.crs, self._transforms, given, is_local, self._heights)
-            with _about(source, options):
+            reprojection = PolygonReprojection(self.crs, self.transforms, given, is_local, self._heights)
+            with about(source, options):
                 found = reprojection.reproject(
-                    raw.name, [PolygonLayer(raw, _crs_of(source))], options if role == "lakes" else None
+                    raw.name, [PolygonLayer(raw, crs_of(source))], options if role == "lakes" else None
                 )
             self._polygon_roles.append(polygon_role(raw.name, role, found))
             polygons += found
@@ -222,68 +163,13 @@ class Job(Reader):
         if self.request.extent is None:
             return None
         west, south, east, north = bounds = _bounds(self.request.extent)
-        if (transform := self._transforms.between(Crs.stated(self.request.extent_crs), self.crs)) is None:
+        if (transform := self.transforms.between(Crs.stated(self.request.extent_crs), self.crs)) is None:
             return bounds
         x, y = np.meshgrid(np.linspace(west, east, EXTENT_STEPS), np.linspace(south, north, EXTENT_STEPS))
         x, y = transform(np.column_stack([x.ravel(), y.ravel()])).T
         if not np.isfinite(x).all():
             raise OptionError(Message("[[bounds]] lies outside {crs}. Give one that is nearer the data.", crs=self.crs))
         return float(x.min()), float(y.min()), float(x.max()), float(y.max())
-
-
-def _options_of(source: Source, request: Request, read: ReadOptions) -> InputOptions:
-    """How a layer is read. One without a height field of its own tries the main layer's."""
-    options = options_for(source.item, read)
-    shared = "Z" if request.use_z else request.sources.get("INPUT", source).field
-    if source.field_parameter == "BREAKLINES_Z_FIELD" and shared is not None:
-        # Saved models rely on this for their breaklines, which may now also do without heights.
-        has_z = request.use_z and QgsWkbTypes.hasZ(source.features.wkbType())
-        shared = shared if has_z or find_name(shared, source.features.fields().names()) else None
-    elif not options.follows("z_field"):
-        shared = None
-    wanted = source.field or shared
-    return options if "z_field" in options.own or wanted is None else replace(options, z_field=(wanted,))
-
-
-def _read(source: Source, options: InputOptions, feedback: Feedback) -> RawLayer:
-    """Read a layer with only those fields that may be needed."""
-    uses_z = options.z_field == ("Z",) and source.field is None and "z_field" not in options.own
-    names = needed = source.features.fields().names()
-    if options.role in ("shoreline", "boundary") or uses_z:
-        needed = []
-    elif QgsWkbTypes.geometryType(source.features.wkbType()) == QgsWkbTypes.GeometryType.PolygonGeometry:
-        needed = names  # A filled contour has a second field, with its other limit.
-    elif chosen := [name for wanted in options.z_field if (name := find_name(wanted, names))]:
-        needed = [*chosen, *(f"{name}_uom" for name in chosen)]
-    if options.error_field is not None:
-        needed = [*needed, field] if (field := find_name(options.error_field, names)) else names
-    raw = read_features(source.features, [name for name in names if name in needed], options.where, feedback)
-    if options.where is not None and not len(raw.ids):
-        raise InputError(f"where={options.where} matches nothing in {raw.name}.")
-    return raw
-
-
-def _crs_of(source: Source) -> Crs | None:
-    if "source_crs" in source.item.settings:
-        return Crs.stated(source.own_crs)
-    crs = Crs.stated(source.features.sourceCrs())
-    return crs.horizontal if crs and is_nominally_3d(source.layer_uri[1]) and not crs.osr.IsCompound() else crs
-
-
-def _worded(message: object, source: Source, options: InputOptions) -> Message:
-    """A message about one layer, naming its own field parameter and settings instead of the job's options."""
-    if source.field_parameter is not None and "z_field" not in options.own:
-        message = for_layer(message, source.field_parameter)
-    return options.reworded(message)
-
-
-@contextmanager
-def _about(source: Source, options: InputOptions) -> Iterator[None]:
-    """Errors from this block are worded for the layer `source`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(_worded(error, source, options)) from None
 
 
 def _bounds(extent: Any) -> Bounds:

@@ -34,7 +34,8 @@ POINTS, LINES, POLYGONS = _TYPES.TypeVectorPoint, _TYPES.TypeVectorLine, _TYPES.
 class Role:
     """A parameter that takes a layer, with the parameter that names its height field, if it has one.
 
-    `role` is the role of its layer, as in `core.options.inputs`.
+    `role` is the role of its layer, as in `core.options.inputs`. Most are advanced, since the dialog takes further
+    layers in a table. They serve models, whose steps fill them.
     """
 
     name: str
@@ -43,11 +44,7 @@ class Role:
     help: str
     role: str = "auto"
     is_required: bool = False
-
-    @property
-    def is_advanced(self) -> bool:
-        """The dialog takes further layers in a table. Their own parameters serve models, whose steps fill them."""
-        return not self.is_required and self.name != "CHECKPOINTS"
+    is_advanced: bool = True
 
     def definitions(self) -> list[QgsProcessingParameterDefinition]:
         label, is_optional = LABELS[self.name], not self.is_required
@@ -65,7 +62,12 @@ class Role:
 
 
 INPUT = Role(
-    "INPUT", "Z_FIELD", (POINTS, LINES, POLYGONS), "Points, lines or polygon outlines with heights.", is_required=True
+    "INPUT",
+    "Z_FIELD",
+    (POINTS, LINES, POLYGONS),
+    "Points, lines or polygon outlines with heights.",
+    is_required=True,
+    is_advanced=False,
 )
 SPOT_HEIGHTS = Role("SPOT_HEIGHTS", "SPOT_HEIGHTS_Z_FIELD", (POINTS, LINES, POLYGONS), "More heights, in any CRS.")
 BREAKLINES = Role(
@@ -112,15 +114,17 @@ CHECKPOINTS = Role(
     "CHECKPOINT_Z_FIELD",
     (POINTS, LINES),
     "Heights that were measured on their own, to compare the DEM with. Without them, data is held out.",
+    is_advanced=False,
 )
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A parameter that fills the option of the same name in lower case."""
+    """A parameter that fills the option of the same name in lower case. Its `help` is by default the option's."""
 
     name: str
     advanced: bool = True
+    help: str = ""
 
     @property
     def option(self) -> Field:
@@ -143,7 +147,7 @@ class Setting:
             parameter = number(name, default, whole=kind is int)
         if self.advanced:  # QGIS 3.22 calls a saved model invalid if it lacks a newer parameter that is not optional.
             parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagOptional)
-        return [described(parameter, option_help(self.option), self.advanced)]
+        return [described(parameter, self.help or option_help(self.option), self.advanced)]
 
     def value(self, algorithm: Any, parameters: dict[str, Any], context: Any) -> Any:
         """The option's value; None if it is not set."""

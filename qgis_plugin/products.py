@@ -1,10 +1,12 @@
-"""What is made of the finished DEM: its look in the project, hillshade, slope, aspect, curvature and contour lines."""
+"""Writing a DEM with its error map and what is derived from it, and choosing how each is drawn."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from osgeo import gdal, ogr
@@ -12,16 +14,22 @@ from osgeo import gdal, ogr
 from rbfpu_gis.core.dem.contour_lines import choose_interval, contour_columns, trace_contours
 from rbfpu_gis.core.dem.derivatives import DERIVATIVES, derived_tiles
 from rbfpu_gis.core.dem.raster_format import BAND_TITLES, NODATA, BandStatistics
+from rbfpu_gis.core.dem.stored import StoredDem
+from rbfpu_gis.core.geometry.grid import Grid, Tile
+from rbfpu_gis.core.runtime.errors import InputError
 from rbfpu_gis.core.runtime.feedback import Feedback
-from rbfpu_gis.core.runtime.messages import as_height
+from rbfpu_gis.core.runtime.messages import Message, as_height
 
 from . import style
+from .crs import Crs
 from .destinations import Destinations
 from .geotiff import GeoTiff, gdal_failures, gdal_progress
-from .job import Reader
 from .layers import write_layer
 from .loading import Level, Look
+from .reader import Reader
 
+#: Where the progress of the writing stands after the tiles, and once the DEM and its error map are whole.
+DRAWN, FINISHED = 0.85, 0.92
 #: A DEM is drawn in blues if this share of its range lies below zero.
 WATER_SHARE = 0.9
 #: The shading raises a DEM's relief to this share of its longer side, or flat and wide ground would show no forms.
@@ -32,67 +40,97 @@ MAX_EXAGGERATION = 10
 RAMP_DEVIATIONS = 3
 
 
-def describe_dem(dem: GeoTiff, sigma: GeoTiff | None, reader: Reader, destinations: Destinations) -> None:
-    """Log the range of a finished DEM, and choose how it and its error map `sigma` are drawn."""
-    heights, grid = dem.statistics, dem.grid
-    filled = heights.count / (grid.cols * grid.rows)
-    reader.log.info(
-        f"Heights from {heights.least:.6g} to "
-        + as_height(heights.greatest)
-        + f" in {filled:.0%} of the cells. CRS: {reader.crs or 'none'}."
-    )
-    side = grid.cell * max(grid.cols, grid.rows)
-    choose_looks(heights, None if sigma is None else sigma.statistics, side, reader.z_factor, reader, destinations)
+@dataclass(frozen=True)
+class Layout:
+    """What the rasters of one run share. `stored` is the DEM that is filled, whose cells need not be square lengths."""
+
+    grid: Grid
+    crs: Crs | None
+    tags: Mapping[str, str]
+    z_factor: float
+    dtype: str = "float32"
+    stored: StoredDem | None = None
+
+    def create(self, name: str, path: Path, dtype: str) -> closing[GeoTiff]:
+        """Return the new raster of the output `name`, for use in ``with``."""
+        unit = self.stored.unit if self.stored is not None and name in ("OUTPUT", "UNCERTAINTY") else ""
+        return closing(GeoTiff(path, self.grid, self.crs, BAND_TITLES[name.lower()], self.tags, dtype, unit))
 
 
-def choose_looks(
-    heights: BandStatistics,
-    errors: BandStatistics | None,
-    side: float,
-    z_factor: float,
+def write_dem(
+    tiles: Callable[[Feedback], Iterable[Tile]],
+    layout: Layout,
     reader: Reader,
     destinations: Destinations,
-) -> None:
-    """Choose the ramps of a DEM and of its error map, and its shading. `side` is its longer side, in map units."""
-    low, high, unit = heights.least, heights.greatest, reader.log.units["height"]
-    is_water = reader.request.options.read.depth or low < -WATER_SHARE * (high - low)
-    exaggeration = np.clip(SHADED_RELIEF * side / z_factor / (high - low or 1), 1, MAX_EXAGGERATION)
-    destinations.looks["OUTPUT"] = Look(
-        Level.DEM,
-        partial(style.ramp, colours=style.WATER if is_water else style.LAND, low=low, high=high, unit=unit),
-        partial(style.shading, z_factor=float(z_factor * exaggeration)),
-    )
-    if errors is not None:
-        paint = partial(style.ramp, colours=style.LOW_TO_HIGH, low=0.0, high=_usual_size(errors), unit=unit)
-        destinations.looks["UNCERTAINTY"] = Look(Level.RASTER_OUTPUT, paint)
-
-
-def write_products(
-    dem: GeoTiff, reader: Reader, tags: Mapping[str, str], destinations: Destinations, feedback: Feedback
-) -> None:
-    """Write those of the outputs that are made from the finished `dem` and are wanted."""
-    if any(name.upper() in destinations for name in DERIVATIVES):
-        reader.log.info(f"Slopes are made with a z-factor of {reader.z_factor:.6g}.")
-        _write_derivatives(dem, reader, tags, destinations, feedback.part(0, 0.5))
-    if "CONTOUR_LINES" in destinations:
-        given = reader.request.options.output.interval
-        interval = choose_interval(given, dem.statistics.least, dem.statistics.greatest)
-        reader.log.info("The contour lines have an interval of " + as_height(interval) + ".")
-        columns = contour_lines(dem, interval, feedback.part(0.5, 0.8))
-        write_layer(destinations, "CONTOUR_LINES", columns, reader.crs, feedback.part(0.8, 1))
-        destinations.looks["CONTOUR_LINES"] = Look(Level.VECTOR_OUTPUT, style.contour_lines)
-
-
-def _write_derivatives(
-    dem: GeoTiff, reader: Reader, tags: Mapping[str, str], destinations: Destinations, feedback: Feedback
-) -> None:
+    feedback: Feedback,
+) -> int:
+    """Write the DEM and its error map tile by tile, then what is derived from it. Return its number of heights."""
     with ExitStack() as stack:
         rasters = {
-            name: stack.enter_context(closing(GeoTiff(path, dem.grid, reader.crs, BAND_TITLES[name], tags, dtype)))
+            name: stack.enter_context(layout.create(name, path, dtype))
+            for name, dtype in (("OUTPUT", layout.dtype), ("UNCERTAINTY", "float32"))
+            if (path := destinations.stage(name))
+        }
+        dem, sigma = rasters["OUTPUT"], rasters.get("UNCERTAINTY")
+        for tile in tiles(feedback.part(0, DRAWN)):
+            dem.write(tile.window, tile.z)
+            if sigma is not None and tile.sigma is not None:
+                sigma.write(tile.window, tile.sigma)
+        heights = dem.statistics
+        if not heights.count:
+            raise InputError(
+                Message(
+                    "No cell of the DEM has a height. Check that [[bounds]], [[boundary]] and [[like]] cover the "
+                    "data, and that [[resolution]] and [[max_distance]] suit it."
+                )
+            )
+        step = (FINISHED - DRAWN) / len(rasters)
+        for at, raster in enumerate(rasters.values()):
+            raster.finish(feedback.part(DRAWN + at * step, DRAWN + (at + 1) * step))
+        share = heights.count / (layout.grid.cols * layout.grid.rows)
+        span = f"{heights.least:.6g} to " + as_height(heights.greatest)
+        reader.log.info("Heights from " + span + f" in {share:.0%} of the cells. CRS: {layout.crs or 'none'}.")
+        destinations.looks["OUTPUT"] = _look_of(heights, layout, reader)
+        if sigma is not None:
+            high = (
+                sigma.statistics.greatest if layout.stored else _usual_size(sigma.statistics)
+            )  # A fill's is mostly 0.
+            paint = partial(style.ramp, colours=style.LOW_TO_HIGH, low=0.0, high=high, unit=reader.log.units["height"])
+            destinations.looks["UNCERTAINTY"] = Look(Level.RASTER_OUTPUT, paint)
+        if any(name.upper() in destinations for name in DERIVATIVES):
+            reader.log.info(f"Slopes are made with a z-factor of {layout.z_factor:.6g}.")
+            _write_derivatives(dem, layout, destinations, feedback.part(FINISHED, 1).part(0, 0.5))
+        if "CONTOUR_LINES" in destinations:
+            interval = choose_interval(reader.request.options.output.interval, heights.least, heights.greatest)
+            reader.log.info("The contour lines have an interval of " + as_height(interval) + ".")
+            columns = contour_lines(dem, interval, feedback.part(FINISHED, 1).part(0.5, 0.8))
+            write_layer(destinations, "CONTOUR_LINES", columns, layout.crs, feedback.part(FINISHED, 1).part(0.8, 1))
+            destinations.looks["CONTOUR_LINES"] = Look(Level.VECTOR_OUTPUT, style.contour_lines)
+    return heights.count
+
+
+def _look_of(heights: BandStatistics, layout: Layout, reader: Reader) -> Look:
+    """Return the ramp and the shading of a DEM."""
+    low, high, grid, z_factor = heights.least, heights.greatest, layout.grid, layout.z_factor
+    is_water = reader.request.options.read.depth or low < -WATER_SHARE * (high - low)
+    if layout.stored is not None:  # QGIS shades a DEM in degrees as if those were its lengths.
+        z_factor *= layout.stored.cell_sides[1] / layout.stored.cell_lengths()[1]
+    relief = z_factor * (high - low or 1) / (grid.cell * max(grid.cols, grid.rows))
+    exaggeration = np.clip(SHADED_RELIEF / relief, 1, MAX_EXAGGERATION)
+    colours, unit = style.WATER if is_water else style.LAND, reader.log.units["height"]
+    paint = partial(style.ramp, colours=colours, low=low, high=high, unit=unit)
+    return Look(Level.DEM, paint, partial(style.shading, z_factor=float(z_factor * exaggeration)))
+
+
+def _write_derivatives(dem: GeoTiff, layout: Layout, destinations: Destinations, feedback: Feedback) -> None:
+    with ExitStack() as stack:
+        rasters = {
+            name: stack.enter_context(layout.create(name.upper(), path, dtype))
             for name, (_, dtype) in DERIVATIVES.items()
             if (path := destinations.stage(name.upper()))
         }
-        tiles = derived_tiles(list(rasters), dem.grid, dem.read, reader.z_factor, feedback.part(0, 0.8))
+        steps = None if layout.stored is None else layout.stored.cell_steps
+        tiles = derived_tiles(list(rasters), dem.grid, dem.read, layout.z_factor, feedback.part(0, 0.8), None, steps)
         for name, window, values in tiles:
             rasters[name].write(window, values)
         for at, (name, raster) in enumerate(rasters.items()):

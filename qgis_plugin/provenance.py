@@ -9,9 +9,12 @@ from typing import Any
 from rbfpu_gis import __version__
 from rbfpu_gis.core.dem.raster_format import provenance_tags
 from rbfpu_gis.core.options import Options
+from rbfpu_gis.core.options.fill import SHARED_WITH_FILL
 from rbfpu_gis.core.options.inputs import MAIN_ROLES, input_record, names_by_role
 
 from .request import Request
+
+_SOFTWARE = f"rbfpu-gis {__version__} in QGIS"
 
 
 def settings_of(request: Request, options: Options) -> dict[str, Any]:
@@ -30,7 +33,17 @@ def settings_of(request: Request, options: Options) -> dict[str, Any]:
 def tags_of(request: Request, options: Options) -> dict[str, str]:
     records = _records(request)
     names = [record["name"] for record in records if record["role"] in (*MAIN_ROLES, "breaklines")]
-    return provenance_tags(f"rbfpu-gis {__version__} in QGIS", names, settings_of(request, options), records)
+    return provenance_tags(_SOFTWARE, names, settings_of(request, options), records)
+
+
+def fill_tags(request: Request, name: str) -> dict[str, str]:
+    """Return the tags of the filled copy of the DEM called `name`."""
+    chosen, records = settings_of(request, request.options), _records(request)
+    kept = (*asdict(request.options.read), *SHARED_WITH_FILL, "extrapolate", "max_distance")
+    settings = {key: chosen[key] for key in kept if key in chosen} | {"replace": chosen["boundary"]}
+    guides = [record for record in records if record["role"] != "boundary"]
+    names = [name, *(record["name"] for record in guides if record["role"] in MAIN_ROLES)]
+    return provenance_tags(_SOFTWARE, names, settings, [{"name": name, "role": "auto"}, *guides])
 
 
 def _records(request: Request) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ from rbfpu_gis import __version__
 
 from .algorithm import ICON
 from .dem import Dem
+from .fill import Fill
 from .parameters import GEOTIFF_SUFFIXES
 from .validate import Validate
 from .validate_raster import ValidateRaster
@@ -29,6 +30,7 @@ class Provider(QgsProcessingProvider):
 
     def loadAlgorithms(self) -> None:
         self.addAlgorithm(Dem())
+        self.addAlgorithm(Fill())
         self.addAlgorithm(Validate())
         self.addAlgorithm(ValidateRaster())
 

@@ -24,7 +24,7 @@ _BARE_EXTENT = re.compile(r"(?:[\s\d.eE+-]+,){3}[\s\d.eE+-]+(?:\[\s*\])?")
 
 @dataclass(frozen=True)
 class Raster:
-    """A raster layer: the one whose grid the DEM takes, or an existing DEM that is tested."""
+    """A raster layer: one whose grid the DEM takes, or an existing DEM. `nodata` is that of the layer's properties."""
 
     name: str
     layer_uri: tuple[str, str]
@@ -33,6 +33,7 @@ class Raster:
     extent: Any
     cols: int
     rows: int
+    nodata: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
         extent=extent,
         extent_crs=extent_crs,
         rasters={
-            item.name(): _raster(item.name(), algorithm.parameterAsRasterLayer(parameters, item.name(), context))
+            item.name(): _raster(item.description(), algorithm.parameterAsRasterLayer(parameters, item.name(), context))
             for item in algorithm.parameterDefinitions()
             if item.type() == "raster" and is_given(item.name())
         },
@@ -172,9 +173,9 @@ def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[A
     return extent, crs if crs.isValid() else None
 
 
-def _raster(name: str, layer: Any) -> Raster:
+def _raster(label: str, layer: Any) -> Raster:
     if layer is None or not layer.width():
-        raise InputError(f"“{LABELS[name]}” needs a raster with cells of its own, such as a GeoTIFF.")
+        raise InputError(f"“{label}” needs a raster with cells of its own, such as a GeoTIFF.")
     crs = layer.crs() if layer.crs().isValid() else None
     return Raster(
         layer.name(),
@@ -184,6 +185,7 @@ def _raster(name: str, layer: Any) -> Raster:
         layer.extent(),
         layer.width(),
         layer.height(),
+        tuple(item.min() for item in layer.dataProvider().userNoDataValues(1) if item.min() == item.max()),
     )
 
 
@@ -199,7 +201,7 @@ def _require_consistent(request: Request) -> None:
         )
     if request.local_grid and request.source_crs is not None:
         raise OptionError(Message("Give [[source_crs]] or [[source_crs local]], not both."))
-    if request.use_z and request.sources["INPUT"].field not in (None, "Z"):
+    if request.use_z and "INPUT" in request.sources and request.sources["INPUT"].field not in (None, "Z"):
         raise OptionError(Message("Give [[z_field]] or [[z_field Z]], not both."))
     holds_out = request.validation.holdout != "auto" or request.validation.block_size is not None
     if holds_out and "CHECKPOINTS" in request.sources:

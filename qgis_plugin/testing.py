@@ -16,10 +16,10 @@ from rbfpu_gis.report import Report, render
 
 from . import style
 from .destinations import Destinations
-from .job import Reader
 from .layers import write_layer
 from .loading import Level, Look
 from .log import Log
+from .reader import Reader
 
 
 def deliver(

@@ -47,7 +47,7 @@ class ValidateRaster(Validate):
     def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
         from rbfpu_gis.core.validation.stored import validate_stored
 
-        from .job import Reader
+        from .reader import Reader
         from .stored_dem import open_dem
         from .testing import deliver
 

@@ -67,6 +67,8 @@ LABELS = {
     "SEED": "Seed",
     "COMPARE": "Compare the methods",
     "DEM": "DEM to test",
+    "BASE": "Existing DEM to update",
+    "REPLACE": "Cut out and refill",
     "OUTPUT": "DEM",
     "UNCERTAINTY": "Standard error",
     "HILLSHADE": "Hillshade",

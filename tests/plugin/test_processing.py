@@ -58,6 +58,7 @@ def test_the_manual_and_the_tooltips_cover_every_parameter(qgis):
     required = {key: [name for name, (_, optional) in found[key].items() if not optional] for key in found}
     assert required == {
         "rbfpu:dem": ["INPUT", "OUTPUT"],
+        "rbfpu:fill": ["INPUT", "OUTPUT"],
         "rbfpu:validate": ["INPUT"],
         "rbfpu:validate_raster": ["DEM", "CHECKPOINTS"],
     }

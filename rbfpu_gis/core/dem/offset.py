@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.messages import Message
+from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
 
 #: An offset looks like a datum if it is at least this many metres. Less is within the error of many DEMs.
@@ -49,9 +49,13 @@ class Offset:
 def offset_notice(name: str, new: np.ndarray, base: np.ndarray, metres: float) -> Notice:
     """Return the notice on the `new` heights against those of the `base` called `name`, in a unit of `metres`."""
     offset = Offset.between(new, base)
-    text = (
-        f"The new data lies {abs(offset.median):.3f} {'below' if offset.median < 0 else 'above'} {name} "
-        f"(the median at {offset.count:,} places, with a scatter of {offset.scatter:.3f})."
+    text = Message(
+        "The new data lies {size} {side} {name} (the median at {count:,} places, with a scatter of {scatter}).",
+        size=as_height(abs(offset.median), ".3f"),
+        side="below" if offset.median < 0 else "above",
+        name=name,
+        count=offset.count,
+        scatter=as_height(offset.scatter, ".3f"),
     )
     scaled, scale = min(
         ((Offset.between(new * scale, base), scale) for scale in _SCALES), key=lambda pair: pair[0].size
