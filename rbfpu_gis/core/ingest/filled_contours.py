@@ -20,8 +20,8 @@ from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
-from .heights import RawLayer, Reading, parse_numbers
-from .heights.names import is_other_name, vocabulary, words
+from .heights import RawLayer, Reading, parse_numbers, read_heights
+from .heights.names import is_height_name, is_other_name, vocabulary, words
 from .heights.source import holds_numbers
 
 #: Words in the name of a field that holds the greater limit of each band.
@@ -69,6 +69,20 @@ def with_filled_contours(raw: RawLayer, reading: Reading, options: ReadOptions, 
     notice = Notice("filled_contours", message, count=len(lines), warning=False)
     layers = (contours, *(other for other in rest if len(other.ids)))
     return replace(reading, layers=layers, notices=(*reading.notices, notice))
+
+
+def bands_between_limits(raw: RawLayer, options: ReadOptions, is_declared: bool) -> Reading | None:
+    """Return the contours of bands whose two fields of heights are their limits, such as ELEV_MIN and ELEV_MAX.
+
+    Returns None for any other layer, and if the user named a field.
+    """
+    named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
+    lower = [name for name in named if _UPPER_WORDS.isdisjoint(words(name))]
+    if options.z_field or raw.kinds is None or (raw.kinds == OPEN).any() or (len(named), len(lower)) != (2, 1):
+        return None
+    reading = read_heights(raw, replace(options, z_field=tuple(lower)))
+    filled = with_filled_contours(raw, reading, options, is_declared)
+    return None if filled is reading else filled
 
 
 def _contours(

@@ -17,7 +17,7 @@ from ..options.inputs import InputOptions
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice
 from .faces import declared_faces, guessed_faces
-from .filled_contours import with_filled_contours
+from .filled_contours import bands_between_limits, with_filled_contours
 from .heights import NoHeights, RawLayer, Reading, parse_numbers, read_heights, read_positions
 from .heights.names import find_name, is_height_name, is_other_name
 from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z, with_hidden_heights
@@ -59,10 +59,10 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
         reading = read_positions(raw)
     elif options.role in ("breaklines", "cliffs", "streams", "sinks"):
         reading = _read_optional_heights(raw, options)
+    elif options.role == "bands":
+        reading = _read_maybe_filled(raw, options, is_declared=True)
     else:
         reading = read_heights(raw, options)
-    if options.role == "bands":
-        reading = with_filled_contours(raw, reading, options, is_declared=True)
     layers = reading.layers
     if options.role != "auto":
         # Points beside contour lines are spot heights. Without lines, they are the contours' loose vertices.
@@ -125,7 +125,7 @@ def _read_undeclared(raw: RawLayer, options: InputOptions) -> Reading:
     faces = None if has_named_field else guessed_faces(raw)
     if faces is None:
         try:
-            return with_filled_contours(raw, read_heights(raw, options), options, is_declared=False)
+            return _read_maybe_filled(raw, options, is_declared=False)
         except NoHeights as error:
             raise NoHeights(message_of(error) + ("" if raw.sizes is None else _OTHER_ROLES)) from None
     tin = _read_faces(raw.with_parts(faces), options)
@@ -140,6 +140,12 @@ def _read_undeclared(raw: RawLayer, options: InputOptions) -> Reading:
         message = f"{raw.name}: {count} skipped beside its TIN, for lack of a height."
         return replace(tin, notices=(*tin.notices, Notice("skipped", message, count=count)))
     return replace(tin, layers=tin.layers + rest.layers, notices=tin.notices + rest.notices)
+
+
+def _read_maybe_filled(raw: RawLayer, options: InputOptions, is_declared: bool) -> Reading:
+    """Read a layer's heights, and its polygons as their contours if they are filled contours."""
+    bands = bands_between_limits(raw, options, is_declared)
+    return bands or with_filled_contours(raw, read_heights(raw, options), options, is_declared)
 
 
 def _read_faces(raw: RawLayer, options: InputOptions) -> Reading:

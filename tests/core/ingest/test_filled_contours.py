@@ -86,12 +86,11 @@ def test_nested_contours_and_separate_plots_are_left_alone():
         read(plots, {"z": LEVELS}, "z", role="bands")
 
 
+@pytest.mark.parametrize("field", [None, "ELEV_MAX"])
 @pytest.mark.parametrize("role", ["auto", "bands"])
-def test_the_dem_of_bands_is_the_cone(role):
+def test_the_dem_of_bands_is_the_cone(role, field):
     bands = [(above(z) - above(z + 10)) & SQUARE for z in LEVELS]
     frame = gpd.GeoDataFrame({"ELEV_MIN": LEVELS, "ELEV_MAX": LEVELS + 10}, geometry=bands)
-    dem = make_dem(
-        Input(frame, role=role, z_field="ELEV_MAX"), bounds=(14, -1, 36, 1), resolution=2, source_crs="local"
-    )
+    dem = make_dem(Input(frame, role=role, z_field=field), bounds=(14, -1, 36, 1), resolution=2, source_crs="local")
     assert dem.array[0, :8] == pytest.approx(35 - 2 * np.arange(8), abs=0.5)
     assert [(entry["role"], entry["guessed"]) for entry in dem.summary["roles"]] == [("bands", role == "auto")]
