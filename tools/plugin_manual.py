@@ -27,7 +27,8 @@ def manual(docs: Path) -> dict[str, bytes]:
     pages = {path.stem: path.read_text(encoding="utf-8") for path in sorted(docs.glob("*.md"))}
     titles = {name: escape(text.partition("\n")[0].lstrip("# ")) for name, text in pages.items()}
     links = " · ".join(f'<a href="{name}.html">{title}</a>' for name, title in titles.items())
-    files = {f"images/{path.name}": path.read_bytes() for path in (docs / "images").iterdir()}
+    pictures = (path for path in (docs / "images").rglob("[!.]*") if path.is_file())
+    files = {path.relative_to(docs).as_posix(): path.read_bytes() for path in pictures}
     for name, body in zip(pages, _as_html(list(pages.values())), strict=True):
         body = re.sub(r'<a href="\.\./[^"]*">(.*?)</a>', r"\1", body, flags=re.DOTALL)  # The zip has only docs/.
         body = re.sub(r'(href="[\w-]+)\.md\b', r"\1.html", body)
