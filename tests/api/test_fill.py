@@ -242,3 +242,14 @@ def test_a_raster_as_an_input_points_to_fill_and_base(write, rbfpu, tmp_path):
         rasterio.shutil.copy(write(), tmp_path / name, driver=driver)
         run = rbfpu("dem", tmp_path / name, "-o", tmp_path / "out.tif")
         assert run.status == 1 and "rbfpu fill" in run.err and "--base" in run.err
+
+
+@pytest.mark.parametrize("is_plain", [True, False])
+def test_a_large_dem_is_compressed_and_has_overviews_if_its_source_does(is_plain, tmp_path):
+    layout = {} if is_plain else {"compress": "lzw"}
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 2400, 60, 1, None, NORTH_UP, "float32", **layout) as dem:
+        dem.write(np.tile(np.where(HOLE & (ROWS == 30), np.nan, GROUND), 30), 1)
+        dem.build_overviews([] if is_plain else [2])
+    assert not np.isnan(fill_dem(tmp_path / "in.tif", tmp_path / "out.tif").array).any()
+    with rasterio.open(tmp_path / "out.tif") as dem:
+        assert (dem.compression is None, not dem.overviews(1)) == (is_plain, is_plain)

@@ -33,7 +33,8 @@ _SMALL_AREA, _SMALL_SIDE = 20_000, 512
 #: The most times that small groups are solved. Each time, the grain is taken from the last fill, which carries valleys
 #: and ridges further in.
 _PASSES = 3
-#: The number of cells that all passes may solve together. Beyond it, a raster gets fewer passes, down to one.
+#: The number of cells that all passes may solve together. A raster with more gets fewer passes. If even one pass
+#: exceeds it, the spline gets no continuity, which makes its equations a third shorter.
 _PASS_BUDGET = 3_000_000
 #: The greatest depth, in cells, that is measured exactly for the limit on distance. The overview gives greater ones.
 _EXACT_DEPTH = 512
@@ -86,7 +87,7 @@ class Filler:
         cell_sides: tuple[float, float] = (1.0, 1.0),
         threads: int | None = None,
     ) -> None:
-        self._read, self._shape, self._continuity, self._with_std = read, shape, continuity, with_std
+        self._read, self._shape, self._with_std = read, shape, with_std
         self._max_distance, self._cell_sides = max_distance, cell_sides
         self._threads = min(thread_count(threads), _MOST_THREADS)
         groups = voids.components(REACH)
@@ -100,7 +101,8 @@ class Filler:
         owners = np.where(is_small, self._number(top, left), -1).astype(np.int32)[groups]
         order = np.argsort(owners, kind="stable")[len(self._large) :]
         self._small, self._groups, self._owners = voids[order], groups[order], owners[order]
-        self._passes = int(np.clip(_PASS_BUDGET // max(self._small.area, 1), 1, _PASSES))
+        passes = _PASS_BUDGET // max(self._small.area + int(np.minimum(self._large.lengths, 4 * DEEP).sum()), 1)
+        self._passes, self._continuity = min(max(passes, 1), _PASSES), continuity if passes else 0.0
         self._overviews: dict[str, Overview] = {}
 
     def tiles(self, feedback: Feedback) -> Iterator[Tile]:

@@ -21,6 +21,7 @@ from ..geometry.grid import Grid, Window
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
 from ..options import GridOptions, Options
+from ..options.inputs import LINE_ROLES
 from ..runtime.feedback import Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
@@ -98,7 +99,8 @@ def guide(
 def _cells_on(layer: Features, frame: CellFrame, voids: Runs, dem: StoredDem) -> tuple[Runs, np.ndarray]:
     """Return the cells that a layer decides, and which of its points or lines lie in the `voids`.
 
-    Where the slope or the height may jump, they reach so far to each side that no equation of the fill spans the line.
+    Where the slope may change across a line, they include the cells beside it. Beside a cliff they reach so far that no
+    equation of the fill spans it.
     """
     lines = layer.as_lines()
     position = np.column_stack([frame.position(lines.xyz), np.zeros(len(lines.xyz))])
@@ -118,8 +120,8 @@ def _cells_on(layer: Features, frame: CellFrame, voids: Runs, dem: StoredDem) ->
     inside = (voids.find(rows, cols) >= 0) & (cols >= 0)
     touches[feature[inside]] = True
     is_level = np.maximum.reduceat(lines.xyz[:, 2], lines.first) == np.minimum.reduceat(lines.xyz[:, 2], lines.first)
-    is_sharp = layer.role in ("breaklines", "cliffs", "streams", "shoreline") or ~is_level[feature[inside]]
-    reach = REACH * np.broadcast_to(is_sharp, inside.sum())
+    is_sharp = layer.role in LINE_ROLES or ~is_level[feature[inside]]
+    reach = (REACH if layer.role == "cliffs" else 1) * np.broadcast_to(is_sharp, inside.sum())
     rows, cols, parts = rows[inside], cols[inside], []
     for down in range(-REACH, REACH + 1):
         near = reach >= abs(down)

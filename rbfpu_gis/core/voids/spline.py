@@ -28,7 +28,7 @@ from .grain import ENTRIES, Grain
 REACH = 3
 #: Ratios of a DEM's mean third difference to its mean second difference, and the continuity that suits each. The ratio
 #: is 1.83 for white noise and 2 for the steps of rounded heights, which a high continuity would carry into the void.
-_NOISE_RATIOS, _CONTINUITIES = (1.35, 1.5, 1.6, 1.8), (1.0, 0.3, 0.1, 0.02)
+_NOISE_RATIOS, _CONTINUITIES = (1.35, 1.48, 1.58), (1.0, 0.35, 0.0)
 #: About the most cells of an array from which that ratio is taken, along each axis.
 _NOISE_CELLS = 100_000
 #: The tension, as a multiple of the squared curvature over the squared slope around a group. That ratio is small
@@ -74,13 +74,15 @@ def solve(
     known = z.flatten()
     known[is_empty.ravel()] = known[cells] = 0
 
-    # A site is a cell whose terms hold an unknown cell. They span one cell before it and two after, along both axes.
-    sites = np.flatnonzero(_near(is_unknown))
+    # A site is a cell whose terms hold an unknown cell. Along both axes they span one cell before it, and two
+    # after it, or one without continuity.
+    after = 2 if continuity else 1
+    sites = np.flatnonzero(_near(is_unknown, after))
     stiffness, relief = grain.at(sites)
-    stiffness[_near(is_absent).ravel().take(sites)] = 0
+    stiffness[_near(is_absent, after).ravel().take(sites)] = 0
     site_number = np.empty(z.size, np.int32)
     site_number[sites] = np.arange(len(sites))
-    four_sites = sliding_window_view(stiffness.ravel(), 4 * len(ENTRIES))[:: len(ENTRIES)]
+    rows_of_sites = sliding_window_view(stiffness.ravel(), (after + 2) * len(ENTRIES))[:: len(ENTRIES)]
     bending, slope = (np.bincount(groups, column.take(site_number.take(cells))) for column in relief)
     tension = np.clip(_TENSION * bending / np.maximum(slope, 1e-30), *_TENSION_RANGE)[groups]
 
@@ -89,8 +91,8 @@ def solve(
         feedback.check()
         own, count = cells[start:stop], stop - start
         offsets, sides, table = _stencil(continuity, by_columns=bool(kinds[groups[start]] < 0))
-        first_sites = site_number.take(own[:, None] + (np.arange(-2, 2) * width - 2))
-        weights = table @ four_sites[first_sites].reshape(count, -1).T
+        first_sites = site_number.take(own[:, None] + (np.arange(-after, 2) * width - after))
+        weights = table @ rows_of_sites[first_sites].reshape(count, -1).T
         neighbours, centre = (offsets @ (width, 1))[:, None] + own, len(offsets) // 2
         pulls = tension[start:stop] * ~is_absent.ravel().take(neighbours[sides])
         weights[sides] -= pulls
@@ -138,13 +140,13 @@ def _chunks(groups: np.ndarray, kinds: np.ndarray) -> list[int]:
     return [*starts[np.diff(starts // _CHUNK + kinds, prepend=-np.inf) != 0].tolist(), len(groups)]
 
 
-def _near(mask: np.ndarray) -> np.ndarray:
-    """Return the sites whose terms span any cell of the `mask`."""
+def _near(mask: np.ndarray, after: int) -> np.ndarray:
+    """Return the sites whose terms span any cell of the `mask`, if they reach so many cells `after` the site."""
     for _ in range(2):
         wide = mask.copy(order="K")
         wide[1:] |= mask[:-1]
-        wide[:-1] |= mask[1:]
-        wide[:-2] |= mask[2:]
+        for step in range(1, after + 1):
+            wide[:-step] |= mask[step:]
         mask = wide.T
     return mask
 
@@ -154,7 +156,7 @@ def _stencil(continuity: float, by_columns: bool) -> tuple[np.ndarray, np.ndarra
     """Return what turns the stiffness around a cell into the coefficients of its equation.
 
     These are the offsets (m, 2) of the cells in its equation, row by row or `by_columns`; which four of those
-    share a side with it; and the matrix (m, 16 * 6) that gives their coefficients from the stiffnesses of the 4 x 4
+    share a side with it; and the matrix that gives their coefficients from the stiffnesses of the
     sites that span the cell, in reading order.
     """
     curvature = np.zeros((3, 4, 4))
@@ -169,7 +171,8 @@ def _stencil(continuity: float, by_columns: bool) -> tuple[np.ndarray, np.ndarra
                     term[i, row, col] * term[j] for term in terms
                 )
     offsets = np.array(list(np.ndindex(7, 7)))[:, :: -1 if by_columns else 1]
-    matrix = table[::-1, ::-1, :, offsets[:, 0], offsets[:, 1]].reshape(-1, len(offsets)).T
+    last = 3 if continuity else 2
+    matrix = table[last::-1, last::-1, :, offsets[:, 0], offsets[:, 1]].reshape(-1, len(offsets)).T
     used = matrix.any(axis=1)
     offsets = offsets[used] - REACH
     return offsets, np.flatnonzero(np.abs(offsets).sum(axis=1) == 1), matrix[used]

@@ -71,7 +71,7 @@ def test_a_valley_runs_on_through_a_void():
 
 def test_rounded_heights_get_less_continuity_than_smooth_ones():
     smooth = ndimage.gaussian_filter(rough_ground(100), 1)
-    assert (continuity_for(differences(smooth)), continuity_for(differences(np.round(smooth / 10)))) == (1.0, 0.02)
+    assert (continuity_for(differences(smooth)), continuity_for(differences(np.round(smooth / 10)))) == (1.0, 0.0)
 
 
 def test_blocks_and_threads_leave_no_trace(monkeypatch):
@@ -106,3 +106,10 @@ def test_the_limit_on_distance_follows_oblong_cells(limit):
     voids[:20, :30] = False
     z = fill(rough_ground(200), voids, max_distance=limit, cell_sides=(2.0, 1.0))[0]
     assert np.array_equal(np.isnan(z), ndimage.distance_transform_edt(voids, (2, 1)) > limit)
+
+
+def test_a_raster_beyond_the_budget_is_filled_almost_as_well(monkeypatch):
+    truth, voids = rough_ground(128), np.tile(disc(32, 16, 16, 8), (4, 4))
+    best = np.std(fill(truth, voids)[0] - truth)
+    monkeypatch.setattr(filler, "_PASS_BUDGET", 1)
+    assert best < np.std(fill(truth, voids)[0] - truth) < 1.2 * best
