@@ -34,7 +34,7 @@ class InputsTable(QgsProcessingParameterMatrix):
     def __init__(self) -> None:
         super().__init__("INPUTS", LABELS["INPUTS"], 1, False, list(COLUMNS), optional=True)
         self.setHelp(_HELP)
-        if Qgis.QGIS_VERSION_INT < 34400:
+        if Qgis.QGIS_VERSION_INT < 34416:  # the earliest that is known not to need it
             self.setMetadata({"widget_wrapper": {"class": f"{__package__}.inputs_widget.DirectWrapper"}})
 
     def type(self) -> str:

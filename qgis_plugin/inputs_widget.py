@@ -245,7 +245,7 @@ class InputsWrapperFactory(QgsProcessingParameterWidgetFactoryInterface):
 
 
 class DirectWrapper(InputsWrapper):
-    """The wrapper for QGIS before 3.44, which Processing makes itself since the parameter's metadata names it.
+    """The wrapper for QGIS up to early 3.44, which Processing makes itself since the parameter's metadata names it.
 
     There, a wrapper or a widget that passes through C++ on its way from Python to Python loses its Python half.
     """

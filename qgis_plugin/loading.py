@@ -50,6 +50,7 @@ def load_styled(looks: Mapping[str, Look], inputs: Mapping[str, Level], context:
     levels = dict(inputs)
     _Styler.waiting[:] = [styler for styler in _Styler.waiting if not sip.isdeleted(styler)]
     for destination, look in looks.items():
+        levels |= {layer.id(): look.level for layer in layers_of(Path(destination), context.project())}
         if context.willLoadLayerOnCompletion(destination):
             _Styler.waiting.append(_Styler(look, levels))
             context.layerToLoadOnCompletionDetails(destination).setPostProcessor(_Styler.waiting[-1])
@@ -110,6 +111,8 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         look, project = self._look, context.project()
+        if look.shade is not None and _is_shading(layer):
+            layer = _shaded_by(layer, project)
         if look.paint is not None:
             look.paint(layer)
             layer.triggerRepaint()
@@ -143,10 +146,26 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
         return moved
 
 
+def _is_shading(layer: Any) -> bool:
+    return isinstance(layer, QgsRasterLayer) and isinstance(layer.renderer(), QgsHillshadeRenderer)
+
+
+def _shaded_by(shading: Any, project: Any) -> Any:
+    """Return the DEM's own layer, or the `shading` if there is no other.
+
+    When a loaded file is written again, Processing takes either of its two layers for the output, and renames that.
+    """
+    for layer in layers_of(Path(shading.source()), project):
+        if not _is_shading(layer):
+            shading.setName(f"{layer.name()} shading")
+            return layer
+    return shading
+
+
 def _shading_of(dem: Any, node: Any, project: Any) -> Any:
     """Return the second layer of the `dem`'s file, which shades it. If there is none, add one over its `node`."""
     for layer in layers_of(Path(dem.source()), project):
-        if isinstance(layer, QgsRasterLayer) and isinstance(layer.renderer(), QgsHillshadeRenderer):
+        if _is_shading(layer):
             return layer
     layer = project.addMapLayer(QgsRasterLayer(dem.source(), f"{dem.name()} shading", "gdal"), False)
     node.parent().insertLayer(node.parent().children().index(node), layer).setExpanded(False)

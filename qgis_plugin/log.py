@@ -51,12 +51,12 @@ class Log:
         if not hasattr(self._qgis, "pushFormattedMessage"):
             self._qgis.pushInfo("\n".join(lines))
             return
-        align = "right" if headings else "left"
-        html = "".join(f'<th align="{align}">{escape(title)}</th>' for title in headings)
+        style = f'align="{"right" if headings else "left"}" style="white-space: nowrap"'
+        html = "".join(f"<th {style}>{escape(title)}</th>" for title in headings)
         html = f"<tr><th></th>{html}</tr>" if headings else ""
         for name, *figures in cells:
-            html += f"<tr><td>{escape(name)}</td>"
-            html += "".join(f'<td align="{align}"><nobr>{escape(figure)}</nobr></td>' for figure in figures) + "</tr>"
+            html += f'<tr><td style="white-space: nowrap">{escape(name)}</td>'
+            html += "".join(f"<td {style}>{escape(figure)}</td>" for figure in figures) + "</tr>"
         self._qgis.pushFormattedMessage(f'<table cellpadding="3">{html}</table>', "\n".join(lines))
 
     def warning_places(self) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def ramp(layer: Any, colours: Sequence[str], low: float, high: float, unit: str 
     legend, digits = QgsColorRampLegendNodeSettings(), QgsBasicNumericFormat()
     digits.setNumberDecimalPlaces(max(0, 2 - math.floor(math.log10(high - low))))
     legend.setNumericFormat(digits)
-    legend.setSuffix(f" {unit}" if unit else "")
+    legend.setSuffix(f" {unit}" if unit not in ("", "°") else unit)
     function.setLegendSettings(legend)
     shader = QgsRasterShader(low, high)
     shader.setRasterShaderFunction(function)

@@ -67,5 +67,5 @@ def _log_figures(result: Validation, log: Log) -> None:
     if result.comparison:
         count = next(iter(result.comparison.values())).count
         log.info(f"On the {count:,} points that every method could predict, in {unit}:")
-        log.table(comparison_rows(result), ("RMSE", "MAE", "Maximum", "Bias", "95th", "Map held"))
+        log.table(comparison_rows(result), ("RMSE", "MAE", "Max", "Bias", "95th", "Held"))
     log.info(result.reading)

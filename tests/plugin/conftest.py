@@ -34,6 +34,9 @@ checkVersion=false
 [core]
 NewsFeed\httpsfeedqgisorg\disabled=true
 
+[fonts]
+downloadMissingFonts=false
+
 [app]
 plugin_installer\checkOnStart=false
 """

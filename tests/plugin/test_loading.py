@@ -47,6 +47,8 @@ def test_results_load_styled_around_the_inputs(qgis, site, save):
 @pytest.mark.parametrize("loads_again", [True, False])
 def test_running_again_shows_the_new_cells(qgis, site, tmp_path, loads_again):
     code = """
+    def looks(layer):
+        return layer.name(), layer.renderer().type()
     def shown(layer):
         block = layer.dataProvider().block(1, layer.extent(), layer.width(), layer.height())
         return layer.width(), block.value(20, 20)
@@ -57,14 +59,16 @@ def test_running_again_shows_the_new_cells(qgis, site, tmp_path, loads_again):
     job |= {"RESOLUTION": 5, "Z_OFFSET": 1000, "INTERVAL": 10}
     processing.runAndLoadResults("rbfpu:dem", job) if loads_again else run("dem", job)
     after = [shown(layer) for layer in layers().values() if isinstance(layer, QgsRasterLayer)]
-    answer = [after, [line["height"] for line in lines.getFeatures()], len(layers())]
+    answer = [after, [line["height"] for line in lines.getFeatures()]]
+    answer.append(sorted(map(looks, QgsProject.instance().mapLayers().values())))
     """
     job = {"INPUT": site.points, "OUTPUT": tmp_path / "dem.tif", "CONTOUR_LINES": tmp_path / "lines.gpkg"}
-    rasters, heights, count = qgis.script(LAYERS + code, job=job, loads_again=loads_again)
+    rasters, heights, looks = qgis.script(LAYERS + code, job=job, loads_again=loads_again)
     with rasterio.open(job["OUTPUT"]) as dem:
         assert rasters == [[dem.width, dem.read(1)[20, 20]]] * 2 and rasters[0][1] > 1000
     assert heights == list(gpd.read_file(job["CONTOUR_LINES"]).height) and min(heights) > 1000
-    assert count == 3  # No layer is there twice, and there were no warnings to load.
+    # No layer is there twice, and there were no warnings to load.
+    assert looks == [["Contour lines", "RuleRenderer"], ["DEM", "singlebandpseudocolor"], ["DEM shading", "hillshade"]]
 
 
 def test_a_file_that_windows_holds_open_is_refused_before_the_run(qgis, site, tmp_path):
