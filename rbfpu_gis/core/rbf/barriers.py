@@ -40,6 +40,9 @@ _TARGET_SHIFT = np.array([[0.3826834], [0.9238795]]) * 2.0**-34
 _LONGEST_PIECE = 0.01
 #: The pieces are longer if there would be over this many.
 _MOST_PIECES = 2_000_000
+#: A patch's reach is reduced if it holds more pieces than this. Every data point is tested against every piece, and
+#: those beyond so many lines are on other sides anyway.
+_MAX_PIECES_IN_REACH = 800
 #: The two sides are averaged where the distance to a ray is under this fraction of the distance to the nearest barrier.
 #: A wider wedge hides the seam better, but smooths more of the jump.
 _WEDGE = 0.85
@@ -116,6 +119,13 @@ class BarrierSearch:
     def distances(self, centres: np.ndarray) -> np.ndarray:
         """Return a lower bound (p,) on the distance from each of the `centres` (p, 2) to the nearest barrier."""
         return self._pieces.query(centres)[0] - self._piece / 2
+
+    def affordable_reach(self, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """Return the `reach` (p,) of patches at `centres` (p, 2), reduced where it would hold very many segments."""
+        crowded = self._pieces.query_ball_point(centres, reach, return_length=True) > _MAX_PIECES_IN_REACH
+        reduced = reach.copy()
+        reduced[crowded] = self._pieces.query(centres[crowded], [_MAX_PIECES_IN_REACH])[0][:, 0]
+        return reduced
 
     def around(self, centres: np.ndarray, radii: np.ndarray, reach: np.ndarray) -> PatchBarriers:
         """Return the barriers of the patches with these `centres` (p, 2) and `radii` (p,), out to `reach` (p,)."""

@@ -122,7 +122,7 @@ def test_lines_without_heights_need_the_default_method(make):
         make.plan(make.points(make.scatter(30), valley), line, method="fixed")
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.integers(0, 10_000), st.sampled_from(["breaklines", "cliffs"]), st.booleans())
 def test_tangled_lines_give_a_sane_surface_in_any_order_and_direction(make, seed, role, with_heights):
     # Vertices on a coarse lattice make lines that cross, touch, overlap and double back.

@@ -27,7 +27,7 @@ from .fitter import AutoFitter
 #: A patch is near barriers if one is within this many of its radii, which is about as far as its stencil reaches.
 _BARRIER_REACH = 5.0
 #: The rings of candidates on the barriers, in the form of `stencil.RINGS`.
-_BARRIER_RINGS = ((0, 20, 8),)
+_BARRIER_RINGS = ((0, 12, 6),)
 #: Further rings for patches whose candidates lie mostly in one direction, so that the other side gets some too. More
 #: would bridge wider voids beside a barrier, but every barrier within their reach must be tested.
 _FAR_RINGS = ((-2, 20, 12), (-3, 20, 12))
@@ -36,10 +36,12 @@ _FAR_RINGS = ((-2, 20, 12), (-3, 20, 12))
 _ONE_SIDED = 0.5
 #: A site lies in the other direction if it is within this many radians of it.
 _OPPOSITE = 1.3
+#: The number of nearest sites off the barriers that are candidates however many barriers lie as near.
+_ALWAYS_IN_REACH = 16
 #: The most sites in a side's stencil. More cost cubically, and gain little.
-_STENCIL_SIZE = 56
+_STENCIL_SIZE = 44
 #: The same for patches in voids, where errors are largest.
-_VOID_STENCIL_SIZE = 80
+_VOID_STENCIL_SIZE = 64
 #: If a side has more candidates than that, it takes them from four lists in these proportions: the nearest and the
 #: ring sites off the barriers, and the nearest and the ring sites on them.
 _PROPORTIONS = (8, 4, 6, 3)
@@ -80,8 +82,9 @@ class SideSearch:
         to_off, to_on = np.abs(self._offsets(centres, off)), np.abs(self._offsets(centres, on))
         # The candidates end where those off the barriers do, unless there are too few of those to fill a stencil.
         reach = (to_off if off.shape[1] > NEAREST else np.hstack([to_off, to_on])).max(axis=1)
-        reach = np.maximum(reach, radii)
-        members = np.hstack([off, np.where(to_on <= reach[:, None], on, -1)])
+        least = np.maximum(radii, to_off[:, :_ALWAYS_IN_REACH].max(axis=1, initial=0))
+        reach = np.maximum(self._barriers.affordable_reach(centres, reach), least)
+        members = np.where(np.hstack([to_off, to_on]) <= reach[:, None], np.hstack([off, on]), -1)
         barriers = self._barriers.around(centres, radii, reach)
         size = _VOID_STENCIL_SIZE if in_void else _STENCIL_SIZE
         return DividedBatch(fitter, backend, self._sites, members, off.shape[1], size, centres, radii, barriers)
