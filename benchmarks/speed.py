@@ -33,12 +33,13 @@ corner = rasterio.Affine(1, 0, 0, 0, -1, side)
 with rasterio.open("out.tif", "w", "GTiff", side, side, 1, transform=corner, dtype="float32") as out:
     out.write(z, 1)
 """
-#: A script that runs a command and prints its peak memory in bytes. A child process inherits its parent's peak, so
-#: the command must be started from a process as small as this one.
+#: A script that runs a command and prints its peak memory in bytes and its processor time. A child process inherits its
+#: parent's peak, so the command must be started from a process as small as this one.
 MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_maxrss * (1 if sys.platform == "darwin" else 1024), used.ru_utime + used.ru_stime)
 """
 
 
@@ -120,8 +121,10 @@ class Site:
         with rasterio.open(self.folder / "out.tif") as dem:
             z = dem.read(1, window=((0, len(self.ground)),) * 2, masked=True)
         (self.folder / "out.tif").unlink()
-        run = Run(seconds, int(done.stdout) / 1e9, float(np.sqrt(np.mean((z - self.ground)[self.scored] ** 2))))
-        print(f"{title:52} {run.seconds:7.1f} s {run.gigabytes:6.2f} GB   RMSE {run.rmse:.4f}", flush=True)
+        peak, processor = map(float, done.stdout.split())
+        run = Run(seconds, peak / 1e9, float(np.sqrt(np.mean((z - self.ground)[self.scored] ** 2))))
+        print(f"{title:52} {run.seconds:7.1f} s {run.gigabytes:6.2f} GB   RMSE {run.rmse:.4f}", end="")
+        print(f"   {processor:.1f} s of processor time", flush=True)
         return run
 
     def ours(self, title: str, *flags: str, source: str = "points.xyz", **environment: str) -> Run:

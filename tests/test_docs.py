@@ -15,7 +15,15 @@ import pytest
 
 import rbfpu_gis
 
-PAGES = ["README.md", "docs/cli.md", "docs/scripting.md", "docs/batch.md", "docs/drainage.md", "docs/products.md"]
+PAGES = [
+    "README.md",
+    "docs/cli.md",
+    "docs/scripting.md",
+    "docs/batch.md",
+    "docs/drainage.md",
+    "docs/products.md",
+    "docs/existing-dems.md",
+]
 BLOCK = re.compile(r"^```(python|sh|bash|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
