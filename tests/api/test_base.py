@@ -109,7 +109,7 @@ def test_a_boundary_limits_the_update_and_other_options_the_grid(base):
 def test_what_cannot_work_is_refused(base):
     with pytest.raises(InputError, match="outside the grid"):
         make_dem(survey() + np.array([5000, 0, 0]), base=base)
-    with pytest.raises(OptionError, match="would replace all"):
+    with pytest.raises(OptionError, match="would replace the whole base"):
         make_dem(survey(), base=base, extrapolate=True)
     with pytest.raises((OptionError, OutputError), match="input"):
         make_dem(survey(), base, base=base, overwrite=True)
