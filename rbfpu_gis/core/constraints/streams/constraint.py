@@ -237,6 +237,8 @@ def _contradiction_findings(reaches: Lines, z: np.ndarray, wrong: np.ndarray, or
     # A stretch is a run of vertices in one reach. It is named at its highest.
     starts = np.flatnonzero((np.diff(rows, prepend=-2) != 1) | (np.diff(reaches.line[rows], prepend=-1) != 0))
     highest = rows[np.lexsort((-z[rows], np.searchsorted(starts, np.arange(len(rows)), "right")))[starts]]
+    # Reaches that meet at the highest place would each name it.
+    highest = highest[np.sort(np.unique(reaches.xyz[highest, :2], axis=0, return_index=True)[1])]
     message = (
         f"{counted(len(highest), 'stretch of a stream', 'stretches of streams')} would have to climb against the data, "
         "as at a culvert, a canal or a wrong line. The data is kept there, so the water does not pass."

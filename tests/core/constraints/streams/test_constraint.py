@@ -33,12 +33,13 @@ def test_order_direction_and_cuts_of_the_lines_change_nothing(make, from_points)
     np.testing.assert_allclose(again.z, dem.z, atol=1e-4)
 
 
-def test_an_embankment_stays_and_is_named(make):
+@pytest.mark.parametrize("side_ditches", [[], [[(50, 40), (20, 40)]]])
+def test_an_embankment_stays_and_is_named_once(make, side_ditches):
     def ground(x, y):
-        return 0.05 * y + 0.2 * abs(x - 50) + 4 * np.exp(-(((y - 40) / 4) ** 2))
+        return 0.05 * y + 0.2 * abs(x - 50) + 2.8 * np.exp(-(((y - 40) / 4) ** 2))
 
     points = make.points(make.scatter(3000), ground)
-    dem = make.draw(points, streams(make, [(50, 0), (50, 100)]), **GRID)
+    dem = make.draw(points, streams(make, [(50, 0), (50, 40), (50, 100)], *side_ditches), **GRID)
     (place,) = dem.notices["stream_conflict"].places
     assert (place.x, place.y) == pytest.approx((50, 40), abs=2)
     assert np.abs(dem.z - ground(dem.x, dem.y)).max() < 0.7
