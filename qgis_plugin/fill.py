@@ -89,10 +89,13 @@ class Fill(Algorithm):
     def check(self, request: Request) -> None:
         for name, source in request.sources.items():
             if source.item.role in ("sinks", "boundary") and name != _REPLACE.name:
-                template = (
-                    "[[input]] {name}: A fill takes no layer with the role {role}. To cut polygons out, use {cure}."
+                message = Message(
+                    "[[input]] {name}: A fill takes no layer with the role {role}. To cut polygons out, use {cure}.",
+                    name=name,
+                    role=source.item.role,
+                    cure=f"“{LABELS['REPLACE']}”",
                 )
-                raise OptionError(Message(template, name=name, role=source.item.role, cure=f"“{LABELS['REPLACE']}”"))
+                raise OptionError(message)
 
     def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
         from rbfpu_gis.core.dem.derivatives import DERIVATIVES
