@@ -17,6 +17,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -207,7 +208,7 @@ def large(site: Site) -> Run:
     return ours
 
 
-def cut_voids(path: Path, ground: np.ndarray, sizes: tuple[float, float]) -> np.ndarray:
+def cut_voids(path: Path, ground: np.ndarray, sizes: tuple[float, float], compress: str) -> np.ndarray:
     """Write 4 x 4 copies of the `ground` with 5% of voids, and return which cells of one copy those are.
 
     They are where noise is highest that was smoothed over each of the `sizes`, in cells.
@@ -216,21 +217,24 @@ def cut_voids(path: Path, ground: np.ndarray, sizes: tuple[float, float]) -> np.
     noise = sum(size * ndimage.gaussian_filter(rng.normal(size=ground.shape), size) for size in sizes)[2:-2, 2:-2]
     voids = np.pad(noise > np.quantile(noise, 0.95), 2)
     cells, corner = np.tile(np.where(voids, -9999, ground).astype("f4"), (4, 4)), rasterio.Affine(1, 0, 5e5, 0, -1, 5e6)
-    layout = {"tiled": True, "compress": "deflate", "predictor": 3}
+    layout = {"tiled": True, "compress": compress, "predictor": 3}
     with rasterio.open(path, "w", "GTiff", *cells.shape, 1, "EPSG:32632", corner, "float32", -9999, **layout) as dem:
         dem.write(cells, 1)
     return voids
 
 
 def fill(site: Site) -> None:
-    """Print the figures for filling small voids and large ones. Each ratio is the median of three turns."""
+    """Print the figures for filling small voids and large ones. Each ratio is the median of three turns.
+
+    Our result is compressed if its source is, and GDAL's never is. Only without compression do both write the same.
+    """
     ours = [sys.executable, "-m", "rbfpu_gis", "fill", "voids.tif", "-o", "out.tif", "--quiet"]
     program = shutil.which("gdal_fillnodata") or shutil.which("gdal_fillnodata.py") or "gdal_fillnodata"
-    for title, sizes in (("small", (3, 9)), ("large", (10, 60))):
-        site.scored = cut_voids(site.folder / "voids.tif", site.ground, sizes)
+    for (title, sizes), compress in product((("small", (3, 9)), ("large", (10, 60))), ("none", "deflate")):
+        site.scored = cut_voids(site.folder / "voids.tif", site.ground, sizes, compress)
         ratios = []
         for _ in range(3):
-            run = site.run(f"10,000 x 10,000 with 5% of {title} voids", ours)
+            run = site.run(f"5% of {title} voids, compression {compress}", ours)
             if gdal := site.peer("gdal_fillnodata", program, [program, "-q", "voids.tif", "out.tif"]):
                 ratios.append(run.seconds / gdal.seconds)
         if ratios:
