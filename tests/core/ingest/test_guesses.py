@@ -131,7 +131,7 @@ def test_heights_inside_a_text(template, hundredths):
 
 
 def test_any_key_can_be_named_and_one_name_makes_no_field():
-    raw = points(XY[:3], tags=[{"nn": 5.5}, {"nn": "7"}, None], name=["Level 2", "Oak", "Ash"])
+    raw = points(XY[:3], tags=[{"nn": 5.5}, {"nn": "7"}, None], Name=["Level 2", "Oak", "Ash"])
     assert kept(raw, z_field="nn")[0].xyz[:, 2].tolist() == [5.5, 7]
     with pytest.raises(NoHeights):
         kept(raw)

@@ -13,7 +13,9 @@ XYZ = np.array([[500100.0, 5000200, 11.5], [500300, 5000400, 12.5], [500500, 500
 
 
 def read(source, own=None, **inherited):
-    checks = CheckpointOptions([source], **{f"checkpoint_{name}": value for name, value in (own or {}).items()})
+    checks = CheckpointOptions(
+        checkpoints=[source], **{f"checkpoint_{name}": value for name, value in (own or {}).items()}
+    )
     layers, notices = read_checkpoints(
         [source], ReadOptions(**inherited), own_options(checks), UTM, (5e5, 5e6, 501e3, 5001e3)
     )
