@@ -50,7 +50,7 @@ class Score:
     coverage: float
 
 
-def score(case: Case, with_extra: bool = True) -> Score:
+def score(case: Case, with_extra: bool = True, refine: str | None = None) -> Score:
     """Run rbfpu on a case. It gets a job's extra layer too, unless `with_extra` is false."""
     layers = [case.layer]
     if with_extra and isinstance(case, Job) and case.extra is not None:
@@ -61,7 +61,9 @@ def score(case: Case, with_extra: bool = True) -> Score:
             case.write_with_voids(Path(folder, "voids.tif"))
             dem = fill_dem(Path(folder, "voids.tif"), uncertainty=True)
     else:
-        dem = make_dem(layers, z_field="elev", bounds=terrain.bounds, resolution=terrain.cell, uncertainty=True)
+        dem = make_dem(
+            layers, z_field="elev", bounds=terrain.bounds, resolution=terrain.cell, uncertainty=True, refine=refine
+        )
     covered = np.abs(dem.array - terrain.z) <= 1.96 * dem.uncertainty
     return Score(dem.array, case.rmse(dem.array), float(covered[case.scored].mean()))
 
@@ -87,7 +89,7 @@ def print_cases(cases: list[Case], scores: list[Score], peers: PeerFigures) -> n
     return np.array(ratios)
 
 
-def print_jobs(jobs: list[Job], scores: list[Score], peers: PeerFigures) -> None:
+def print_jobs(jobs: list[Job], scores: list[Score], peers: PeerFigures, refine: str | None) -> None:
     """Print the table of jobs, which also shows whether each job's extra layer helps."""
     print_header(
         "Job", "rbfpu", "Best peer", "Ours over the best", "Over ours without the extra layer", "Within 1.96 sigma"
@@ -96,7 +98,7 @@ def print_jobs(jobs: list[Job], scores: list[Score], peers: PeerFigures) -> None
     for job, ours in zip(jobs, scores, strict=True):
         best, peer = min((rmse, name) for name, rmse in peers[job.name].items())
         ratios[job.kind].append(ours.rmse / best)
-        gain = "" if job.extra is None else f"{ours.rmse / score(job, with_extra=False).rmse:.3f}"
+        gain = "" if job.extra is None else f"{ours.rmse / score(job, False, refine).rmse:.3f}"
         best_peer = f"{best:#.3g} ({TITLES.get(peer, peer)})"
         print_row(job.name, f"{ours.rmse:#.3g}", best_peer, f"{ours.rmse / best:.3f}", gain, f"{ours.coverage:.0%}")
     for kind, values in ratios.items():
@@ -116,7 +118,7 @@ def draw_hillshades(case: Case, ours: Score, folder: Path) -> None:
 
 
 def draw_chart(names: list[str], ratios: np.ndarray) -> None:
-    """Draw the ratios that `print_cases` returns, as the chart in the README."""
+    """Draw the ratios that `print_cases` returns, as the chart in docs/accuracy.md."""
     figure, axis = pyplot.subplots(figsize=(9, 4.6), layout="constrained")
     for title, column, marker in zip(TITLES.values(), ratios.T[1:], "sv^X<>Dp", strict=True):
         axis.plot(np.minimum(column, 2), names, marker, fillstyle="none", label=title, clip_on=False)
@@ -133,6 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="score only the cases or jobs whose names contain one of these")
     parser.add_argument("--jobs", action="store_true", help="score the jobs of two layers instead of the cases")
+    parser.add_argument("--refine", choices=("yes", "no"), help="whether to use the learned correction")
     parser.add_argument("--chart", action="store_true", help="redraw docs/images/accuracy.png")
     parser.add_argument("--hillshades", type=Path, metavar="FOLDER", help="draw each DEM beside the truth")
     parser.add_argument("--measure-peers", action="store_true", help="run the peers first, and update peers.json")
@@ -149,9 +152,9 @@ def main() -> None:
         peers |= {case.name: measure(case) for case in cases}
         PEER_FIGURES.write_text(json.dumps(peers, indent=1) + "\n")
     warnings.simplefilter("ignore", DataWarning)  # they would break up the table
-    scores = [score(case) for case in cases]
+    scores = [score(case, refine=args.refine) for case in cases]
     if args.jobs:
-        print_jobs(cases, scores, peers)
+        print_jobs(cases, scores, peers, args.refine)
     else:
         ratios = print_cases(cases, scores, peers)
         if args.chart:

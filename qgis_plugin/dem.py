@@ -66,6 +66,8 @@ class Dem(Algorithm):
         self.add_layer_output("PATCHES", POLYGONS, option_help("patches"))
 
     def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
+        from rbfpu_gis.core.dem.raster_format import model_tags
+
         from .job import Job
         from .layers import write_layer
         from .products import Layout, write_dem
@@ -76,7 +78,7 @@ class Dem(Algorithm):
         job = Job(self.request, log, feedback.part(0, READ))
         plan = job.plan(feedback.part(READ, PLANNED))
         log.step(f"Interpolating {plan.grid.cols:,} x {plan.grid.rows:,} cells of " + as_length(plan.grid.cell))
-        layout = Layout(plan.grid, job.crs, tags_of(self.request, job.options), job.z_factor)
+        layout = Layout(plan.grid, job.crs, tags_of(self.request, job.options) | model_tags(plan.summary), job.z_factor)
         tiles = partial(plan.tiles, "UNCERTAINTY" in destinations)
         write_dem(tiles, layout, job, destinations, feedback.part(PLANNED, WRITTEN))
         if "PATCHES" in destinations:

@@ -52,6 +52,7 @@ LABELS = {
     "HULL": "Outline of the data",
     "CONTOURS": "Treat as contours",
     "DROP_BLUNDERS": "Leave out likely blunders",
+    "REFINE": "Learned correction between contours",
     "METHOD": "Method",
     "KERNEL": "Kernel",
     "SMOOTHING": "Smoothing",

@@ -75,3 +75,18 @@ def write_survey():
 def survey(tmp_path, write_survey):
     """The table of `write_survey`, in a folder of its own."""
     return write_survey(tmp_path / "field" / "survey.csv")
+
+
+@pytest.fixture
+def rough_contours(tmp_path):
+    """A file of the contours of a bumpy slope, which is like enough to real ground for the learned correction."""
+    import contourpy
+    import geopandas
+    import shapely
+    from scipy import ndimage
+
+    rough = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(60, 60)), 1.5) * 4 + np.arange(60) / 6
+    tracer = contourpy.contour_generator(z=rough)
+    rows = [(level, shapely.LineString(line)) for level in range(10) for line in tracer.lines(level)]
+    geopandas.GeoDataFrame(rows, columns=["elev", "geometry"], crs=32633).to_file(path := tmp_path / "map.gpkg")
+    return path

@@ -21,6 +21,7 @@ CORE = (
     "ingest",
     "screening",
     "constraints",
+    "refinement",
     "hydrology",
     "dem",
     "voids",

@@ -20,6 +20,8 @@ PLUGIN = "rbfpu"
 SHARED = ("__init__.py", "errors.py", "core", "report")
 #: All other files of core/rbf/backend are for Numba, which crashes in QGIS.
 NUMPY_BACKEND = ("__init__.py", "numpy_backend.py")
+#: The learned correction's weights, which are the only shared file that is not Python.
+WEIGHTS = "rbfpu_gis/core/refinement/weights.npz"
 
 
 def contents(root: Path = ROOT) -> dict[str, bytes]:
@@ -37,6 +39,7 @@ def contents(root: Path = ROOT) -> dict[str, bytes]:
             backend = package / "core" / "rbf" / "backend"
             if backend not in path.parents or path.relative_to(backend).as_posix() in NUMPY_BACKEND:
                 files[path.relative_to(root).as_posix()] = _text(path)
+    files[WEIGHTS] = (root / WEIGHTS).read_bytes()
     return files
 
 

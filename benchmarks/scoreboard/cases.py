@@ -132,7 +132,7 @@ class Case:
 
 
 def all_cases() -> list[Case]:
-    """Return the twelve cases behind the README's figure."""
+    """Return the twelve cases on which the constants were chosen."""
     alpine = Terrain.read("alpine_tirol_5m.tif", 420, 60, 400, 260)
     mountain = Terrain.read("mountain_bigtujunga_30m.tif", 100, 300, 300, 300)
     hills = Terrain.read("hilly_slovenia_lidar_1m.tif", 50, 550, 400, 400)

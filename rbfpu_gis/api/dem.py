@@ -62,6 +62,7 @@ def make_dem(
     water_level: float | None = 0.0,
     z_range: Iterable[float] | None = None,
     drainage: bool | None = False,
+    refine: str | bool | None = "no",
     crs: Crs | None = None,
     resolution: float | None = None,
     bounds: Iterable[float] | None = None,

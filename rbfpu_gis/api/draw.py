@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.dem.contour_lines import choose_interval
 from ..core.dem.derivatives import DERIVATIVES, z_factor_of
+from ..core.dem.raster_format import model_tags
 from ..core.geometry.boxes import bounds_of, boxes_meet
 from ..core.geometry.grid import Bounds, Grid, Tile
 from ..core.options import Options
@@ -45,7 +46,7 @@ def draw_rasters(
     is_sheet: bool = False,
 ) -> dict[str, Any]:
     """Fill the rasters and the contour lines among `targets`, and return the figures for the summary."""
-    rasters = Rasters(plan.grid, job.crs, targets, tags, options.run.threads)
+    rasters = Rasters(plan.grid, job.crs, targets, {**tags, **model_tags(plan.summary)}, options.run.threads)
     with closing(_tiles(plan, "--uncertainty" in targets, cluster, feedback.part(0, TILE_SHARE))) as tiles:
         count, least, greatest = rasters.write(tiles, feedback)
     if not count:

@@ -197,3 +197,11 @@ def test_without_dask(survey, scheduler, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(RbfpuError, match=r"pip install.*dask"):
         make_dem(survey, scheduler=scheduler.scheduler.address)
+
+
+def test_the_learned_correction_gives_the_local_result(client, rough_contours):
+    options = {"refine": True, "uncertainty": True, "bounds": (0, 30, 59, 31), "resolution": 0.1}
+    local, spread = make_dem(rough_contours, **options), make_dem(rough_contours, scheduler=client, **options)
+    assert spread.summary["refinement"]
+    np.testing.assert_allclose(spread.array, local.array, rtol=2e-7)
+    np.testing.assert_allclose(spread.uncertainty, local.uncertainty, rtol=1e-6)

@@ -72,6 +72,7 @@ def test_the_tags_hold_the_settings_and_no_folder(survey, tmp_path):
     ) as raster:
         tags = raster.tags()
     assert (tags["RBFPU_FORMAT"], json.loads(tags["RBFPU_INPUTS"])) == ("1", ["survey.csv"])
+    assert tags["RBFPU_REFINEMENT"] == "none"
     assert json.loads(tags["RBFPU_SETTINGS"]).items() >= {"smoothing": 0, "boundary": "site.gpkg"}.items()
     assert tmp_path.name not in str(tags)
 
@@ -208,3 +209,14 @@ def test_inputs_may_be_a_generator_or_rows(survey):
     from_rows = make_dem(rows, source_crs=32633)
     np.testing.assert_allclose(from_rows.array, make_dem(survey.parent.glob("*.csv")).array, atol=1e-4)
     assert len(json.dumps(from_rows.summary)) < 5000
+
+
+def test_refine_reaches_the_command_and_the_tags(rbfpu, rough_contours, tmp_path, read_raster):
+    models = {}
+    for refine in ("yes", "no"):
+        assert rbfpu("dem", rough_contours, "-o", tmp_path / f"{refine}.tif", "--refine", refine).status == 0
+        with rasterio.open(tmp_path / f"{refine}.tif") as raster:
+            models[refine] = raster.tags()["RBFPU_REFINEMENT"]
+    assert models["yes"].startswith("contours-") and models["no"] == "none"
+    np.testing.assert_array_equal(make_dem(rough_contours, refine=True).array, read_raster(tmp_path / "yes.tif"))
+    assert np.nanmax(np.abs(read_raster(tmp_path / "yes.tif") - read_raster(tmp_path / "no.tif"))) > 0.05

@@ -92,7 +92,15 @@ def test_all_layers_in_their_own_crss_and_all_outputs(qgis, site, assert_as_comm
     with rasterio.open(outputs["OUTPUT"]) as dem:
         assert [z[0] for z in dem.sample([(500070, 5000070), (500300, 5000300)])] == [101, dem.nodata]
         assert json.loads(dem.tags()["RBFPU_SETTINGS"])["resolution"] == 5
+        assert dem.tags()["RBFPU_REFINEMENT"] == "none"
         assert dem.profile["compress"] == "deflate"
+
+
+def test_the_learned_correction_runs_from_the_zip(qgis, rough_contours, assert_as_command):
+    run = qgis.run(INPUT=rough_contours, OUTPUT="TEMPORARY_OUTPUT", REFINE=0)
+    assert_as_command(run.results["OUTPUT"], [rough_contours], refine="yes")
+    with rasterio.open(run.results["OUTPUT"]) as dem:
+        assert dem.tags()["RBFPU_REFINEMENT"].startswith("contours-")
 
 
 def test_level_breaklines_are_not_contours(qgis, site):

@@ -43,6 +43,7 @@ def test_holds_one_folder_of_sources(plugin_zip, files):
         "metadata.txt",
         "LICENSE",
         "icon.png",
+        "weights.npz",
     }
     assert not [path for path in files if any(part.startswith(".") for part in path.parts)]
     shared = {path.parts[2] for path in files if path.parts[1] == "rbfpu_gis"}

@@ -18,6 +18,7 @@ from ... import __version__
 from ...core.options import Options, flag_of
 from ...core.options.inputs import SUPPORTING_ROLES, Input, input_record, is_plain
 from ...core.options.output import OUTPUT_SETTINGS
+from ...core.refinement.network import trained_network
 from ...core.runtime.errors import InputError, OutputError
 from ...core.runtime.notices import Notice
 from ...core.runtime.staging_folder import remove_leftovers
@@ -193,6 +194,8 @@ def _settings_digest(options: Options) -> str:
         contents = digest_of(path) if (path := as_path(item)) else _geometry_digest(item.source)
         settings[item.role].append([contents, _input_digest(item)])
     settings |= {"crs": _crs_digest(grid.crs), "source_crs": _crs_digest(options.read.source_crs)}
+    if options.terrain.refine == "yes":
+        settings["refine"] = trained_network().name
     return _hash([settings, installed_grids()])
 
 

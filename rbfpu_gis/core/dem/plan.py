@@ -27,6 +27,7 @@ from ..ingest.tin import with_tin
 from ..options import Options, TerrainOptions
 from ..rbf.backend import backend_in_use
 from ..rbf.targets import Raster, Scattered
+from ..refinement.correction import Refinement, plan_refinement
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
@@ -68,6 +69,7 @@ class DemPlan:
     _soft_limits: Sequence[tuple[SoftLimit, Water | None]]
     _z_range: tuple[float, float] | None
     _changes: Changes | None = None
+    _refinement: Refinement | None = None
 
     def on(self, grid: Grid) -> DemPlan:
         """Return the plan of the same surface on another grid."""
@@ -85,7 +87,7 @@ class DemPlan:
 
         def rasters() -> Iterator[Raster]:
             for window in windows:
-                raster, postprocess = self._prepare(window, with_std, None if only is None else next(only))
+                raster, postprocess = self._prepare(window, with_std, feedback, None if only is None else next(only))
                 pending.append(postprocess)
                 yield raster
 
@@ -94,7 +96,7 @@ class DemPlan:
 
     def tasks(self, with_std: bool = False) -> Iterator[TileTask]:
         """Yield the same tiles as calls that can be sent to other processes, each with only the data that it needs."""
-        for raster, postprocess in (self._prepare(window, with_std) for window in self.grid.windows()):
+        for raster, postprocess in (self._prepare(window, with_std, SILENT) for window in self.grid.windows()):
             yield TileTask(self._surface.interpolant.task(raster, with_std), postprocess)
 
     def heights(
@@ -155,16 +157,20 @@ class DemPlan:
         return frame.from_unit(cover.centres[inside]), cover.radii[inside] * frame.length
 
     def _fitted(self, xy: np.ndarray, with_std: bool, feedback: Feedback) -> np.ndarray:
-        """Return the fit's own heights and standard errors (2, k) at the points `xy` (k, 2)."""
+        """Return the refined fit's own heights and standard errors (2, k) at the points `xy` (k, 2)."""
         order, result = np.argsort(xy[:, 1]), np.empty((2, len(xy)))
         strips = [order[part] for part in chunks(len(order), TILE * TILE)]
         targets = (Scattered(xy[strip]) for strip in strips)
         fitted = self._surface.interpolant.evaluate(targets, with_std, feedback, len(strips))
         for strip, values in zip(strips, fitted, strict=True):
             result[0, strip], result[1, strip] = values
+        if self._refinement is not None:
+            self._refinement.correct_points(xy, result[0], result[1] if with_std else None, feedback)
         return result
 
-    def _prepare(self, window: Window, with_std: bool, only: np.ndarray | None = None) -> tuple[Raster, Postprocess]:
+    def _prepare(
+        self, window: Window, with_std: bool, feedback: Feedback, only: np.ndarray | None = None
+    ) -> tuple[Raster, Postprocess]:
         """Return the cells to evaluate for one tile, and the call that turns their values into the tile."""
         xs, ys = self.grid.axes(window)
         drained = self._changes.whole_tile(self.grid, window) if self._changes else None
@@ -172,8 +178,10 @@ class DemPlan:
         if only is not None:
             wanted &= only
         corrections: list[TileCorrection | None] = []
-        unfitted = np.zeros_like(wanted)
+        unfitted, refined = np.zeros_like(wanted), None
         if wanted.any():
+            if self._refinement is not None:
+                refined = self._refinement.on_tile(xs, ys, with_std, self.grid.bounds[2], feedback)
             for limit, water in self._soft_limits:
                 near = limit.around(np.array([xs[0], ys[-1]]), np.array([xs[-1], ys[0]]))
                 corrections.append(TileLimit(near, xs, ys, water is None or water.holds_cells(xs, ys)))
@@ -185,7 +193,7 @@ class DemPlan:
                 corrections.append(self._changes.on_tile(self.grid, window, self.fixed_cells(window)))
         found = [correction for correction in (*corrections, drained) if correction is not None]
         postprocess = Postprocess(
-            window, wanted.shape, self._limits, found, unfitted if unfitted.any() else None, self._z_range
+            window, wanted.shape, self._limits, found, unfitted if unfitted.any() else None, self._z_range, refined
         )
         return Raster(xs, ys, wanted & ~unfitted), postprocess
 
@@ -251,8 +259,10 @@ def plan_dem(
     mask = Mask(surface, outlines, chosen.cell, boundary, options, only_tin)
     notices += range_notices(data, options.terrain.z_range) + cross_section_notices(data)
     soft_limits = _soft_limits(surface.samples, limits, water, options.terrain)
-    summary = _summary(data, surface, spacing, options)
+    refinement = plan_refinement(data, lakes, hull, chosen.cell, constraints, surface.interpolant, options)
+    summary = _summary(data, surface, spacing, options) | {"refinement": refinement and refinement.model}
     plan = DemPlan(chosen, tuple(notices), summary, labels, surface, mask, limits, soft_limits, options.terrain.z_range)
+    plan = replace(plan, _refinement=refinement)
     network = Lines.concatenate([each.stream_network for each in constraints if each.stream_network is not None])
     if options.terrain.drainage:
         step = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), chosen.cell).step

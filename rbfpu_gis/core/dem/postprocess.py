@@ -65,8 +65,9 @@ class HeightLimits:
 class Postprocess:
     """A call that makes the tile at `window`, of `shape` (rows, cols), from its flat arrays of fitted values.
 
-    It applies the height `limits`, and then the `corrections` in order. `unfitted` marks any cells that were not
-    evaluated because a correction overwrites them. Lastly the heights are clipped to `z_range`, if there is one.
+    It applies the `refinement` if there is one, the height `limits`, and then the `corrections` in order. `unfitted`
+    marks any cells that were not evaluated because a correction overwrites them. Lastly the heights are clipped to
+    `z_range`, if there is one.
     """
 
     window: Window
@@ -75,10 +76,13 @@ class Postprocess:
     corrections: Sequence[TileCorrection]
     unfitted: np.ndarray | None = None
     z_range: tuple[float, float] | None = None
+    refinement: TileCorrection | None = None
 
     def __call__(self, values: Values) -> Tile:
         z, sigma = (None if array is None else array.reshape(self.shape) for array in values)
         z = np.asarray(z)
+        if self.refinement is not None:
+            self.refinement(z, sigma)
         self.limits.apply(z)
         if self.unfitted is not None:
             z[self.unfitted] = self.limits.low

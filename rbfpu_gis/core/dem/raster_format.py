@@ -100,6 +100,11 @@ def provenance_tags(
     }
 
 
+def model_tags(summary: Mapping[str, Any]) -> dict[str, str]:
+    """Return the tag that names the learned model which corrected a DEM with this `summary`, or says "none"."""
+    return {"RBFPU_REFINEMENT": summary["refinement"] or "none"}
+
+
 class BandStatistics:
     """The `count`, `least` and `greatest` value, mean and standard deviation of a band, gathered tile by tile."""
 

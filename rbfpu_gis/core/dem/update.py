@@ -163,8 +163,10 @@ class UpdatePlan(DemPlan):
             sigma[outside & ~np.isnan(z)] = self._base_error
         return z, sigma
 
-    def _prepare(self, window: Window, with_std: bool, only: np.ndarray | None = None) -> tuple[Raster, Postprocess]:
-        raster, postprocess = super()._prepare(window, with_std, only)
+    def _prepare(
+        self, window: Window, with_std: bool, feedback: Feedback, only: np.ndarray | None = None
+    ) -> tuple[Raster, Postprocess]:
+        raster, postprocess = super()._prepare(window, with_std, feedback, only)
         (xs, ys), own = self.grid.axes(window), self._base.own_window(self.grid, window)
         xy = np.stack(np.meshgrid(xs, ys), axis=-1)
         z = self._base.heights(xy.reshape(-1, 2)).reshape(len(ys), -1) if own is None else self._base.dem.padded(own)

@@ -23,6 +23,8 @@ KERNELS = (*SHAPE_KERNELS, *POWER_KERNELS)
 MAX_CANDIDATES = 500
 #: The values of the option `contours`.
 CONTOUR_MODES = ("auto", "yes", "no")
+#: The values of the option `refine`.
+REFINE_MODES = ("yes", "no")
 #: The values of the option `hull`.
 HULLS = ("convex", "concave")
 
@@ -111,14 +113,20 @@ class TerrainOptions:
         metavar=("MIN", "MAX"),
     )
     drainage: bool = option(False, "clear the hollows that the data does not show", action="store_true")
+    refine: str = option(
+        "no",
+        "whether auto corrects the ground between contours by what it learned from real terrain (default: no)",
+        choices=REFINE_MODES,
+    )
 
     def __post_init__(self) -> None:
         require_finite("water_level", self.water_level)
         if self.z_range is not None:
             object.__setattr__(self, "z_range", _as_range(self.z_range))
-        if isinstance(self.contours, bool):
-            object.__setattr__(self, "contours", "yes" if self.contours else "no")
-        require_choice("contours", self.contours, CONTOUR_MODES)
+        for name, choices in (("contours", CONTOUR_MODES), ("refine", REFINE_MODES)):
+            if isinstance(value := getattr(self, name), bool):
+                object.__setattr__(self, name, "yes" if value else "no")
+            require_choice(name, getattr(self, name), choices)
 
 
 def _as_range(value: Any) -> tuple[float, float]:

@@ -2,8 +2,8 @@
 
 The surface blends local fits on overlapping balls, the *patches*. The *cover* is the set of all patches, a patch's
 *stencil* is the points that it is fitted to, and *targets* are the places where the surface is evaluated. Patches are
-fitted in batches when targets need them, and are not kept, so memory stays bounded. There are n points in m dimensions,
-and a batch has p patches.
+fitted in batches when targets need them, and only so many are kept, so memory stays bounded. There are n points in m
+dimensions, and a batch has p patches.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from .backend import choose_backend, load_backend
 from .barriers import Barriers
 from .blend import Blend, PartialSum, Query, partial_sum
 from .groups import DEFAULT_TABLE, GroupTable
+from .kept_fits import Fitted, KeptFits
 from .local import PatchFits
 from .paper import PaperFitter, PaperMethod
 from .sites import BITS, Frame, Sites, snap
@@ -44,6 +45,8 @@ _START_SECONDS = 0.4
 
 #: The values (k,) at k targets, and their standard errors (k,) if they were asked for.
 Values = tuple[np.ndarray, np.ndarray | None]
+#: A part of an evaluation: the indices of patches to fit and None, or else rows of some kept fits and those fits.
+_Part = tuple[np.ndarray, PatchFits | None]
 
 
 @dataclass(frozen=True)
@@ -171,6 +174,7 @@ class Interpolant:
             self._sides = self.method.sides
         else:
             self.method = PaperMethod(self.sites, self.frame.sides, options, threads, feedback)
+        self._kept: KeptFits | None = None
         feedback.report(1.0)
 
     @property
@@ -183,6 +187,7 @@ class Interpolant:
         """Move the data at the positions `points` (k, m) to another `group` of the table."""
         distances, found = self.sites.tree.query(snap(self.frame.to_unit(points)))
         self.sites.groups[found[distances < 2.0 ** (2 - BITS)]] = group
+        self._kept = None
 
     def stencils_at(self, points: np.ndarray) -> Stencils:
         """Return the data around each of the `points` (k, m), as a patch of the method "auto" would take them.
@@ -219,26 +224,56 @@ class Interpolant:
         return table
 
     def evaluate(
-        self, target_sets: Iterable[Targets], with_std: bool, feedback: Feedback = SILENT, count: int = 1
+        self,
+        target_sets: Iterable[Targets],
+        with_std: bool,
+        feedback: Feedback = SILENT,
+        count: int = 1,
+        *,
+        keep: bool = False,
     ) -> Iterator[Values]:
         """Yield the values at each of the `target_sets`, with standard errors if `with_std`.
 
-        The threads go on to the next set without waiting. `count` is the number of sets, for reporting progress.
+        The threads go on to the next set without waiting. `count` is the number of sets, for reporting progress. With
+        `keep`, the fitted patches are kept for later evaluations, and each set is finished before the next is begun.
         """
+        if not keep:
+            yield from self._evaluate(target_sets, with_std, feedback, count, None)
+            return
+        self._kept = self._kept or KeptFits(len(self.method.cover.radii))
+        # One set at a time, which fits a set finds kept does not depend on the threads, and so neither does round-off.
+        for done, targets in enumerate(target_sets):
+            part = feedback.part(done / count, (done + 1) / count)
+            yield from self._evaluate([targets], with_std, part, 1, self._kept)
 
-        def jobs() -> Iterator[tuple[Query, np.ndarray, float]]:
+    def _evaluate(
+        self, target_sets: Iterable[Targets], with_std: bool, feedback: Feedback, count: int, keep: KeptFits | None
+    ) -> Iterator[Values]:
+        """Yield what `evaluate` does, and add the patches that had to be fitted to `keep`."""
+
+        def jobs() -> Iterator[tuple[Query, _Part, float]]:
             for targets in target_sets:
                 query = self.query(targets, with_std)
-                parts = self._split_patches(query)
+                parts = self._split_patches(query, self._kept)
                 yield from ((query, part, done / len(parts)) for done, part in enumerate(parts, 1))
 
-        def work(job: tuple[Query, np.ndarray, float]) -> tuple[Query, PartialSum | None, float]:
-            query, patches, done = job
+        def work(job: tuple[Query, _Part, float]) -> tuple[Query, PartialSum | None, Fitted | None, float]:
+            query, (patches, fits), done = job
             feedback.check()
-            return query, self._batch(patches).partial_sum(query) if len(patches) else None, done
+            if not len(patches):
+                return query, None, None, done
+            if fits is not None:
+                return query, partial_sum(fits.take(patches), query, load_backend(self.backend)), None, done
+            batch = self._batch(patches)
+            if keep is None or not isinstance(batch, PatchBatch):
+                return query, batch.partial_sum(query), None, done
+            fits = batch.fit()
+            return query, partial_sum(fits, query, load_backend(self.backend)), (patches, fits), done
 
         blend, finished = None, 0
-        for query, partial, done in ordered_map(work, jobs(), self._threads):
+        for query, partial, fitted, done in ordered_map(work, jobs(), self._threads):
+            if keep is not None and fitted is not None:
+                keep.add(*fitted)
             blend = blend or Blend(query)
             if partial is not None:
                 blend.add(partial)
@@ -250,7 +285,7 @@ class Interpolant:
     def task(self, targets: Targets, with_std: bool) -> EvaluationTask:
         """Return the evaluation at `targets` as a task that carries only the data that it needs."""
         query = self.query(targets, with_std)
-        batches = (self._batch(part).portable() for part in self._split_patches(query) if len(part))
+        batches = (self._batch(part).portable() for part, _ in self._split_patches(query, None) if len(part))
         return EvaluationTask(query, tuple(batches), self.units)
 
     def query(self, targets: Targets, with_std: bool) -> Query:
@@ -262,21 +297,26 @@ class Interpolant:
             targets = Scattered(self.frame.to_unit(targets.points))
         return Query(targets, self.method.cover.low, self.method.cover.high, self.method.margin, with_std)
 
-    def _split_patches(self, query: Query) -> list[np.ndarray]:
-        """Return the indices of the patches that a query needs, in parts of about equal work.
+    def _split_patches(self, query: Query, kept: KeptFits | None) -> list[_Part]:
+        """Return the patches that a query needs, in parts of about equal work. Those that are `kept` come first.
 
         There is always at least one part, which may be empty.
         """
         if not query.targets.size:
-            return [np.empty(0, int)]
+            return [(np.empty(0, int), None)]
         patches, pairs = query.inside.patches_needed(self.method.cover)
-        parts = []
+        parts: list[_Part] = []
+        unfitted = np.ones(len(patches), bool)
+        for places, fits, rows in kept.find(patches) if kept else ():
+            load, unfitted[places] = np.cumsum(pairs[places] / _BATCH_PAIRS), False
+            parts += [(some, fits) for some in np.split(rows, np.flatnonzero(np.diff(np.ceil(load))) + 1)]
+        patches, pairs = patches[unfitted], pairs[unfitted]
         # Patches in voids have longer stencils. They get their own batches, so that the others need no padding.
         divided, in_void = self._near_barriers(patches), self.method.cover.in_void[patches]
         for alike in (in_void & ~divided, ~in_void & ~divided, in_void & divided, ~in_void & divided):
             load = np.cumsum(np.maximum(1 / self._batch_patches, pairs[alike] / _BATCH_PAIRS))
-            parts += np.split(patches[alike], np.flatnonzero(np.diff(np.ceil(load))) + 1)
-        return [part for part in parts if len(part)] or parts[:1]
+            parts += [(some, None) for some in np.split(patches[alike], np.flatnonzero(np.diff(np.ceil(load))) + 1)]
+        return [part for part in parts if len(part[0])] or parts[:1]
 
     def _near_barriers(self, patches: np.ndarray) -> np.ndarray:
         """Return which of the patches with these indices must be fitted side by side."""

@@ -78,6 +78,14 @@ class PatchFits:
     columns: dict[str, np.ndarray]
     limits: tuple[np.ndarray, np.ndarray] | None = None
 
+    def take(self, patches: np.ndarray) -> PatchFits:
+        """Return some of the patches."""
+        columns = {name: column[patches] for name, column in self.columns.items()}
+        limits = self.limits and (self.limits[0][patches], self.limits[1][patches])
+        return PatchFits(
+            self.centres[patches], self.radii[patches], self.weight, self.fits.take(patches), columns, limits
+        )
+
     def weights(self, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return the blending weights (k,) at `offsets` (m, k), of which ``starts[i]:starts[i + 1]`` are patch i's."""
         return self.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(self.radii**-2.0, np.diff(starts)))

@@ -81,7 +81,8 @@ def guide(
         return Guided(notices=notices)
     rim = _rim(dem, read, frame, voids[sharing(voids.components(), run[run >= 0])], feedback.part(0, 0.1))
     grid = dem.grid if dem.is_plain else Grid.around(bounds_of([rim.xyz]), float(min(dem.cell_lengths())))
-    options = replace(options, grid=GridOptions(extrapolate=True))
+    # The learned correction was trained on whole contour maps, and not on voids with a rim of cells.
+    options = replace(options, grid=GridOptions(extrapolate=True), terrain=replace(options.terrain, refine="no"))
     plan = plan_dem([rim, *used], options, lakes=lakes, grid=grid, feedback=feedback.part(0.1, 0.7))
     with_std = options.output.uncertainty not in (None, False)
     heights, errors = plan.heights(frame.centres(rows, cols), with_std, feedback.part(0.7, 1))

@@ -27,7 +27,7 @@ from ..base import Constraint, Context, FitInputs, Samples, TileCorrection
 from ..groups import CONTOUR, POINT, PSEUDO_OBSERVATION, standard_groups
 from .bands import Bands
 from .pseudo_observations import away_from_surveys, between_contours
-from .smoothness import ground_smoothness, thinned_samples
+from .smoothness import ground_smoothness, realism, thinned_samples
 
 #: The kernel's exponent between contours on the roughest ground, and on the smoothest. Higher follows rounded hills
 #: better, but overshoots at breaks in slope.
@@ -83,6 +83,12 @@ class Contours(Constraint):
         self._smoothness = ground_smoothness(lines, self.interval, context.sampling.step) if use_bands else 0.0
         usual_error = self._by_smoothness(_CONTOUR_ERROR_RANGE) * self.interval
         self._error = usual_error if method.smoothing is None else method.smoothing
+
+    def realism(self) -> float:
+        """Return how far, from 0 to 1, these are taken for contours that bound the bands of real ground."""
+        if self._bands is None or len(np.unique(self.lines.levels)) < 2:
+            return 0.0
+        return realism(self.lines, self.interval, self._context.sampling.step)
 
     def samples(self) -> Samples:
         return {CONTOUR: self.lines.xyz}

@@ -33,6 +33,10 @@ _TIE = 0.1
 _RATIO_RANGE = (0.88, 1.08)
 #: The exponent with which the lines' bends grow with length (see `_bend_exponent`) at a smoothness of 0, and of 1.
 _EXPONENT_RANGE = (1.1, 1.7)
+#: The exponents between which contours become too smooth for real ground. Few maps of real DEMs pass the first.
+_IDEAL_EXPONENTS = (1.78, 1.9)
+#: The same for the linear kernel's RMSE over the cubic's. It tells such ground even if its lines were simplified.
+_IDEAL_RATIOS = (1.25, 1.5)
 #: The prior variance of the linear trend, relative to the kernel. It is large, so that planes are reproduced.
 _TREND_VARIANCE = 1e3
 #: Added to each matrix's diagonal, so that samples which nearly coincide do not make it singular.
@@ -46,6 +50,16 @@ def ground_smoothness(contours: Lines, interval: float, spacing: float) -> float
     """
     across = np.interp(_held_out_ratio(contours, interval), _RATIO_RANGE, (0, 1))
     along = np.interp(_bend_exponent(contours, spacing), _EXPONENT_RANGE, (0, 1))
+    return float(min(across, along))
+
+
+def realism(contours: Lines, interval: float, spacing: float) -> float:
+    """Return 1 for contours of real ground, falling to 0 for those of a formula or a design, which are far smoother.
+
+    The arguments are those of `ground_smoothness`.
+    """
+    across = np.interp(_held_out_ratio(contours, interval), _IDEAL_RATIOS, (1, 0))
+    along = np.interp(_bend_exponent(contours, spacing), _IDEAL_EXPONENTS, (1, 0))
     return float(min(across, along))
 
 

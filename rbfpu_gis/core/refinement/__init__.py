@@ -1,0 +1,1 @@
+"""The learned correction between contours, which docs/refinement.md describes."""
