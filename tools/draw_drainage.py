@@ -18,9 +18,9 @@ PICTURE = ROOT / "docs" / "images" / "drainage.jpg"
 #: The DEM's cell size in metres.
 CELL = 5
 #: The least number of cells that must drain through a cell for it to be drawn as a stream.
-LEAST_CATCHMENT = 1500
+MIN_CATCHMENT = 1500
 #: The least depth of water, in metres, that is drawn as a pond.
-LEAST_DEPTH = 0.001
+MIN_DEPTH = 0.001
 #: The height that stands for nodata in pyflwdir.
 NODATA = -9999.0
 
@@ -32,10 +32,10 @@ def main() -> None:
     for axis, title, options in zip(axes, ("Without", "With --streams and --drainage"), ({}, water), strict=True):
         z = np.ma.masked_invalid(make_dem(inputs, resolution=CELL, **options).array.astype(float))
         filled, directions = pyflwdir.dem.fill_depressions(z.filled(NODATA), nodata=NODATA)
-        is_stream = pyflwdir.from_array(directions, ftype="d8").upstream_area() >= LEAST_CATCHMENT
+        is_stream = pyflwdir.from_array(directions, ftype="d8").upstream_area() >= MIN_CATCHMENT
         picture = pyplot.cm.gray(colors.LightSource().hillshade(z, vert_exag=2, dx=CELL, dy=CELL) * 0.7 + 0.3)
         picture[is_stream] = colors.to_rgba("royalblue")
-        picture[filled - z.filled(NODATA) > LEAST_DEPTH] = colors.to_rgba("orangered")
+        picture[filled - z.filled(NODATA) > MIN_DEPTH] = colors.to_rgba("orangered")
         axis.imshow(picture)
         axis.set(title=title, xticks=[], yticks=[])
     figure.savefig(PICTURE, pil_kwargs={"quality": 88, "subsampling": 0, "optimize": True})

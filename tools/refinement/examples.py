@@ -11,7 +11,7 @@ from rbfpu_gis.core.refinement.levels import Levels
 from rbfpu_gis.core.refinement.spline import Taps
 
 #: Added in quadrature to a map's RMSE, in intervals, before it scales the loss. Nearly exact maps would dominate.
-LEAST_RMSE = 0.02
+MIN_RMSE = 0.02
 
 
 class Map:
@@ -26,7 +26,7 @@ class Map:
         )
         self.levels = Levels.of(contours.levels)
         self.marks = Marks.of_lines(contours), Marks.of_points(arrays["spots"]), Marks.of_lines(streams)
-        self.scale = np.hypot(np.sqrt(np.nanmean((self.truth - self.surface) ** 2)), LEAST_RMSE)
+        self.scale = np.hypot(np.sqrt(np.nanmean((self.truth - self.surface) ** 2)), MIN_RMSE)
         self.clearance = np.broadcast_to(np.float32(np.inf), self.truth.shape)
         if len(spots := arrays["spots"][:, 1::-1]):
             cells = np.indices(self.truth.shape).transpose(1, 2, 0)

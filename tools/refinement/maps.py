@@ -31,7 +31,7 @@ SIDE = 200
 #: The least and the greatest mean distance between contours, in cells.
 GAPS = (5.0, 17.0)
 #: The least interval, as a multiple of the step to which a DEM's heights were rounded. Less would teach its terraces.
-LEAST_INTERVAL = 12
+MIN_INTERVAL = 12
 #: The share of the maps that have each trait.
 CHANCES = {
     "rounded": 0.04,
@@ -75,7 +75,7 @@ def practice_map(dems: Sequence[Dem], rng: np.random.Generator) -> dict[str, np.
             truth = ndimage.gaussian_filter(truth, rng.uniform(2, 8), mode="nearest")
         gap = np.exp(rng.uniform(*np.log(GAPS)))
         interval = gap * np.hypot(*np.gradient(truth)).mean()
-        if interval <= LEAST_INTERVAL * dem.step:
+        if interval <= MIN_INTERVAL * dem.step:
             continue
         truth = (truth - truth.min()) / interval + rng.random()
         layers = [_layer("contours", _contours(truth, gap, has, rng))]

@@ -25,7 +25,7 @@ SCHEDULE = ((0, 0.8, 1), (1, 1 / 3, 0))
 #: The decay of the kernels' weights, per unit of learning rate. There is little terrain, so it must not be memorised.
 DECAY = 0.1
 #: The corrected ground should still fall where the surface does, by at least this fraction. That keeps out new pits.
-LEAST_FALL = 0.15
+MIN_FALL = 0.15
 #: The weights in the loss of falling short of that, and of the error map's misfit, beside the relative squared error.
 FALL_WEIGHT, ERROR_WEIGHT = 2.0, 0.1
 #: The number of steps after which the weights are scored, and the state is saved.
@@ -84,7 +84,7 @@ def loss_of(model: Model, batch: Batch) -> torch.Tensor:
     before, after = _slopes(batch["surface"]), _slopes(z)
     steepness = torch.hypot(*before) + 1e-6
     fall = (before[0] * after[0] + before[1] * after[1]) / steepness
-    shortfall = (LEAST_FALL * steepness - fall).relu() * (known[:, 1:, 1:] * known[:, :-1, :-1] / batch["scale"])
+    shortfall = (MIN_FALL * steepness - fall).relu() * (known[:, 1:, 1:] * known[:, :-1, :-1] / batch["scale"])
     return (known * ((miss / batch["scale"]) ** 2 + ERROR_WEIGHT * misfit)).mean() + FALL_WEIGHT * shortfall.mean()
 
 

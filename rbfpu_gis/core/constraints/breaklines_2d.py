@@ -37,7 +37,7 @@ from .groups import BREAKLINE, INFERRED_LINE, standard_groups
 _STRENGTHS = np.array([0.0, 0.3, 3.0, 30.0, 300.0, 3e3, 3e4])
 #: A line whose strength is probably under this is left out. The sides of a barrier share less data, which costs more
 #: accuracy than so slight a crease gains.
-_LEAST_STRENGTH = 1.0
+_MIN_STRENGTH = 1.0
 #: The strength at which the smooth fit and the kriged height count equally.
 _EVEN_STRENGTH = 50.0
 #: A station is placed at every so many samples of a line, which is about the spacing of the data.
@@ -52,7 +52,7 @@ _WHOLE_LINES = 4
 #: A line's own likelihood is pooled with that of so many average lines, because a short line says little by itself.
 _POOLED_LINES = 3.0
 #: The least noise variance, relative to the signal's. It keeps close points with different heights from dominating.
-_LEAST_NUGGET = 1e-4
+_MIN_NUGGET = 1e-4
 #: The number of stations that are solved together.
 _BATCH = 128
 
@@ -121,7 +121,7 @@ def _heights_along(
     by_line = np.add.reduceat(likelihoods, stations.first, axis=1)
     pooled = by_line + _POOLED_LINES * by_line.mean(axis=1, keepdims=True)
     weights = softmax(pooled, axis=0)
-    creased, weights = weights[_STRENGTHS > _LEAST_STRENGTH].sum(axis=0) > 0.5, weights[:, stations.line]
+    creased, weights = weights[_STRENGTHS > _MIN_STRENGTH].sum(axis=0) > 0.5, weights[:, stations.line]
     # The smooth fit has a tuned kernel, and is better than kriging with the thin-plate spline unless creases dominate.
     # So a weak crease only adds its offset to that fit, and a strong one gives the height by itself.
     kept = (_EVEN_STRENGTH / (_EVEN_STRENGTH + _STRENGTHS)) @ weights
@@ -181,9 +181,9 @@ def _krige(
         likelihood = -0.5 * (np.linalg.slogdet(matrix)[1] + freedom * np.log(variance))
         return (covariance[:, -1, :-1] * coefficients).sum(axis=1), variance, likelihood
 
-    nugget = np.full(len(places), _LEAST_NUGGET)
+    nugget = np.full(len(places), _MIN_NUGGET)
     for _ in range(2):
-        nugget = _LEAST_NUGGET + np.minimum(noise / solve(0.0, nugget)[1], 100.0)
+        nugget = _MIN_NUGGET + np.minimum(noise / solve(0.0, nugget)[1], 100.0)
     heights, _, likelihoods = map(np.array, zip(*(solve(strength, nugget) for strength in _STRENGTHS), strict=True))
     return heights + mean.T, likelihoods
 

@@ -21,7 +21,7 @@ from .groups import POINT
 from .stated_errors import nearest_values
 
 #: The least standard error, as a fraction of the greatest. It gives points that are said to be exact a finite weight.
-_LEAST_ERROR = 1e-6
+_MIN_ERROR = 1e-6
 #: In the search for blunders, the greatest stated error counts as a contour interval of this many times its size.
 _INTERVAL_PER_ERROR = 1.5
 
@@ -52,7 +52,7 @@ class Points(Constraint):
         if not errors.any():
             self.xyz, self._error = xyz, 0.0
             return
-        weights = np.maximum(errors, _LEAST_ERROR * errors.max()) ** -2.0
+        weights = np.maximum(errors, _MIN_ERROR * errors.max()) ** -2.0
         self.xyz, totals = averaged(xyz, position_of_each(xyz) if squares is None else squares, weights)
         self.errors = totals**-0.5
         self._error = float(np.sqrt(np.mean(self.errors**2)))

@@ -32,7 +32,7 @@ _CLEARANCE = 1e-6
 #: The rounding error, in cells, that a traced position may have.
 _ROUNDING = 1e-11
 #: The least extent of a line, in cells. A smaller one is a ring around a single height that equals its level.
-_LEAST_EXTENT = 1e-3
+_MIN_EXTENT = 1e-3
 
 #: A level, and the column and row of the middle of an edge, both doubled to make them whole numbers.
 _Crossing = tuple[int, int, int]
@@ -100,7 +100,7 @@ def trace_contours(
         for piece in _joined(pieces):
             if piece.start != piece.end and seam in (piece.start[2], piece.end[2]):
                 unfinished.append(piece)
-            elif np.ptp(piece.cells, axis=0).max() >= _LEAST_EXTENT:
+            elif np.ptp(piece.cells, axis=0).max() >= _MIN_EXTENT:
                 levels.append(piece.start[0])
                 cols, rows = (piece.cells if a * d < b * c else piece.cells[::-1]).T + 0.5  # A flip swaps the sides.
                 lines.append(np.column_stack([a * cols + b * rows + west, c * cols + d * rows + north]))

@@ -18,9 +18,9 @@ from .graph import highest_downstream, running_minimum
 from .leeway import Leeway, steepest_rise
 
 #: The least distance, in cells, over which a cut fades out to each side. With less it shows as a trench.
-_LEAST_RADIUS = 2.5
+_MIN_RADIUS = 2.5
 #: The greatest such distance. The time grows with its square, and the raster's border must be as wide.
-MOST_RADIUS = 12
+MAX_RADIUS = 12
 #: Between those, the radius is the distance in which the ground there rises by this many times the cut's depth.
 _RADIUS_PER_DEPTH = 1.5
 #: The width of a cut with square sides that weighs as much against filling, in radii. With more, more is filled.
@@ -159,7 +159,7 @@ def _cheapest_levels(z: np.ndarray, basins: Basins, overflow: Overflow, channels
 
 def _radii(depths: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """Return the radii of cuts that are `depths` deep, where the ground rises by `slopes` per cell."""
-    return np.clip(_RADIUS_PER_DEPTH * depths / np.maximum(slopes, _TINY), _LEAST_RADIUS, MOST_RADIUS)
+    return np.clip(_RADIUS_PER_DEPTH * depths / np.maximum(slopes, _TINY), _MIN_RADIUS, MAX_RADIUS)
 
 
 def _cut(z: np.ndarray, cells: np.ndarray, bed: np.ndarray, leeway: Leeway) -> None:
@@ -168,8 +168,8 @@ def _cut(z: np.ndarray, cells: np.ndarray, bed: np.ndarray, leeway: Leeway) -> N
     lowering = bank_lowering(flat, cells, bed, _radii(flat[cells] - bed, steepest_rise(z, cells)), z.shape[1])
     banks = np.flatnonzero((lowering > 0) & ~leeway.fixed)
     clearance = np.ones(len(banks))
-    for step, distance in zip(*offsets_within(_LEAST_RADIUS, z.shape[1]), strict=True):
-        clearance = np.where(leeway.measured[banks + step], np.minimum(clearance, distance / _LEAST_RADIUS), clearance)
+    for step, distance in zip(*offsets_within(_MIN_RADIUS, z.shape[1]), strict=True):
+        clearance = np.where(leeway.measured[banks + step], np.minimum(clearance, distance / _MIN_RADIUS), clearance)
     wanted = lowering[banks] * np.sin(np.pi / 2 * clearance) ** 2
     # The lowering fades out towards the contours on both sides, so that they hardly move and no step forms at them.
     (low, high), heights = leeway.band(flat[banks]), flat[banks]

@@ -13,13 +13,13 @@ import numpy as np
 from ..geometry.lines import Lines
 from ..runtime.feedback import Feedback
 from .basins import Basins
-from .breach import MOST_RADIUS, breach
+from .breach import MAX_RADIUS, breach
 from .fill import fill
 from .hollows import contoured_basins, marked_basins
 from .leeway import Leeway, steepest_rise
 
 #: The width, in cells, of the border of NaN that a raster needs.
-BORDER = MOST_RADIUS
+BORDER = MAX_RADIUS
 #: Why a sink is kept. If several reasons hold, the last counts.
 REASONS = (
     "deeper than the errors of the data allow for",

@@ -21,9 +21,9 @@ _DEEP_SLOPE = 0.1
 #: The same in a lake. It is next to nothing, so that water stays in the lake until it reaches the outflow.
 _LAKE_SLOPE = 1e-6
 #: The least fall from a cell to its receiver, as a fraction of its height. It is at least two steps of float32.
-_LEAST_FALL = 2.0**-22
+_MIN_FALL = 2.0**-22
 #: For that, a height near zero counts as this fraction of the greatest.
-_LEAST_HEIGHT = 1e-3
+_MIN_HEIGHT = 1e-3
 
 
 def fill(z: np.ndarray, basins: Basins, kept: np.ndarray, leeway: Leeway, feedback: Feedback) -> np.ndarray:
@@ -94,10 +94,10 @@ def _enforce_descent(
     A cell stays within its band, and a fixed one as it is. The cells downstream of it are lowered again to suit.
     """
     filled = flat.copy()
-    smallest = max(_LEAST_HEIGHT * float(np.nanmax(np.abs(flat), initial=0.0)), 1e-20)
+    smallest = max(_MIN_HEIGHT * float(np.nanmax(np.abs(flat), initial=0.0)), 1e-20)
 
     def least_fall(heights: np.ndarray) -> np.ndarray:
-        return _LEAST_FALL * np.maximum(np.abs(heights), smallest)
+        return _MIN_FALL * np.maximum(np.abs(heights), smallest)
 
     is_level = np.zeros(len(flat), bool)
     is_level[cells] = True

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 #: The least number of points that are thinned. Fewer are quick to use as they are.
-_LEAST_POINTS = 50_000
+_MIN_POINTS = 50_000
 #: Points are thinned if their spacing is under this fraction of a cell, which is two points to a cell.
 _DENSE = 0.7
 
 
 def is_dense(points: np.ndarray, spacing: float, cell: float) -> bool:
     """Return whether `points` (n, 3) that lie about `spacing` apart should be averaged for cells of this size."""
-    return len(points) >= _LEAST_POINTS and spacing <= _DENSE * cell
+    return len(points) >= _MIN_POINTS and spacing <= _DENSE * cell
 
 
 def square_of_each(points: np.ndarray, cell: float) -> np.ndarray:

@@ -39,7 +39,7 @@ _TARGET_SHIFT = np.array([[0.3826834], [0.9238795]]) * 2.0**-34
 #: Segments are cut into pieces of at most this length, in the unit square, for searching.
 _LONGEST_PIECE = 0.01
 #: The pieces are longer if there would be over this many.
-_MOST_PIECES = 2_000_000
+_MAX_PIECES = 2_000_000
 #: A patch's reach is reduced if it holds more pieces than this. Every data point is tested against every piece, and
 #: those beyond so many lines are on other sides anyway.
 _MAX_PIECES_IN_REACH = 800
@@ -100,7 +100,7 @@ class BarrierSearch:
         # Long segments are found by the middles of their pieces, so that a search need not reach far beyond its disc.
         lengths = np.hypot(*(points[first + 1] - points[first]).T)
         self._piece = max(
-            min(2 * float(np.median(lengths)), _LONGEST_PIECE), float(lengths.sum()) / _MOST_PIECES, ON_BARRIER
+            min(2 * float(np.median(lengths)), _LONGEST_PIECE), float(lengths.sum()) / _MAX_PIECES, ON_BARRIER
         )
         counts = np.ceil(lengths / self._piece + 1e-6).astype(np.intp)
         self._segment_of_piece = segment = np.repeat(np.arange(len(first)), counts)

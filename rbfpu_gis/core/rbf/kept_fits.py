@@ -12,7 +12,7 @@ import numpy as np
 from .local import PatchFits
 
 #: The most patches that are kept, at about 2 kB each. With fewer, the patches of a wide map are fitted twice.
-_MOST_PATCHES = 128_000
+_MAX_PATCHES = 128_000
 
 #: The indices of some patches, and their fits.
 Fitted = tuple[np.ndarray, PatchFits]
@@ -33,7 +33,7 @@ class KeptFits:
             self._batches[self._added] = patches, fits
             self._batch_of[patches], self._row_of[patches] = self._added, np.arange(len(patches))
             self._added, self._size = self._added + 1, self._size + len(patches)
-            while self._size > _MOST_PATCHES:
+            while self._size > _MAX_PATCHES:
                 dropped = self._batches.pop(next(iter(self._batches)))[0]
                 self._batch_of[dropped], self._size = -1, self._size - len(dropped)
 

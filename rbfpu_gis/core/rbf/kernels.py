@@ -22,9 +22,9 @@ CODES = {name: code for code, name in enumerate(SHAPE_KERNELS)}
 #: matrix positive definite. More leaves the trend freer, but costs digits of precision.
 TREND_VARIANCE = 200.0
 #: The least size of the excess, by which the power kernel divides. At this it is the thin-plate spline to about 0.1%.
-_LEAST_EXCESS = 1e-3
+_MIN_EXCESS = 1e-3
 #: Added to squared distances so that their logarithm is finite.
-_LEAST_TIP_SQUARED = 1e-40
+_MIN_TIP_SQUARED = 1e-40
 
 
 class Kernel(NamedTuple):
@@ -47,9 +47,7 @@ class Kernel(NamedTuple):
     def power(cls, power: np.ndarray, tip_radius: np.ndarray) -> Kernel:
         """Return the power kernels with the exponents `power` (p,), rounded off within `tip_radius` (p,)."""
         excess = power - 2.0
-        return cls(
-            POWER, np.where(np.abs(excess) < _LEAST_EXCESS, _LEAST_EXCESS, excess), tip_radius**2 + _LEAST_TIP_SQUARED
-        )
+        return cls(POWER, np.where(np.abs(excess) < _MIN_EXCESS, _MIN_EXCESS, excess), tip_radius**2 + _MIN_TIP_SQUARED)
 
     @property
     def trend_variance(self) -> float:

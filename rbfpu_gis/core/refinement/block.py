@@ -26,12 +26,12 @@ _STEEPEST = (0.5, 1.0)
 _STEEPEST_IF_COARSE = (0.12, 0.25)
 #: The length of the contours, over the length that the surface's slopes imply, between which the share rises from 0.
 #: It is low where levels are missing, as on a cliff, or where lines at many odd levels were taken for contours.
-_LEAST_DRAWN = (0.45, 0.75)
+_MIN_DRAWN = (0.45, 0.75)
 #: The relative variation of the slope between which the share rises from 0. A plane and a cone have none, and
 #: real ground nearly always has more.
-_LEAST_VARIATION = (0.12, 0.24)
+_MIN_VARIATION = (0.12, 0.24)
 #: The numbers of points per node between which the share falls to 0. The network knows spot heights, but not surveys.
-_MOST_POINTS = (0.03, 0.08)
+_MAX_POINTS = (0.03, 0.08)
 #: The surface is evaluated this many nodes beyond those that have a share. More costs time, and gives more context.
 _CONTEXT = 4
 
@@ -45,7 +45,7 @@ class Block:
     def __init__(self, contours: Marks, spots: Marks, streams: Marks, inside: np.ndarray, is_finest: bool) -> None:
         self._marks, coarse = (contours, spots, streams), inside[::COARSER, ::COARSER]
         self._density = _per_node(contours, coarse, COARSER)
-        self._share = _is_dense(self._density) * (1 - smooth_step(_per_node(spots, coarse, COARSER), *_MOST_POINTS))
+        self._share = _is_dense(self._density) * (1 - smooth_step(_per_node(spots, coarse, COARSER), *_MAX_POINTS))
         self._left = np.float32(1) if is_finest else 1 - _is_dense(_per_node(contours, inside, 1) / COARSER)
         self._steepest, self.wanted = _STEEPEST if is_finest else _STEEPEST_IF_COARSE, inside
         if not (has_share := _on_all_nodes(self._share) * self._left > 0).all():
@@ -59,7 +59,7 @@ class Block:
         area, mean, square, implied = (_blurred(_pooled(each)) for each in (known, slope, slope**2, slope / size))
         variation = np.sqrt(np.maximum(square * area / np.maximum(mean**2, 1e-30) - 1, 0))
         drawn = self._density * area / np.maximum(implied, 1e-30)
-        share = self._share * smooth_step(variation, *_LEAST_VARIATION) * smooth_step(drawn, *_LEAST_DRAWN)
+        share = self._share * smooth_step(variation, *_MIN_VARIATION) * smooth_step(drawn, *_MIN_DRAWN)
         values = np.zeros((5, *z.shape), np.float32)
         near_known = smooth_step(ndimage.uniform_filter(self.wanted.astype(np.float32), 5), 0.01, 0.5)
         values[0] = _on_all_nodes(share) * self._left * near_known

@@ -40,7 +40,7 @@ from .spline import Taps, on_grid
 _STEPS_PER_GAP = 3.5
 #: The least step, as a fraction of the distance between a contour's samples. That distance grows on large maps and
 #: with coarse cells, to save time, and the lattice must follow.
-_LEAST_STEP = 0.6
+_MIN_STEP = 0.6
 #: The coarsest lattice has at least this many steps along the data's longer side.
 _FEWEST_STEPS = 12
 #: As `FADE_FROM_POINTS`, for breaklines, cliffs and shores. It is wider, because the network never saw a crease.
@@ -170,7 +170,7 @@ def _finest_step(contours: Lines, hull: Hull, cell: float) -> float:
     """Return the step of the finest lattice, for a DEM with cells of this size."""
     spacing = Spacing.of(np.empty((0, 3)), contours, hull)
     between_samples = Sampling.of(spacing, hull, float(contours.lengths.sum()), cell).longest
-    return max(spacing.gap / _STEPS_PER_GAP, _LEAST_STEP * between_samples, min(cell, between_samples))
+    return max(spacing.gap / _STEPS_PER_GAP, _MIN_STEP * between_samples, min(cell, between_samples))
 
 
 def _shores(lakes: Sequence[Polygon]) -> Lines:

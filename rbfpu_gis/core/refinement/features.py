@@ -22,7 +22,7 @@ FADE_FROM_POINTS = (0.125, 1.0)
 #: The side, in nodes, of the square over which the slope is averaged to scale the other features.
 _SLOPE_WINDOW = 5
 #: Added to that average, in bands per step, so that the ripples of level ground are not magnified.
-_LEAST_SLOPE = 0.01
+_MIN_SLOPE = 0.01
 #: Features are clipped to this size, so that a cliff or a blunder cannot swamp its surroundings.
 _LARGEST = 4.0
 
@@ -98,7 +98,7 @@ def features(z: np.ndarray, levels: Levels, contours: Marks, spots: Marks, strea
     known = ~np.isnan(slope)
     mean_slope = ndimage.uniform_filter(np.where(known, slope, 0), _SLOPE_WINDOW)
     mean_slope /= np.maximum(ndimage.uniform_filter(known.astype(np.float32), _SLOPE_WINDOW), 1e-3)
-    mean_slope += _LEAST_SLOPE * size
+    mean_slope += _MIN_SLOPE * size
     out[:5] /= mean_slope
     out[5] = (np.log(mean_slope / size) + 2) * known
     out[6], out[7] = np.sin(2 * np.pi * place), np.cos(2 * np.pi * place)

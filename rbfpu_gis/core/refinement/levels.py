@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 #: The greatest lift, as a fraction of the band. From 0.44 on, a height could leave its band.
-MOST_LIFT = 0.43
+MAX_LIFT = 0.43
 #: The greatest steepening, as a fraction of the slope. At 1 the ground could become level along a contour.
-MOST_STEEPENING = 0.9
+MAX_STEEPENING = 0.9
 
 
 @dataclass(frozen=True)

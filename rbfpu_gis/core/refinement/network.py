@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .features import CHANNELS
-from .levels import MOST_LIFT, MOST_STEEPENING
+from .levels import MAX_LIFT, MAX_STEEPENING
 
 #: The name of the file of weights, in this package.
 WEIGHTS = "weights.npz"
@@ -67,7 +67,7 @@ def u_net(x: Any, do: Operations) -> Any:
 def bounded(raw: Any, xp: Any = np) -> list[Any]:
     """Return the lift, the steepening and the two logarithms of the error, from the four `raw` outputs."""
     lift, steepening, *errors = raw
-    return [MOST_LIFT * xp.tanh(lift), MOST_STEEPENING * xp.tanh(steepening), *(3 * xp.tanh(e) - 3 for e in errors)]
+    return [MAX_LIFT * xp.tanh(lift), MAX_STEEPENING * xp.tanh(steepening), *(3 * xp.tanh(e) - 3 for e in errors)]
 
 
 class Network:

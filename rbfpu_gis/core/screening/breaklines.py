@@ -13,7 +13,7 @@ from .finding import Finding, counted
 
 #: The least difference in height at a crossing that is reported, as a fraction of the data's range of heights. Less
 #: would name crossings where straight segments merely cut across uneven ground.
-_LEAST_DIFFERENCE = 0.02
+_MIN_DIFFERENCE = 0.02
 #: The difference must also exceed this many of the lines' stated standard errors.
 _STANDARD_ERRORS = 3.0
 
@@ -31,9 +31,7 @@ def breakline_crossings(
     one, other, here, there = intersections(lines, one[both], other[both])
     origins = lines.origins[line[one]], lines.origins[line[other]]
     error = np.hypot(*(np.nan_to_num(data.errors_of(numbers)) for numbers in origins))
-    wrong = np.flatnonzero(
-        np.abs(here - there)[:, 2] > np.maximum(_LEAST_DIFFERENCE * relief, _STANDARD_ERRORS * error)
-    )
+    wrong = np.flatnonzero(np.abs(here - there)[:, 2] > np.maximum(_MIN_DIFFERENCE * relief, _STANDARD_ERRORS * error))
     if not len(wrong):
         return []
     details = [

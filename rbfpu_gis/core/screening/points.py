@@ -57,7 +57,7 @@ _ON_SHORE = 1e-6
 #: bending the surface around it.
 _GROSS = 0.5
 #: The most points that get the full test, which bounds its time. In larger data sets `_spike_scores` selects them.
-_MOST_TESTED = 30_000
+_MAX_TESTED = 30_000
 
 
 def strays(data: Dataset) -> list[Finding]:
@@ -144,9 +144,9 @@ def blunders(
         return [], np.empty((0, 2))
     low, high = np.quantile(sites.values, [0.02, 0.98], method="nearest")
     least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
-    if len(tested) > _MOST_TESTED:
+    if len(tested) > _MAX_TESTED:
         scores = _spike_scores(sites.values, least)[tested]
-        tested = tested[scores >= max(np.partition(scores, -_MOST_TESTED)[-_MOST_TESTED], 1e-9)]
+        tested = tested[scores >= max(np.partition(scores, -_MAX_TESTED)[-_MAX_TESTED], 1e-9)]
 
     def test(part: slice) -> tuple[np.ndarray, np.ndarray]:
         feedback.check()

@@ -16,7 +16,7 @@ _NEIGHBOURS = 4
 #: Points lie in a row if they spread across it by less than this fraction of their spread along it.
 _THINNESS = 0.2
 #: The most points that are examined for the note. A survey in cross-sections has fewer.
-_MOST_POINTS = 50_000
+_MAX_POINTS = 50_000
 #: The least fraction of the points that must lie in rows.
 _IN_ROWS = 0.8
 #: The least and the most rows for which the note is given.
@@ -37,7 +37,7 @@ def rows_of_points(points: cKDTree, which: np.ndarray) -> tuple[np.ndarray, np.n
 
 def cross_section_notices(data: Dataset) -> list[Notice]:
     """Return a note if the data is a chain of short rows of points, and has no centre line or breaklines."""
-    if len(data.streams) or len(data.breaklines) or not 20 <= len(data.points) <= _MOST_POINTS:
+    if len(data.streams) or len(data.breaklines) or not 20 <= len(data.points) <= _MAX_POINTS:
         return []
     xy = data.points[:, :2] - data.points[0, :2]
     points = cKDTree(xy, balanced_tree=False)

@@ -41,7 +41,7 @@ _EXACT_DEPTH = 512
 #: Windows start and end on multiples of so many cells, so that all average the same blocks of cells.
 _ALIGNMENT = 8
 #: The most threads. Each holds a few blocks, and more would only wait for the raster to be read and written.
-_MOST_THREADS = 6
+_MAX_THREADS = 6
 #: The number of cells that are read at once. A file that is stored in strips is decoded once for so many.
 _SPAN_CELLS = 12 * BLOCK_SIDE**2
 
@@ -89,7 +89,7 @@ class Filler:
     ) -> None:
         self._read, self._shape, self._with_std = read, shape, with_std
         self._max_distance, self._cell_sides = max_distance, cell_sides
-        self._threads = min(thread_count(threads), _MOST_THREADS)
+        self._threads = min(thread_count(threads), _MAX_THREADS)
         groups = voids.components(REACH)
         count = int(groups.max(initial=-1)) + 1
         top, left = (_extreme(np.minimum, at, groups, count) for at in (voids.rows, voids.first_cols))

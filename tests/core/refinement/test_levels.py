@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.refinement.levels import MOST_LIFT, MOST_STEEPENING, Levels, shift
+from rbfpu_gis.core.refinement.levels import MAX_LIFT, MAX_STEEPENING, Levels, shift
 
-LIFTS, STEEPENINGS = st.floats(-MOST_LIFT, MOST_LIFT), st.floats(-MOST_STEEPENING, MOST_STEEPENING)
+LIFTS, STEEPENINGS = st.floats(-MAX_LIFT, MAX_LIFT), st.floats(-MAX_STEEPENING, MAX_STEEPENING)
 
 
 @given(LIFTS, STEEPENINGS)

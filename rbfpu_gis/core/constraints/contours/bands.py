@@ -35,7 +35,7 @@ _SURVEYED_POINTS = 3
 _SURVEYED_MARGIN = 0.5
 #: A side borders a closed region if at most this fraction of its chords are unreliable or inconsistent. Cells are
 #: clamped only there. Elsewhere the band changes from one scan line to the next, and so would the height.
-_MOST_LEAKS = 0.005
+_MAX_LEAKS = 0.005
 #: The number of strips (the scan lines of one row or column of tiles) that are cached. It is enough for a raster 15,000
 #: cells wide. A wider one computes some again.
 _CACHED_STRIPS = 32
@@ -212,7 +212,7 @@ class Bands:
         total, leaks = (
             np.bincount(some.ravel(), minlength=len(self.bounds.low)) for some in (sides, sides[:, ~reliable])
         )
-        return np.append(leaks[:-1] <= _MOST_LEAKS * total[:-1], True)
+        return np.append(leaks[:-1] <= _MAX_LEAKS * total[:-1], True)
 
 
 def _strip(scanner: Scanner, positions: bytes, axis: int) -> Chords:

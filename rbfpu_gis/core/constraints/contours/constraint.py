@@ -42,11 +42,11 @@ _CONTOUR_ERROR_RANGE = (0.025, 0.015)
 #: with more they no longer hold the surface in its band.
 _PSEUDO_OBSERVATION_ERROR = 0.05
 #: The greatest stated standard error, as a fraction of the interval, at which contours are still taken to bound bands.
-_MOST_ERROR_FOR_BANDS = 0.1
+_MAX_ERROR_FOR_BANDS = 0.1
 #: For the error map: the standard deviation of the relief between contours that they do not show, in intervals.
 _UNRESOLVED_RELIEF = 0.2
 #: The roughness (see `_unresolved_relief`) below which that relief fades to zero, since straight contours hide none.
-_LEAST_ROUGHNESS = 0.03
+_MIN_ROUGHNESS = 0.03
 #: The factor on the error map between contours at a roughness of 1.
 _ERROR_FACTOR = 1.2
 #: The power of the roughness by which that factor grows.
@@ -78,7 +78,7 @@ class Contours(Constraint):
         bands.drop_bounds(wrong)
         method = context.method
         self._unresolved = _unresolved_relief(bands)
-        use_bands = method.method == "auto" and (method.smoothing or 0) <= _MOST_ERROR_FOR_BANDS * self.interval
+        use_bands = method.method == "auto" and (method.smoothing or 0) <= _MAX_ERROR_FOR_BANDS * self.interval
         self._bands = bands if use_bands else None
         self._smoothness = ground_smoothness(lines, self.interval, context.sampling.step) if use_bands else 0.0
         usual_error = self._by_smoothness(_CONTOUR_ERROR_RANGE) * self.interval
@@ -161,5 +161,5 @@ def _unresolved_relief(bands: Bands) -> UnresolvedVariation:
     side, neighbour = bands.adjacent
     returns = np.sum(bands.levels[side >> 1] == bands.levels[neighbour >> 1])
     factor = _ERROR_FACTOR * ((returns + 1) / (len(side) + 3)) ** _ROUGHNESS_POWER
-    fade = min(1.0, returns / (_LEAST_ROUGHNESS * len(side) + 1))
+    fade = min(1.0, returns / (_MIN_ROUGHNESS * len(side) + 1))
     return UnresolvedVariation(_UNRESOLVED_RELIEF * bands.bounds.interval * fade, factor)

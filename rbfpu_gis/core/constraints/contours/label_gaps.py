@@ -19,7 +19,7 @@ _EDGE_DISTANCE = 2.0
 _LONGEST_BREAK = 40.0
 #: The least cosine of the turn from a line into the bridge that continues it. Less would join lines that only end
 #: nearby.
-_LEAST_COSINE = 0.3
+_MIN_COSINE = 0.3
 #: The number of straight segments that draw a bridge's curve.
 _BRIDGE_SEGMENTS = 4
 
@@ -49,7 +49,7 @@ def bridge_breaks(
     own, found = np.arange(len(ends)), cKDTree(lifted).query(lifted, 4, distance_upper_bound=reach)[1]
     found = np.where(found < len(ends), found, own[:, None])
     across = xy[found] - xy[:, None]
-    least = _LEAST_COSINE * np.linalg.norm(across, axis=2) * np.linalg.norm(heading, axis=1)[:, None]
+    least = _MIN_COSINE * np.linalg.norm(across, axis=2) * np.linalg.norm(heading, axis=1)[:, None]
     ahead = np.einsum("eki,ei->ek", across, heading) > least
     partner = np.where(ahead.any(axis=1), found[own, ahead.argmax(axis=1)], own)
     pairs = np.flatnonzero((own < partner) & (partner[partner] == own))

@@ -41,10 +41,10 @@ _LINEAR_DEPARTURE = 0.02
 _NONLINEAR_DEPARTURE = 0.09
 #: The greatest slope from a pseudo-observation to its nearest contour, as a multiple of the linear slope between the
 #: contours.
-_MOST_SLOPE_RATIO = 2.5
+_MAX_SLOPE_RATIO = 2.5
 #: The same limit for flats and summits, where there is no linear slope. The relative height may differ from the nearest
 #: contour's by this multiple of the fraction of the way across the flat.
-_MOST_RISE_ON_FLATS = 2.5
+_MAX_RISE_ON_FLATS = 2.5
 #: The clearance, in sample spacings, beyond which a pseudo-observation is kept however little it changes the first fit.
 _FAR = 3.0
 #: The least change to the first fit, as a fraction of the band, for which a nearer one is worth its cost in time.
@@ -110,7 +110,7 @@ def between_contours(
         1,
     )
     height = no_terrace + nonlinearity * (expected - no_terrace)
-    most = np.maximum(_MOST_SLOPE_RATIO * np.minimum(linear, 1 - linear), _MOST_RISE_ON_FLATS * way_across)
+    most = np.maximum(_MAX_SLOPE_RATIO * np.minimum(linear, 1 - linear), _MAX_RISE_ON_FLATS * way_across)
     height = np.clip(
         height, np.minimum(clamped, 1 - most) * (linear > 0.5), np.where(linear > 0.5, 1, np.maximum(clamped, most))
     )

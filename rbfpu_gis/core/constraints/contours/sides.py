@@ -29,7 +29,7 @@ from ...runtime.arrays import grouped_quantile
 from .label_gaps import bridge_breaks
 
 #: The most scan lines along each axis. It bounds the work where contours are few and far apart.
-_MOST_SCANS = 20_000
+_MAX_SCANS = 20_000
 #: How far scan lines are moved off the positions that were asked for, as a fraction of the map's extent.
 _NUDGE = 3e-8
 #: A chord is unreliable if the distance along a contour from it to a loose end is under this fraction of the chord's
@@ -74,7 +74,7 @@ class Scanner:
     """
 
     def __init__(self, contours: Lines, hull: Hull, spacing: float, cliffs: Lines | None = None) -> None:
-        self._hull, self._step = hull, max(spacing, hull.extent / _MOST_SCANS)
+        self._hull, self._step = hull, max(spacing, hull.extent / _MAX_SCANS)
         contours, loose, self.bridges = bridge_breaks(contours, hull, spacing, cliffs)
         self.loose_ends = contours.xyz[np.array([contours.first, contours.last])[loose], :2]
         lines = Lines.concatenate([contours, cliffs]) if cliffs else contours

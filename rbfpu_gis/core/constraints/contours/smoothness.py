@@ -23,7 +23,7 @@ from ...runtime.arrays import bounding_box, ranges
 #: each other, so that a few neighbours surround a probe.
 _STRIDE = 4
 #: The most probes on the odd levels, and on the even ones. More cost time, and fewer leave more to chance.
-_MOST_PROBES = 1000
+_MAX_PROBES = 1000
 #: The number of samples from which a probe is predicted. More cost time, and tell the kernels apart no better.
 _NEIGHBOURS = 16
 #: Added to each kernel's sum of squared errors, in squared intervals. It makes a tie of it where there are few probes,
@@ -111,7 +111,7 @@ def _held_out_ratio(contours: Lines, interval: float) -> float:
 def _squared_errors(held_out: Sites, kept: Sites) -> np.ndarray:
     """Return the linear and the cubic kernel's sums of squared errors (2,) at probes spread evenly over `held_out`."""
     count = len(held_out.values)
-    probes = held_out.take(held_out.thin(np.arange(count), held_out.finest_thinning_level(_MOST_PROBES / count)))
+    probes = held_out.take(held_out.thin(np.arange(count), held_out.finest_thinning_level(_MAX_PROBES / count)))
     found = nearest(kept.tree, snap(probes.points), _NEIGHBOURS)[1]
     offsets, rises = kept.points[found] - probes.points[:, None], kept.values[found] - probes.values[:, None]
     # A probe without both a lower and a higher neighbour would test extrapolation.

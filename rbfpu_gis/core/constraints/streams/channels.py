@@ -32,18 +32,18 @@ from ..stated_errors import AddsError
 #: A row of points crosses the river if the cosine of its angle with the centre line is under this.
 _ACROSS = 0.75
 #: The least distance between two sections, in spacings of their points. Closer ones need no help.
-_LEAST_GAP = 3.0
+_MIN_GAP = 3.0
 #: Lengths along the river are shrunk until the sections lie this many point spacings apart. Less makes the bed more
 #: alike along the river, and more lets each section's details fade.
 _SHRUNK_GAP = 2.5
 #: They are shrunk by at most this factor.
-_MOST_SHRINKING = 20.0
+_MAX_SHRINKING = 20.0
 #: The centre line is smoothed over this fraction of the corridor's half width, so that its corners do not show.
 _SMOOTHING = 0.1
 #: The samples are this many times as far apart along the river as across it. Closer ones cost time, and gain nothing.
 _ALONG_STEP = 2.0
 #: The most samples that fill one corridor. Beyond that they are spread wider.
-_MOST_SAMPLES = 1_000_000
+_MAX_SAMPLES = 1_000_000
 #: The cosine of the greatest turn with which a river continues through a junction.
 _STRAIGHT_ON = 0.3
 
@@ -147,12 +147,12 @@ class Channels(AddsError):
         stations = np.interp(stations, rough.along, axis.along)
         along, left, _ = axis.coordinates(xyz[:, :2])
         gap = float(np.median(np.diff(stations)))
-        shrinking = np.clip(gap / (_SHRUNK_GAP * spacing), 1, _MOST_SHRINKING)
+        shrinking = np.clip(gap / (_SHRUNK_GAP * spacing), 1, _MAX_SHRINKING)
         inside = np.abs(left) <= np.abs(edges).max() + spacing
         method, threads = self._context.method, self._context.threads
         fit = Interpolant(np.column_stack([along / shrinking, left])[inside], xyz[inside, 2], method, threads=threads)
 
-        step = max(step, np.sqrt(np.ptp(stations) * np.ptp(edges) / _MOST_SAMPLES))
+        step = max(step, np.sqrt(np.ptp(stations) * np.ptp(edges) / _MAX_SAMPLES))
         # The channel goes on past the outer sections, and is as wide beside a short section as beside its neighbours.
         vertices = np.flatnonzero((axis.along > stations[0] - gap) & (axis.along < stations[-1] + gap))
         edges = maximum_filter1d(np.abs(edges), 3, axis=0) * (-1, 1)
@@ -181,7 +181,7 @@ def _sections(
     crossing = np.sort(along[np.abs(left) <= spacings])
     if not len(crossing):
         return np.empty(0), np.empty((0, 2))
-    heads = np.flatnonzero(np.diff(crossing, prepend=-np.inf) > _LEAST_GAP * spacing)
+    heads = np.flatnonzero(np.diff(crossing, prepend=-np.inf) > _MIN_GAP * spacing)
     stations = np.add.reduceat(crossing, heads) / np.diff(heads, append=len(crossing))
     section = np.searchsorted((stations[1:] + stations[:-1]) / 2, along)
     edges = np.zeros((len(stations), 2))
@@ -191,7 +191,7 @@ def _sections(
         first = np.diff(section[rows], prepend=-1) != 0
         # A section ends at the first long gap between its points.
         steps = np.where(first, np.abs(left[rows]), np.abs(np.diff(left[rows], prepend=0)))
-        gaps = np.cumsum(steps > _LEAST_GAP * np.maximum(spacings[rows], spacing))
+        gaps = np.cumsum(steps > _MIN_GAP * np.maximum(spacings[rows], spacing))
         before = np.maximum.accumulate(np.where(first, np.append(0, gaps[:-1]), 0))
         connected = rows[gaps == before]
         np.maximum.at(edges[:, side], section[connected], np.abs(left[connected]))

@@ -44,7 +44,7 @@ _GAP = 3.0
 _BANK_DISTANCE = 2.0
 #: Among contours, the incision grows with the standard error only up to this fraction of the interval. Larger errors
 #: are those of wide plains, where streams do not cut deeper.
-_MOST_ERROR = 0.15
+_MAX_ERROR = 0.15
 #: The incision is whole where the contours show a valley this many intervals deep between the banks.
 _FULL_VALLEY = 0.1
 #: The fraction of it that is left where they show no valley.
@@ -55,7 +55,7 @@ _STANDARD_ERRORS = 3.0
 #: It may depart by this fraction of the contour interval more, since contours are drawn too smooth across gullies.
 _CONTOUR_SLACK = 0.25
 #: The least such allowance, as a fraction of the data's range of heights.
-_LEAST_SLACK = 0.003
+_MIN_SLACK = 0.003
 #: The cost of an outlet at the edge of the data, as a fraction of the cost of one inland.
 _EDGE_OUTLET = 0.3
 #: The same for an outlet in a lake. With less, the short outflow of a lake is turned round.
@@ -63,7 +63,7 @@ _LAKE_OUTLET = 0.6
 #: Above the first contour and below the last, the even profile falls by at least this fraction of the interval.
 _END_FALL = 0.4
 #: The least fall along a segment, as a fraction of the data's range of heights.
-_LEAST_FALL = 1e-5
+_MIN_FALL = 1e-5
 #: Among contours, samples of the profile keep this many sample spacings from the data.
 _CLEARANCE = 0.3
 #: The half width of the ground that moves with a stream, as a multiple of the stream's distance from the data there.
@@ -140,7 +140,7 @@ class Streams(Constraint):
         lake, level = self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), np.zeros(len(xy)))
         z, sigma, banks = self._ground(lines, fit, feedback.part(0.1, 0.6))
         slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
-        slack += max(_CONTOUR_SLACK * self._interval, _LEAST_SLACK * fit.units.span)
+        slack += max(_CONTOUR_SLACK * self._interval, _MIN_SLACK * fit.units.span)
         low, high, depth = np.minimum(z, banks.min(axis=0)) - slack, z + slack, banks.mean(axis=0) - z
         z, low, high = (np.where(lake >= 0, level, heights) for heights in (z, low, high))
         data = cKDTree(stack([xyz for group, xyz in samples.items() if group != PSEUDO_OBSERVATION])[:, :2])
@@ -156,7 +156,7 @@ class Streams(Constraint):
 
         surveyed = self._channels.holds(reaches.xyz[:, :2])
         wrong = contradictions(network, low, high, surveyed)
-        cut, fall = wrong | surveyed, _LEAST_FALL * fit.units.span
+        cut, fall = wrong | surveyed, _MIN_FALL * fit.units.span
         depth = even_profile(network, depth, clearance < self._step, cut)
         even = even_profile(
             network, *falling_to_the_ends(network, z, clearance < self._step, cut, _END_FALL * self._interval), cut
@@ -198,7 +198,7 @@ class Streams(Constraint):
         if not self._contours:
             return self._shaping.incision * sigma
         in_valley = np.clip(_ON_PLAINS + valley_depth / (_FULL_VALLEY * self._interval), 0, 1)
-        return self._shaping.incision * in_valley * np.minimum(sigma, _MOST_ERROR * self._interval)
+        return self._shaping.incision * in_valley * np.minimum(sigma, _MAX_ERROR * self._interval)
 
     def _on_valley_floors(self, xyz: np.ndarray, profile: np.ndarray, data: cKDTree) -> np.ndarray:
         """Return the pseudo-observations `xyz` moved with the nearest stream, so that it lies in a valley and not in a

@@ -30,7 +30,7 @@ _TUNED_ERROR_FACTOR = 1.15
 #: The radius of the kernel's rounded tip in patches that are not tuned, as a fraction of the reference lag.
 _UNTUNED_TIP_RADIUS = 0.02
 #: The least number of points off the barriers from which a side is tuned. With fewer, the parameters follow chance.
-_LEAST_TO_TUNE = 16
+_MIN_TO_TUNE = 16
 #: Sides are tuned together if their numbers of points are in one range of this width.
 _SIZE_CLASS = 16
 #: The greatest exponent of a tuned side that has many points on barriers. Those follow straight segments with kinks
@@ -163,7 +163,7 @@ def is_tunable(batch: StencilBatch) -> np.ndarray:
 
 def tunable_sides(stencils: Stencils, table: GroupTable) -> tuple[np.ndarray, StencilBatch | None]:
     """Return the indices of the sides that can be tuned on these `stencils`, and their batch if there are any."""
-    enough = np.flatnonzero(stencils.present.sum(axis=1) >= _LEAST_TO_TUNE)
+    enough = np.flatnonzero(stencils.present.sum(axis=1) >= _MIN_TO_TUNE)
     if not len(enough):
         return enough, None
     batch = StencilBatch.of(stencils.take(enough).trimmed(), table)

@@ -35,9 +35,9 @@ NOISE = 4
 #: The column of the logarithm of the signal variance at the patch's reference lag.
 SCALE = 5
 #: The least logarithm of the nugget. At this the fit interpolates.
-LEAST_NUGGET = -30.0
+MIN_NUGGET = -30.0
 #: The greatest logarithm of the nugget. At this the fit is almost a plane.
-MOST_NUGGET = 6.0
+MAX_NUGGET = 6.0
 #: Added to every matrix's diagonal to keep it positive definite. It is a few round-off errors of the largest entries.
 _JITTER = 1e-14 * TREND_VARIANCE
 #: Also added to the diagonal for the likelihood. With less, the score follows round-off and differs between machines.
@@ -46,7 +46,7 @@ _TUNING_JITTER = 1e-8
 #: point that almost coincides with one, but has another value, makes a spike. With more, the two sides visibly part.
 _BARRIER_BLUR = 0.004
 #: The floor for variances. Values from 0 to 1 that lie on a plane leave residuals of round-off only.
-_LEAST_VARIANCE = 1e-26
+_MIN_VARIANCE = 1e-26
 #: The index, nearest first, of the node whose distance from the centre is the reference lag. That is about the distance
 #: on which the patch's predictions depend.
 _LAG_NODE = 31
@@ -137,7 +137,7 @@ class StencilBatch:
 
     def initial_scale(self) -> np.ndarray:
         """Return a first guess (p,) at the parameter SCALE, from the variance of the nearest residuals."""
-        return np.log(self.residuals[:, : _LAG_NODE + 1].var(axis=1) + _LEAST_VARIANCE)
+        return np.log(self.residuals[:, : _LAG_NODE + 1].var(axis=1) + _MIN_VARIANCE)
 
     def quadratic_approximation(self, parameters: np.ndarray, backend: Backend) -> QuadraticApproximation:
         """Return the restricted log-likelihood near `parameters` (p, 6), to second order.
@@ -150,11 +150,11 @@ class StencilBatch:
         failed = ~(np.isfinite(gram).all(axis=(1, 2)) & np.isfinite(traces).all(axis=1))
         traces[failed], gram[failed] = 0.0, 0.0
         freedom = self._degrees_of_freedom()
-        variance = gram[:, 5, 5] / freedom + _LEAST_VARIANCE
+        variance = gram[:, 5, 5] / freedom + _MIN_VARIANCE
         information = 0.5 * gram / variance[:, None, None]
         score = information[:, 5] - 0.5 * np.column_stack([traces, freedom])
         # A plane fits any parameters equally well.
-        planar = variance < 100 * _LEAST_VARIANCE
+        planar = variance < 100 * _MIN_VARIANCE
         score[planar], information[planar] = 0.0, 0.0
         rescaled = parameters.copy()
         rescaled[:, SCALE] = np.where(failed, parameters[:, SCALE], np.log(variance * self.lag ** parameters[:, POWER]))
@@ -177,7 +177,7 @@ class StencilBatch:
             variance += fraction * variation.deviation**2 / self.lag ** parameters[:, POWER]
         # The coefficients are known by now, so this noise affects only the predicted standard error.
         if self.counts.any(axis=0) @ (self.table.extra_variance > 0):
-            noise += self._by_node(self.table.extra_variance) / (variance[:, None] + _LEAST_VARIANCE)
+            noise += self._by_node(self.table.extra_variance) / (variance[:, None] + _MIN_VARIANCE)
             np.minimum(noise, PADDING_NOISE, out=noise)
         for variation, fraction in unresolved:
             variance *= variation.factor ** (2 * fraction)
@@ -204,7 +204,7 @@ class StencilBatch:
         nugget = np.exp(_log_nugget(parameters))[:, None] * signal * self._by_node(self.table.has_noise)
         stated = (
             np.minimum(
-                self._by_node(self.table.stated_variance) * np.exp(-parameters[:, SCALE, None]), np.exp(MOST_NUGGET)
+                self._by_node(self.table.stated_variance) * np.exp(-parameters[:, SCALE, None]), np.exp(MAX_NUGGET)
             )
             * signal
         )
@@ -233,7 +233,7 @@ class StencilBatch:
 
 def _log_nugget(parameters: np.ndarray) -> np.ndarray:
     """Return the logarithm (p,) of the nugget, within its limits."""
-    return np.clip(parameters[:, NOISE] - parameters[:, SCALE], LEAST_NUGGET, MOST_NUGGET)
+    return np.clip(parameters[:, NOISE] - parameters[:, SCALE], MIN_NUGGET, MAX_NUGGET)
 
 
 def _polar(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

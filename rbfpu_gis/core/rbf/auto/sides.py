@@ -46,7 +46,7 @@ _VOID_STENCIL_SIZE = 64
 #: ring sites off the barriers, and the nearest and the ring sites on them.
 _PROPORTIONS = (8, 4, 6, 3)
 #: A side with fewer sites than this cannot estimate its own error variance, and adds the variance of all candidates.
-_LEAST_FOR_VARIANCE = 6
+_MIN_FOR_VARIANCE = 6
 
 
 class SideSearch:
@@ -158,7 +158,7 @@ class DividedBatch:
         backend = load_backend(self.backend)
         stencils, tuning, found = self._stencils(patch, codes, backend)
         sides = self.fitter.fit_sides(self.centres[patch], self.radii[patch, None], stencils, tuning, backend)
-        few = np.flatnonzero(found < _LEAST_FOR_VARIANCE)
+        few = np.flatnonzero(found < _MIN_FOR_VARIANCE)
         candidates = self.members[patch[few]]
         sides.fits.variance[few] += self.sites.values[candidates].var(axis=1, where=candidates >= 0)
         # The sites of a narrow side may be almost collinear, and a plane through them can be absurdly steep.

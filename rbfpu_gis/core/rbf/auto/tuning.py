@@ -27,7 +27,7 @@ from .likelihood import ANISOTROPY, NOISE, POWER, SCALE, TIP_RADIUS, QuadraticAp
 #: the tip radius is 0, so all patches share one.
 _PRIOR_STD = np.array([0.4, 0.5, 0.5, 0.0, 0.7, 1e3])
 #: The floor for an estimated prior standard deviation. The sampled patches may miss rare features that matter most.
-_LEAST_STD = 0.07
+_MIN_STD = 0.07
 #: The factor by which an estimated prior standard deviation is enlarged, for the same reason.
 _STD_INFLATION = 1.2
 #: Shrinks an estimated standard deviation towards `_PRIOR_STD`, so that a few uninformative patches cannot narrow it.
@@ -59,7 +59,7 @@ _EXTRAPOLATION_POWER = 1.8
 #: The distances from a patch's centre to its nearest point, in reference lags, between which that limit takes effect.
 _EXTRAPOLATION_RANGE = (0.5, 0.9)
 #: The logarithm of the largest axis ratio.
-_MOST_ANISOTROPY = 2.2
+_MAX_ANISOTROPY = 2.2
 #: The range of the radius of the kernel's rounded tip, as multiples of the points' spacing.
 _TIP_RADIUS_RANGE = (0.05, 3.0)
 #: The fraction of the estimated anisotropy that is used. In real data the direction changes within a patch, so the
@@ -126,7 +126,7 @@ class Prior:
         given = self.std <= _FIXED_STD
         parameters[:, given] = self.mean[given]
         parameters[:, POWER] = np.clip(parameters[:, POWER], *_POWER_RANGE)
-        parameters[:, ANISOTROPY] /= np.maximum(1, np.hypot(*parameters[:, ANISOTROPY].T) / _MOST_ANISOTROPY)[:, None]
+        parameters[:, ANISOTROPY] /= np.maximum(1, np.hypot(*parameters[:, ANISOTROPY].T) / _MAX_ANISOTROPY)[:, None]
         return parameters
 
 
@@ -204,7 +204,7 @@ def _estimate_std(std: np.ndarray, scores: np.ndarray, curvatures: np.ndarray) -
         excess = np.sum(scores[:, columns] ** 2 - curvatures[:, columns]) / (
             np.sum(curvatures[:, columns] ** 2) + _SHRINKAGE
         )
-        variance = np.maximum(std[columns] ** 2 + excess, _LEAST_STD**2)
+        variance = np.maximum(std[columns] ** 2 + excess, _MIN_STD**2)
         std[columns] = np.minimum(std[columns], _STD_INFLATION * np.sqrt(variance))
     return std
 
