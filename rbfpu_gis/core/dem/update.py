@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 from scipy.spatial import cKDTree
 
 from ..crs.systems import Systems
@@ -244,6 +244,6 @@ def _edge_cells(plan: DemPlan, feedback: Feedback) -> np.ndarray:
         feedback.report(window.row / plan.grid.rows)
         xs, ys = plan.grid.axes(Window(window.row - 1, window.col - 1, window.rows + 2, window.cols + 2))
         if (inside := plan.wanted_cells(xs, ys)).any():
-            rows, cols = np.nonzero((inside & ~ndimage.binary_erosion(inside))[1:-1, 1:-1])
+            rows, cols = np.nonzero((inside & ~scipy.ndimage.binary_erosion(inside))[1:-1, 1:-1])
             found.append(np.column_stack([xs[cols + 1], ys[rows + 1]]))
     return np.concatenate(found)

@@ -13,7 +13,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
@@ -82,7 +82,7 @@ class Basins:
 
     def __init__(self, z: np.ndarray) -> None:
         self.receivers, is_pit = steepest_descent(z)
-        patches = ndimage.label(is_pit.reshape(z.shape), np.ones((3, 3)))[0].ravel()
+        patches = scipy.ndimage.label(is_pit.reshape(z.shape), np.ones((3, 3)))[0].ravel()
         cells = np.flatnonzero(is_pit)
         self.pits = np.concatenate([[0], cells[np.unique(patches[cells], return_index=True)[1]]])
         self.receivers[cells] = self.pits[patches[cells]]

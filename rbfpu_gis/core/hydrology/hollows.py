@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
+import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 from scipy.spatial import cKDTree
 
 from ..geometry.lines import Lines
@@ -47,7 +47,8 @@ def contoured_basins(z: np.ndarray, basins: Basins, rings: Lines) -> np.ndarray:
     start, end, line = rings.xyz[rings.segments, :2], rings.xyz[rings.segments + 1, :2], rings.line[rings.segments]
     left = (end - start)[:, ::-1] * (-1, 1) * _BESIDE / np.maximum(rings.lengths, 1e-9)[:, None]
     on_left, on_right = (
-        ndimage.map_coordinates(z, ((start + end) / 2 + side).T[::-1], order=1, cval=np.nan) for side in (left, -left)
+        scipy.ndimage.map_coordinates(z, ((start + end) / 2 + side).T[::-1], order=1, cval=np.nan)
+        for side in (left, -left)
     )
     rise_to_left = np.bincount(line, np.nan_to_num(on_left - on_right) * rings.lengths, len(rings))
     area_on_left = np.bincount(line, start[:, 0] * end[:, 1] - start[:, 1] * end[:, 0], len(rings))

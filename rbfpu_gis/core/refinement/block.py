@@ -8,7 +8,7 @@ the next coarser lattice. That lattice can therefore take up exactly what this o
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
+import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 
 from .features import Footprints, Marks, features, smooth_step
 from .levels import Levels
@@ -49,7 +49,7 @@ class Block:
         self._left = np.float32(1) if is_finest else 1 - _is_dense(_per_node(contours, inside, 1) / COARSER)
         self._steepest, self.wanted = _STEEPEST if is_finest else _STEEPEST_IF_COARSE, inside
         if not (has_share := _on_all_nodes(self._share) * self._left > 0).all():
-            self.wanted = inside & ndimage.maximum_filter(has_share, 2 * _CONTEXT + 1)
+            self.wanted = inside & scipy.ndimage.maximum_filter(has_share, 2 * _CONTEXT + 1)
 
     def values(self, z: np.ndarray, levels: Levels, network: Network) -> np.ndarray:
         """Return the share, and the share times each field, (5, rows, cols), from the wanted nodes' heights `z`."""
@@ -61,13 +61,13 @@ class Block:
         drawn = self._density * area / np.maximum(implied, 1e-30)
         share = self._share * smooth_step(variation, *_MIN_VARIATION) * smooth_step(drawn, *_MIN_DRAWN)
         values = np.zeros((5, *z.shape), np.float32)
-        near_known = smooth_step(ndimage.uniform_filter(self.wanted.astype(np.float32), 5), 0.01, 0.5)
+        near_known = smooth_step(scipy.ndimage.uniform_filter(self.wanted.astype(np.float32), 5), 0.01, 0.5)
         values[0] = _on_all_nodes(share) * self._left * near_known
         # The network runs only on the box of the wanted nodes, since a block can be mostly beyond the hull.
         rows, cols = (_span(np.flatnonzero(self.wanted.any(axis=axis))) for axis in (1, 0))
         values[1:, rows, cols] = network(seen[:, rows, cols])
         values[1:] *= values[0]
-        values[1:3] *= 1 - smooth_step(ndimage.maximum_filter(slope / size, 3), *self._steepest)
+        values[1:3] *= 1 - smooth_step(scipy.ndimage.maximum_filter(slope / size, 3), *self._steepest)
         return values
 
 
@@ -93,7 +93,9 @@ def _per_node(marks: Marks, inside: np.ndarray, stride: int) -> np.ndarray:
 def _blurred(values: np.ndarray) -> np.ndarray:
     """Return the `values` averaged over four nodes each way, with weights that fall with distance."""
     values, weights = values.astype(float), np.array([1, 2, 3, 4, 5, 4, 3, 2, 1]) / 25
-    return ndimage.correlate1d(ndimage.correlate1d(values, weights, 0, mode="constant"), weights, 1, mode="constant")
+    return scipy.ndimage.correlate1d(
+        scipy.ndimage.correlate1d(values, weights, 0, mode="constant"), weights, 1, mode="constant"
+    )
 
 
 def _pooled(values: np.ndarray) -> np.ndarray:

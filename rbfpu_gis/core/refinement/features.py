@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 
 from ..geometry.lines import Lines
 from .levels import Levels
@@ -96,8 +96,8 @@ def features(z: np.ndarray, levels: Levels, contours: Marks, spots: Marks, strea
     out[4, 1:-1] = out[0, 2:] - out[0, :-2]
     slope = np.sqrt(out[0] ** 2 + out[1] ** 2)
     known = ~np.isnan(slope)
-    mean_slope = ndimage.uniform_filter(np.where(known, slope, 0), _SLOPE_WINDOW)
-    mean_slope /= np.maximum(ndimage.uniform_filter(known.astype(np.float32), _SLOPE_WINDOW), 1e-3)
+    mean_slope = scipy.ndimage.uniform_filter(np.where(known, slope, 0), _SLOPE_WINDOW)
+    mean_slope /= np.maximum(scipy.ndimage.uniform_filter(known.astype(np.float32), _SLOPE_WINDOW), 1e-3)
     mean_slope += _MIN_SLOPE * size
     out[:5] /= mean_slope
     out[5] = (np.log(mean_slope / size) + 2) * known

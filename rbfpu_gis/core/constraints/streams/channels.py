@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 from scipy.spatial import cKDTree
 
 from ...geometry.lines import Lines
@@ -66,7 +66,7 @@ class _Axis:
             # Reflecting the line through its ends keeps them in place.
             margin = int(4 * smoothing / even[1]) + 1
             padded = np.pad(xy, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
-            xy = gaussian_filter1d(padded, smoothing / even[1], axis=0)[margin:-margin]
+            xy = scipy.ndimage.gaussian_filter1d(padded, smoothing / even[1], axis=0)[margin:-margin]
         line = Lines(np.insert(xy, 2, 0.0, axis=1), np.array([0, len(xy)]), np.zeros(1, int))
         return cls(xy, left_normals(line), np.append(0, line.lengths.cumsum()))
 
@@ -155,7 +155,7 @@ class Channels(AddsError):
         step = max(step, np.sqrt(np.ptp(stations) * np.ptp(edges) / _MAX_SAMPLES))
         # The channel goes on past the outer sections, and is as wide beside a short section as beside its neighbours.
         vertices = np.flatnonzero((axis.along > stations[0] - gap) & (axis.along < stations[-1] + gap))
-        edges = maximum_filter1d(np.abs(edges), 3, axis=0) * (-1, 1)
+        edges = scipy.ndimage.maximum_filter1d(np.abs(edges), 3, axis=0) * (-1, 1)
         vertices = vertices[:: max(1, round(_ALONG_STEP * step / axis.along[1]))]
         offsets = step * np.arange(np.ceil(edges.min() / step), edges.max() / step)
         right_edge, left_edge = (np.interp(axis.along[vertices], stations, edge)[:, None] for edge in edges.T)
