@@ -27,6 +27,7 @@ from ...runtime.arrays import stack
 from ...runtime.feedback import Feedback
 from ...runtime.messages import as_height
 from ...runtime.notices import MAX_PLACES
+from ...runtime.parallel import thread_count
 from ...screening.finding import Finding, counted
 from ..barriers import left_normals, near_data, resampled_as_barriers
 from ..base import Constraint, Context, Samples
@@ -115,6 +116,7 @@ class Streams(Constraint):
         self._origins, self._contours, self._lakes, self._channels = data.origins, contours, lakes, channels
         self._context, self._step = context, max(context.cell, context.sampling.longest)
         self._shaping = _AMONG_CONTOURS if contours else _AMONG_POINTS
+        self._workers = thread_count(context.threads)
         self._barriers: Barriers | None = None
         self._interval = contours.interval if contours else 0.0
         lines = data.merged(near_data(data.streams.at_height(0.0), context.hull), context.hull.extent)
@@ -144,7 +146,7 @@ class Streams(Constraint):
         low, high, depth = np.minimum(z, banks.min(axis=0)) - slack, z + slack, banks.mean(axis=0) - z
         z, low, high = (np.where(lake >= 0, level, heights) for heights in (z, low, high))
         data = cKDTree(stack([xyz for group, xyz in samples.items() if group != PSEUDO_OBSERVATION])[:, :2])
-        clearance = np.where(lake >= 0, 0.0, data.query(xy)[0])
+        clearance = np.where(lake >= 0, 0.0, data.query(xy, workers=self._workers)[0])
 
         network, rows = split_at_junctions(lines, lake)
         inland = self._context.hull.depth(xy[rows]) > _GAP * self._step
@@ -206,9 +208,9 @@ class Streams(Constraint):
 
         `profile` has the columns x, y, height, change of height, distance from the `data`, and gradient.
         """
-        distance, nearest = cKDTree(profile[:, :2]).query(xyz[:, :2])
+        distance, nearest = cKDTree(profile[:, :2]).query(xyz[:, :2], workers=self._workers)
         height, change, stream_clearance, gradient = profile[nearest, 2:].T
-        clearance = data.query(xyz[:, :2])[0]
+        clearance = data.query(xyz[:, :2], workers=self._workers)[0]
         weight = np.exp(-((distance / (_VALLEY_WIDTH * stream_clearance)) ** 2))
         z = xyz[:, 2] + change * weight * np.minimum(1, clearance / stream_clearance)
         floor = height + np.minimum(gradient * distance, _FLOOR_RISE * self._interval)
