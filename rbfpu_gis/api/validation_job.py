@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..core.dem.plan import DemPlan
+from ..core.dem.stored import StoredDem
 from ..core.geometry.boxes import bounds_of
 from ..core.geometry.features import Features
 from ..core.options import DECLARED, Options, flag_of
@@ -21,7 +22,7 @@ from ..core.runtime.errors import InputError, OptionError
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.accuracy import Validation, validate_plan
-from ..core.validation.stored import StoredDem, validate_stored
+from ..core.validation.stored import validate_stored
 from ..io.crs import describe
 from ..io.files import as_path, as_sources
 from ..io.read.checkpoints import own_options, read_checkpoints

@@ -24,6 +24,9 @@ _hidden: dict[str, str] = {}
 #: The number of open `gdal_environment` blocks, in all threads.
 _users = 0
 
+#: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
+CACHE = 64 * 2**20
+
 
 @contextmanager
 def gdal_environment(**settings: Any) -> Iterator[None]:

@@ -48,6 +48,12 @@ def left_normals(lines: Lines) -> np.ndarray:
     return along[:, ::-1] * (-1, 1) / (np.hypot(*along.T)[:, None] + 1e-300)
 
 
+def ground_at(fit: Interpolant, xy: np.ndarray, feedback: Feedback = SILENT) -> tuple[np.ndarray, np.ndarray]:
+    """Return the heights (k,) of the `fit` at the places `xy` (k, 2), and their standard errors (k,)."""
+    z, sigma = next(fit.evaluate([Scattered(xy)], True, feedback))
+    return z, np.asarray(sigma)
+
+
 def ground_beside(
     fit: Interpolant, xy: np.ndarray, normals: np.ndarray, feedback: Feedback = SILENT
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -56,5 +62,5 @@ def ground_beside(
     The places lie on barriers, whose `normals` (k, 2) point to the left. The variances are never quite zero.
     """
     step = BESIDE * fit.frame.length * normals
-    z, sigma = next(fit.evaluate([Scattered(np.vstack([xy + step, xy - step]))], True, feedback))
-    return z.reshape(2, -1), np.reshape(np.asarray(sigma), (2, -1)) ** 2 + (1e-9 * fit.units.span) ** 2
+    z, sigma = ground_at(fit, np.vstack([xy + step, xy - step]), feedback)
+    return z.reshape(2, -1), sigma.reshape(2, -1) ** 2 + (1e-9 * fit.units.span) ** 2

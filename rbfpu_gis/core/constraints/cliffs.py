@@ -189,7 +189,7 @@ def _stations(lines: Lines, context: Context) -> tuple[Lines, np.ndarray]:
     lines = lines.take(lines.line_lengths > 3 * spacing)
     counts = np.round(lines.line_lengths / spacing).astype(int)
     line = np.repeat(np.arange(len(lines)), counts)
-    along = (ranges(0 * counts, counts) + 0.5) * (lines.line_lengths / np.maximum(counts, 1))[line]
+    along = (ranges(0 * counts, counts) + 0.5) * (lines.line_lengths / counts)[line]
     segment = np.searchsorted(
         np.cumsum(lines.lengths), (np.cumsum(lines.line_lengths) - lines.line_lengths)[line] + along
     )

@@ -76,9 +76,11 @@ def bands_between_limits(raw: RawLayer, options: ReadOptions, is_declared: bool)
 
     Returns None for any other layer, and if the user named a field.
     """
+    if options.z_field or raw.kinds is None or (raw.kinds == OPEN).any():
+        return None
     named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
     lower = [name for name in named if _UPPER_WORDS.isdisjoint(words(name))]
-    if options.z_field or raw.kinds is None or (raw.kinds == OPEN).any() or (len(named), len(lower)) != (2, 1):
+    if (len(named), len(lower)) != (2, 1):
         return None
     reading = read_heights(raw, replace(options, z_field=tuple(lower)))
     filled = with_filled_contours(raw, reading, options, is_declared)

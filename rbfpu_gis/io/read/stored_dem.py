@@ -21,11 +21,8 @@ from ...core.geometry.grid import Window
 from ...core.runtime.errors import InputError, OptionError
 from ..crs import stated_crs
 from ..files import as_path
-from ..gdal_data import gdal_environment
+from ..gdal_data import CACHE, gdal_environment
 from .reprojection import ProjCrs
-
-#: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
-CACHE = 64 * 2**20
 
 
 @contextmanager

@@ -32,13 +32,11 @@ from ...core.geometry.grid import TILE, Grid, Window
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.parallel import ordered_map, thread_count
 from ...core.runtime.staging import WriteFailed
-from ..gdal_data import gdal_environment
+from ..gdal_data import CACHE, gdal_environment
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-#: Bytes of GDAL's block cache, which by default grows to 5% of the machine's memory.
-CACHE = 64 * 2**20
 _LOST = "part of it did not reach the disk"
 _GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 

@@ -22,14 +22,13 @@ from ...ingest.dataset import Dataset, Origins
 from ...rbf.barriers import Barriers
 from ...rbf.groups import PointGroup
 from ...rbf.interpolant import Interpolant
-from ...rbf.targets import Scattered
 from ...runtime.arrays import stack
 from ...runtime.feedback import Feedback
 from ...runtime.messages import as_height
 from ...runtime.notices import MAX_PLACES
 from ...runtime.parallel import thread_count
 from ...screening.finding import Finding, counted
-from ..barriers import left_normals, near_data, resampled_as_barriers
+from ..barriers import ground_at, left_normals, near_data, resampled_as_barriers
 from ..base import Constraint, Context, Samples
 from ..contours.constraint import Contours
 from ..groups import BREAKLINE, PSEUDO_OBSERVATION, STREAM, standard_groups
@@ -136,7 +135,7 @@ class Streams(Constraint):
         """Direct the network, give it a profile, and shape the valleys to it."""
         if not len(self._lines):
             return samples
-        bridged = bridge_gaps(self._lines, _GAP * self._step, partial(_heights, fit, feedback.part(0, 0.1)))
+        bridged = bridge_gaps(self._lines, _GAP * self._step, partial(ground_at, fit, feedback=feedback.part(0, 0.1)))
         lines = subdivide(bridged, 1.5 * self._step)
         xy = lines.xyz[:, :2]
         lake, level = self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), np.zeros(len(xy)))
@@ -189,7 +188,7 @@ class Streams(Constraint):
         (2, n) of the banks to the left and the right.
         """
         xy, across = lines.xyz[:, :2], _BANK_DISTANCE * self._step * left_normals(lines)
-        z, sigma = _heights(fit, feedback, np.vstack([xy, xy + across, xy - across]))
+        z, sigma = ground_at(fit, np.vstack([xy, xy + across, xy - across]), feedback)
         return z[: len(xy)], sigma[: len(xy)], z[len(xy) :].reshape(2, -1)
 
     def _incision(self, sigma: np.ndarray, valley_depth: np.ndarray) -> np.ndarray:
@@ -218,12 +217,6 @@ class Streams(Constraint):
         on_floor *= np.interp(stream_clearance / self._step, _FLOOR_CLEARANCE, (0, 1))
         z += on_floor * np.clip(floor - z, 0, self._interval)
         return np.column_stack([xyz[:, :2], z])[distance > self._step / 2]
-
-
-def _heights(fit: Interpolant, feedback: Feedback, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the heights (k,) of the `fit` at the places `xy` (k, 2), and their standard errors (k,)."""
-    z, sigma = next(fit.evaluate([Scattered(xy)], True, feedback))
-    return z, np.asarray(sigma)
 
 
 def _gradients(reaches: Lines) -> np.ndarray:
