@@ -7,16 +7,30 @@ floating point, the results are NaN.
 
 *Targets* are the k places where patches are evaluated. They are given as `offsets` (m, k) from their patch's centre, of
 which ``starts[i]:starts[i + 1]`` belong to patch i. `transforms` (p, m, m) map offsets to the nodes' coordinates.
+
+Threads take turns at Python's interpreter lock between NumPy's calls, and a turn costs about as much as a short call.
+So each call here works on a block of many patches, and in place where it can.
 """
 
 from __future__ import annotations
 
-from functools import reduce
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..kernels import Kernel, power_derivatives, power_value, radial, raise_excess
+from ...runtime.arrays import ranges
+from ...runtime.parallel import chunks
+from ..kernels import Kernel, radial
+from .numpy_matrices import (
+    add_trend,
+    cholesky,
+    invert_triangles,
+    kernel_matrices,
+    kernel_sums,
+    power_matrices,
+    squared_distances,
+)
 
 #: The noise variance of a node that only pads its patch to the length of the others. It removes the node's influence.
 PADDING_NOISE = 1e100
@@ -25,18 +39,21 @@ ROUND_OFF = 2e-15
 #: The largest safe coefficient for values from 0 to 1. With larger ones, that round-off shows in float32 results.
 LARGEST_COEFFICIENT = 1e9
 #: The matrix entries that are handled at a time. More spend less time in the interpreter, but leave the cache.
-_BLOCK = 60_000
-#: Triangular matrices up to this order are inverted by LAPACK's general inverse, since NumPy has no triangular one.
-_LEAF = 12
+_BLOCK = 250_000
+#: The same for the pairs of a segment and a path, which need many more temporary arrays.
+_CROSSINGS_BLOCK = 60_000
+#: Patches are evaluated together if they have at least this fraction of the targets of the one with most, to which
+#: they are padded. A smaller fraction wastes more work on padding, and a larger one makes more calls.
+_LIKE_COUNT = 0.75
 
 
 def solve(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the coefficients ``A^-1 values``, as (p, n)."""
-    n = nodes.shape[1]
-    out = np.empty_like(values)
-    for part in _blocks(nodes):
-        for patch, factor in enumerate(_cholesky(_matrices(kernel.take(part), nodes[part], noise[part])), part.start):
-            out[patch] = lapack.dpotrs(factor.T, values[patch])[0] if np.isfinite(factor[n - 1, n - 1]) else np.nan
+    out = np.full_like(values, np.nan)
+    for part, work in _blocks(nodes):
+        factors = _factorise(kernel.take(part), nodes[part], noise[part], work)
+        for row in np.flatnonzero(np.isfinite(factors[:, -1, -1])).tolist():
+            out[part.start + row] = lapack.dpotrs(factors[row].T, values[part.start + row])[0]
     return out
 
 
@@ -51,15 +68,11 @@ def evaluate(
 ) -> np.ndarray:
     """Return the values (k,) at the targets: the kernels times `coefficients` (p, n), plus `trend` (p, m + 1)."""
     out = np.empty(offsets.shape[1])
-    step = max(1, _BLOCK // nodes.shape[1])
-    for patch in range(len(nodes)):
-        for start in range(starts[patch], starts[patch + 1], step):
-            part = slice(start, min(start + step, starts[patch + 1]))
-            at = transforms[patch].T @ offsets[:, part]
-            out[part] = (
-                coefficients[patch] @ _kernel_to_targets(kernel, patch, nodes[patch], at) + trend[patch, 1:] @ at
-            )
-    return out + np.repeat(trend[:, 0], np.diff(starts))
+    for patches, targets, work in _target_blocks(starts, nodes.shape[1]):
+        at = _transformed(transforms[patches], offsets, targets)
+        sums = kernel_sums(kernel.take(patches), nodes[patches], at, coefficients[patches, None], work)
+        out[targets] = (sums + trend[patches, None, 1:] @ at)[:, 0] + trend[patches, :1]
+    return out
 
 
 def variance(
@@ -76,19 +89,16 @@ def variance(
     """
     out, trend = np.empty(offsets.shape[1]), kernel.trend_variance
     at_zero = radial(kernel.code, np.zeros(len(nodes)), kernel.excess, kernel.tip_squared)
-    step = max(1, _BLOCK // nodes.shape[1])
-    for block in _blocks(nodes):
-        inverse_factors = _invert_triangles(_cholesky(_matrices(kernel.take(block), nodes[block], noise[block])))
-        for patch, inverse_factor in enumerate(inverse_factors, block.start):
-            for start in range(starts[patch], starts[patch + 1], step):
-                part = slice(start, min(start + step, starts[patch + 1]))
-                at = transforms[patch].T @ offsets[:, part]
-                whitened = inverse_factor @ (
-                    _kernel_to_targets(kernel, patch, nodes[patch], at) + trend * (1 + nodes[patch] @ at)
-                )
-                out[part] = (
-                    at_zero[patch] + trend * (1 + (at * at).sum(axis=0)) - np.einsum("ik,ik->k", whitened, whitened)
-                )
+    for block, work in _blocks(nodes):
+        inverse_factors = invert_triangles(_factorise(kernel.take(block), nodes[block], noise[block], work))
+        for rows, targets, spare in _target_blocks(starts[block.start : block.stop + 1], nodes.shape[1]):
+            patches = block.start + rows
+            at = _transformed(transforms[patches], offsets, targets)
+            covariances = kernel_matrices(kernel.take(patches), nodes[patches], at, spare)
+            add_trend(covariances, kernel, nodes[patches], at, spare)
+            whitened = np.matmul(inverse_factors[rows], covariances, out=spare[1])
+            prior = at_zero[patches, None] + trend * (1 + (at * at).sum(axis=1))
+            out[targets] = prior - np.einsum("pik,pik->pk", whitened, whitened)
     return out
 
 
@@ -108,28 +118,11 @@ def likelihood(
     gram : (p, 6, 6)
         ``V' A^-1 V``, where the columns of V are ``D A^-1 values`` for each D, and then `values`.
     """
-    traces, gram = np.zeros((len(nodes), 5)), np.empty((len(nodes), 6, 6))
-    for part in _blocks(nodes):
-        differences = [axis[:, :, None] - axis[:, None, :] for axis in nodes[part].transpose(2, 0, 1)]
-        squares = [difference * difference for difference in differences]
-        q, excess = sum(squares, kernel.tip_squared[part, None, None]), kernel.excess[part, None, None]
-        log_q = np.log(q)
-        raised = raise_excess(log_q, excess)
-        matrix, (by_power, by_q) = power_value(q, raised, excess), power_derivatives(q, log_q, raised, excess)
-        inverse_factor = _invert_triangles(_cholesky(_add_trend_and_noise(matrix, kernel, nodes[part], noise[part])))
-        inverse = inverse_factor.transpose(0, 2, 1) @ inverse_factor
-        alpha = inverse_factor.transpose(0, 2, 1) @ (inverse_factor @ values[part, :, None])
-        derivatives = {0: by_power, 3: by_q}
-        if len(differences) == 2:
-            derivatives |= {1: by_q * (squares[0] - squares[1]), 2: 2.0 * by_q * differences[0] * differences[1]}
-        columns = np.zeros((*alpha.shape[:2], 6))
-        for k, derivative in derivatives.items():
-            traces[part, k] = np.einsum("pij,pij->p", inverse, derivative)
-            columns[:, :, k : k + 1] = derivative @ alpha
-        traces[part, 4] = np.einsum("pii,pi->p", inverse, nugget[part])
-        columns[:, :, 4], columns[:, :, 5] = nugget[part] * alpha[:, :, 0], values[part]
-        columns = inverse_factor @ columns
-        gram[part] = columns.transpose(0, 2, 1) @ columns
+    traces, gram = np.empty((len(nodes), 5)), np.empty((len(nodes), 6, 6))
+    for part, work in _blocks(nodes):
+        traces[part], gram[part] = _likelihood(
+            kernel.take(part), nodes[part], noise[part], nugget[part], values[part], work
+        )
     return traces, gram
 
 
@@ -149,12 +142,12 @@ def leave_one_out_errors(
     kernel = Kernel.shaped(name, len(shapes))
     for patch, counts in enumerate(sizes):
         n = counts[-1]
-        matrices = radial(
-            kernel.code, _squared_distances(nodes[patch, None, :n]) * shapes[:, None, None] ** 2, None, None
-        )
+        squared = squared_distances(nodes[patch, None, :n], nodes[patch, :n].T[None], np.empty((2, 1, n, n)))
+        matrices = radial(kernel.code, squared * shapes[:, None, None] ** 2, None, None)
+        np.einsum("pii->pi", matrices)[...] += noise[patch, :n]
         inverse_factor = np.zeros_like(matrices)
         valid = np.empty(len(shapes), int)
-        for k, matrix in enumerate(_add_trend_and_noise(matrices, kernel, nodes[patch, None, :n], noise[patch, :n])):
+        for k, matrix in enumerate(matrices):
             factor, failed_at = lapack.dpotrf(matrix, lower=True)
             valid[k] = good = failed_at - 1 if failed_at else n
             inverse_factor[k, :good, :good] = lapack.dtrtri(factor[:good, :good], lower=True)[0]
@@ -194,7 +187,7 @@ def crossings(
         ax, ay, bx, by = segments[rows].T[:, :, None]
         own, squared = bits[rows, None], (bx - ax) ** 2 + (by - ay) ** 2
         area, slack = ax * by - ay * bx, tolerance * np.sqrt(squared)
-        step = max(1, _BLOCK // len(own))
+        step = max(1, _CROSSINGS_BLOCK // len(own))
         for start in range(starts[patch], starts[patch + 1], step):
             part = slice(start, min(start + step, starts[patch + 1]))
             x, y = offsets[:, part]
@@ -209,61 +202,90 @@ def crossings(
     return crossed, touched
 
 
-def _kernel_to_targets(kernel: Kernel, patch: int, nodes: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Return one patch's kernel between its `nodes` (n, m) and the targets `at` (m, k), as (n, k)."""
-    squared = reduce(np.add, ((nodes[:, axis, None] - at[axis]) ** 2 for axis in range(len(at))))
-    return radial(kernel.code, squared, kernel.excess[patch], kernel.tip_squared[patch])
+def _likelihood(
+    kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, nugget: np.ndarray, values: np.ndarray, work: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `likelihood` does, for one block of patches."""
+    matrices, by_power, by_q = power_matrices(kernel, nodes, work)
+    inverse_factors = invert_triangles(cholesky(_with_trend_and_noise(matrices, kernel, nodes, noise, work)))
+    transposed = inverse_factors.transpose(0, 2, 1)
+    inverses = np.matmul(transposed, inverse_factors, out=matrices)
+    alpha = values[:, None] @ transposed @ inverse_factors
+    # The derivatives by anisotropy are by_q times matrices of low rank, entry by entry, so they need not be formed.
+    left, right = _anisotropy_factors(nodes)
+    products = (right * alpha) @ by_q
+    rows = [alpha @ by_power, (left * products[:, None]).sum(axis=2), products[:, :1], nugget[:, None] * alpha]
+    whitened = np.concatenate([*rows, values[:, None]], axis=1) @ transposed
+    products = right @ np.multiply(by_q, inverses, out=by_q)
+    traces = [
+        (inverses.reshape(len(nodes), 1, -1) @ by_power.reshape(len(nodes), -1, 1))[:, 0],
+        np.einsum("pdkn,pkn->pd", left, products),
+        products[:, 0].sum(axis=1),
+        np.einsum("pii,pi->p", inverses, nugget),
+    ]
+    return np.column_stack(traces), whitened @ whitened.transpose(0, 2, 1)
 
 
-def _blocks(nodes: np.ndarray) -> list[slice]:
-    """Return slices of the patches whose matrices together have about `_BLOCK` entries."""
-    step = max(1, _BLOCK // nodes.shape[1] ** 2)
-    return [slice(start, start + step) for start in range(0, len(nodes), step)]
+def _anisotropy_factors(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the derivatives of the nodes' squared distances by the two components of anisotropy, in factors.
+
+    They are ``dx ** 2 - dy ** 2`` and ``2 dx dy``. That by component d is ``left[:, d].T @ right``, where `left` is
+    (p, 2, 5, n) and `right` is (p, 5, n). The first row of `right` is all ones.
+    """
+    left, right = np.zeros((len(nodes), 2, 5, nodes.shape[1])), np.ones((len(nodes), 5, nodes.shape[1]))
+    if nodes.shape[2] == 2:
+        x, y = nodes.transpose(2, 0, 1)
+        right[:, 1], right[:, 2], right[:, 3], right[:, 4] = x * x - y * y, 2 * x * y, x, y
+        left[:, :, 0], left[:, 0, 1], left[:, 1, 2] = right[:, 1:3], 1.0, 1.0
+        left[:, 0, 3], left[:, 0, 4], left[:, 1, 3], left[:, 1, 4] = -2 * x, 2 * y, -2 * y, -2 * x
+    return left, right
 
 
-def _squared_distances(nodes: np.ndarray) -> np.ndarray:
-    """Return the squared distances (p, n, n) between each patch's nodes."""
-    return reduce(np.add, ((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in nodes.transpose(2, 0, 1)))
+def _blocks(nodes: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield slices of the patches whose matrices together have about `_BLOCK` entries, and work arrays for each."""
+    count, n, _ = nodes.shape
+    step = max(1, _BLOCK // n**2)
+    work = np.empty((4, min(count, step), n, n))
+    for part in chunks(count, step):
+        yield part, work[:, : part.stop - part.start]
 
 
-def _matrices(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Return the matrices A, as (p, n, n)."""
-    values = radial(
-        kernel.code, _squared_distances(nodes), kernel.excess[:, None, None], kernel.tip_squared[:, None, None]
-    )
-    return _add_trend_and_noise(values, kernel, nodes, noise)
+def _target_blocks(starts: np.ndarray, n: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the indices of some patches (r,) of `n` nodes, those of equally many targets (r, t), and work arrays.
+
+    A row with fewer targets repeats its last. A patch with too many for one block comes in several rows.
+    """
+    most = max(1, _BLOCK // n)
+    pieces = -(-np.diff(starts) // most)
+    patches = np.repeat(np.arange(len(pieces)), pieces)
+    firsts = starts[patches] + most * ranges(np.zeros_like(pieces), pieces)
+    counts = np.minimum(starts[patches + 1] - firsts, most)
+    order = np.argsort(counts, kind="stable")
+    ascending, stop = counts[order], len(order)
+    memory = np.empty((4, n * min(most, len(counts) * counts.max(initial=0))))
+    while stop:
+        width = int(ascending[stop - 1])
+        start = max(stop - most // width, int(np.searchsorted(ascending, _LIKE_COUNT * width)))
+        rows, stop = order[start:stop], start
+        targets = firsts[rows, None] + np.minimum(np.arange(width), counts[rows, None] - 1)
+        yield patches[rows], targets, memory[:, : targets.size * n].reshape(4, len(rows), n, width)
 
 
-def _add_trend_and_noise(matrices: np.ndarray, kernel: Kernel, nodes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _transformed(transforms: np.ndarray, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the `targets` (r, t) of r patches in the coordinates of their nodes, as (r, m, t)."""
+    return transforms.transpose(0, 2, 1) @ offsets.take(targets, axis=1).transpose(1, 0, 2)
+
+
+def _factorise(kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, work: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factors L, as a new array (p, n, n)."""
+    matrices = kernel_matrices(kernel, nodes, nodes.transpose(0, 2, 1), work)
+    return cholesky(_with_trend_and_noise(matrices, kernel, nodes, noise, work))
+
+
+def _with_trend_and_noise(
+    matrices: np.ndarray, kernel: Kernel, nodes: np.ndarray, noise: np.ndarray, work: np.ndarray
+) -> np.ndarray:
     """Turn the kernel's values (p, n, n) into the matrices A in place, and return them."""
-    if kernel.trend_variance:
-        basis = np.concatenate([np.ones_like(nodes[:, :, :1]), nodes], axis=2)
-        matrices += (kernel.trend_variance * basis) @ basis.transpose(0, 2, 1)
+    add_trend(matrices, kernel, nodes, nodes.transpose(0, 2, 1), work)
     np.einsum("pii->pi", matrices)[...] += noise
     return matrices
-
-
-def _cholesky(matrices: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factors (p, n, n). That of a matrix that is not positive definite is all NaN."""
-    try:
-        return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full_like(matrices, np.nan)
-        return np.concatenate([_cholesky(matrix[None]) for matrix in matrices])
-
-
-def _invert_triangles(factors: np.ndarray) -> np.ndarray:
-    """Return the inverses of lower triangular matrices.
-
-    It splits them in halves, so most of the work is matrix products.
-    """
-    n = factors.shape[1]
-    if n <= _LEAF:
-        return np.tril(np.linalg.inv(factors))
-    half = n // 2
-    out = np.zeros_like(factors)
-    out[:, :half, :half] = first = _invert_triangles(factors[:, :half, :half])
-    out[:, half:, half:] = second = _invert_triangles(factors[:, half:, half:])
-    out[:, half:, :half] = -second @ (factors[:, half:, :half] @ first)
-    return out
