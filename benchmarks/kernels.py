@@ -23,8 +23,8 @@ PATCHES = 256
 #: Places at which each patch is evaluated.
 TARGETS = 200
 #: Floating-point operations for one kernel value, counted in the source with a multiply-add as two: 6 for the distance,
-#: 24 for the logarithm, 32 for the exponential and 5 for the rest.
-FLOPS_PER_KERNEL = 67
+#: 23 for the logarithm, 26 for the exponential and 4 for the rest.
+FLOPS_PER_KERNEL = 59
 
 
 @numba.njit

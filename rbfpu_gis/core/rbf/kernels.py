@@ -1,8 +1,8 @@
 """The radial kernels, and the weights that blend local fits.
 
 There are six kernels with a shape parameter, and the *power kernel*, which is essentially ``r ** power``. Its *excess*
-is ``power - 2``. Its tip at distance 0 is rounded off by using ``q = r ** 2 = distance ** 2 + tip_squared``. Both
-backends run these same definitions, one on arrays and the other on SIMD vectors.
+is ``power - 2``. Its tip at distance 0 is rounded off by using ``q = r ** 2 = distance ** 2 + tip_squared``. These
+definitions run on arrays and on SIMD vectors alike. For speed, each backend also rearranges the power kernel.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ TREND_VARIANCE = 200.0
 _MIN_EXCESS = 1e-3
 #: Added to squared distances so that their logarithm is finite.
 _MIN_TIP_SQUARED = 1e-40
+#: Turns a binary logarithm into a natural one.
+_LOG_2 = float(np.log(2))
 
 
 class Kernel(NamedTuple):
@@ -63,7 +65,7 @@ def radial(code: int, squared: Any, excess: Any, tip_squared: Any) -> Any:
     """Return the value of the kernel `code` at the `squared` distances."""
     if code == POWER:
         q = squared + tip_squared
-        return power_value(q, raise_excess(np.log(q), excess), excess)
+        return power_value(q, np.exp2(log2_raised(q, excess)), excess)
     if code == IMQ:
         return 1.0 / np.sqrt(1.0 + squared)
     if code == GAUSSIAN:
@@ -101,9 +103,9 @@ def biweight(squared: np.ndarray) -> np.ndarray:
     return rest * rest
 
 
-def raise_excess(log_q: Any, excess: Any) -> Any:
-    """Return ``r ** excess``, from the logarithm of ``q = r ** 2``."""
-    return np.exp(log_q * (0.5 * excess))
+def log2_raised(q: Any, excess: Any) -> Any:
+    """Return the binary logarithm of ``r ** excess``, where ``q = r ** 2``. Compiled powers are fastest in base 2."""
+    return np.log2(q) * (0.5 * excess)
 
 
 def power_value(q: Any, raised: Any, excess: Any) -> Any:
@@ -115,7 +117,7 @@ def power_value(q: Any, raised: Any, excess: Any) -> Any:
     return (raised - 1.0) * q * (1.0 / excess)
 
 
-def power_derivatives(q: Any, log_q: Any, raised: Any, excess: Any) -> tuple[Any, Any]:
-    """Return the derivatives of `power_value` by `excess` and by `q`."""
+def power_derivatives(q: Any, logarithm: Any, raised: Any, excess: Any) -> tuple[Any, Any]:
+    """Return the derivatives of `power_value` by `excess` and by `q`. `logarithm` is that of `log2_raised`."""
     ratio = (raised - 1.0) * (1.0 / excess)
-    return (0.5 * log_q * raised - ratio) * q * (1.0 / excess), ratio + 0.5 * raised
+    return ((_LOG_2 / excess) * logarithm * raised - ratio) * q * (1.0 / excess), ratio + 0.5 * raised

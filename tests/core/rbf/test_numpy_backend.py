@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from rbfpu_gis.core.rbf.backend import numpy_backend
 from rbfpu_gis.core.rbf.backend.numpy_matrices import invert_triangles, kernel_matrices, power_matrices
-from rbfpu_gis.core.rbf.kernels import POWER, Kernel, power_derivatives, radial
+from rbfpu_gis.core.rbf.kernels import POWER, Kernel, log2_raised, power_derivatives, radial
 
 
 @given(seed=st.integers(0, 999), order=st.integers(1, 90))
@@ -25,7 +25,7 @@ def test_the_matrices_are_those_of_the_kernels_definition(seed, dimensions, powe
     q, values = squared + tip_squared, radial(POWER, squared, excess, tip_squared)
     found = kernel_matrices(kernel, nodes, nodes.transpose(0, 2, 1), np.empty((4, *q.shape)))
     np.testing.assert_allclose(found, values, rtol=0, atol=2e-12)
-    expected = values, *power_derivatives(q, np.log(q), q ** (excess / 2), excess)
+    expected = values, *power_derivatives(q, log2_raised(q, excess), q ** (excess / 2), excess)
     np.testing.assert_allclose(power_matrices(kernel, nodes, np.empty((4, *q.shape))), expected, rtol=1e-8, atol=1e-8)
 
 

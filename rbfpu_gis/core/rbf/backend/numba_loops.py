@@ -7,8 +7,8 @@ otherwise, arrays have blocks on their first axis and lanes on their last, and t
 * `code` selects the kernel (see `kernels`), and `kernel` holds two vectors: its `excess` and its `tip_squared`.
 * `trend` is the prior variance of the linear trend.
 * `nodes` holds n vectors of x and then n of y. `noise` holds the n vectors to add to the diagonal.
-* `row` is a work array with three vectors for each node: q, ``log(q)`` and ``r ** excess``, where ``q = r ** 2`` is the
-  squared distance plus `tip_squared`. The kernel's value then replaces q.
+* `row` is a work array with three vectors for each node: q, ``log2(r ** excess)`` and ``r ** excess``, where
+  ``q = r ** 2`` is the squared distance plus `tip_squared`. The kernel's value then replaces q.
 * `work` is a tuple of work arrays. Matrices are stored as `simd_linalg` describes.
 """
 
@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
-from ..kernels import POWER, power_derivatives, power_value, radial, raise_excess
+from ..kernels import POWER, log2_raised, power_derivatives, power_value, radial
 from .numpy_backend import LARGEST_COEFFICIENT, ROUND_OFF
 from .simd import LANES, broadcast, load, store
 from .simd_linalg import (
@@ -35,33 +35,55 @@ from .simd_linalg import (
     invert,
 )
 
-for _function in (radial, raise_excess, power_value, power_derivatives, kernels.wendland_c2):
+for _function in (radial, log2_raised, power_value, power_derivatives, kernels.wendland_c2):
     inlined(_function)
 
 
 @helper
-def _logs_and_powers(count: int, excess: Any, row: Any) -> None:
-    """Fill in ``log(q)`` and ``r ** excess`` for the first `count` nodes of `row`.
+def _logarithms(count: int, excess: Any, row: Any) -> None:
+    """Fill in ``log2(r ** excess)`` for the first `count` nodes of `row`.
 
-    In a single loop the two polynomials form a dependency chain too long for the processor to overlap, which takes half
-    as long again.
+    This has a loop of its own. With the exponential, the two polynomials would form a dependency chain too long for the
+    processor to overlap, which takes half as long again.
     """
     for j in range(0, 3 * count, 3):
-        store(row, j + 1, np.log(load(row, j)))
+        store(row, j + 1, log2_raised(load(row, j), excess))
+
+
+@helper
+def _logs_and_powers(count: int, excess: Any, row: Any) -> None:
+    """Fill in ``r ** excess`` and its logarithm for the first `count` nodes of `row`."""
+    _logarithms(count, excess, row)
     for j in range(0, 3 * count, 3):
-        store(row, j + 2, raise_excess(load(row, j + 1), excess))
+        store(row, j + 2, np.exp2(load(row, j + 1)))
 
 
 @helper
 def _apply_kernel(code: int, count: int, excess: Any, row: Any) -> None:
     """Replace q with the kernel's value for the first `count` nodes of `row`."""
     if code == POWER:
-        _logs_and_powers(count, excess, row)
+        _logarithms(count, excess, row)
         for j in range(0, 3 * count, 3):
-            store(row, j, power_value(load(row, j), load(row, j + 2), excess))
+            store(row, j, power_value(load(row, j), np.exp2(load(row, j + 1)), excess))
     else:
         for j in range(0, 3 * count, 3):
             store(row, j, radial(code, load(row, j), excess, broadcast(0.0)))
+
+
+@inlined
+def _kernel_sum(code: int, excess: Any, coefficients: Any, row: Any) -> Any:
+    """Return the sum of the kernel's values at the q in `row`, times their `coefficients`."""
+    total = broadcast(0.0)
+    if code == POWER:
+        # This is `power_value`, with its division taken out of the sum.
+        _logarithms(len(coefficients), excess, row)
+        for j in range(len(coefficients)):
+            total += (np.exp2(load(row, 3 * j + 1)) - 1.0) * (load(row, 3 * j) * coefficients[j])
+        return total / excess
+    _apply_kernel(code, len(coefficients), excess, row)
+    for j in range(len(coefficients)):
+        total += load(row, 3 * j) * coefficients[j]
+    return total
 
 
 @inlined
@@ -74,8 +96,8 @@ def _squared_distances(nodes: Any, n: int, i: int, tip_squared: Any, row: Any) -
 
 
 @inlined
-def _kernel_to_targets(code: int, own: Any, nodes: Any, offsets: Any, start: int, row: Any) -> Any:
-    """Write to `row` the kernel between one patch's `nodes` (n, 2) and the LANES targets from `start` on.
+def _distances_to_targets(own: Any, nodes: Any, offsets: Any, start: int, row: Any) -> Any:
+    """Write to `row` the q between one patch's `nodes` (n, 2) and the LANES targets from `start` on.
 
     `own` is the patch's row of parameters, as in `evaluate`. Returns the targets' transformed x and y.
     """
@@ -84,7 +106,6 @@ def _kernel_to_targets(code: int, own: Any, nodes: Any, offsets: Any, start: int
     for j in range(len(nodes)):
         dx, dy = x - nodes[j, 0], y - nodes[j, 1]
         store(row, 3 * j, tip_squared + dx * dx + dy * dy)
-    _apply_kernel(code, len(nodes), broadcast(own[0]), row)
     return x, y
 
 
@@ -125,10 +146,8 @@ def evaluate(
         own = parameters[patch]
         # The last vector runs over into the next patch's targets, which that patch then overwrites.
         for start in range(starts[patch], starts[patch + 1], LANES):
-            x, y = _kernel_to_targets(code, own, nodes[patch], offsets, start, row)
-            total = broadcast(0.0)
-            for j in range(nodes.shape[1]):
-                total += load(row, 3 * j) * coefficients[patch, j]
+            x, y = _distances_to_targets(own, nodes[patch], offsets, start, row)
+            total = _kernel_sum(code, broadcast(own[0]), coefficients[patch], row)
             store(out[start:], 0, total + x * own[7] + y * own[8] + own[6])
 
 
@@ -153,7 +172,8 @@ def variance(
         _apply_kernel(code, 1, broadcast(parameters[patch, 0]), row)
         at_zero = load(row, 0)
         for start in range(starts[patch], starts[patch + 1], LANES):
-            x, y = _kernel_to_targets(code, parameters[patch], nodes[patch], offsets, start, row)
+            x, y = _distances_to_targets(parameters[patch], nodes[patch], offsets, start, row)
+            _apply_kernel(code, n, broadcast(parameters[patch, 0]), row)
             for j in range(n):
                 store(
                     covariances, j, load(row, 3 * j) + trend * (1.0 + x * nodes[patch, j, 0] + y * nodes[patch, j, 1])
@@ -175,10 +195,10 @@ def _matrix_and_derivatives(
         _logs_and_powers(i + 1, excess, row)
         x, y, start, packed = trend * load(nodes, i), trend * load(nodes, n + i), i * (n + 1), i * (i + 1)
         for j in range(i + 1):
-            q, log_q, raised = load(row, 3 * j), load(row, 3 * j + 1), load(row, 3 * j + 2)
+            q, logarithm, raised = load(row, 3 * j), load(row, 3 * j + 1), load(row, 3 * j + 2)
             prior = trend + x * load(nodes, j) + y * load(nodes, n + j)
             store(matrix, start + j, power_value(q, raised, excess) + prior)
-            by_power, by_q = power_derivatives(q, log_q, raised, excess)
+            by_power, by_q = power_derivatives(q, logarithm, raised, excess)
             store(derivatives, packed + 2 * j, by_power)
             store(derivatives, packed + 2 * j + 1, by_q)
         store(matrix, start + i, load(matrix, start + i) + load(noise, i))

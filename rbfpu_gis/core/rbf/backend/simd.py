@@ -1,8 +1,8 @@
-"""A SIMD vector of LANES doubles for Numba, with arithmetic, square root, exp and log. Each element is a *lane*.
+"""A SIMD vector of LANES doubles for Numba, with arithmetic, square root, exp, exp2 and log2.
 
-LLVM maps the vector to whatever registers the processor has. Numba's own vectoriser cannot keep a block of sums in
-registers, and without Intel's SVML it calls the scalar exp and log. Functions that take a `builder` run at compile
-time, and emit the LLVM instructions for what they describe.
+Each element is a *lane*. LLVM maps the vector to whatever registers the processor has. Numba's own vectoriser cannot
+keep a block of sums in registers, and without Intel's SVML it calls the scalar exp and log. Functions that take a
+`builder` run at compile time, and emit the LLVM instructions for what they describe.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -125,17 +126,22 @@ def _binary(emit: Callable[..., Any]) -> Any:
     return apply
 
 
+def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    """Emit ``x * y + z``."""
+    return builder.fadd(builder.fmul(x, y, flags=_FUSE), z, flags=_FUSE)
+
+
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     """Emit the polynomial with these ascending `coefficients`.
 
-    It uses Estrin's scheme, whose dependency chains are short.
+    The even and the odd terms each take Horner's rule, which halves the dependency chain for one more multiplication.
     """
-    terms = [_doubles(value) for value in coefficients]
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        merged = [builder.fadd(builder.fmul(high, x, flags=_FUSE), low, flags=_FUSE) for low, high in pairs]
-        terms, x = merged + terms[2 * len(merged) :], builder.fmul(x, x)
-    return terms[0]
+    square = builder.fmul(x, x)
+    even, odd = (
+        reduce(lambda total, term: _multiply_add(builder, total, square, term), map(_doubles, reversed(terms)))
+        for terms in (coefficients[::2], coefficients[1::2])
+    )
+    return _multiply_add(builder, odd, x, even)
 
 
 def _economised(series: list[float], low: float, high: float, degree: int) -> list[float]:
@@ -161,21 +167,24 @@ def _sqrt(builder: Any, x: Any) -> Any:
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """Emit ``exp(x)`` for x up to 700, as ``2 ** k * exp(rest)``.
+    """Emit ``exp(x)`` for x up to 700."""
+    return _exp2(builder, builder.fmul(_maximum(builder, x, _doubles(-700.0)), _doubles(1 / math.log(2))))
 
-    Adding ``1.5 * 2 ** 52`` rounds k and leaves it in the low bits.
+
+def _exp2(builder: Any, x: Any) -> Any:
+    """Emit ``2 ** x`` for x from -1020 to 1020, as ``2 ** k * 2 ** rest``.
+
+    Adding ``1.5 * 2 ** 52`` rounds x to k, and leaves k in the low bits.
     """
-    x = _maximum(builder, x, _doubles(-700.0))
-    shifted = builder.fadd(builder.fmul(x, _doubles(1 / math.log(2)), flags=_FUSE), _doubles(1.5 * 2**52), flags=_FUSE)
-    k = builder.fsub(shifted, _doubles(1.5 * 2**52))
-    rest = builder.fsub(x, builder.fmul(k, _doubles(math.log(2)), flags=_FUSE), flags=_FUSE)
-    series = _economised([1 / math.factorial(n) for n in range(15)], -0.35, 0.35, 11)
+    shifted = builder.fadd(x, _doubles(1.5 * 2**52))
+    rest = builder.fsub(x, builder.fsub(shifted, _doubles(1.5 * 2**52)))
+    series = _economised([math.log(2) ** n / math.factorial(n) for n in range(15)], -0.5, 0.5, 11)
     bits = builder.bitcast(_polynomial(builder, rest, series), _INTEGERS)
     return builder.bitcast(builder.add(bits, builder.shl(builder.bitcast(shifted, _INTEGERS), _integers(52))), _DOUBLES)
 
 
-def _log(builder: Any, x: Any) -> Any:
-    """Emit ``log(x)`` for positive normal x, as ``k log 2 + 2 atanh((m - 1) / (m + 1))``.
+def _log2(builder: Any, x: Any) -> Any:
+    """Emit ``log2(x)`` for positive normal x, as ``k + 2 atanh((m - 1) / (m + 1)) / log(2)``.
 
     Here ``x = m * 2 ** k``, with m within a factor √2 of 1.
     """
@@ -185,8 +194,8 @@ def _log(builder: Any, x: Any) -> Any:
     k = builder.fsub(biased, _doubles(2.0**52 + 1023))
     m = builder.bitcast(builder.add(builder.and_(bits, _integers(2**52 - 1)), _integers(root_half)), _DOUBLES)
     s = builder.fdiv(builder.fsub(m, _doubles(1.0)), builder.fadd(m, _doubles(1.0)))
-    series = _polynomial(builder, builder.fmul(s, s), _economised([2 / (2 * n + 1) for n in range(12)], 0, 0.0295, 7))
-    return builder.fadd(builder.fmul(s, series, flags=_FUSE), builder.fmul(k, _doubles(math.log(2))), flags=_FUSE)
+    series = _economised([2 / math.log(2) / (2 * n + 1) for n in range(12)], 0, 0.0295, 7)
+    return _multiply_add(builder, s, _polynomial(builder, builder.fmul(s, s), series), k)
 
 
 def _overload_unary(function: Any, emit: Callable[..., Any]) -> None:
@@ -204,7 +213,8 @@ def _overload_binary(functions: tuple[Any, ...], emit: Callable[..., Any]) -> No
 
 _overload_unary(np.sqrt, _sqrt)
 _overload_unary(np.exp, _exp)
-_overload_unary(np.log, _log)
+_overload_unary(np.exp2, _exp2)
+_overload_unary(np.log2, _log2)
 _overload_binary((np.maximum,), _maximum)
 _overload_binary((operator.add, operator.iadd), lambda builder, x, y: builder.fadd(x, y, flags=_FUSE))
 _overload_binary((operator.sub, operator.isub), lambda builder, x, y: builder.fsub(x, y, flags=_FUSE))
