@@ -53,8 +53,13 @@ class Job:
         )
 
 
-def load_job(inputs: Sequence[Input], options: Options, feedback: Feedback = SILENT) -> Job:
-    """Read the main `inputs`, the supporting inputs in the options, and the rasters of --like and --base."""
+def load_job(
+    inputs: Sequence[Input], options: Options, feedback: Feedback = SILENT, *, only_start: bool = False
+) -> Job:
+    """Read the main `inputs`, the supporting inputs in the options, and the rasters of --like and --base.
+
+    `only_start` is as for `read_inputs`.
+    """
     grid, crs = None, options.grid.crs
     if options.grid.like is not None:
         from ..io.read.like import read_like
@@ -72,7 +77,7 @@ def load_job(inputs: Sequence[Input], options: Options, feedback: Feedback = SIL
     supporting = supporting_inputs(options)
     areas = [item for item in supporting if item.role in POLYGON_ROLES]
     lines = [item for item in supporting if item not in areas]
-    found = read_inputs([*inputs, *lines], options.read, crs, feedback, heights)
+    found = read_inputs([*inputs, *lines], options.read, crs, feedback, heights, only_start=only_start)
     if stored is not None:
         base = Base(stored, ProjCrs.of(found.crs), ProjSystems())
         grid = grid or base.grid(options.grid)

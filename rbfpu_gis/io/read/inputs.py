@@ -33,10 +33,23 @@ from .where import WhereError, unfiltered_notice
 if TYPE_CHECKING:
     from pyproj import CRS
 
-__all__ = ["Inputs", "input_names", "is_readable", "read_inputs", "read_polygons", "source_files"]
+__all__ = [
+    "Inputs",
+    "input_names",
+    "is_divisible",
+    "is_readable",
+    "read_in_parts",
+    "read_inputs",
+    "read_polygons",
+    "source_files",
+]
 
 #: The share of the reading step's progress that the files take; heights and reprojection are the rest.
 READING_SHARE = 0.9
+#: About the number of points in a part of a large file. More take more memory, and fewer leave more parts to search.
+PART_POINTS = 1_000_000
+#: About the number of points that stand for a large file when its CRS and its heights are compared with others'.
+_START_POINTS = 50_000
 
 
 @dataclass(frozen=True)
@@ -67,18 +80,69 @@ def read_inputs(
     crs: Any = None,
     feedback: Feedback = SILENT,
     heights: HeightSystem[ProjCrs] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    only_start: bool = False,
 ) -> Inputs:
     """Read one source or a sequence of them: paths, frames, Shapely geometry, (n, 3) arrays, or an `Input` of any.
 
     `crs` is the DEM's, as anything that pyproj takes. By default it is the first projected CRS among the inputs, or a
     local projection if all are in degrees. Data in memory is never changed. Lakes and boundaries go to `read_polygons`.
     A `ProjCrs` is that of an existing DEM, and may be in degrees.
-    `heights` is what the heights are converted to, if other inputs have settled that.
+    `heights` is what the heights are converted to, if other inputs have settled that. `names` are what messages call
+    the sources, by default their `input_names`. With `only_start`, only the first part of a main input is read, if it
+    is of a kind that `read_in_parts` divides.
     """
     target = crs.proj if isinstance(crs, ProjCrs) else parse_target(crs)
     if not (inputs := [as_input(source) for source in as_sources(sources)]):
         raise InputError("There is no input with heights. Give at least one file.")
-    groups = _read_sources(inputs, options, feedback.part(0.0, READING_SHARE))
+    groups = _read_sources(inputs, names or input_names(inputs), options, only_start, feedback.part(0.0, READING_SHARE))
+    found = _with_heights_in_one_crs(groups, options, target, heights)
+    feedback.report(1.0)
+    return found
+
+
+def read_in_parts(
+    inputs: Sequence[Input],
+    names: Sequence[str],
+    options: ReadOptions,
+    crs: Any,
+    feedback: Feedback,
+    heights: HeightSystem[ProjCrs] | None,
+) -> Iterator[Inputs]:
+    """Yield what `read_inputs` returns, but a single point cloud or text table in parts of about `PART_POINTS`.
+
+    All the parts have the CRS and the system of heights of the first.
+    """
+    path, own = as_path(inputs[0]), options_for(inputs[0], options)
+    if len(inputs) > 1 or path is None or not is_divisible(require_file(path)):
+        yield read_inputs(inputs, options, crs, feedback, heights, names=names)
+        return
+    target, parts = parse_target(crs), _file_in_parts(path, names[0], own, feedback, PART_POINTS)
+    failure: NoHeights | None = None
+    has_any = False
+    while True:
+        with _about(own):
+            if (layers := next(parts, None)) is None:
+                break
+        try:
+            found = _with_heights_in_one_crs([(own, layers)], options, target, heights)
+        except NoHeights as error:  # A grid that was written as text can have a whole part of nodata.
+            failure = error
+            continue
+        target, heights, has_any = found.crs, found.heights, True
+        yield found
+    if failure is not None and not has_any:
+        raise failure
+
+
+def _with_heights_in_one_crs(
+    groups: list[tuple[InputOptions, list[SourceLayer]]],
+    options: ReadOptions,
+    target: CRS | None,
+    heights: HeightSystem[ProjCrs] | None,
+) -> Inputs:
+    """Return the data of some inputs, given the options and the layers of each."""
     # An option of the job need only suit one of the inputs that follow it. A setting must suit its own input.
     for key, require in (("layer", _require_named_layers), ("where", _require_matches), ("z_field", _require_field)):
         if following := [layers for own, layers in groups if own.follows(key)]:
@@ -93,7 +157,6 @@ def read_inputs(
             located += select_layers(layers, own)
     features, target, notices, heights = place(located, options, target, heights)
     features, rejections = without_implausible([item.reading for item in located], features)
-    feedback.report(1.0)
     return Inputs(tuple(features), target, (*notices, *rejections), heights)
 
 
@@ -151,16 +214,18 @@ def _about(own: InputOptions) -> Iterator[None]:
 
 
 def _read_sources(
-    inputs: list[Input], options: ReadOptions, feedback: Feedback
+    inputs: list[Input], names: Sequence[str], options: ReadOptions, only_start: bool, feedback: Feedback
 ) -> list[tuple[InputOptions, list[SourceLayer]]]:
     """The options and the layers of each input."""
     paths = [require_file(path) if (path := as_path(item)) else None for item in inputs]
-    names, settings = input_names(inputs), [options_for(item, options) for item in inputs]
+    settings = [options_for(item, options) for item in inputs]
 
     def read(index: int, own: InputOptions) -> list[SourceLayer]:
         path, step = paths[index], feedback.part(index / len(inputs), (index + 1) / len(inputs))
         step.report(0.0)
         with _about(own):
+            if path is not None and only_start and inputs[index].role in MAIN_ROLES and is_divisible(path):
+                return next(_file_in_parts(path, names[index], own, step, _START_POINTS))
             if path is not None:
                 return _read_file(path, names[index], own, step)
             from .memory import read_memory
@@ -183,9 +248,35 @@ def _read_sources(
     return groups
 
 
+def is_divisible(path: Path) -> bool:
+    """Whether a file is a point cloud or a text table, which can be read in parts."""
+    try:
+        return _kind_read(path) in ("lidar", "text")
+    except OSError:
+        return False
+
+
+def _kind_read(path: Path) -> str:
+    return kind_of(path) or ("text" if looks_like_table(path) else "vector")
+
+
+def _file_in_parts(
+    path: Path, name: str, options: InputOptions, feedback: Feedback, most: int
+) -> Iterator[list[SourceLayer]]:
+    """Yield the layers of a file that `is_divisible`, about `most` points at a time, and at least once."""
+    try:
+        if _kind_read(path) == "lidar":
+            from .lidar import lidar_in_parts as in_parts
+        else:
+            from .table.text import text_in_parts as in_parts
+        yield from in_parts(path, name, options, feedback, most)
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror or error}.") from None
+
+
 def _read_file(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     try:
-        kind = kind_of(path) or ("text" if looks_like_table(path) else "vector")
+        kind = _kind_read(path)
         if kind == "text":
             from .table.text import read_text as read
         elif kind == "sheet":

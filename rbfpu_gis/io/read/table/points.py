@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,6 +34,17 @@ def read_points(
 
     `separator` is found if it is not given. `order` is the column order to assume if there is no header.
     """
+    layer, layout, _ = next(points_in_parts(name, blocks, options, separator, order, math.inf))
+    return layer, layout
+
+
+def points_in_parts(
+    name: str, blocks: Iterable[str], options: InputOptions, separator: str | None, order: str | None, most: float
+) -> Iterator[tuple[SourceLayer, Layout, bool]]:
+    """Yield what `read_points` returns for about `most` lines at a time, and whether it is the last part.
+
+    The last part has the notices on the whole table. It is empty only if all are.
+    """
     blocks = iter(blocks)
     lines = next(blocks, "").split("\n")
     layout = find_layout(name, lines, separator, by_names=not options.columns)
@@ -43,7 +55,14 @@ def read_points(
     columns = choose_columns(name, layout.header, layout.numeric, options, order, zeros, constants)
     parser = RowParser(name, layout, columns, options)
     parser.other_lines.count_preamble(lines[: layout.start])
-    xyz, ids, others = _gather(parser, chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1)
+    rows = None
+    for line, part in _in_parts(chain(["\n".join(lines[layout.start :])], blocks), layout.start + 1, most):
+        earlier, rows = rows, _gather(parser, part, line)
+        if earlier is not None and not len(rows[0]):
+            rows = earlier
+        elif earlier is not None and len(earlier[0]):
+            yield _as_layer(parser, columns, *earlier, []), layout, False
+    xyz, ids, others = cast(tuple[np.ndarray, ...], rows)
     notices = guess_notices(name, layout.header, columns) + parser.other_lines.notices()
     if parser.unmatched:
         message: str = Message("{name}: {count} left out by [[where]].", name=name, count=parser.unmatched)
@@ -52,6 +71,29 @@ def read_points(
         message = f"{name}: line {ids[0]} counts the rows and lies far from them, so it is read as a header."
         notices.append(Notice("header", message, count=1, warning=False))
         xyz, ids, others = xyz[1:], ids[1:], others[1:]
+    yield _as_layer(parser, columns, xyz, ids, others, notices), layout, True
+
+
+def _in_parts(blocks: Iterator[str], line: int, most: float) -> Iterator[tuple[int, Iterator[str]]]:
+    """Yield the `blocks` in runs of about `most` lines, each with the number of its first line. Use each run up."""
+
+    def run(first: str) -> Iterator[str]:
+        nonlocal line
+        start = line
+        for text in chain([first], blocks):
+            yield text
+            if most < math.inf and (line := line + text.count("\n") + 1) - start >= most:
+                return
+
+    for first in blocks:
+        yield line, run(first)
+
+
+def _as_layer(
+    parser: RowParser, columns: Columns, xyz: np.ndarray, ids: np.ndarray, others: np.ndarray, notices: list[Notice]
+) -> SourceLayer:
+    """Return the layer of the rows that `_gather` returned."""
+    name, layout, options = parser.name, parser.layout, parser.options
     _check(name, xyz, ids, is_assumed=not (layout.header or options.columns))
     to_east_and_north(xyz, layout.header, columns)
     fields: dict[str, Any] = {title: () for title in layout.header if title}
@@ -68,7 +110,7 @@ def read_points(
         id_label=id_label,
         z_name=layout.header[columns.z] if columns.z < len(layout.header) else "z",
     )
-    return SourceLayer(raw, notices=tuple(notices), lon_lat=columns.lon_lat), layout
+    return SourceLayer(raw, notices=tuple(notices), lon_lat=columns.lon_lat)
 
 
 def guess_notices(name: str, header: tuple[str, ...], columns: Columns) -> list[Notice]:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import gzip
 import io
+import math
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -23,7 +25,7 @@ from ...other_formats import RASTER_ADVICE
 from ..source_layer import SourceLayer
 from .cells import QUOTED_LINES, is_value, split
 from .layout import Layout
-from .points import read_points
+from .points import points_in_parts
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -102,6 +104,13 @@ def _rest_of_quote(reader: io.TextIOWrapper) -> str:
 
 def read_text(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read a table of points, or hand a table with a column of WKT geometries to GDAL."""
+    return next(text_in_parts(path, name, options, feedback, math.inf))
+
+
+def text_in_parts(
+    path: Path, name: str, options: InputOptions, feedback: Feedback, most: float
+) -> Iterator[list[SourceLayer]]:
+    """Yield what `read_text` returns, a table of points about `most` lines at a time."""
     file = TextFile(path, name, options.encoding, feedback)
     blocks = iter(file)
     first = next(blocks, "")
@@ -113,19 +122,34 @@ def read_text(path: Path, name: str, options: InputOptions, feedback: Feedback) 
         from ..vector import read_vector
 
         if layers := read_vector(path, name, options, feedback):
-            return layers
+            yield layers
+            return
     suffix = path.suffix.lower()
     # A scanner's PTS starts with its count, and has intensity and colour after x, y and z.
     count = re.match(r"\s*(\d{1,18})[ \t]*\n", first) if suffix == ".pts" else None
-    layer, layout = read_points(name, chain([first], blocks), options, order="xyz" if count else _ORDERS.get(suffix))
-    if count and options.where is None and len(layer.raw.xyz) < int(count[1]):
-        raise InputError(f"{name} is cut short: it announces {count[1]} points and has {len(layer.raw.xyz)}.")
-    if _is_cut_off(file.open_line, layout):
-        raise InputError(
-            f"{name} seems cut short: it ends in the middle of a row, {file.open_line[-80:]!r}. "
-            "Copy it again, or, if it is whole, end its last line."
-        )
-    return [replace(layer, crs=crs_beside(path, name, options))]
+    rows = 0
+    order = "xyz" if count else _ORDERS.get(suffix)
+    for layer, layout, is_last in points_in_parts(name, chain([first], blocks), options, None, order, most):
+        rows += len(layer.raw.xyz)
+        if is_last and count and options.where is None and rows < int(count[1]):
+            raise InputError(f"{name} is cut short: it announces {count[1]} points and has {rows}.")
+        if is_last and _is_cut_off(file.open_line, layout):
+            raise InputError(
+                f"{name} seems cut short: it ends in the middle of a row, {file.open_line[-80:]!r}. "
+                "Copy it again, or, if it is whole, end its last line."
+            )
+        yield [replace(layer, crs=crs_beside(path, name, options))]
+
+
+def estimate_rows(path: Path) -> int:
+    """Return about how many lines a text file has, which may be compressed, judging by its start."""
+    with path.open("rb") as file:
+        start = file.read(BLOCK)
+    used = len(start)
+    if start.startswith(b"\x1f\x8b"):
+        with suppress(zlib.error):
+            start = zlib.decompressobj(wbits=31).decompress(start[: (used := min(used, BLOCK // 8))])
+    return round(max(start.count(b"\n"), start.count(b"\r")) * path.stat().st_size / max(used, 1))
 
 
 def crs_beside(path: Path, name: str, options: InputOptions) -> CRS | None:
