@@ -33,9 +33,9 @@ from .targets import Raster, Scattered, Targets
 
 #: The most patches in a batch, by method. Larger batches spend less time in the interpreter. Smaller ones stay in the
 #: cache, and let a job be cancelled sooner.
-_BATCH_PATCHES = {"auto": 384, "bloocv": 32, "fixed": 128}
+_BATCH_PATCHES = {"auto": 1024, "bloocv": 32, "fixed": 128}
 #: Roughly the most pairs of a patch and a target in a batch, with the same trade-off.
-_BATCH_PAIRS = 200_000
+_BATCH_PAIRS = 400_000
 #: Rough seconds that the NumPy backend takes for each point, by method. These times only choose the backend.
 _POINT_SECONDS = {"auto": 1.5e-4, "bloocv": 1e-3, "fixed": 1e-4}
 #: Rough seconds that it takes for each target.

@@ -146,7 +146,10 @@ def blunders(
     least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
     if len(tested) > _MAX_TESTED:
         scores = _spike_scores(sites.values, least)[tested]
-        tested = tested[scores >= max(np.partition(scores, -_MAX_TESTED)[-_MAX_TESTED], 1e-9)]
+        # Most scores are 0, and so many equal values make a partition slow.
+        tested, scores = tested[scores >= 1e-9], scores[scores >= 1e-9]
+        if len(tested) > _MAX_TESTED:
+            tested = tested[scores >= np.partition(scores, -_MAX_TESTED)[-_MAX_TESTED]]
 
     def test(part: slice) -> tuple[np.ndarray, np.ndarray]:
         feedback.check()

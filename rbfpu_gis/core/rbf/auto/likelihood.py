@@ -111,7 +111,7 @@ class StencilBatch:
         # The nodes go on the last axis, because NumPy is faster when its inner loops are long.
         centred = (np.ascontiguousarray(nodes.transpose(0, 2, 1)) - middle.transpose(0, 2, 1)) * present
         values = (stencils.values[:, None, :] - mean) * present
-        moments = np.einsum("pin,pjn->pij", centred, centred)
+        moments = centred @ centred.transpose(0, 2, 1)
         moments += (1e-13 * np.trace(moments, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(nodes.shape[2])
         gradients = np.linalg.solve(moments, centred @ values.transpose(0, 2, 1))
         planes = np.concatenate([mean - middle @ gradients, gradients], axis=1)[:, :, 0]
@@ -202,21 +202,15 @@ class StencilBatch:
         transforms = _anisotropy_transforms(parameters[:, ANISOTROPY], self.nodes.shape[2])
         signal = (self.lag ** parameters[:, POWER])[:, None]
         nugget = np.exp(_log_nugget(parameters))[:, None] * signal * self._by_node(self.table.has_noise)
-        stated = (
-            np.minimum(
-                self._by_node(self.table.stated_variance) * np.exp(-parameters[:, SCALE, None]), np.exp(MAX_NUGGET)
-            )
-            * signal
-        )
-        if self.counts.any(axis=0) @ self.table.on_barrier:
-            stated += self.table.on_barrier.take(self.groups) * signal * _BARRIER_BLUR ** parameters[:, POWER, None]
-        return (
-            kernel,
-            transforms,
-            self.nodes @ transforms,
-            nugget,
-            np.where(self.groups > 0, nugget + stated + _JITTER, PADDING_NOISE),
-        )
+        noise, has_group = nugget.copy(), self.counts.any(axis=0)
+        if has_group @ (self.table.stated_variance > 0):
+            stated = self._by_node(self.table.stated_variance) * np.exp(-parameters[:, SCALE, None])
+            noise += np.minimum(stated, np.exp(MAX_NUGGET)) * signal
+        if has_group @ self.table.on_barrier:
+            noise += self.table.on_barrier.take(self.groups) * signal * _BARRIER_BLUR ** parameters[:, POWER, None]
+        noise += _JITTER
+        noise[self.groups == 0] = PADDING_NOISE
+        return kernel, transforms, self.nodes @ transforms, nugget, noise
 
     def _chain_rule(self, parameters: np.ndarray, kernel: Kernel) -> np.ndarray:
         """Return the Jacobians (p, 6, 6) from the derivatives of `backend.likelihood` to those by the parameters."""
