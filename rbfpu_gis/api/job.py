@@ -77,7 +77,9 @@ def load_job(
     supporting = supporting_inputs(options)
     areas = [item for item in supporting if item.role in POLYGON_ROLES]
     lines = [item for item in supporting if item not in areas]
-    found = read_inputs([*inputs, *lines], options.read, crs, feedback, heights, only_start=only_start)
+    found = read_inputs(
+        [*inputs, *lines], options.read, crs, feedback, heights, only_start=only_start, threads=options.run.threads
+    )
     if stored is not None:
         base = Base(stored, ProjCrs.of(found.crs), ProjSystems())
         grid = grid or base.grid(options.grid)

@@ -49,13 +49,15 @@ _FOR_MAIN_INPUTS = ("z_field", "layer", "where", "columns")
 class InputOptions(ReadOptions):
     """All that says how one input is read: the job's reading options, overruled by the input's settings.
 
-    `role`, `error` and `error_field` are as in `Input`. `own` holds the keys of the input's settings.
+    `role`, `error` and `error_field` are as in `Input`. `own` holds the keys of the input's settings. `threads` is
+    how many may parse the input, or None for one on each core.
     """
 
     role: str = "auto"
     error: float | None = None
     error_field: str | None = None
     own: frozenset[str] = frozenset()
+    threads: int | None = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,10 +174,10 @@ def is_plain(item: Input) -> bool:
     return item.role == "auto" and not item.settings
 
 
-def options_for(item: Input, job: ReadOptions) -> InputOptions:
+def options_for(item: Input, job: ReadOptions, threads: int | None = 1) -> InputOptions:
     """Return the options by which `item` is read in a job with the reading options `job`."""
     inherited = {key: getattr(job, key) for key in _READING if not _is_withheld(key, item.role)}
-    return InputOptions(**(inherited | item.settings), role=item.role, own=frozenset(item.settings))
+    return InputOptions(**(inherited | item.settings), role=item.role, own=frozenset(item.settings), threads=threads)
 
 
 def parse_input(source: Any, words: Iterable[str], name: str) -> Input:

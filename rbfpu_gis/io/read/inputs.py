@@ -83,6 +83,7 @@ def read_inputs(
     *,
     names: Sequence[str] | None = None,
     only_start: bool = False,
+    threads: int | None = 1,
 ) -> Inputs:
     """Read one source or a sequence of them: paths, frames, Shapely geometry, (n, 3) arrays, or an `Input` of any.
 
@@ -91,12 +92,15 @@ def read_inputs(
     A `ProjCrs` is that of an existing DEM, and may be in degrees.
     `heights` is what the heights are converted to, if other inputs have settled that. `names` are what messages call
     the sources, by default their `input_names`. With `only_start`, only the first part of a main input is read, if it
-    is of a kind that `read_in_parts` divides.
+    is of a kind that `read_in_parts` divides. So many `threads` parse a text table, or one on each core if None.
     """
     target = crs.proj if isinstance(crs, ProjCrs) else parse_target(crs)
     if not (inputs := [as_input(source) for source in as_sources(sources)]):
         raise InputError("There is no input with heights. Give at least one file.")
-    groups = _read_sources(inputs, names or input_names(inputs), options, only_start, feedback.part(0.0, READING_SHARE))
+    settings = [options_for(item, options, threads) for item in inputs]
+    groups = _read_sources(
+        inputs, names or input_names(inputs), settings, only_start, feedback.part(0.0, READING_SHARE)
+    )
     found = _with_heights_in_one_crs(groups, options, target, heights)
     feedback.report(1.0)
     return found
@@ -109,14 +113,15 @@ def read_in_parts(
     crs: Any,
     feedback: Feedback,
     heights: HeightSystem[ProjCrs] | None,
+    threads: int | None = 1,
 ) -> Iterator[Inputs]:
     """Yield what `read_inputs` returns, but a single point cloud or text table in parts of about `PART_POINTS`.
 
     All the parts have the CRS and the system of heights of the first.
     """
-    path, own = as_path(inputs[0]), options_for(inputs[0], options)
+    path, own = as_path(inputs[0]), options_for(inputs[0], options, threads)
     if len(inputs) > 1 or path is None or not is_divisible(require_file(path)):
-        yield read_inputs(inputs, options, crs, feedback, heights, names=names)
+        yield read_inputs(inputs, options, crs, feedback, heights, names=names, threads=threads)
         return
     target, parts = parse_target(crs), _file_in_parts(path, names[0], own, feedback, PART_POINTS)
     failure: NoHeights | None = None
@@ -214,11 +219,10 @@ def _about(own: InputOptions) -> Iterator[None]:
 
 
 def _read_sources(
-    inputs: list[Input], names: Sequence[str], options: ReadOptions, only_start: bool, feedback: Feedback
+    inputs: list[Input], names: Sequence[str], settings: list[InputOptions], only_start: bool, feedback: Feedback
 ) -> list[tuple[InputOptions, list[SourceLayer]]]:
     """The options and the layers of each input."""
     paths = [require_file(path) if (path := as_path(item)) else None for item in inputs]
-    settings = [options_for(item, options) for item in inputs]
 
     def read(index: int, own: InputOptions) -> list[SourceLayer]:
         path, step = paths[index], feedback.part(index / len(inputs), (index + 1) / len(inputs))

@@ -151,9 +151,7 @@ def _gather(parser: RowParser, blocks: Iterable[str], line: int) -> tuple[np.nda
     """Return the points, their line numbers and the parser's other columns. Arrays grow in place, to save memory."""
     xyz, ids, others = np.empty((0, 3)), np.empty(0, dtype=np.int64), [np.empty((0, len(parser.used) - 3))]
     count = 0
-    for text in blocks:
-        values, numbers = parser.parse(text, line)
-        line += text.count("\n") + 1
+    for values, numbers in parser.parse_blocks(blocks, line):
         end = count + len(values)
         if end > len(ids):
             xyz.resize((int(end * GROWTH), 3), refcheck=False)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 
 import numpy as np
 
 from ....core.ingest.heights.numerals import is_decimal_mark, is_number, number_styles, parse_numbers
 from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError
+from ....core.runtime.parallel import ordered_map
 from ..where import matching
 from .cells import SPACES, angle, is_value, join_quoted, split
 from .columns import Columns
@@ -55,19 +58,55 @@ class RowParser:
         #: The number of rows that did not satisfy the option `where`.
         self.unmatched = 0
 
-    def parse(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """The values in the lines of `text`, NaN where unreadable, and each row's line number, counted from `first`."""
-        mark = "." if "." in text or self.layout.separator == "," else ","
-        in_bulk = self.options.where is None and self.other_lines.other_header is None
-        if in_bulk and (mark not in text or self._is_decimal(mark)):
-            values = parse_decimals(text, self.layout.separator, mark)
-            if values is not None and values.shape[1] == len(self.layout.numeric):
-                return values[:, self.used], np.arange(first, first + len(values))
+    def parse_blocks(self, blocks: Iterable[str], first: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each block's values, NaN where unreadable, and each row's line number, counted from `first`.
+
+        Threads parse the blocks of plain decimals a little ahead. All that depends on earlier lines is decided here, in
+        the file's order, so neither the values nor the messages depend on the threads.
+        """
+        failures: list[Exception] = []
+
+        def readable() -> Iterator[str]:
+            try:
+                yield from blocks
+            except (InputError, OSError) as error:  # A fault in an earlier block must be the one that is reported.
+                failures.append(error)
+
+        threads = self.options.threads if self.options.where is None else 1
+        with closing(ordered_map(lambda text: (text, self._decimals(text)), readable(), threads)) as parsed:
+            for text, decimals in parsed:
+                mark = self._mark(text)
+                if decimals is not None and self._is_in_bulk() and (mark not in text or self._is_decimal(mark)):
+                    yield decimals, np.arange(first, first + len(decimals))
+                    first += len(decimals)
+                else:
+                    yield self._parse_lines(text, first)
+                    first += text.count("\n") + 1
+        if failures:
+            raise failures[0]
+
+    def _mark(self, text: str) -> str:
+        """The decimal mark that the `text` has, if it is all plain decimals."""
+        return "." if "." in text or self.layout.separator == "," else ","
+
+    def _is_in_bulk(self) -> bool:
+        """Whether every line of numbers is a point to keep, as things stand."""
+        return self.options.where is None and self.other_lines.other_header is None
+
+    def _decimals(self, text: str) -> np.ndarray | None:
+        """The values if every line is a whole row of plain decimals, or else None. Any thread may call this."""
+        values = (
+            None if self.options.where is not None else parse_decimals(text, self.layout.separator, self._mark(text))
+        )
+        return values[:, self.used] if values is not None and values.shape[1] == len(self.layout.numeric) else None
+
+    def _parse_lines(self, text: str, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """What `parse_blocks` yields, for a block that needs a more general parser."""
         lines = text.split("\n")
         numbers = np.arange(first, first + len(lines))
         if '"' in text:
             join_quoted(lines, self.layout.separator)
-        if in_bulk and (values := self._at_once(lines, text)) is not None:
+        if self._is_in_bulk() and (values := self._at_once(lines, text)) is not None:
             return values, numbers
         remark = self.layout.remark.match
         plain = np.array([self._looks_plain(line) is not None and not remark(line) for line in lines])
