@@ -4,7 +4,7 @@ python benchmarks/speed.py [small] [breaklines] [large] [huge] [fill]
 
 These time 100,000 points, the same with 1,000 breaklines, 1,000,000 points and 10,000,000, and filling the
 voids of a DEM of 10,000 x 10,000 cells. All run by default, and `huge` runs `large` too, to compare with. It needs
-Linux or macOS, and the machine to itself.
+Linux or macOS, and the machine to itself. It ends with an error if a ratio to GMT misses its target.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -24,14 +24,18 @@ import numpy as np
 import rasterio
 from scipy import fft, ndimage
 
+#: The most of GMT's time for a million points, and for 100,000 on NumPy alone. Neither may have a larger RMSE than GMT.
+LARGE_TARGET, NUMPY_TARGET = 0.15, 0.5
+#: A script that grids the points with one of SciPy's interpolators, which takes the place of the braces.
 SCIPY = """
 import sys, numpy as np, rasterio
-from scipy.interpolate import RBFInterpolator
+from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
 side, rows = int(sys.argv[1]), np.loadtxt("points.xyz")
+xy, heights = rows[:, :2], rows[:, 2]
 cells = np.stack(np.meshgrid(np.arange(side) + 0.5, np.arange(side)[::-1] + 0.5), axis=-1).reshape(-1, 2)
-z = RBFInterpolator(rows[:, :2], rows[:, 2], neighbors=64, smoothing=1e-6)(cells).reshape(side, side)
+z = {}(cells).reshape(side, side)
 corner = rasterio.Affine(1, 0, 0, 0, -1, side)
-with rasterio.open("out.tif", "w", "GTiff", side, side, 1, transform=corner, dtype="float32") as out:
+with rasterio.open("out.tif", "w", "GTiff", side, side, 1, transform=corner, dtype="float32", nodata=np.nan) as out:
     out.write(z, 1)
 """
 #: A script that runs a command and prints its peak memory in bytes and its processor time. A child process inherits its
@@ -140,6 +144,9 @@ class Site:
         )
         return self.peer("GMT blockmean and surface", "gmt", ["sh", "-c", script])
 
+    def scipy(self, title: str, interpolator: str) -> Run:
+        return self.run(title, [sys.executable, "-c", SCIPY.format(interpolator), str(self.side)])
+
     def grass(self) -> Run | None:
         script = (
             f"g.region n={self.side} s=0 e={self.side} w=0 res=1 && "
@@ -159,17 +166,36 @@ def print_ratio(title: str, value: float) -> None:
     print(f"  {title}: {value:.3f}", flush=True)
 
 
-def small(site: Site) -> None:
+def median(runs: Iterable[Run]) -> Run:
+    ordered = sorted(runs, key=lambda run: run.seconds)
+    return ordered[len(ordered) // 2]
+
+
+def missed_targets(work: str, ours: Run, gmt: Run | None, most_time: float) -> list[str]:
+    """Print our time and RMSE over GMT's beside their targets, and return the titles of those that miss."""
+    if gmt is None:
+        print(f"  {work}: the targets are not checked without GMT")
+        return []
+    missed = []
+    for name, ratio, most in (("time", ours.seconds / gmt.seconds, most_time), ("RMSE", ours.rmse / gmt.rmse, 1.0)):
+        title, is_met = f"{work}, {name} over GMT's", ratio <= most
+        print(f"  {title}: {ratio:.3f}, which {'meets' if is_met else 'MISSES'} the target of {most:g}", flush=True)
+        missed += [] if is_met else [title]
+    return missed
+
+
+def small(site: Site) -> list[str]:
+    """Print the figures for 100,000 points, and return the targets that they miss."""
     cache = {"NUMBA_CACHE_DIR": str(site.folder / "cache")}
     site.ours("100,000 points to 1000 x 1000, first run: compiling", **cache)
     ours = site.ours("100,000 points to 1000 x 1000", **cache)
-    plain = site.ours("The same on NumPy and SciPy alone", RBFPU_BACKEND="numpy")
+    plain = median(site.ours("The same on NumPy and SciPy alone", RBFPU_BACKEND="numpy") for _ in range(3))
     gmt = site.gmt()
-    site.run("SciPy RBFInterpolator, 64 neighbours", [sys.executable, "-c", SCIPY, str(site.side)])
+    site.scipy("SciPy RBFInterpolator, 64 neighbours", "RBFInterpolator(xy, heights, neighbors=64, smoothing=1e-6)")
     site.grass()
     if gmt is not None:
         print_ratio("time over GMT's", ours.seconds / gmt.seconds)
-        print_ratio("the same on NumPy alone", plain.seconds / gmt.seconds)
+    return missed_targets("100,000 points on NumPy alone", plain, gmt, NUMPY_TARGET)
 
 
 def with_breaklines(site: Site) -> None:
@@ -183,8 +209,8 @@ def with_breaklines(site: Site) -> None:
     )
 
 
-def large(site: Site) -> Run:
-    """Print the figures for a million points, and return the median run on two threads.
+def large(site: Site) -> tuple[Run, list[str]]:
+    """Print the figures for a million points, and return the median run on two threads and the targets that it misses.
 
     A shared machine's speed drifts, so our runs take turns three times, and each ratio is the median.
     """
@@ -197,15 +223,15 @@ def large(site: Site) -> Run:
         )
         for _ in range(3)
     ]
-    ours = sorted((runs[0] for runs in rounds), key=lambda run: run.seconds)[1]
+    ours = median(runs[0] for runs in rounds)
     one, contours = np.median([[run.seconds / runs[0].seconds for run in runs[1:]] for runs in rounds], axis=0)
     gmt = site.gmt()
+    tin = site.scipy("SciPy's linear TIN", "LinearNDInterpolator(xy, heights)")
     print_ratio("time on one thread over two", one)
     print_ratio("time for contours over points", contours)
-    if gmt is not None:
-        print_ratio("time over GMT's", ours.seconds / gmt.seconds)
-        print_ratio("RMSE over GMT's", ours.rmse / gmt.rmse)
-    return ours
+    print_ratio("time over the TIN's", ours.seconds / tin.seconds)
+    print_ratio("RMSE over the TIN's", ours.rmse / tin.rmse)
+    return ours, missed_targets("1,000,000 points", ours, gmt, LARGE_TARGET)
 
 
 def cut_voids(path: Path, ground: np.ndarray, sizes: tuple[float, float], compress: str) -> np.ndarray:
@@ -243,20 +269,23 @@ def fill(site: Site) -> None:
 
 def main(sizes: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        folder, missed = Path(name), []
         site = Site(folder, 100_000, 1000)
         if "small" in sizes:
-            small(site)
+            missed += small(site)
         if "breaklines" in sizes:
             with_breaklines(site)
         if "large" in sizes or "huge" in sizes:
             site.ours("Filling the compiler's cache", "--uncertainty", "sigma.tif", RBFPU_BACKEND="numba")
-            million = large(Site(folder, 1_000_000, 3000))
+            million, missed_by_million = large(Site(folder, 1_000_000, 3000))
+            missed += missed_by_million
         if "huge" in sizes:
             huge = Site(folder, 10_000_000, 10_000).ours("10,000,000 points to 10,000 x 10,000", "--threads", "2")
             print_ratio("time over that for 1,000,000 points", huge.seconds / million.seconds)
         if "fill" in sizes:
             fill(Site(folder, 1, 2500))
+    if missed:
+        raise SystemExit("Targets missed: " + "; ".join(missed))
 
 
 if __name__ == "__main__":
