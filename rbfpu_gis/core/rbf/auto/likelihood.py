@@ -111,7 +111,7 @@ class StencilBatch:
         # The nodes go on the last axis, because NumPy is faster when its inner loops are long.
         centred = (np.ascontiguousarray(nodes.transpose(0, 2, 1)) - middle.transpose(0, 2, 1)) * present
         values = (stencils.values[:, None, :] - mean) * present
-        moments = centred @ centred.transpose(0, 2, 1)
+        moments = np.einsum("pin,pjn->pij", centred, centred)
         moments += (1e-13 * np.trace(moments, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(nodes.shape[2])
         gradients = np.linalg.solve(moments, centred @ values.transpose(0, 2, 1))
         planes = np.concatenate([mean - middle @ gradients, gradients], axis=1)[:, :, 0]
