@@ -64,6 +64,19 @@ def test_the_backends_agree(seed, patches, size, power):
         np.testing.assert_allclose(theirs, ours, rtol=1e-5, atol=1e-7 * np.abs(ours).max() + 1e-9)
 
 
+@given(seed=st.integers(0, 999), patches=st.integers(1, 6), tolerance=st.sampled_from([2.0**-27, 2.0**-5, 0.5]))
+def test_the_backends_find_the_same_crossings(seed, patches, tolerance):
+    rng = np.random.default_rng(seed)
+    segment_starts, starts = (np.append(0, np.cumsum(rng.integers(0, most, patches))) for most in (12, 90))
+    # On a coarse lattice, many places lie on a segment or in line with an end, and many segments meet the origin.
+    segments, offsets = rng.integers(-4, 5, (segment_starts[-1], 4)) / 4, rng.integers(-8, 9, (2, starts[-1])) / 8
+    backwards = segments[:, 0] * segments[:, 3] < segments[:, 1] * segments[:, 2]
+    segments[backwards] = segments[backwards][:, [2, 3, 0, 1]]
+    bits = np.uint64(1) << rng.integers(0, 64, len(segments)).astype(np.uint64)
+    arguments = segment_starts, segments, bits, starts, offsets, tolerance
+    np.testing.assert_array_equal(numpy_backend.crossings(*arguments), numba_backend.crossings(*arguments))
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_the_backends_give_one_surface(monkeypatch, method):
     rng = np.random.default_rng(2)

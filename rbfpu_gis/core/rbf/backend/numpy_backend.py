@@ -19,7 +19,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from ...runtime.arrays import ranges
+from ...runtime.arrays import ranges, take_rows
 from ...runtime.parallel import chunks
 from ..kernels import Kernel, radial
 from .numpy_matrices import (
@@ -31,6 +31,7 @@ from .numpy_matrices import (
     power_matrices,
     squared_distances,
 )
+from .numpy_sectors import facing_pairs
 
 #: The noise variance of a node that only pads its patch to the length of the others. It removes the node's influence.
 PADDING_NOISE = 1e100
@@ -40,8 +41,6 @@ ROUND_OFF = 2e-15
 LARGEST_COEFFICIENT = 1e9
 #: The matrix entries that are handled at a time. More spend less time in the interpreter, but leave the cache.
 _BLOCK = 250_000
-#: The same for the pairs of a segment and a path, which need many more temporary arrays.
-_CROSSINGS_BLOCK = 60_000
 #: Patches are evaluated together if they have at least this fraction of the targets of the one with most, to which
 #: they are padded. A smaller fraction wastes more work on padding, and a larger one makes more calls.
 _LIKE_COUNT = 0.75
@@ -182,23 +181,20 @@ def crossings(
         The inclusive or of the bits of the segments that are within `tolerance` of each place.
     """
     crossed, touched = np.zeros((2, offsets.shape[1]), np.uint64)
-    for patch in np.flatnonzero(np.diff(segment_starts) * np.diff(starts)):
-        rows = slice(segment_starts[patch], segment_starts[patch + 1])
-        ax, ay, bx, by = segments[rows].T[:, :, None]
-        own, squared = bits[rows, None], (bx - ax) ** 2 + (by - ay) ** 2
-        area, slack = ax * by - ay * bx, tolerance * np.sqrt(squared)
-        step = max(1, _CROSSINGS_BLOCK // len(own))
-        for start in range(starts[patch], starts[patch + 1], step):
-            part = slice(start, min(start + step, starts[patch + 1]))
-            x, y = offsets[:, part]
-            after_first, after_last = ax * y - ay * x, bx * y - by * x
-            inward = area + after_last - after_first
-            crossed[part] = np.bitwise_xor.reduce(own * ((after_first >= 0) & (after_last < 0) & (inward < 0)))
-            row, column = np.nonzero(np.abs(inward) <= slack)
-            if len(row):
-                along = (x[column] - ax[row, 0]) * (bx - ax)[row, 0] + (y[column] - ay[row, 0]) * (by - ay)[row, 0]
-                within = (along >= -slack[row, 0]) & (along <= squared[row, 0] + slack[row, 0])
-                np.bitwise_or.at(touched, start + column[within], own[row[within], 0])
+    ax, ay, bx, by = segments.T
+    squared = (bx - ax) ** 2 + (by - ay) ** 2
+    area, slack = ax * by - ay * bx, tolerance * np.sqrt(squared)
+    for row, place in facing_pairs(segment_starts, segments, starts, offsets, tolerance):
+        (x, y), (ax, ay, bx, by) = offsets.take(place, axis=1), segments.take(row, axis=0).T
+        after_first, after_last = ax * y - ay * x, bx * y - by * x
+        inward = area[row] + after_last - after_first
+        found = np.flatnonzero((after_first >= 0) & (after_last < 0) & (inward < 0))
+        np.bitwise_xor.at(crossed, place[found], bits[row[found]])
+        near = np.flatnonzero(np.abs(inward) <= slack[row])
+        row, place, x, y, ax, ay, bx, by = take_rows((row, place, x, y, ax, ay, bx, by), near)
+        along = (x - ax) * (bx - ax) + (y - ay) * (by - ay)
+        within = (along >= -slack[row]) & (along <= squared[row] + slack[row])
+        np.bitwise_or.at(touched, place[within], bits[row[within]])
     return crossed, touched
 
 
