@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.geometry.boxes import bounds_of, longer_side
+from ..core.geometry.boxes import bounds_of, longer_side, meeting, widened
 from ..core.geometry.features import Features, Polygon
 from ..core.options import Options
 from ..core.options.inputs import LINE_ROLES
@@ -31,8 +31,8 @@ def plan_sheet(job: Job, options: Options, feedback: Feedback) -> tuple[Job, Dem
     """Return the job without the shared lines that are far from its main inputs, and its plan."""
     own = tuple(layer for layer in job.layers if layer.role not in LINE_ROLES)
     box = bounds_of(layer.xyz for layer in own)
-    reach = np.add(box, MARGIN * longer_side(box) * np.array([-1, -1, 1, 1]))
-    near = [_within(layer, reach) for layer in job.layers if layer.role in LINE_ROLES]
+    reach = widened(box, MARGIN * longer_side(box))
+    near = [layer.select(meeting(layer.as_lines().boxes, reach)) for layer in job.layers if layer.role in LINE_ROLES]
     job = replace(job, layers=(*own, *(layer for layer in near if len(layer.ids))))
     if len(job.layers) == len(own):
         return job, job.plan(options, feedback)
@@ -40,13 +40,6 @@ def plan_sheet(job: Job, options: Options, feedback: Feedback) -> tuple[Job, Dem
     grid = job.grid or replace(job, layers=own).plan(undrained, feedback.part(0, 0.4)).grid
     boundary = job.boundary if options.grid.extrapolate else _outline(own, job.lakes, job.boundary) or job.boundary
     return job, replace(job, grid=grid, boundary=boundary).plan(options, feedback.part(0.4, 1))
-
-
-def _within(layer: Features, box: np.ndarray) -> Features:
-    """Return the lines whose bounding boxes meet `box`, which is west, south, east and north."""
-    first = layer.as_lines().first
-    low, high = (extreme.reduceat(layer.xyz[:, :2], first) for extreme in (np.minimum, np.maximum))
-    return layer.select(np.asarray(((low <= box[2:]) & (high >= box[:2])).all(axis=1)))
 
 
 def _outline(layers: Sequence[Features], lakes: Sequence[Polygon], boundary: Sequence[Polygon]) -> tuple[Polygon, ...]:

@@ -18,7 +18,7 @@ from ..runtime.feedback import Feedback
 from ..runtime.messages import Message
 from ..screening import Finding, crossings
 from ..screening.breaklines import breakline_crossings
-from .base import Constraint, Context
+from .base import Constraint, Context, Scales
 from .breaklines import Breaklines, UncertainBreaklines
 from .breaklines_2d import Breaklines2d
 from .cliffs import Cliffs
@@ -48,8 +48,9 @@ def make_constraints(
     cell: float,
     options: Options,
     feedback: Feedback,
+    whole: Scales | None = None,
 ) -> list[Constraint]:
-    """Return the constraints for a DEM with cells of size `cell`.
+    """Return the constraints for a DEM with cells of size `cell`. `whole` describes any map that `data` is part of.
 
     Their order matters: a later constraint's correction of a tile overrules an earlier one's.
     """
@@ -57,8 +58,8 @@ def make_constraints(
         raise InputError(
             Message("Cliffs, streams and breaklines without heights need [[method auto]]. Use that, or leave them out.")
         )
-    sampling = Sampling.of(spacing, hull, float(data.lines.lengths.sum()), cell)
-    context = Context(hull, sampling, cell, options.method, options.run.threads)
+    sampling = whole.sampling if whole else Sampling.of(spacing, hull, float(data.lines.lengths.sum()), cell)
+    context = Context(hull, sampling, cell, options.method, options.run.threads, whole)
     lines, crossed, crossed_breaklines = _resample_lines(data, context, feedback)
     feedback.report(0.5)
     is_contour = np.arange(len(lines)) < len(data.contours)
@@ -111,7 +112,7 @@ def _resample_lines(data: Dataset, context: Context, feedback: Feedback) -> tupl
     lines, sampling = data.lines, context.sampling
     if not len(lines):
         return lines, [], []
-    relief = float(np.ptp(data.vertices()[:, 2])) or 1.0
+    relief = (context.whole.relief if context.whole else float(np.ptp(data.vertices()[:, 2]))) or 1.0
     simplified = [
         simplify(kind, tolerance * sampling.step, _HEIGHT_TOLERANCE * relief)
         for kind, tolerance in ((data.contours, _CONTOUR_TOLERANCE), (data.breaklines, _BREAKLINE_TOLERANCE))

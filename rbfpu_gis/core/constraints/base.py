@@ -32,10 +32,24 @@ TileCorrection = Callable[[np.ndarray, np.ndarray | None], None]
 
 
 @dataclass(frozen=True)
+class Scales:
+    """The measures of a whole map that the constraints of any part of it follow.
+
+    They are the `sampling` of its lines, its `relief`, which is its range of heights, and its `usual_relief`, which is
+    that range without the highest and the lowest few.
+    """
+
+    sampling: Sampling
+    relief: float
+    usual_relief: float
+
+
+@dataclass(frozen=True)
 class Context:
     """What all the constraints of one DEM share.
 
-    That is the data's convex `hull`, the `sampling` of lines, the `cell` size, and the user's options.
+    That is the data's convex `hull`, the `sampling` of lines, the `cell` size, and the user's options. `whole` is
+    given if the data is only a part of a map.
     """
 
     hull: Hull
@@ -43,6 +57,7 @@ class Context:
     cell: float
     method: MethodOptions
     threads: int | None
+    whole: Scales | None = None
 
 
 @dataclass(frozen=True)

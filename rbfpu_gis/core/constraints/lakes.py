@@ -74,13 +74,13 @@ class Lakes(Constraint):
 
     def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Give each lake its polygon's own height, or else the median of the first fit along its shore."""
-        shores = [subdivide(outline, self._spacing).xyz[:, :2] for outline in self._outlines]
+        shores = [shore_samples(polygon, self._spacing) for polygon in self._polygons]
         heights = next(first_fit.evaluate([Scattered(np.concatenate(shores))], False, feedback))[0]
         by_lake = np.split(heights, np.cumsum([len(shore) for shore in shores])[:-1])
         lakes = []
         for polygon, shore, along in zip(self._polygons, shores, by_lake, strict=True):
-            level, error = (np.median(along), along.std()) if polygon.height is None else (polygon.height, 0.0)
-            lakes.append(Lake(Area([polygon]), float(level), float(error), np.insert(shore, 2, level, axis=1)))
+            level, error = level_of(along) if polygon.height is None else (polygon.height, polygon.error)
+            lakes.append(Lake(Area([polygon]), float(level), error, np.insert(shore, 2, level, axis=1)))
         # Where lakes overlap the higher is drawn last, whatever their order in the file.
         self._lakes = sorted(lakes, key=lambda lake: lake.level)
 
@@ -132,6 +132,16 @@ class Lakes(Constraint):
         shores = cKDTree(np.concatenate([lake.shore[:, :2] for lake in self._lakes]))
         clear = np.isinf(shores.query(xyz[:, :2], distance_upper_bound=self._spacing / 2)[0])
         return xyz[clear & ~Area(self._polygons).holds_points(xyz[:, :2])]
+
+
+def shore_samples(polygon: Polygon, spacing: float) -> np.ndarray:
+    """Return the positions (k, 2) of samples about `spacing` apart along a lake's shores."""
+    return subdivide(_outline(polygon, spacing), spacing).xyz[:, :2]
+
+
+def level_of(shore_heights: np.ndarray) -> tuple[float, float]:
+    """Return a lake's level and its standard error, from the heights of the ground at the samples of its shores."""
+    return float(np.median(shore_heights)), float(shore_heights.std())
 
 
 def _outline(polygon: Polygon, spacing: float) -> Lines:

@@ -36,7 +36,7 @@ class Points(Constraint):
     def __init__(self, data: Dataset, spacing: float, contour_interval: float, context: Context) -> None:
         xyz, smoothing = data.points, context.method.smoothing
         self._context, self._contour_interval = context, contour_interval
-        self._is_thinned = smoothing != 0 and is_dense(xyz, spacing, context.cell)
+        self._is_thinned = smoothing != 0 and is_dense(len(xyz), spacing, context.cell)
         squares = square_of_each(xyz, context.cell) if self._is_thinned else None
         errors = data.errors_of(data.point_origins) if data.has_errors else np.empty(0)
         #: The standard error of each sample, or None if they all have the same.
@@ -72,7 +72,8 @@ class Points(Constraint):
     def screen(self, data: Dataset, first_fit: Interpolant, feedback: Feedback) -> tuple[list[Finding], np.ndarray]:
         """Find the points that lie far above or below all their neighbours."""
         square = self._context.cell if self._is_thinned else 0.0
-        return blunders(data, first_fit, POINT, square, self._contour_interval, self._context.threads, feedback)
+        relief = self._context.whole.usual_relief if self._context.whole else None
+        return blunders(data, first_fit, POINT, square, self._contour_interval, relief, self._context.threads, feedback)
 
 
 def _noise_of(xyz: np.ndarray, context: Context) -> float:

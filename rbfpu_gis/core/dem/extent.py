@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..geometry.boxes import bounds_of
 from ..geometry.concave import ConcaveHull
 from ..geometry.features import Polygon
 from ..geometry.grid import Grid
@@ -33,7 +34,11 @@ _SHORE_WIDTH = 0.01
 def convex_hull(data: Dataset, options: GridOptions) -> Hull:
     """Return the convex hull of the data, or raise `InputError` if no surface can be made on it."""
     vertices = data.vertices()
-    hull = Hull(vertices[:, :2]) if len(vertices) else None
+    return require_area(Hull(vertices[:, :2]) if len(vertices) else None, options)
+
+
+def require_area(hull: Hull | None, options: GridOptions) -> Hull:
+    """Return the `hull` of the data, or raise `InputError` if there is none, or if no surface can be made on it."""
     if hull is None or not hull.extent:
         raise InputError("The data lie at fewer than two positions, so there is no surface to make. Add more data.")
     if hull.is_flat and not options.extrapolate:
@@ -102,10 +107,7 @@ def choose_extent(
                 "The grid does not reach the strays, as it would be almost empty. To include them, give [[bounds]]."
             )
             box, notices = body.box, [Notice("strays_off_grid", message)]
-        if boundary and options.extrapolate:
-            box = bounding_box(np.vstack([box, Area(boundary).box]))
-        (west, south), (east, north) = box
-        grid = Grid.within(options.bounds, cell) if options.bounds else Grid.around((west, south, east, north), cell)
+        grid = grid_over(box, cell, options, boundary)
     if options.extrapolate:
         return grid, None, notices
     data, hull = (rest, body) if trimmed else (data, hull)
@@ -113,6 +115,13 @@ def choose_extent(
         return grid, hull, notices
     step = min(spacing.least, hull.extent / 8) / 4
     return grid, ConcaveHull(data.points, data.contours, data.breaklines, hull, step), notices
+
+
+def grid_over(box: np.ndarray, cell: float, options: GridOptions, boundary: Sequence[Polygon]) -> Grid:
+    """Return the grid for data in the `box` (2, 2), unless the `options` or a `boundary` ask for other bounds."""
+    if boundary and options.extrapolate:
+        box = bounding_box(np.vstack([box, Area(boundary).box]))
+    return Grid.within(options.bounds, cell) if options.bounds else Grid.around(bounds_of([box]), cell)
 
 
 def _without_strays(data: Dataset, strays: np.ndarray) -> Dataset:

@@ -16,8 +16,9 @@ import numpy as np
 
 from ..constraints.assemble import make_constraints
 from ..constraints.base import TileCorrection
+from ..geometry.boxes import bounds_of, in_bounds
 from ..geometry.features import Features, Polygon
-from ..geometry.grid import TILE, Grid, Tile, Window
+from ..geometry.grid import TILE, Bounds, Grid, Tile, Window
 from ..geometry.lines import Lines
 from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset, sort_features
@@ -26,13 +27,15 @@ from ..ingest.spacing import Sampling, Spacing
 from ..ingest.tin import with_tin
 from ..options import Options, TerrainOptions
 from ..rbf.backend import backend_in_use
+from ..rbf.calibration import MIN_POINTS_FOR_PROBES, Probes
 from ..rbf.targets import Raster, Scattered
 from ..refinement.correction import Refinement, plan_refinement
+from ..runtime.arrays import bounding_box
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
 from ..runtime.parallel import chunks
-from ..screening import strays
+from ..screening import Finding, strays
 from ..screening.sections import cross_section_notices
 from .changes import Changes
 from .extent import choose_extent, convex_hull, require_dry_data
@@ -70,6 +73,15 @@ class DemPlan:
     _z_range: tuple[float, float] | None
     _changes: Changes | None = None
     _refinement: Refinement | None = None
+
+    @property
+    def extent(self) -> Bounds:
+        """The box around the data that the surface is fitted to."""
+        return bounds_of([self._surface.samples])
+
+    def samples_in(self, bounds: Bounds) -> int:
+        """Return how many of the samples that the surface is fitted to lie in a box."""
+        return int(in_bounds(self._surface.samples[:, 0], self._surface.samples[:, 1], bounds).sum())
 
     def on(self, grid: Grid) -> DemPlan:
         """Return the plan of the same surface on another grid."""
@@ -244,23 +256,22 @@ def plan_dem(
         part = feedback.part(start, stop)
         fitted, cells = (_box_as_data(data, hull), 0) if only_tin else (data, chosen.rows * chosen.cols)
         constraints = make_constraints(fitted, lakes, hull, spacing, chosen.cell, options, part.part(0.0, 0.2))
-        surface = build_surface(fitted, constraints, options, cells, part.part(0.2, 1.0))
+        surface = build_surface(fitted, constraints, options, cells, part.part(0.2, 1.0), _probes(fitted, options))
         wrong = [finding for finding in surface.findings if len(finding.origins)]
         if stop == 1.0 or not wrong:
             break
         data, dropped = data.without(np.concatenate([finding.origins for finding in wrong])), dropped + wrong
     caveats = [caveat for items in (layers, lakes, boundary) for item in items for caveat in item.caveats]
     notices += due_notices(caveats, chosen.cell)
-    notices += [finding.notice(_DROPPED) for finding in dropped]
-    notices += [finding.notice(_STILL_KEPT if drop else _KEPT) for finding in (*far, *surface.findings)] + remarks
+    notices += finding_notices(dropped, [*far, *surface.findings], drop) + remarks
     labels = frozenset(data.origins.label(origin) for finding in dropped for origin in finding.origins)
     limits = HeightLimits.around(surface.samples[:, 2], np.unique(data.contours.levels), options.grid.extrapolate)
     outlines = [region for region in (outline, water if water and water.surveyed is not None else None) if region]
     mask = Mask(surface, outlines, chosen.cell, boundary, options, only_tin)
     notices += range_notices(data, options.terrain.z_range) + cross_section_notices(data)
-    soft_limits = _soft_limits(surface.samples, limits, water, options.terrain)
+    soft_limits = soft_limits_of(surface.samples, limits, water, options.terrain)
     refinement = plan_refinement(data, lakes, hull, chosen.cell, constraints, surface.interpolant, options)
-    summary = _summary(data, surface, spacing, options) | {"refinement": refinement and refinement.model}
+    summary = summary_of(data, surface, spacing, options) | {"refinement": refinement and refinement.model}
     plan = DemPlan(chosen, tuple(notices), summary, labels, surface, mask, limits, soft_limits, options.terrain.z_range)
     plan = replace(plan, _refinement=refinement)
     network = Lines.concatenate([each.stream_network for each in constraints if each.stream_network is not None])
@@ -275,6 +286,19 @@ def plan_dem(
     return plan
 
 
+def finding_notices(dropped: Sequence[Finding], kept: Sequence[Finding], drop_blunders: bool) -> list[Notice]:
+    """Return the notices on the findings whose features were `dropped`, and on those whose features were `kept`."""
+    outcome = _STILL_KEPT if drop_blunders else _KEPT
+    return [*(finding.notice(_DROPPED) for finding in dropped), *(finding.notice(outcome) for finding in kept)]
+
+
+def _probes(data: Dataset, options: Options) -> Probes | None:
+    """Return the probes of a large survey, so that it has the same surface here as when it is fitted block by block."""
+    if len(data.points) <= MIN_POINTS_FOR_PROBES or len(data.contours) or options.method.method != "auto":
+        return None
+    return Probes.among(data.points[:, :2], bounding_box(data.points[:, :2]))
+
+
 def _box_as_data(data: Dataset, hull: Hull) -> Dataset:
     """Return level points at the corners of the `hull`'s box, to be fitted in place of data that is only a TIN."""
     (west, south), (east, north) = hull.box
@@ -284,18 +308,21 @@ def _box_as_data(data: Dataset, hull: Hull) -> Dataset:
     return replace(data, points=np.array(corners), point_origins=origins)
 
 
-def _soft_limits(
+def soft_limits_of(
     samples: np.ndarray, limits: HeightLimits, water: Water | None, options: TerrainOptions
 ) -> list[tuple[SoftLimit, Water | None]]:
     """Return the ends of ``z_range`` that the surface can come near, and the water level with the `water` it is for."""
     low, high = options.z_range or (-math.inf, math.inf)
-    ends = [SoftLimit.of(end, sign, samples, high - low) for end, sign in ((low, -1), (high, 1)) if math.isfinite(end)]
+    relief = limits.high - limits.low
+    span = min(relief, high - low)
+    ends = [SoftLimit.of(end, sign, samples, span) for end, sign in ((low, -1), (high, 1)) if math.isfinite(end)]
     least, most = limits.low - 2 * limits.below, limits.high + 2 * limits.above
     near = [end for end in ends if end.sign * (end.height - (most if end.sign > 0 else least)) < end.greatest]
-    return [(end, None) for end in near] + ([(SoftLimit.of(options.water_level, 1, samples), water)] if water else [])
+    under_water = [(SoftLimit.of(options.water_level, 1, samples, relief), water)] if water else []
+    return [*((end, None) for end in near), *under_water]
 
 
-def _summary(data: Dataset, surface: Surface, spacing: Spacing, options: Options) -> dict[str, Any]:
+def summary_of(data: Dataset, surface: Surface, spacing: Spacing, options: Options) -> dict[str, Any]:
     """Return the figures that describe the DEM. Constraints fill in their own entries, whose defaults stand here."""
     interpolant = surface.interpolant
     summary = {

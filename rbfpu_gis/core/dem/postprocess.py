@@ -39,11 +39,16 @@ class HeightLimits:
     above: float
 
     @classmethod
-    def around(cls, z: np.ndarray, levels: np.ndarray, extrapolate: bool) -> HeightLimits:
-        """Return the limits for samples at the heights `z`. `levels` are those of the contours, ascending, if any."""
+    def around(cls, z: np.ndarray, levels: np.ndarray, extrapolate: bool, count: float = 0) -> HeightLimits:
+        """Return the limits for samples at the heights `z`. `levels` are those of the contours, ascending, if any.
+
+        `count` is the number of samples, if `z` holds only some of them, among which the lowest and the highest.
+        """
         low, high = float(z.min()), float(z.max())
         margins = np.full(
-            2, (high - low) * min(_EXTRAPOLATION_MARGIN, np.inf if extrapolate else _SAMPLING_MARGIN / len(z) ** 0.5)
+            2,
+            (high - low)
+            * min(_EXTRAPOLATION_MARGIN, np.inf if extrapolate else _SAMPLING_MARGIN / (count or len(z)) ** 0.5),
         )
         if len(levels) > 1:
             steps = np.diff(levels)

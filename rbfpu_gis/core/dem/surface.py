@@ -18,6 +18,7 @@ from ..constraints.groups import BLUNDER, PSEUDO_OBSERVATION, UNTUNED_POWER, sta
 from ..ingest.dataset import Dataset
 from ..options import MethodOptions, Options
 from ..rbf.barriers import Barriers
+from ..rbf.calibration import Calibration, Probes
 from ..rbf.groups import GroupTable
 from ..rbf.interpolant import Interpolant
 from ..runtime.arrays import stack
@@ -39,10 +40,18 @@ class Surface:
 
 
 def build_surface(
-    data: Dataset, constraints: Sequence[Constraint], options: Options, cells: int, feedback: Feedback
+    data: Dataset,
+    constraints: Sequence[Constraint],
+    options: Options,
+    cells: int,
+    feedback: Feedback,
+    shared: Calibration | Probes | None = None,
 ) -> Surface:
-    """Return the surface for the `constraints` that were made from `data`. About so many `cells` will be drawn."""
-    fit = partial(_fit, constraints, cells=cells, threads=options.run.threads)
+    """Return the surface for the `constraints` that were made from `data`. About so many `cells` will be drawn.
+
+    `shared` is as for `Interpolant`.
+    """
+    fit = partial(_fit, constraints, shared=shared, cells=cells, threads=options.run.threads)
 
     final = _collect_samples(constraints, options.method)
     first = _first_fit_inputs(constraints, final)
@@ -146,7 +155,12 @@ def _variance_factors(constraints: Sequence[Constraint], samples: Samples) -> np
 
 
 def _fit(
-    constraints: Sequence[Constraint], inputs: FitInputs, feedback: Feedback, cells: int, threads: int | None
+    constraints: Sequence[Constraint],
+    inputs: FitInputs,
+    feedback: Feedback,
+    shared: Calibration | Probes | None,
+    cells: int,
+    threads: int | None,
 ) -> Interpolant:
     """Return the interpolant of `inputs`, with the barriers and the errors that the `constraints` give."""
     xyz = stack(list(inputs.samples.values()))
@@ -158,6 +172,7 @@ def _fit(
         table=GroupTable(inputs.groups, UNTUNED_POWER),
         variance_factors=_variance_factors(constraints, inputs.samples),
         barriers=Barriers.concatenate([lines for item in constraints if (lines := item.barriers()) is not None]),
+        shared=shared,
         expected_targets=cells,
         threads=threads,
         feedback=feedback,

@@ -39,9 +39,9 @@ class SoftLimit:
     margins: np.ndarray
 
     @classmethod
-    def of(cls, height: float, sign: int, samples: np.ndarray, width: float = np.inf) -> SoftLimit:
-        """Return the limit for a surface through `samples` (n, 3). `width` is the distance to the opposite limit."""
-        greatest = _GREATEST_MARGIN * min(float(np.ptp(samples[:, 2])), width)
+    def of(cls, height: float, sign: int, samples: np.ndarray, span: float) -> SoftLimit:
+        """Return the limit for a surface through `samples` (n, 3), whose heights have a range of `span`."""
+        greatest = _GREATEST_MARGIN * span
         return cls(height, sign, greatest, samples[:, :2], np.minimum(np.abs(height - samples[:, 2]), greatest))
 
     def around(self, low: np.ndarray, high: np.ndarray) -> SoftLimit:

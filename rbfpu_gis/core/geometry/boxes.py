@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..runtime.arrays import bounding_box
 from .grid import Bounds
@@ -40,3 +41,33 @@ def in_bounds(x: np.ndarray, y: np.ndarray, bounds: Bounds) -> np.ndarray:
     """Return a mask of the points that lie in the box."""
     west, south, east, north = bounds
     return (x >= west) & (x <= east) & (y >= south) & (y <= north)
+
+
+def widened(bounds: Bounds, margin: float) -> Bounds:
+    """Return the box with each of its sides moved out by `margin`."""
+    west, south, east, north = bounds
+    return west - margin, south - margin, east + margin, north + margin
+
+
+def common_part(one: Bounds, other: Bounds) -> Bounds:
+    """Return the box in which two boxes overlap. If they do not meet, it ends before it starts."""
+    return max(one[0], other[0]), max(one[1], other[1]), min(one[2], other[2]), min(one[3], other[3])
+
+
+def box_around(boxes: ArrayLike) -> Bounds:
+    """Return the box around all the `boxes` (k, 4)."""
+    return bounds_of([np.reshape(boxes, (-1, 2))])
+
+
+def meeting(boxes: ArrayLike, others: ArrayLike) -> np.ndarray:
+    """Return which of the `boxes` (k, 4) overlap or touch any of the `others`, which are one box or several."""
+    west, south, east, north = np.reshape(boxes, (-1, 4)).T
+    found = np.zeros(len(west), bool)
+    for other in np.reshape(others, (-1, 4)):
+        found |= (west <= other[2]) & (east >= other[0]) & (south <= other[3]) & (north >= other[1])
+    return found
+
+
+def distances_to(bounds: Bounds, xy: np.ndarray) -> np.ndarray:
+    """Return the distance from each of the points `xy` (k, 2) to the box, which is 0 inside it."""
+    return np.hypot(*(xy - np.clip(xy, bounds[:2], bounds[2:])).T)

@@ -71,6 +71,10 @@ class Features:
         """Return the id of the feature to which each row of `xyz` belongs."""
         return self.ids if self.offsets is None else np.repeat(self.ids, np.diff(self.offsets))
 
+    def stated_errors(self) -> np.ndarray:
+        """Return the `errors`, which are all NaN if the layer has none."""
+        return np.full(len(self.ids), np.nan) if self.errors is None else self.errors
+
     def as_lines(self) -> Lines:
         """Return the features as `Lines` whose origins are their ids. A point becomes a line of one vertex."""
         return Lines(self.xyz, np.arange(len(self.xyz) + 1) if self.offsets is None else self.offsets, self.ids)
@@ -115,11 +119,14 @@ class Polygon:
         A lake's own water level, if it has one.
     caveats
         Warnings on its reprojection, and on the conversion of its level.
+    error
+        The standard error of that level.
     """
 
     rings: tuple[np.ndarray, ...]
     height: float | None = None
     caveats: tuple[Caveat, ...] = ()
+    error: float = 0.0
 
 
 def keep_vertices(features: Features, keep: np.ndarray) -> Features:

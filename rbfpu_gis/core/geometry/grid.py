@@ -76,9 +76,13 @@ class Grid:
 
     def windows(self, size: int = TILE) -> Iterator[Window]:
         """Yield the window of each tile, row by row from the north-west."""
-        for row in range(0, self.rows, size):
-            for col in range(0, self.cols, size):
-                yield Window(row, col, min(size, self.rows - row), min(size, self.cols - col))
+        return Window(0, 0, self.rows, self.cols).tiles(size)
+
+    def cells_in(self, bounds: Bounds) -> Window:
+        """Return the window of the cells whose centres lie in `bounds`. If there are none, its size is not positive."""
+        col, right = (math.ceil((x - self.west) / self.cell - 0.5) for x in bounds[::2])
+        bottom, row = (math.ceil((self.north - y) / self.cell - 0.5) for y in bounds[1::2])
+        return Window(row, col, bottom - row, right - col).common(Window(0, 0, self.rows, self.cols))
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,12 @@ class Window:
     def slices(self) -> tuple[slice, slice]:
         """The index that selects this window from an array of the whole grid."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
+
+    def tiles(self, size: int = TILE) -> Iterator[Window]:
+        """Yield its parts of at most `size` cells a side, row by row from the north-west."""
+        for row in range(0, self.rows, size):
+            for col in range(0, self.cols, size):
+                yield Window(self.row + row, self.col + col, min(size, self.rows - row), min(size, self.cols - col))
 
     def common(self, other: Window) -> Window:
         """Return the part that lies in the `other` window too. If there is none, its size is not positive."""

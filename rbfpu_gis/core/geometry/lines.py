@@ -98,6 +98,11 @@ class Lines:
         """The length of each line on the map."""
         return np.bincount(self.line[self.segments], self.lengths, len(self))
 
+    @property
+    def boxes(self) -> np.ndarray:
+        """The west, south, east and north (lines, 4) of each line."""
+        return np.hstack([extreme.reduceat(self.xyz[:, :2], self.first) for extreme in (np.minimum, np.maximum)])
+
     def take(self, lines: np.ndarray) -> Lines:
         """Return the lines selected by `lines`, an array of indices or a boolean mask."""
         sizes = self.sizes[lines]
@@ -120,6 +125,32 @@ class Lines:
         heads = np.flatnonzero(np.diff(starts, prepend=-2) != 1)
         sizes = np.diff(heads, append=len(starts)) + 1
         return Lines.of_sizes(self.xyz[ranges(starts[heads], sizes)], sizes, self.origins[self.line[starts[heads]]])
+
+    def clipped(self, low: np.ndarray, high: np.ndarray) -> Lines:
+        """Return the pieces of the lines that lie in the box with the corners `low` (2,) and `high` (2,)."""
+        start, end = self.xyz[self.segments], self.xyz[self.segments + 1]
+        step = (end - start)[:, :2]
+        is_inside = (start[:, :2] >= low) & (start[:, :2] <= high)
+        # A segment is inside from where it has entered the ranges of both x and y, until it leaves either.
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ends = np.sort([(low - start[:, :2]) / step, (high - start[:, :2]) / step], axis=0)
+        enters = np.where(step == 0, np.where(is_inside, 0, np.inf), ends[0]).max(axis=1, initial=0)
+        leaves = np.where(step == 0, 1, ends[1]).min(axis=1, initial=1)
+        kept = np.flatnonzero(enters < leaves)
+        start, end, enters, leaves, rows = (
+            start[kept],
+            end[kept],
+            enters[kept, None],
+            leaves[kept, None],
+            self.segments[kept],
+        )
+        heads = np.flatnonzero((np.diff(rows, prepend=-2) != 1) | (enters[:, 0] > 0))
+        first, last = (
+            np.where(at == to, own, start + at * (end - start))
+            for at, to, own in ((enters, 0, start), (leaves, 1, end))
+        )
+        sizes = np.diff(heads, append=len(rows)) + 1
+        return Lines.of_sizes(np.insert(last, heads, first[heads], axis=0), sizes, self.origins[self.line[rows[heads]]])
 
     def split_at_gaps(self, keep: np.ndarray) -> Lines:
         """Return each unbroken run of the vertices marked in `keep` as a line. A run may be a single vertex."""

@@ -91,6 +91,16 @@ class Hull:
         """Return `holds` for the (n, 2) points."""
         return self.holds(xy[:, 0], xy[:, 1])
 
+    def distances(self, xy: np.ndarray) -> np.ndarray:
+        """Return how far each of the (n, 2) points lies outside the line of any edge, which is at most its distance.
+
+        It is negative inside the hull.
+        """
+        found = np.full(len(xy), -np.inf)
+        for corner, edge in zip(self.corners, np.roll(self.corners, -1, axis=0) - self.corners, strict=True):
+            np.maximum(found, (xy - corner) @ (edge[1], -edge[0]) / np.hypot(*edge), out=found)
+        return found
+
     def depth(self, xy: np.ndarray) -> np.ndarray:
         """Return about how far inside the hull each point lies: its least distance to the edge along x or y."""
         (west, east), (south, north) = self.span(xy[:, 1]), self.span(xy[:, 0], axis=1)

@@ -19,11 +19,12 @@ from ..geometry.lines import Lines
 from ..geometry.merge import merge_lines
 from ..geometry.triangles import Triangles
 from ..options.inputs import LINE_ROLES
-from ..runtime.arrays import stack
+from ..runtime.arrays import stack, take_rows
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
-from ..runtime.notices import MAX_PLACES, Notice, Place
+from ..runtime.notices import Notice
 from .chaining import chain_contours
+from .origins import Origins
 
 #: Relative difference within which two heights are equal. It allows for rounding to float32.
 _SAME_HEIGHT = 2e-7
@@ -34,36 +35,6 @@ _MIN_CONTOUR_VERTICES = 6
 _FEW_RINGS = 12
 #: An empty set of lines.
 _NO_LINES = Lines.concatenate([])
-
-
-class Origins:
-    """Numbers the points and lines of all layers consecutively, and turns such an origin into a name for the user.
-
-    ``starts[i]`` is the origin of the first feature of layer ``i``. ``errors[origin]`` is a feature's standard error
-    or NaN, and `errors` is None if no feature has one.
-    """
-
-    def __init__(self, layers: Sequence[Features]) -> None:
-        self._names = [(layer.name, layer.id_label, layer.ids) for layer in layers]
-        self.starts = np.cumsum([0, *(len(layer.ids) for layer in layers)])
-        self.errors = None
-        if any(layer.errors is not None and not np.isnan(layer.errors).all() for layer in layers):
-            self.errors = np.concatenate(
-                [np.full(len(layer.ids), np.nan) if layer.errors is None else layer.errors for layer in layers]
-            )
-
-    def label(self, origin: int) -> str:
-        """Return the name by which the user can look up a feature, such as "survey.csv row 12"."""
-        layer = int(np.searchsorted(self.starts, origin, side="right")) - 1
-        name, id_label, ids = self._names[layer]
-        return f"{name} {id_label} {ids[origin - self.starts[layer]]}"
-
-    def places(self, origins: np.ndarray, xy: np.ndarray, details: Sequence[str] = ()) -> tuple[Place, ...]:
-        """Return the places for a notice: the first `MAX_PLACES` features, each with its position and any detail."""
-        return tuple(
-            Place(self.label(origin), float(xy[k, 0]), float(xy[k, 1]), details[k] if details else "")
-            for k, origin in enumerate(origins[:MAX_PLACES])
-        )
 
 
 @dataclass(frozen=True)
@@ -166,7 +137,7 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
     `mode` is the option ``contours``, which applies to the layers whose role is not declared. With "no" nothing is a
     contour. With "yes" every level line is one, and points are chained into contours. With "auto" the data decides.
     """
-    layers, notices = _with_chained_contours([layer for layer in layers if len(layer.xyz)], mode)
+    layers, notices = with_chained_contours([layer for layer in layers if len(layer.xyz)], mode)
     if not any(np.isfinite(layer.xyz[:, 2]).any() for layer in layers if layer.role not in ("cliffs", "streams")):
         others = " Cliffs, streams, shorelines and lines without heights only shape other data." if layers else ""
         raise InputError("The inputs hold no point or line with a height." + others)
@@ -214,6 +185,26 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
 def contour_mode(layer: Features, mode: str) -> str:
     """Return the value of the option ``contours`` for a layer: `mode`, unless the layer's role overrules it."""
     return mode if layer.role == "auto" else "yes" if layer.role in ("contours", "bands") else "no"
+
+
+def with_declared_roles(layer: Features, mode: str) -> list[Features]:
+    """Return a layer as layers of points, contours and breaklines that keep those roles in any part of them.
+
+    `mode` is as for `sort_features`. A layer of another role is returned as it is.
+    """
+    if layer.role not in ("auto", "points", "contours", "bands"):
+        return [layer]
+    part, is_guessed = _sort_layer(layer, 0, mode), layer.role == "auto" or layer.is_role_guessed
+    found: list[tuple[str, np.ndarray, np.ndarray | None, np.ndarray]] = [
+        ("points", part.points, None, part.point_origins)
+    ]
+    found += [(role, lines.xyz, lines.offsets, lines.origins) for role, lines in part.lines.items()]
+    layers = []
+    for role, xyz, offsets, rows in found:
+        ids, errors = take_rows((layer.ids, layer.errors), rows)
+        role = "bands" if (layer.role, role) == ("bands", "contours") else role
+        layers.append(Features(layer.name, xyz, ids, offsets, layer.id_label, role, errors, None, is_guessed))
+    return [each for each in layers if len(each.xyz)]
 
 
 @dataclass(frozen=True)
@@ -324,7 +315,7 @@ def _level_ring_notices(data: Dataset) -> list[Notice]:
     return [Notice("level_rings", message, places, len(rings), warning=False)]
 
 
-def _with_chained_contours(layers: list[Features], mode: str) -> tuple[list[Features], list[Notice]]:
+def with_chained_contours(layers: list[Features], mode: str) -> tuple[list[Features], list[Notice]]:
     """Return the layers with any points that are the vertices of contours joined into lines, and notices of that."""
     out, notices = [], []
     for layer in layers:

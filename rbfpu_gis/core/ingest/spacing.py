@@ -56,14 +56,18 @@ class Spacing:
     gap: float
 
     @classmethod
-    def of(cls, points: np.ndarray, lines: Lines, hull: Hull) -> Spacing:
-        """Measure the spacing of the (n, 3) `points` and of the `lines`."""
+    def of(cls, points: np.ndarray, lines: Lines, hull: Hull, totals: tuple[int, float] | None = None) -> Spacing:
+        """Measure the spacing of the (n, 3) `points` and of the `lines`.
+
+        If they are only parts of the data in the `hull`, `totals` are its number of points and its length of lines.
+        """
+        count, length = totals or (len(points), lines.lengths.sum())
         # The resolution should not follow a few spot heights among contours, however closely they cluster.
         gap = _line_gap(lines, hull)
-        points_matter = not len(lines) or len(points) > lines.lengths.sum() / gap
+        points_matter = not len(lines) or count > length / gap
         if not points_matter:
             return cls(math.inf, gap)
-        return cls(min(_point_spacing(points), math.sqrt(hull.area / len(points)) or math.inf), gap)
+        return cls(min(_point_spacing(points), math.sqrt(hull.area / count) or math.inf), gap)
 
     @property
     def least(self) -> float:

@@ -10,9 +10,9 @@ _MIN_POINTS = 50_000
 _DENSE = 0.7
 
 
-def is_dense(points: np.ndarray, spacing: float, cell: float) -> bool:
-    """Return whether `points` (n, 3) that lie about `spacing` apart should be averaged for cells of this size."""
-    return len(points) >= _MIN_POINTS and spacing <= _DENSE * cell
+def is_dense(count: int, spacing: float, cell: float) -> bool:
+    """Return whether so many points that lie about `spacing` apart should be averaged for cells of this size."""
+    return count >= _MIN_POINTS and spacing <= _DENSE * cell
 
 
 def square_of_each(points: np.ndarray, cell: float) -> np.ndarray:

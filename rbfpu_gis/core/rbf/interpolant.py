@@ -23,11 +23,12 @@ from .auto.sides import DividedBatch, SideSearch
 from .backend import choose_backend, load_backend
 from .barriers import Barriers
 from .blend import Blend, PartialSum, Query, partial_sum
+from .calibration import Calibration, Probes, frame_for
 from .groups import DEFAULT_TABLE, GroupTable
 from .kept_fits import Fitted, KeptFits
 from .local import PatchFits
 from .paper import PaperFitter, PaperMethod
-from .sites import BITS, Frame, Sites, snap
+from .sites import BITS, Sites, snap
 from .stencil import Stencils
 from .targets import Raster, Scattered, Targets
 
@@ -125,6 +126,9 @@ class Interpolant:
         Lines that the fits do not reach across. They need two dimensions and the method "auto".
     domain : (2, m) array, optional
         The corners of the box to cover. By default it is the points' bounding box.
+    shared
+        For points that are part of a larger data set, its calibration. For a large data set, or for the parts of one
+        around its probes, those probes. Only the method "auto" takes either.
     expected_targets
         Roughly how many targets will be evaluated. It only helps to choose the backend.
     """
@@ -140,11 +144,13 @@ class Interpolant:
         variance_factors: np.ndarray | None = None,
         barriers: Barriers | None = None,
         domain: np.ndarray | None = None,
+        shared: Calibration | Probes | None = None,
         expected_targets: int = 0,
         threads: int | None = None,
         feedback: Feedback = SILENT,
     ) -> None:
-        self.frame = Frame.around(*(bounding_box(points) if domain is None else domain))
+        box = bounding_box(points) if domain is None else domain
+        self.frame = frame_for(box, shared)
         self.units = Units(float(values.min()), float(np.ptp(values)) or 1.0)
         self._threads, self._batch_patches = threads, _BATCH_PATCHES[options.method]
         seconds = _START_SECONDS + len(values) * _POINT_SECONDS[options.method] + expected_targets * _TARGET_SECONDS
@@ -168,8 +174,13 @@ class Interpolant:
         self._sides: SideSearch | None = None
         if options.method == "auto":
             table, barriers = table.in_unit(self.units.span), barriers and barriers.in_frame(self.frame)
+            in_cube: Calibration | np.ndarray | None = None
+            if isinstance(shared, Calibration):
+                in_cube = shared.holding(box).scaled(1 / self.frame.length, 1 / self.units.span)
+            elif shared is not None:
+                in_cube = self.frame.to_unit(shared.xy)
             self.method = AutoMethod(
-                self.sites, self.frame.sides, options, table, barriers, self.backend, threads, feedback
+                self.sites, self.frame.sides, options, table, barriers, in_cube, self.backend, threads, feedback
             )
             self._sides = self.method.sides
         else:
@@ -182,6 +193,14 @@ class Interpolant:
         """The usual standard error of the values whose error is not stated, or None if the method has no estimate."""
         noise = self.method.noise if isinstance(self.method, AutoMethod) else None
         return None if noise is None else noise * self.units.span
+
+    def calibration(self) -> Calibration:
+        """Return what an interpolant of a part of the data needs in order to give the same surface there."""
+        if not isinstance(self.method, AutoMethod):
+            raise TypeError('Only the method "auto" has a calibration.')
+        prior, level = self.method.fitter.prior, self.method.finest_level
+        in_cube = Calibration((), 1.0, level, tuple(prior.mean), tuple(prior.std.tolist()), self.method.noise)
+        return replace(in_cube.scaled(self.frame.length, self.units.span), origin=tuple(self.frame.origin.tolist()))
 
     def regroup(self, points: np.ndarray, group: int) -> None:
         """Move the data at the positions `points` (k, m) to another `group` of the table."""

@@ -146,7 +146,7 @@ class Sites:
     def thin(self, among: np.ndarray, level: int) -> np.ndarray:
         """Return, of the ascending site indices `among`, the one nearest the centre of each cell of this `level`."""
         dimensions = self.points.shape[1]
-        cells = self.codes[among] >> (dimensions * max(0, _code_bits(dimensions) - level))
+        cells = cell_keys(self.codes[among], dimensions, level)
         first = np.flatnonzero(np.diff(cells, prepend=-1))
         if len(first) == len(among):
             return among
@@ -187,6 +187,11 @@ def z_order(points: np.ndarray) -> np.ndarray:
             for shift in range(0, bits, _TABLE_BITS):
                 codes[part] |= spaced[whole >> shift & len(spaced) - 1] << (shift * dimensions + axis)
     return codes
+
+
+def cell_keys(codes: np.ndarray, dimensions: int, level: int) -> np.ndarray:
+    """Return the keys of the cells of this `level` that hold the points with the Z-order keys `codes`."""
+    return codes >> (dimensions * max(0, _code_bits(dimensions) - level))
 
 
 @cache

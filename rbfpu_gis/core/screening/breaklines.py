@@ -9,7 +9,7 @@ from ..geometry.lines import Lines
 from ..ingest.dataset import Dataset
 from ..runtime.messages import as_height
 from ..runtime.notices import MAX_PLACES
-from .finding import Finding, counted
+from .finding import Finding
 
 #: The least difference in height at a crossing that is reported, as a fraction of the data's range of heights. Less
 #: would name crossings where straight segments merely cut across uneven ground.
@@ -38,10 +38,10 @@ def breakline_crossings(
         as_height(here[k, 2]) + " meets " + as_height(there[k, 2]) + f" of {data.origins.label(origins[1][k])}"
         for k in wrong[:MAX_PLACES]
     ]
-    message = (
-        f"{counted(len(wrong), 'pair of breaklines crosses', 'pairs of breaklines cross')} at different heights, so "
-        "the surface cannot pass through both. Unless one is a bridge, which should be left out, a height is wrong."
+    subject = "pair of breaklines crosses", "pairs of breaklines cross"
+    rest = (
+        " at different heights, so the surface cannot pass through both. Unless one is a bridge, which should be left "
+        "out, a height is wrong."
     )
-    return [
-        Finding("breakline_crossing", message, data.origins.places(origins[0][wrong], here[wrong], details), len(wrong))
-    ]
+    places = data.origins.places(origins[0][wrong], here[wrong], details)
+    return [Finding("breakline_crossing", subject, rest, places, len(wrong))]

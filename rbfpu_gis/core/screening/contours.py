@@ -11,11 +11,11 @@ import numpy as np
 
 from ..geometry.intersections import intersections
 from ..geometry.lines import Lines
-from ..ingest.dataset import Origins
+from ..ingest.origins import Origins
 from ..runtime.arrays import grouped_quantile
 from ..runtime.messages import as_height, join
 from ..runtime.notices import MAX_PLACES
-from .finding import Finding, counted
+from .finding import Finding
 from .levels import repeated_levels
 
 #: Least number of scan lines that must find the same level next to a side for it to count as the adjacent level.
@@ -43,11 +43,9 @@ def crossings(lines: Lines, one: np.ndarray, other: np.ndarray, contours: int, o
         as_height(level[a]) + " meets " + as_height(level[b]) + f" of {origins.label(lines.origins[line[b]])}"
         for a, b in zip(one[:MAX_PLACES], other, strict=False)
     ]
-    message = (
-        f"{counted(len(one), 'pair of contours crosses or touches', 'pairs of contours cross or touch')} at different "
-        "heights. Unless there is a cliff, a line or its height is wrong."
-    )
-    return [Finding("crossing", message, origins.places(lines.origins[line[one]], xy, details), len(one))]
+    subject = "pair of contours crosses or touches", "pairs of contours cross or touch"
+    rest = " at different heights. Unless there is a cliff, a line or its height is wrong."
+    return [Finding("crossing", subject, rest, origins.places(lines.origins[line[one]], xy, details), len(one))]
 
 
 def misfit_contours(
@@ -100,9 +98,9 @@ def misfit_contours(
         for k in wrong[:MAX_PLACES]
     ]
     middles = contours.xyz[(contours.first[wrong] + contours.last[wrong]) // 2]
-    message = f"{counted(len(wrong), 'contour does', 'contours do')} not fit the heights of the neighbouring contours."
+    subject, rest = ("contour does", "contours do"), " not fit the heights of the neighbouring contours."
     places = origins.places(contours.origins[wrong], middles, details)
-    return [Finding("contour_height", message, places, len(wrong), contours.origins[wrong]), *repeated], wrong
+    return [Finding("contour_height", subject, rest, places, len(wrong), contours.origins[wrong]), *repeated], wrong
 
 
 def _most_frequent(side: np.ndarray, opposite: np.ndarray, count: int) -> np.ndarray:

@@ -18,22 +18,30 @@ class Finding:
     ----------
     code
         A stable word for scripts, which becomes the code of the notice.
-    message
-        What is wrong, in sentences for the user.
+    subject
+        The words that follow the count at the start of the message, in the singular and in the plural.
+    rest
+        The remainder of the message, which says in sentences for the user what is wrong.
     places
         Where the first of them are.
     count
         How many there are in all.
     origins
-        The numbers, as `ingest.dataset.Origins` assigns them, of the features that the option ``drop_blunders``
+        The numbers, as `ingest.origins.Origins` assigns them, of the features that the option ``drop_blunders``
         removes. It is empty if the check cannot tell which feature is at fault.
     """
 
     code: str
-    message: str
+    subject: tuple[str, str]
+    rest: str
     places: tuple[Place, ...]
     count: int
     origins: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+
+    @property
+    def message(self) -> str:
+        """What is wrong, as in "2,500 points are likely blunders."."""
+        return f"{self.count:,} {self.subject[self.count != 1]}" + self.rest
 
     def notice(self, outcome: str) -> Notice:
         """Return the finding as a notice for the user.
@@ -47,8 +55,3 @@ class Finding:
             self.places,
             self.count,
         )
-
-
-def counted(count: int, one: str, many: str) -> str:
-    """Return a count with the singular or the plural wording, such as "1 point" or "2,500 points"."""
-    return f"{count:,} {one if count == 1 else many}"

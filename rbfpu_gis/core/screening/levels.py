@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..geometry.lines import Lines
-from ..ingest.dataset import Origins
+from ..ingest.origins import Origins
 from .finding import Finding
 
 #: Least number of levels that must have a run. A single one may be a bank and its ditch, or one wrong label.
@@ -42,11 +42,14 @@ def repeated_levels(contours: Lines, neighbour: np.ndarray, interval: float, ori
     if len(repeated) < _MIN_LEVELS or weights[is_run].sum() < _MIN_SHARE * weights[climbs].sum():
         return []
     usual = int(np.bincount(lengths[is_run]).argmax())
-    message = (
-        f"{len(repeated)} contour levels come {'twice' if usual == 2 else f'{usual} times'} on one slope, as when "
+    subject = "place has", "places have"
+    rest = (
+        f" contour levels that come {'twice' if usual == 2 else f'{usual} times'} on one slope, as when "
         "heights were rounded or cut to whole numbers. The DEM has a terrace at each. Use a field with the full "
         "heights, or export the contours again with their decimals."
     )
     details = [f"{level:.6g} comes {count} times" for level, count in zip(levels[lines], lengths[is_run], strict=True)]
     middles = contours.xyz[(contours.first[lines] + contours.last[lines]) // 2]
-    return [Finding("repeated_levels", message, origins.places(contours.origins[lines], middles, details), len(lines))]
+    return [
+        Finding("repeated_levels", subject, rest, origins.places(contours.origins[lines], middles, details), len(lines))
+    ]

@@ -17,9 +17,9 @@ from ..rbf.sites import Frame, Sites, z_order
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import Feedback
 from ..runtime.messages import as_height, as_length
-from ..runtime.notices import MAX_PLACES
+from ..runtime.notices import MAX_PLACES, Place
 from ..runtime.parallel import chunks, ordered_map
-from .finding import Finding, counted
+from .finding import Finding
 
 #: The greatest fraction of the vertices that can be strays. A larger cluster is taken for real data.
 _STRAY_FRACTION = 0.1
@@ -63,26 +63,37 @@ _MAX_TESTED = 30_000
 def strays(data: Dataset) -> list[Finding]:
     """Find the features that a wide empty ring separates from the rest of the data."""
     xyz = data.vertices()
-    once = _without_crowds(xyz)
-    distances = np.sqrt((xyz[:, 0] - np.median(xyz[once, 0])) ** 2 + (xyz[:, 1] - np.median(xyz[once, 1])) ** 2)
-    count = len(distances[once])
-    most = max(int(_STRAY_FRACTION * count), count >= 8)
-    outermost = np.sort(np.partition(distances[once], -most - 1)[-most - 1 :])
-    gaps = np.flatnonzero((outermost[1:] > _STRAY_GAP * outermost[:-1]) & (outermost[:-1] > 0))
-    if not len(gaps):
+    middle, radius = body_of(xyz)
+    if np.isinf(radius):
         return []
-    far = np.flatnonzero(distances > outermost[gaps[0]])
+    distances = np.sqrt((xyz[:, 0] - middle[0]) ** 2 + (xyz[:, 1] - middle[1]) ** 2)
+    far = np.flatnonzero(distances > radius)
     origins, first = np.unique(data.vertex_origins()[far], return_index=True)
     if np.isin(origins, data.faces.origins).any():  # A TIN has few outer edges, however much ground it covers.
         return []
     far = far[first]
     details = [as_length(distance, ".4g") + " from the middle of the data" for distance in distances[far[:MAX_PLACES]]]
-    message = (
-        f"{counted(len(far), 'stray lies', 'strays lie')} far from the rest of the data, which is within "
-        + as_length(outermost[gaps[0]], ".4g")
-        + " of its middle."
-    )
-    return [Finding("strays", message, data.origins.places(origins, xyz[far], details), len(far), origins)]
+    return [stray_finding(radius, data.origins.places(origins, xyz[far], details), len(far), origins)]
+
+
+def stray_finding(radius: float, places: tuple[Place, ...], count: int, origins: np.ndarray) -> Finding:
+    """Return the finding on so many strays, around data that lies within `radius` of its middle."""
+    rest = " far from the rest of the data, which is within " + as_length(radius, ".4g") + " of its middle."
+    return Finding("strays", ("stray lies", "strays lie"), rest, places, count, origins)
+
+
+def body_of(xyz: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the middle (2,) of the vertices, and the radius around it beyond which any others are strays.
+
+    The radius is infinite if there are no strays.
+    """
+    once = _without_crowds(xyz)
+    middle = np.array([np.median(xyz[once, 0]), np.median(xyz[once, 1])])
+    distances = np.sqrt((xyz[once, 0] - middle[0]) ** 2 + (xyz[once, 1] - middle[1]) ** 2)
+    most = max(int(_STRAY_FRACTION * len(distances)), len(distances) >= 8)
+    outermost = np.sort(np.partition(distances, -most - 1)[-most - 1 :])
+    gaps = np.flatnonzero((outermost[1:] > _STRAY_GAP * outermost[:-1]) & (outermost[:-1] > 0))
+    return middle, float(outermost[gaps[0]]) if len(gaps) else np.inf
 
 
 def _without_crowds(xyz: np.ndarray) -> np.ndarray | slice:
@@ -120,9 +131,14 @@ def conflicts(data: Dataset) -> list[Finding]:
         + f" in {data.origins.label(origins[lowest[k]])}"
         for k in worst[:MAX_PLACES]
     ]
-    message = f"{counted(len(worst), 'position has', 'positions have')} conflicting heights. Their mean is used."
+    subject, rest = ("position has", "positions have"), " conflicting heights. Their mean is used."
     places = data.origins.places(origins[highest[worst]], xyz[highest[worst]], details)
-    return [Finding("conflict", message, places, len(worst))]
+    return [Finding("conflict", subject, rest, places, len(worst))]
+
+
+def usual_relief(z: np.ndarray) -> float:
+    """Return the range of the heights `z` without the highest and the lowest few, which may be blunders."""
+    return float(np.ptp(np.quantile(z, [0.02, 0.98], method="nearest")))
 
 
 def blunders(
@@ -131,19 +147,21 @@ def blunders(
     group: int,
     averaged: float,
     interval: float,
+    relief: float | None,
     threads: int | None,
     feedback: Feedback,
 ) -> tuple[list[Finding], np.ndarray]:
     """Find the blunders among the `fit`'s sites of this `group`. Also return the positions (k, 2) of the gross ones.
 
     The sites are means over squares of side `averaged`, unless that is 0. `interval` is the contour interval, or 0.
+    `relief` is the `usual_relief` of the whole map, if the `data` is only a part of it.
     """
     sites = fit.sites
     tested = np.flatnonzero(sites.groups == group)
     if not len(tested) or len(sites.values) <= _NEIGHBOURS:
         return [], np.empty((0, 2))
-    low, high = np.quantile(sites.values, [0.02, 0.98], method="nearest")
-    least = max(_BLUNDER_RELIEF * (high - low), _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
+    relief = usual_relief(sites.values) if relief is None else relief / fit.units.span
+    least = max(_BLUNDER_RELIEF * relief, _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
     if len(tested) > _MAX_TESTED:
         scores = _spike_scores(sites.values, least)[tested]
         # Most scores are 0, and so many equal values make a partition slow.
@@ -164,7 +182,7 @@ def blunders(
         wrong, expected = wrong[confirmed], expected[confirmed]
     if not len(wrong):
         return [], np.empty((0, 2))
-    gross = np.abs(sites.values[wrong] - expected) > _GROSS * (high - low)
+    gross = np.abs(sites.values[wrong] - expected) > _GROSS * relief
     positions = fit.frame.from_unit(sites.points[wrong])
     rows, expected = _worst_points(
         data.points,
@@ -176,10 +194,10 @@ def blunders(
         as_height(z) + " where its neighbours suggest " + as_height(usual)
         for z, usual in zip(data.points[rows[:MAX_PLACES], 2], expected, strict=False)
     ]
-    message = f"{counted(len(rows), 'point is a likely blunder', 'points are likely blunders')}."
+    subject = "point is a likely blunder", "points are likely blunders"
     origins = data.point_origins[rows]
     places = data.origins.places(origins, data.points[rows], details)
-    return [Finding("blunder", message, places, len(rows), origins)], positions[gross]
+    return [Finding("blunder", subject, ".", places, len(rows), origins)], positions[gross]
 
 
 def _confirmed_without_shore(sites: Sites, suspects: np.ndarray, level: float, least: float) -> np.ndarray:

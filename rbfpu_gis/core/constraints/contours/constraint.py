@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ...geometry.lines import Lines
-from ...ingest.dataset import Origins
+from ...ingest.origins import Origins
 from ...rbf.groups import PointGroup, PowerHint, UnresolvedVariation
 from ...rbf.interpolant import Interpolant
 from ...runtime.arrays import stack

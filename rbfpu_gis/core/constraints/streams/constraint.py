@@ -18,7 +18,8 @@ from scipy.spatial import cKDTree
 from ...geometry.lines import Lines
 from ...geometry.merge import merge_lines
 from ...geometry.resample import simplify, subdivide
-from ...ingest.dataset import Dataset, Origins
+from ...ingest.dataset import Dataset
+from ...ingest.origins import Origins
 from ...rbf.barriers import Barriers
 from ...rbf.groups import PointGroup
 from ...rbf.interpolant import Interpolant
@@ -27,7 +28,7 @@ from ...runtime.feedback import Feedback
 from ...runtime.messages import as_height
 from ...runtime.notices import MAX_PLACES
 from ...runtime.parallel import thread_count
-from ...screening.finding import Finding, counted
+from ...screening.finding import Finding
 from ..barriers import ground_at, left_normals, near_data, resampled_as_barriers
 from ..base import Constraint, Context, Samples
 from ..contours.constraint import Contours
@@ -234,10 +235,11 @@ def _contradiction_findings(reaches: Lines, z: np.ndarray, wrong: np.ndarray, or
     highest = rows[np.lexsort((-z[rows], np.searchsorted(starts, np.arange(len(rows)), "right")))[starts]]
     # Reaches that meet at the highest place would each name it.
     highest = highest[np.sort(np.unique(reaches.xyz[highest, :2], axis=0, return_index=True)[1])]
-    message = (
-        f"{counted(len(highest), 'stretch of a stream', 'stretches of streams')} would have to climb against the data, "
-        "as at a culvert, a canal or a wrong line. The data is kept there, so the water does not pass."
+    subject = "stretch of a stream", "stretches of streams"
+    rest = (
+        " would have to climb against the data, as at a culvert, a canal or a wrong line. The data is kept there, so "
+        "the water does not pass."
     )
     details = ["the ground is at " + as_height(height) for height in z[highest[:MAX_PLACES]]]
     places = origins.places(reaches.origins[reaches.line[highest]], reaches.xyz[highest], details)
-    return [Finding("stream_conflict", message, places, len(highest))]
+    return [Finding("stream_conflict", subject, rest, places, len(highest))]

@@ -21,10 +21,11 @@ from ...runtime.feedback import Feedback
 from ...runtime.parallel import together
 from ..backend import load_backend
 from ..barriers import Barriers
+from ..calibration import Calibration
 from ..cover import quadtree_cover
 from ..groups import GroupTable
-from ..sites import Sites
-from ..stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils
+from ..sites import Sites, snap
+from ..stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils, finest_worthwhile_level, nearest
 from .fitter import AutoFitter, is_tunable, tunable_sides
 from .likelihood import NOISE, StencilBatch
 from .sides import SideSearch
@@ -32,10 +33,15 @@ from .tuning import Prior, learn_prior
 
 #: The number of patches from which the prior is learnt. More cost every job time, and change the prior little.
 _PRIOR_PATCHES = 96
+#: The number of sites around each probe from which the spacing and the finest thinning are judged.
+_SITES_PER_PROBE = 256
 
 
 class AutoMethod:
     """The patches for `sites` in a box with the side `lengths` (m,), and the prior that they share.
+
+    `shared` is a calibration to follow, with lengths and values in the unit cube, or the positions (k, m) there of the
+    probes at which to learn one (see `calibration`). Without either, the prior is learnt from all over the cover.
 
     Attributes
     ----------
@@ -60,15 +66,23 @@ class AutoMethod:
         options: MethodOptions,
         table: GroupTable,
         barriers: Barriers | None,
+        shared: Calibration | np.ndarray | None,
         backend: str,
         threads: int | None,
         feedback: Feedback,
     ) -> None:
         on_barrier = None if barriers is None else table.on_barrier[sites.groups]
+        among = None if on_barrier is None else np.flatnonzero(~on_barrier)
+        probes = snap(shared) if isinstance(shared, np.ndarray) else None
+        typical, finest = None, shared.finest_level if isinstance(shared, Calibration) else None
+        if probes is not None:
+            near = np.unique(nearest(sites.tree, probes, _SITES_PER_PROBE)[1])
+            typical = sites.take(near if on_barrier is None or on_barrier[near].all() else near[~on_barrier[near]])
+            finest = finest_worthwhile_level(typical)
         cover, self._rings = together(
             threads,
             lambda: quadtree_cover(sites.tree, NEAREST, threads, feedback),
-            lambda: RingSearch(sites, None if on_barrier is None else np.flatnonzero(~on_barrier)),
+            lambda: RingSearch(sites, among, finest),
         )
         self.cover = cover = replace(cover, in_void=cover.in_void & (not table.fills_voids))
         self.sides = None
@@ -76,16 +90,35 @@ class AutoMethod:
             self.sides = SideSearch(barriers, sites, on_barrier, self._rings, cover)
         feedback.check()
         power = POWER_KERNELS.get(options.kernel or "")
-        spacing = _spacing(self._rings.sites if len(self._rings.sites.values) > 1 else sites)
+        spacing = _spacing(typical or (self._rings.sites if len(self._rings.sites.values) > 1 else sites))
         self.fitter = AutoFitter(Prior.initial(spacing, power, options.smoothing), power or table.untuned_power, table)
-        within = cover.touching(np.zeros_like(lengths), lengths)
-        batch = self._tunable_batch(sites, within[_even_sample(len(within), 8 * _PRIOR_PATCHES)], backend)
         self.noise = None
+        if isinstance(shared, Calibration):
+            self._follow(shared)
+            return
+        if probes is None:
+            within = cover.touching(np.zeros_like(lengths), lengths)
+            sampled = within[_even_sample(len(within), 8 * _PRIOR_PATCHES)]
+        else:
+            sampled = self._centres.query(probes)[1]
+        batch = self._tunable_batch(sites, sampled, backend)
         if batch is not None:
             batch = batch.take(_even_sample(len(batch.radius), _PRIOR_PATCHES))
             with single_blas_thread():
                 prior = learn_prior(batch, self.fitter.prior, spacing, load_backend(backend), feedback)
             self.noise, self.fitter = float(np.exp(prior.mean[NOISE] / 2)), replace(self.fitter, prior=prior)
+
+    @property
+    def finest_level(self) -> int:
+        """The level of the finest thinning in which the patches find their rings."""
+        return self._rings.finest_level
+
+    def _follow(self, shared: Calibration) -> None:
+        """Take the prior from `shared`. A noise that the caller has stated for these sites stays as it is."""
+        own, mean, std = self.fitter.prior, np.array(shared.mean), np.array(shared.std)
+        if not own.is_free(NOISE):
+            mean[NOISE], std[NOISE] = own.mean[NOISE], own.std[NOISE]
+        self.noise, self.fitter = shared.noise, replace(self.fitter, prior=Prior(mean, std))
 
     def _tunable_batch(self, sites: Sites, patches: np.ndarray, backend: str) -> StencilBatch | None:
         """Return the stencils of those of the `patches` that can be tuned, or None if none can."""
@@ -100,11 +133,11 @@ class AutoMethod:
 
     def stencils_at(self, sites: Sites, places: np.ndarray, backend: str) -> Stencils:
         """Return the stencils that patches centred on `places` (p, m) would have, on their own side of any barrier."""
-        nearest = self._centres.query(places)[1]
-        moved = replace(self.cover.take(nearest), centres=places, in_void=np.zeros(len(places), bool))
+        closest = self._centres.query(places)[1]
+        moved = replace(self.cover.take(closest), centres=places, in_void=np.zeros(len(places), bool))
         if self.sides is not None:
             return self.sides.batch(moved, self.fitter, backend).centre_stencils()[0]
-        return Stencils.gather(sites, places, self._rings.members(places, self.cover.levels(nearest), RINGS))
+        return Stencils.gather(sites, places, self._rings.members(places, self.cover.levels(closest), RINGS))
 
     @cached_property
     def _centres(self) -> cKDTree:
@@ -126,8 +159,8 @@ class AutoMethod:
 
 def _spacing(sites: Sites) -> float:
     """Return the median distance from a site to its second nearest neighbour."""
-    probes = sites.tree.data[_even_sample(sites.tree.n, 2000)]
-    return float(np.median(sites.tree.query(probes, [min(3, sites.tree.n)])[0])) or 1.0
+    some = sites.tree.data[_even_sample(sites.tree.n, 2000)]
+    return float(np.median(sites.tree.query(some, [min(3, sites.tree.n)])[0])) or 1.0
 
 
 def _even_sample(count: int, most: int) -> np.ndarray:
