@@ -24,6 +24,7 @@ CORE = (
     "refinement",
     "hydrology",
     "dem",
+    "blocks",
     "voids",
     "validation",
 )

@@ -87,6 +87,13 @@ class Cluster:
             for future in pending:
                 future.release()
 
+    def on_every_worker(self, task: Callable[[], Result], feedback: Feedback) -> list[Result]:
+        """Wait until there is a worker, and return the result of a quick `task` on each."""
+        first = list(self.run([task], feedback))
+        with self._reporting_lost_connection():
+            results = self._client.run(_call, __version__, pickle.dumps(task), on_error="ignore")
+        return [*first, *results.values()]
+
     def _submit(self, task: Callable[[], Any]) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # on purpose: see `run`

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -17,6 +18,7 @@ from ..core.runtime.feedback import Feedback
 from ..io.crs import describe
 from ..io.files import as_path
 from ..io.write.staging import staged
+from .blocks.size import Size, suits_blocks
 from .cluster import connect
 from .draw import LAYER_FLAGS, draw_rasters, write_layers
 from .job import Job, load_job
@@ -29,10 +31,13 @@ from .shared_lines import plan_sheet
 from .sources import everything_read, gather
 
 if TYPE_CHECKING:
+    from ..core.blocks.blend import Blend
     from ..core.dem.plan import DemPlan
 
 #: Where the progress stands after reading, after planning, and after the rasters if other outputs follow.
 READ, PLANNED, DRAWN = 0.1, 0.3, 0.6
+#: Where it stands after the fit, if that is done block by block.
+FITTED = 0.93
 
 
 @document_options
@@ -165,22 +170,39 @@ def run_dem(
     files = {flag: path for flag, path in wanted.items() if path is not None and flag not in in_memory}
     if options.grid.bounds is not None and options.grid.resolution is not None:
         _require_room(Grid.within(options.grid.bounds, options.grid.resolution), in_memory)
+    size = Size.of(sources, options)
     with (
         staged(files, inputs=everything_read(sources, options), overwrite=options.output.overwrite) as paths,
         connect(options.run.scheduler) as cluster,
+        ExitStack() as cleanup,
     ):
-        job = load_job(sources, options, feedback.part(0, READ))
-        listener(job.notices)
-        _require_room(job.grid, in_memory)
-        planning = feedback.part(READ, PLANNED)
-        job, plan = plan_sheet(job, options, planning) if is_sheet else (job, job.plan(options, planning))
+        in_blocks = None
+        if suits_blocks(sources, options, size):
+            from .blocks.dem import fit_in_blocks
+            from .workers import scratch_folder
+
+            folder = cleanup.enter_context(scratch_folder(next(map(as_path, files.values()), None)))
+            outputs, step = [path.parent for path in paths.values()], feedback.part(0, FITTED)
+            in_blocks = fit_in_blocks(sources, options, size, folder, outputs, cluster, is_sheet, step, listener)
+        plan: DemPlan | Blend
+        if in_blocks is None:
+            job = load_job(sources, options, feedback.part(0, READ))
+            listener(job.notices)
+            _require_room(job.grid, in_memory)
+            planning = feedback.part(READ, PLANNED)
+            job, plan = plan_sheet(job, options, planning) if is_sheet else (job, job.plan(options, planning))
+        else:
+            job, plan = in_blocks.job, in_blocks.plan
         listener(plan.notices)
         _require_room(plan.grid, in_memory)
         arrays = {flag: np.full((plan.grid.rows, plan.grid.cols), np.nan, np.float32) for flag in in_memory}
         tags = tags_for(sources, options) | more_tags()
         command = command_for("dem", sources, ["-o", output or "dem.tif"], options)
         drawn = DRAWN if paths.keys() & LAYER_FLAGS - {"--warnings", "--contour-lines"} else 1.0
-        figures = draw_rasters(job, plan, options, paths | arrays, tags, cluster, feedback.part(PLANNED, drawn))
+        if in_blocks is None:
+            figures = draw_rasters(job, plan, options, paths | arrays, tags, cluster, feedback.part(PLANNED, drawn))
+        else:
+            figures = in_blocks.draw(paths | arrays, tags, feedback.part(FITTED, drawn))
         figures |= write_layers(job, plan, options, paths, command, feedback.part(drawn, 1))
         feedback.report(1.0)
         feedback.check()  # the last chance to keep the earlier files
@@ -205,7 +227,12 @@ def _require_room(grid: Grid | None, in_memory: list[str]) -> None:
 
 
 def _summarise(
-    sources: list[Any], files: Mapping[str, Any], job: Job, plan: DemPlan, options: Options, figures: dict[str, Any]
+    sources: list[Any],
+    files: Mapping[str, Any],
+    job: Job,
+    plan: DemPlan | Blend,
+    options: Options,
+    figures: dict[str, Any],
 ) -> dict[str, Any]:
     summary = {
         "version": __version__,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.blocks.blend import Blend
 from ..core.dem.contour_lines import choose_interval
 from ..core.dem.derivatives import DERIVATIVES, z_factor_of
 from ..core.dem.raster_format import model_tags
@@ -36,7 +37,7 @@ TILE_SHARE = 0.92
 
 def draw_rasters(
     job: Job,
-    plan: DemPlan,
+    plan: DemPlan | Blend,
     options: Options,
     targets: Mapping[str, Path | np.ndarray],
     tags: Mapping[str, str],
@@ -50,7 +51,7 @@ def draw_rasters(
     with closing(_tiles(plan, "--uncertainty" in targets, cluster, feedback.part(0, TILE_SHARE))) as tiles:
         count, least, greatest = rasters.write(tiles, feedback)
     if not count:
-        raise InputError(f"No cell of the DEM has a height. {_why_empty(job, plan.grid, options)}")
+        raise InputError(f"No cell of the DEM has a height. {_why_empty(job, plan.extent, plan.grid, options)}")
     figures = {"cells_with_height": count, "z_min": least, "z_max": greatest}
     rest = feedback.part(TILE_SHARE, 1)
     if any(f"--{name}" in targets for name in DERIVATIVES):
@@ -74,20 +75,22 @@ def draw_contour_lines(
 
 
 def write_layers(
-    job: Job, plan: DemPlan, options: Options, paths: Mapping[str, Path], command: str, feedback: Feedback
+    job: Job, plan: DemPlan | Blend, options: Options, paths: Mapping[str, Path], command: str, feedback: Feedback
 ) -> dict[str, Any]:
     """Write the patches, residuals, warnings and report among `paths`, and return the figures for the summary."""
     residuals, report = paths.get("--residuals"), paths.get("--report")
     share = 0.0 if "--patches" not in paths else 0.3 if residuals or report else 1.0
+    if "--warnings" in paths:
+        from ..io.write.layers import write_warnings
+
+        write_warnings(paths["--warnings"], (*job.notices, *plan.notices), job.crs)
+    if isinstance(plan, Blend):  # A job that is asked for the other layers is never done in blocks.
+        return {}
     if "--patches" in paths:
         from ..io.write.layers import write_patches
 
         columns = plan.patches(feedback.part(0, share / 2))
         write_patches(paths["--patches"], columns, job.crs, feedback.part(share / 2, share))
-    if "--warnings" in paths:
-        from ..io.write.layers import write_warnings
-
-        write_warnings(paths["--warnings"], (*job.notices, *plan.notices), job.crs)
     if not (residuals or report):
         return {}
     from .validation_job import write_extras
@@ -99,8 +102,10 @@ def write_layers(
     return {"validation": figures}
 
 
-def _tiles(plan: DemPlan, with_std: bool, cluster: Cluster | None, feedback: Feedback) -> Generator[Tile, None, None]:
-    if cluster is None:
+def _tiles(
+    plan: DemPlan | Blend, with_std: bool, cluster: Cluster | None, feedback: Feedback
+) -> Generator[Tile, None, None]:
+    if cluster is None or isinstance(plan, Blend):
         yield from plan.tiles(with_std, feedback)
         return
     cells_done = 0
@@ -111,8 +116,8 @@ def _tiles(plan: DemPlan, with_std: bool, cluster: Cluster | None, feedback: Fee
             feedback.report(cells_done / (plan.grid.rows * plan.grid.cols))
 
 
-def _why_empty(job: Job, grid: Grid, options: Options) -> str:
-    data, settings = bounds_of(layer.xyz for layer in job.layers), options.grid
+def _why_empty(job: Job, data: Bounds, grid: Grid, options: Options) -> str:
+    settings = options.grid
     if job.boundary:
         boundary = bounds_of(polygon.rings[0] for polygon in job.boundary)
         for name, other in (("the data", data), ("the grid", grid.bounds)):

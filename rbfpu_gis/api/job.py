@@ -22,6 +22,7 @@ from .sources import supporting_inputs
 if TYPE_CHECKING:
     from pyproj import CRS
 
+    from ..core.blocks.blend import Blend
     from ..core.dem.plan import DemPlan
     from ..core.dem.update import Base
 
@@ -40,7 +41,7 @@ class Job:
     heights: HeightSystem[Any] | None = None
     base: Base | None = None
 
-    def roles(self, plan: DemPlan) -> list[dict[str, Any]]:
+    def roles(self, plan: DemPlan | Blend) -> list[dict[str, Any]]:
         """What each input was taken for: its "name", "role", "count" of features, and whether that was "guessed"."""
         return [*plan.summary["roles"], *self.polygon_roles]
 

@@ -1,13 +1,18 @@
-"""Whether a raster fits in memory. The system grants more than it has, and kills the process that then uses it."""
+"""Whether a raster, or a job's data, fits in memory.
+
+The system grants more than it has, and kills the process that then uses it.
+"""
 
 from __future__ import annotations
 
+import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from ..core.geometry.grid import Grid
-from ..core.runtime.errors import LimitError
+from ..core.runtime.errors import LimitError, OptionError
 
 #: The share of the memory that the arrays may fill. The rest is for the work, and for one copy by the caller.
 MEMORY_SHARE = 0.5
@@ -26,11 +31,34 @@ def require_memory(grid: Grid, arrays: int, cure: str) -> None:
 
 
 def installed_memory() -> int | None:
-    """Bytes; None on Windows, which refuses an allocation that it cannot back with a MemoryError of its own."""
-    limits = []
+    """The bytes that this process may have at most, which ``RBFPU_MEMORY`` can lower; None if that is unknown."""
+    limits = [_stated_memory(), _windows_memory() if sys.platform == "win32" else 0]
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for name in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(name).read_text()))
     return min((limit for limit in limits if limit > 0), default=None)
+
+
+def _stated_memory() -> int:
+    """The bytes that ``RBFPU_MEMORY`` gives in GB, or 0 if it is not set."""
+    text = os.environ.get("RBFPU_MEMORY", "").strip()
+    with suppress(ValueError, OverflowError):
+        if not text or float(text) > 0:
+            return math.ceil(float(text or 0) * 1e9)
+    raise OptionError(f"RBFPU_MEMORY must be a positive number of gigabytes, such as 4, not {text!r}.")
+
+
+def _windows_memory() -> int:
+    """The bytes of memory that Windows reports, or 0 if it does not."""
+    import ctypes
+
+    kilobytes = ctypes.c_ulonglong(0)
+    with suppress(AttributeError, OSError):
+        getattr(ctypes, "windll").kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))  # noqa: B009 - only there
+    return 1024 * kilobytes.value

@@ -19,6 +19,7 @@ from ..dem import extra_outputs
 from ..keywords import Columns, Crs, DaskClient, FilePath, Layers, Names, document_options, options_among
 from ..messages import Listener, announce, feedback_from, log
 from ..sources import base_files, gather, supporting_inputs
+from ..workers import scratch_folder
 from .companions import Companions
 from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
 from .record import ExistingOutputs, is_batch_file
@@ -151,14 +152,14 @@ def run_batch(
     existing.require_replaceable([table])
     with connect(options.run.scheduler) as cluster:
         _make_folder(folder)
-        with staged({"the table": table}, overwrite=True) as paths:
-            mosaic = Mosaic(sheets, folder, options, existing, cluster) if seamless else None
+        with staged({"the table": table}, overwrite=True) as paths, scratch_folder(table) as scratch:
+            mosaic = Mosaic(sheets, folder, options, existing, cluster, scratch) if seamless else None
             shared = [] if mosaic is None else [*mosaic.vrts.values(), *mosaic.layers.values()]
             companions = Companions(sheets, folder, shared, existing)
             if mosaic is not None:
                 run = mosaic.run(feedback, listener)
             elif cluster is not None:
-                run = run_on_cluster(sheets, options, existing, feedback, listener, cluster, paths["the table"].parent)
+                run = run_on_cluster(sheets, options, existing, feedback, listener, cluster, scratch)
             else:
                 run = run_here(sheets, options, existing, feedback, listener)
             found = {}

@@ -60,6 +60,7 @@ class Companions:
                 if path.suffix == ".vrt":
                     is_ours = f">{sheet.dem.stem}{ENDINGS[flag]}<" in path.read_text("utf-8", "replace")
                 else:
-                    is_ours = not is_shared or flag in old.get("outputs", ())
+                    # A map that is made block by block may have gained a layer without remaking this sheet.
+                    is_ours = not is_shared or flag in old.get("outputs", ()) or "map" in old
                 if is_ours:
                     yield path

@@ -48,18 +48,23 @@ class ExistingOutputs:
         self._listed = listed_outputs(folder / TABLE_NAME) or set()
         self._settings = _settings_digest(options)
 
-    def fingerprint(self, digests: Iterable[str], *, seamless: bool = False) -> str:
+    def fingerprint(self, digests: Iterable[Any], *, seamless: bool = False) -> str:
         """A hash that changes with the contents of the inputs, the settings, PROJ's grids, or the program's version."""
         return _hash([__version__, self._settings, seamless, list(digests)])
 
-    def is_current(self, sheet: Sheet, fingerprint: str) -> bool:
-        """Whether the sheet's outputs are all whole and up to date. If so, any leftovers of killed runs are removed."""
-        record = record_in(sheet.dem)
-        is_current = (
-            not self._overwrite
-            and record.get("format") == RECORD_FORMAT
-            and record["fingerprint"] == fingerprint
-            and all(flag in record["outputs"] and _is_whole(path) for flag, path in sheet.outputs.items())
+    def record_of(self, sheet: Sheet) -> dict[str, Any]:
+        """The record in the sheet's DEM; an empty one if there is none to build on, as with --overwrite."""
+        record = {} if self._overwrite else record_in(sheet.dem)
+        return record if record.get("format") == RECORD_FORMAT else {}
+
+    def is_current(self, sheet: Sheet, fingerprint: str, key: str = "fingerprint") -> bool:
+        """Whether the sheet's outputs are all whole, and its record has this `fingerprint` under `key`.
+
+        If so, any leftovers of killed runs are removed.
+        """
+        record = self.record_of(sheet)
+        is_current = record.get(key) == fingerprint and all(
+            flag in record["outputs"] and _is_whole(path) for flag, path in sheet.outputs.items()
         )
         if is_current:
             for path in sheet.outputs.values():
@@ -123,8 +128,8 @@ def _files_read(source: Path) -> list[Path]:
     return list(dict.fromkeys([*source_files(source), *others]))
 
 
-def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice]) -> dict[str, str]:
-    """The GeoTIFF tag that holds the sheet's record."""
+def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice], **more: Any) -> dict[str, str]:
+    """The GeoTIFF tag that holds the sheet's record, with any `more` entries."""
     record = {
         "format": RECORD_FORMAT,
         "source": _relative(sheet.source, sheet.dem),
@@ -132,7 +137,7 @@ def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice]) -> dic
         "outputs": sorted(sheet.outputs),
         "warnings": [str(notice) for notice in notices if notice.warning],
     }
-    return {TAG: json.dumps(record)}
+    return {TAG: json.dumps(record | more)}
 
 
 def outcome_of(sheet: Sheet, status: str) -> Outcome:

@@ -1,59 +1,56 @@
-"""A batch of map sheets that are planned as one map, so that their DEMs are windows on one surface."""
+"""A batch of sheets of one map, whose DEMs are windows on one surface.
+
+The map is made block by block if it can be (`in_blocks`). Otherwise all of it is held in memory (`in_memory`).
+"""
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import deque
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ...core.geometry.boxes import bounds_of
-from ...core.geometry.grid import Bounds, Grid
+import numpy as np
+
 from ...core.options import Options
-from ...core.options.inputs import Input
-from ...core.runtime.errors import InputError, RbfpuError
-from ...core.runtime.feedback import SILENT, Feedback
+from ...core.runtime.errors import RbfpuError
+from ...core.runtime.feedback import Feedback
+from ...core.runtime.messages import Message
+from ...core.runtime.notices import Notice
 from ...io.write.staging import staged
 from ...io.write.vrt import write_vrt
+from ..blocks.size import bytes_for, is_large, needs_whole_map, require_room, whole_map_option
 from ..cluster import Cluster
-from ..dem import PLANNED, READ
-from ..draw import LAYER_FLAGS, draw_contour_lines, draw_rasters, write_layers
-from ..job import Job, load_job
+from ..draw import LAYER_FLAGS
 from ..messages import Listener
-from ..settings import SOFTWARE, command_for, tags_for
-from ..shared_lines import plan_sheet
-from ..sources import everything_read, with_supporting
-from .layout import sheet_grids
-from .outcome import DONE, SKIPPED, Outcome, failure
-from .record import ExistingOutputs, outcome_of, record_tag, sheet_digest
+from ..settings import SOFTWARE
+from ..sources import everything_read
+from ..workers import Call, Workers
+from .map_sheets import MapSheets
+from .outcome import SKIPPED, Outcome, failure
+from .record import ExistingOutputs, outcome_of, sheet_digest
 from .sheets import ENDINGS, MOSAIC, Sheet
 
-if TYPE_CHECKING:
-    from pyproj import CRS
-
-    from ...core.dem.plan import DemPlan
-
-
-@dataclass(frozen=True)
-class _SheetInfo:
-    """A sheet's content hash, CRS and extent, found by reading it alone."""
-
-    sheet: Sheet
-    digest: str
-    crs: CRS | None
-    extent: Bounds
+#: Where the progress stands after the files' hashes, and after reading them.
+HASHED, READ = 0.01, 0.1
+#: Sheets adjoin if the gap between them is under this fraction of the largest one's size.
+_ADJOINING = 0.25
 
 
 @dataclass(frozen=True)
 class Mosaic:
-    """The sheets of a seamless batch, and the outputs that they share."""
+    """The sheets of a seamless batch, and the outputs that they share.
+
+    `scratch` is a folder among the outputs for temporary files, which exists while the batch runs.
+    """
 
     sheets: Sequence[Sheet]
     folder: Path
     options: Options
     existing: ExistingOutputs
     cluster: Cluster | None
+    scratch: Path
 
     @property
     def vrts(self) -> dict[str, Path]:
@@ -67,26 +64,56 @@ class Mosaic:
 
     def run(self, feedback: Feedback, listener: Listener) -> Generator[Outcome, None, None]:
         """Yield every sheet's outcome, in no fixed order."""
+        from ..blocks.index import index_map
+
         self.existing.require_replaceable([*self.vrts.values(), *self.layers.values()])
-        infos = []
-        for index, sheet in enumerate(self.sheets):
-            feedback.report(READ / 2 * index / len(self.sheets))
-            try:
-                infos.append(self._inspect(replace(sheet, outputs=sheet.outputs | self.layers), None, feedback))
-            except Exception as error:
-                yield failure(sheet.source, error, feedback)
-        infos, failures = self._split_by_crs_fit(infos, feedback)
-        yield from failures
-        in_order = sorted(infos, key=lambda info: info.sheet.source)  # as they are read, which decides the CRS
-        fingerprint = self.existing.fingerprint((info.digest for info in in_order), seamless=True)
-        due = []
-        for index, info in enumerate(infos):
-            if self.existing.is_current(info.sheet, fingerprint):
-                yield outcome_of(info.sheet, SKIPPED)
-            else:
-                due.append(index)
-        if due:
-            yield from self._make(infos, due, fingerprint, feedback, listener)
+        # Sorted, the sheets give one CRS and one surface in whatever order they were named.
+        sheets = sorted(
+            (replace(sheet, outputs=sheet.outputs | self.layers) for sheet in self.sheets),
+            key=lambda sheet: sheet.source,
+        )
+        files = everything_read([item for sheet in sheets for item in sheet.inputs], self.options)
+        workers = Workers.of(self.cluster, self.scratch, files, self.options, feedback)
+        if self.cluster is not None and workers.cluster is None:
+            message = "The workers do not all see the inputs and the output folder, so the data is sent to them."
+            listener([Notice("unshared_storage", message, warning=False)])
+        digests: dict[int, str] = {}
+        calls = deque(
+            Call(number, _digest, replace(sheet, source=sheet.source.absolute() if workers.cluster else sheet.source))
+            for number, sheet in enumerate(sheets)
+        )
+        with closing(workers.run(None, calls, feedback)) as results:
+            for number, result in results:
+                if isinstance(result, Exception):
+                    yield failure(sheets[number].source, result, feedback)
+                else:
+                    digests[number] = result
+                feedback.report(HASHED * len(digests) / len(sheets))
+        sheets, hashes = [sheets[number] for number in sorted(digests)], [digests[number] for number in sorted(digests)]
+        if self._is_unchanged(sheets, hashes):
+            yield from (outcome_of(sheet, SKIPPED) for sheet in sheets)
+            return
+        option = whole_map_option(self.options)
+        is_stored = option is None and workers.cluster is self.cluster
+        try:
+            index = index_map(
+                [sheet.inputs for sheet in sheets], self.options, workers, is_stored, feedback.part(HASHED, READ)
+            )
+        except RbfpuError as error:
+            yield from (failure(sheet.source, error, feedback) for sheet in sheets)
+            return
+        yield from (failure(sheets[number].source, error, feedback) for number, error in index.failures.items())
+        if index.files:
+            found = MapSheets(
+                [sheets[number] for number in index.files],
+                [hashes[number] for number in index.files],
+                index,
+                self.folder,
+                self.layers,
+                self.options,
+                self.existing,
+            )
+            yield from self._make(found, workers, option, feedback.part(READ, 1), listener)
 
     def write_vrts(self, outcomes: Sequence[Outcome]) -> Path | None:
         """Write the mosaics of the sheets that have a DEM, and return that of the heights."""
@@ -98,77 +125,47 @@ class Mosaic:
                 write_vrt(paths[f"mosaic of {flag}"], [sheet.outputs[flag] for sheet in whole], SOFTWARE)
         return self.vrts["--output"]
 
-    def _read(self, inputs: Sequence[Input], crs: CRS | None, feedback: Feedback) -> Job:
-        """The inputs alone, without the supporting inputs that all sheets share."""
-        options = with_supporting(self.options, ())
-        grid = options.grid if crs is None else replace(options.grid, like=None, crs=crs)
-        return load_job(inputs, replace(options, grid=grid), replace(SILENT, cancel=feedback.cancel))
-
-    def _inspect(self, sheet: Sheet, crs: CRS | None, feedback: Feedback) -> _SheetInfo:
-        digest = sheet_digest(sheet)
-        job = self._read(sheet.inputs, crs, feedback)
-        return _SheetInfo(sheet, digest, job.crs, bounds_of(layer.xyz for layer in job.layers))
-
-    def _split_by_crs_fit(self, infos: list[_SheetInfo], feedback: Feedback) -> tuple[list[_SheetInfo], list[Outcome]]:
-        """Set aside each sheet that reads by itself but not beside the others, such as one on a site grid."""
-        systems = Counter(info.crs for info in infos)
-        if len(systems) < 2:
-            return infos, []
-        usual = max(infos, key=lambda info: (info.crs is not None, systems[info.crs]))
-        fitting, failures = [], []
-        for info in infos:
-            try:
-                if info.crs != usual.crs:
-                    self._read([*usual.sheet.inputs, *info.sheet.inputs], None, feedback)
-                fitting.append(info)
-            except Exception as error:
-                failures.append(failure(info.sheet.source, error, feedback))
-        return fitting, failures
+    def _is_unchanged(self, sheets: Sequence[Sheet], digests: Sequence[str]) -> bool:
+        """Return whether all the sheets' DEMs were made from these very files, and as parts of one surface."""
+        fingerprint = self.existing.fingerprint(digests, seamless=True)
+        if not all(self.existing.is_current(sheet, fingerprint) for sheet in sheets):
+            return False
+        return len({str(self.existing.record_of(sheet).get("map")) for sheet in sheets}) <= 1
 
     def _make(
-        self, infos: list[_SheetInfo], due: list[int], fingerprint: str, feedback: Feedback, listener: Listener
+        self, found: MapSheets, workers: Workers, option: str | None, feedback: Feedback, listener: Listener
     ) -> Iterator[Outcome]:
-        # Sorted, the sheets give one CRS and one surface in whatever order they were named.
-        sources = [item for info in sorted(infos, key=lambda info: info.sheet.source) for item in info.sheet.inputs]
-        start = 2 * PLANNED if self.layers else PLANNED
+        """Yield the outcomes of the sheets that could be read. `option` is one that needs the whole map, if any."""
+        from .in_blocks import make_in_blocks
+        from .in_memory import make_in_memory
+
+        role = found.index.whole_map_role
+        obstacle = option or (role and f"the layer with the role {role}")
+        if not obstacle and workers.cluster is not self.cluster:
+            obstacle = Message("a [[scheduler]] whose workers share no storage")
+        if not obstacle and not _is_small_map_of_lines(found):
+            return make_in_blocks(found, workers, feedback, listener)
         try:
-            # The shared layers come first, so they are up to date whenever a sheet is.
-            with staged(self.layers, inputs=everything_read(sources, self.options), overwrite=True) as paths:
-                job = load_job(sources, self.options, feedback.part(READ / 2, READ))
-                listener(job.notices)
-                job, plan = plan_sheet(job, self.options, feedback.part(READ, PLANNED))
-                listener(plan.notices)
-                command = command_for("batch", sources, ["--output-dir", self.folder, "--seamless"], self.options)
-                step, share = feedback.part(PLANNED, start), 0.5 * ("--contour-lines" in paths)
-                if share:
-                    lines = paths["--contour-lines"]
-                    draw_contour_lines(job, plan, self.options, lines, self.cluster, step.part(0, share))
-                write_layers(job, plan, self.options, paths, command, step.part(share, 1))
-            extents = [self._extent_in(job.crs, info, feedback) for info in infos]
+            require_room(*found.index.size, needs_whole_map(obstacle or ""))
         except RbfpuError as error:
-            yield from (failure(infos[index].sheet.source, error, feedback) for index in due)
-            return
-        grids = sheet_grids(plan.grid, extents, fill=self.options.grid.extrapolate or job.base is not None)
-        for done, index in enumerate(due):
-            sheet, step = infos[index].sheet, feedback.part(start, 1).part(done / len(due), (done + 1) / len(due))
-            try:
-                outcome = self._draw(sheet, grids[index], job, plan, fingerprint, step)
-            except Exception as error:
-                outcome = failure(sheet.source, error, feedback)
-            yield outcome
+            return (failure(sheet.source, error, feedback) for sheet in found.sheets)
+        return make_in_memory(found, self.cluster, feedback, listener)
 
-    def _extent_in(self, crs: CRS | None, info: _SheetInfo, feedback: Feedback) -> Bounds:
-        """Sheets in degrees each chose a projection of their own when they were read by themselves."""
-        return info.extent if info.crs in (None, crs) else self._inspect(info.sheet, crs, feedback).extent
 
-    def _draw(
-        self, sheet: Sheet, grid: Grid | None, job: Job, plan: DemPlan, fingerprint: str, feedback: Feedback
-    ) -> Outcome:
-        if grid is None:
-            raise InputError(f"{sheet.source.name} lies outside the grid. Check its CRS, and any --bounds or --like.")
-        rasters = {flag: path for flag, path in sheet.outputs.items() if flag not in LAYER_FLAGS}
-        self.existing.require_replaceable(rasters.values(), sheet.source)
-        tags = tags_for(sheet.inputs, self.options) | record_tag(sheet, fingerprint, (*job.notices, *plan.notices))
-        with staged(rasters, inputs=everything_read(sheet.inputs, self.options), overwrite=True) as paths:
-            draw_rasters(job, plan.on(grid), self.options, paths, tags, self.cluster, feedback, is_sheet=True)
-        return outcome_of(sheet, DONE)
+def _is_small_map_of_lines(found: MapSheets) -> bool:
+    """Return whether the map is mostly lines, fits in memory, and has only sheets that all adjoin each other.
+
+    Blocks would then save nothing, since a change to any sheet can move all the others.
+    """
+    (points, vertices), boxes = found.index.size, np.array(found.extents)
+    gap = (boxes[:, :2].max(axis=0) - boxes[:, 2:].min(axis=0)).max()
+    has_lines = vertices >= points or any(file.roles & {"contours", "bands"} for file in found.index.files.values())
+    return (
+        has_lines
+        and gap <= _ADJOINING * (boxes[:, 2:] - boxes[:, :2]).max()
+        and not is_large(bytes_for(points, vertices))
+    )
+
+
+def _digest(common: None, sheet: Sheet, feedback: Feedback) -> str:
+    return sheet_digest(sheet)

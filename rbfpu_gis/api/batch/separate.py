@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...core.options import Options, RunOptions
-from ...core.options.inputs import Input
+from ...core.options import Options
 from ...core.runtime.errors import Cancelled
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice
-from ...io.files import as_path
 from ..cluster import Cluster
 from ..dem import run_dem
 from ..messages import Listener
-from ..sources import supporting_inputs, with_supporting
+from ..workers import WORKERS_DIED, portable_input, portable_options, unseen
 from .outcome import DONE, FAILED, SKIPPED, Outcome, failure
 from .record import ExistingOutputs, outcome_of, record_tag, sheet_digest
 from .sheets import Sheet
@@ -52,14 +49,14 @@ def run_on_cluster(
     `staging_folder` is a folder among the outputs that exists while the batch runs. Workers stop once it is gone.
     """
     without_work: list[Outcome] = []
-    options = _for_workers(options)
+    options = portable_options(options)
 
     def tasks() -> Iterator[_Task]:
         for index, sheet in enumerate(sheets):
             state = _outcome_or_fingerprint(sheet, existing, feedback)
             if isinstance(state, str):
                 paths = {flag: path.absolute() for flag, path in sheet.outputs.items()}
-                absolute = Sheet(sheet.source.absolute(), paths, tuple(map(_absolute_input, sheet.inputs)))
+                absolute = Sheet(sheet.source.absolute(), paths, tuple(map(portable_input, sheet.inputs)))
                 yield _Task(index, absolute, state, options, staging_folder)
             else:
                 without_work.append(state)
@@ -133,34 +130,9 @@ class _Task:
             feedback.check()
             return self.index, *_make(self.sheet, self.fingerprint, self.options, feedback)
         except Cancelled:  # if anyone still waits for this result, the batch is running and the worker cannot see it
-            error = (
-                f"A worker cannot see {self.staging_folder.parent}. All need the inputs and outputs at the same paths."
-            )
-            return self.index, Outcome(self.sheet.source, FAILED, error=error), []
+            return self.index, Outcome(self.sheet.source, FAILED, error=unseen(self.staging_folder)), []
 
 
 def _worker_died(task: Any) -> tuple[int, Outcome, list[Notice]]:
     """The result of a task that killed every worker that it was given to."""
-    error = "Each worker that took it died, most likely for want of memory. Give the workers more."
-    return task.index, Outcome(task.sheet.source, FAILED, error=error), []
-
-
-def _for_workers(options: Options) -> Options:
-    """The options with absolute paths, as workers have another working folder, and one thread per task by default."""
-    options = with_supporting(options, [_absolute_input(item) for item in supporting_inputs(options)])
-    return replace(
-        options,
-        read=replace(options.read, source_crs=_absolute(options.read.source_crs)),
-        grid=replace(options.grid, **{key: _absolute(getattr(options.grid, key)) for key in ("like", "base", "crs")}),
-        run=RunOptions(threads=options.run.threads or 1),
-    )
-
-
-def _absolute_input(item: Input) -> Input:
-    settings = item.settings | {"source_crs": _absolute(item.settings.get("source_crs"))}
-    return Input(_absolute(item.source), role=item.role, **settings)
-
-
-def _absolute(value: Any) -> Any:
-    """The absolute path, if `value` names a file; or else `value` itself."""
-    return path.absolute() if (path := as_path(value)) and os.path.lexists(path) else value
+    return task.index, Outcome(task.sheet.source, FAILED, error=WORKERS_DIED), []

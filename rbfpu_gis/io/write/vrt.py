@@ -11,8 +11,8 @@ from .geotiff import open_raster
 _GDAL_TYPES = {"float32": "Float32", "uint8": "Byte"}
 
 
-def write_vrt(path: Path, sheets: Sequence[Path], software: str) -> None:
-    """Write the mosaic of `sheets`. It refers to them by name alone, so it belongs in their folder."""
+def write_vrt(path: Path, sheets: Sequence[Path], software: str, *, is_beside: bool = True) -> None:
+    """Write the mosaic of `sheets`. If it `is_beside` them, in their folder, it refers to them by name alone."""
     boxes = []
     for sheet in sheets:
         with open_raster(sheet) as raster:
@@ -31,7 +31,8 @@ def write_vrt(path: Path, sheets: Sequence[Path], software: str) -> None:
     SubElement(band, "NoDataValue").text = nodata
     for sheet, (col, row, cols, rows) in zip(sheets, places, strict=True):
         source = SubElement(band, "ComplexSource")
-        SubElement(source, "SourceFilename", relativeToVRT="1").text = sheet.name
+        name = sheet.name if is_beside else str(sheet.absolute())
+        SubElement(source, "SourceFilename", relativeToVRT=str(int(is_beside))).text = name
         SubElement(source, "SourceBand").text = "1"
         SubElement(source, "SrcRect", xOff="0", yOff="0", xSize=str(cols), ySize=str(rows))
         SubElement(source, "DstRect", xOff=str(col), yOff=str(row), xSize=str(cols), ySize=str(rows))

@@ -1,0 +1,125 @@
+"""What a sheet's DEM depends on when a map is made block by block, and so whether a change to the map can move it.
+
+A DEM depends on the settings that the whole map shares, and on its *surroundings*: the files whose data is near enough
+to bear on it, its cells, which of those lie in the map's hull, and the levels of the lakes nearby. Its record holds the
+settings under "map", a hash of the surroundings under "surroundings", and under "limits" the heights beyond which the
+surface was levelled off. Those follow the lowest and the highest data of the whole map, but seldom touch a sheet.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from json import dumps, loads
+from typing import Any, cast
+
+import numpy as np
+
+from ...core.blocks.fit import StoredMap
+from ...core.blocks.settings import MapSettings
+from ...core.blocks.store import Store
+from ...core.blocks.surroundings import SurveyReader
+from ...core.geometry.boxes import box_around, meeting, widened
+from ...core.geometry.grid import Bounds, Grid
+from ...core.runtime.feedback import Feedback
+from ..workers import Workers
+from .map_sheets import MapSheets, without_layers
+from .outcome import SKIPPED
+from .record import outcome_of
+from .sheets import Sheet
+
+
+@dataclass(frozen=True)
+class SheetPlan:
+    """A `sheet` with its `grid`, the `blocks` that its cells come from, and the entries for its `record`."""
+
+    sheet: Sheet
+    grid: Grid | None
+    blocks: Sequence[Bounds]
+    record: dict[str, Any]
+
+    def is_current(self, found: MapSheets) -> bool:
+        """Return whether the sheet's rasters are there, and would come out the same if they were made again."""
+        if not found.existing.is_current(without_layers(self.sheet), self.record["surroundings"], "surroundings"):
+            return False
+        made = outcome_of(self.sheet, SKIPPED)
+        (old_low, old_high), (low, high) = found.existing.record_of(self.sheet)["limits"], self.record["limits"]
+        least, greatest = cast(tuple[float, float], (made.z_min, made.z_max))
+        return (low == old_low or least > max(low, old_low)) and (high == old_high or greatest < min(high, old_high))
+
+
+def earlier_settings(found: MapSheets, store: Store) -> MapSettings | None:
+    """Return the settings with which most of the existing DEMs were made, if they still suit the map in the `store`.
+
+    Settings that were learnt again would differ a little, and so would move every sheet.
+    """
+    job, records = _job_hash(found), map(found.existing.record_of, found.sheets)
+    counts = Counter(dumps(record["map"]) for record in records if record.get("job") == job)
+    for text, _ in counts.most_common(1):
+        with suppress(KeyError, TypeError, ValueError):
+            if (settings := MapSettings.from_record(loads(text))).suits(store):
+                return settings
+    return None
+
+
+def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback: Feedback) -> list[SheetPlan]:
+    """Return the plan of each sheet."""
+    blocks, grids = stored.blocks(), found.grids(stored.grid)
+    windows, extents = [stored.window(block) for block in blocks], np.array(found.extents)
+    # A hillshade needs one more cell on every side.
+    areas = [widened(grid.bounds, grid.cell) if grid else None for grid in grids]
+    used = [np.flatnonzero(meeting(windows, area)) if area else np.empty(0, int) for area in areas]
+    if isinstance(stored.reader, SurveyReader):
+        # Among points a cell depends only on the data around it. Among contours it depends on all of its blocks' data.
+        reaches = workers.map(_reach, stored, areas, feedback)
+        fitted = areas
+    else:
+        by_block = np.reshape(workers.map(_reach, stored, windows, feedback), (-1, 4))
+        reaches = [box_around(by_block[some]) if len(some) else None for some in used]
+        fitted = [box_around([windows[number] for number in some]) if len(some) else None for some in used]
+    limits = stored.limits
+    shared = {
+        "job": _job_hash(found),
+        "map": stored.settings.as_record(),
+        "limits": [limits.low - limits.below, limits.high + limits.above],
+    }
+    plans = []
+    for sheet, grid, some, reach, area in zip(found.sheets, grids, used, reaches, fitted, strict=True):
+        parts: list[Any] = [shared["job"], shared["map"]]
+        if grid and reach and area:
+            parts.append([found.digests[number] for number in np.flatnonzero(meeting(extents, reach)).tolist()])
+            parts.append(
+                [
+                    (stored.lakes[number].height, stored.lakes[number].error)
+                    for number in np.flatnonzero(meeting(stored.lake_boxes, stored.lake_reach(area)))
+                ]
+            )
+            parts.append(_cells_hash(stored, grid))
+        surroundings = found.existing.fingerprint(parts, seamless=True)
+        plans.append(
+            SheetPlan(sheet, grid, [blocks[number] for number in some], shared | {"surroundings": surroundings})
+        )
+    return plans
+
+
+def _job_hash(found: MapSheets) -> str:
+    """Return a hash of the options, of the supporting inputs, and of the map's CRS and unit of heights."""
+    job = found.index.job
+    systems = (job.crs, job.heights and job.heights.crs and job.heights.crs.proj)
+    return found.existing.fingerprint([[crs and crs.to_wkt() for crs in systems], job.heights and job.heights.metres])
+
+
+def _cells_hash(stored: StoredMap, grid: Grid) -> str:
+    """Return a hash of where the cells of a sheet's `grid` lie, and of which in and around it are in the hull."""
+    xs, ys = Grid.within(widened(grid.bounds, grid.cell), grid.cell).axes()
+    west, east = np.nan_to_num(stored.hull.span(ys), nan=-np.inf)
+    inside = [] if stored.options.grid.extrapolate else [np.searchsorted(xs, west), np.searchsorted(xs, east, "right")]
+    place = [round(1e3 * edge / grid.cell) for edge in grid.bounds]
+    return hashlib.sha256(dumps([place, np.array(inside).tolist()]).encode()).hexdigest()
+
+
+def _reach(stored: StoredMap, window: Bounds | None, feedback: Feedback) -> Bounds | None:
+    return window and stored.reader.reach(window, feedback)

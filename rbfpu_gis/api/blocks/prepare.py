@@ -1,0 +1,189 @@
+"""From the index of a map to blocks that are ready to be fitted: the steps that concern the whole map.
+
+Each step that touches the data is split into calls for `Workers`, so only the index is ever held here.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.blocks.blend import Blend
+from ...core.blocks.fit import BlockResult, StoredMap
+from ...core.blocks.layout import blocks_over
+from ...core.blocks.outline import has_strays, hull_of, stray_circle, stray_notice, without_strays
+from ...core.blocks.overview import Bins, OverviewPart, write_overview
+from ...core.blocks.settings import MapSettings, is_survey, learn_settings
+from ...core.blocks.store import Piece, Store
+from ...core.blocks.surroundings import ContourReader, SurveyReader
+from ...core.constraints.lakes import level_of
+from ...core.dem.extent import grid_over
+from ...core.dem.postprocess import HeightLimits
+from ...core.geometry.boxes import bounds_of, box_around, in_bounds, widened
+from ...core.geometry.grid import Bounds, Grid
+from ...core.geometry.regions import Hull
+from ...core.options import Options
+from ...core.rbf.calibration import MIN_POINTS_FOR_PROBES, Probes
+from ...core.runtime.feedback import Feedback
+from ...core.runtime.notices import Notice, due_notices
+from ..workers import Workers
+from .index import MapIndex
+
+
+@dataclass(frozen=True)
+class BlockFile:
+    """A `block` to fit, and the `path` for its heights, or None if it is only to be checked for suspicious data."""
+
+    block: Bounds
+    path: Path | None
+
+
+class MapPreparation:
+    """A map's data without its strays: its `store` and its `hull`, and the `notices` on it so far.
+
+    Unless `lines_count`, the supporting lines do not enlarge the hull, as in a batch, where they reach far beyond it.
+    """
+
+    def __init__(
+        self, index: MapIndex, options: Options, workers: Workers, lines_count: bool, feedback: Feedback
+    ) -> None:
+        self._index, self._options, self._workers = index, workers.portable(options), workers
+        own = [piece for part in (index.parts if lines_count else index.files.values()) for piece in part.pieces]
+        shared = [] if lines_count or index.lines is None else index.lines.pieces
+        self.notices: list[Notice] = index.notices
+        if circle := stray_circle(own, options.grid):
+            outer = [piece for piece in own if has_strays(piece, *circle)]
+            trimmed = workers.map(_without_strays, circle, outer, feedback)
+            own = [piece for piece in own if not has_strays(piece, *circle)] + [piece for piece, _ in trimmed if piece]
+            self.notices.append(stray_notice(circle[1], [place for _, places in trimmed for place in places]))
+        self.store, self.hull = Store([*own, *shared]), hull_of(own)
+
+    def learn(self, feedback: Feedback) -> MapSettings:
+        """Return the settings that suit the map as it is now."""
+        points, probes = [piece for piece in self.store.pieces if piece.is_points], None
+        if self.store.point_count > MIN_POINTS_FOR_PROBES:
+            box = np.reshape(box_around([piece.box for piece in points]), (2, 2))
+            probes = Probes.among(
+                np.concatenate(self._workers.map(_probes_of, box, points, feedback.part(0, 0.3))), box
+            )
+        job = self._index.job
+        cell = job.grid.cell if job.grid else self._options.grid.resolution
+        arguments = (self.store, self.hull, job.lakes, probes, cell, self._options)
+        return self._workers.map(_learn, None, [arguments], feedback.part(0.3, 1))[0]
+
+    def with_settings(self, settings: MapSettings, feedback: Feedback) -> StoredMap:
+        """Return the map with these `settings`, once its overview is written and its lakes have their levels."""
+        job, options, store = self._index.job, self._options, self.store
+        grid = job.grid or grid_over(self.hull.box, settings.cell, options.grid, job.boundary)
+        outline = None if options.grid.extrapolate else self.hull
+        reader: SurveyReader | ContourReader = ContourReader(store, settings, outline)
+        heights = [piece.sample[:, 2] for piece in store.pieces]
+        if is_survey(store):
+            extent = box_around([piece.box for piece in store.pieces if piece.is_points])
+            bins = Bins.of(settings, extent)
+            # The blocks of dense points are limited by their size, and the others by their number of points.
+            blocks = blocks_over(
+                widened(extent, bins.side), store, settings, settings.block_side if settings.square else np.inf
+            )
+            files = [(block, self._workers.folder / f"overview{number}") for number, block in enumerate(blocks)]
+            parts = list(
+                filter(None, self._workers.map(_overview, (store, bins, settings.square), files, feedback.part(0, 0.5)))
+            )
+            reader = SurveyReader(store, Store(part.piece for part in parts), bins, settings.square, outline)
+            heights = [piece.sample[:, 2] for piece in store.pieces if not piece.is_points]
+            heights += [np.array([part.lowest, part.highest]) for part in parts]
+        z = np.concatenate([*heights, [lake.height for lake in job.lakes if lake.height is not None]])
+        limits = HeightLimits(float(z.min()), float(z.max()), *settings.margins)
+        stored = StoredMap(store, settings, reader, grid, self.hull, limits, job.lakes, job.boundary, options)
+        return self._with_lake_levels(stored, feedback.part(0.5, 1))
+
+    def all_notices(self, cell: float) -> list[Notice]:
+        """Return the `notices`, and those on the reprojection that apply to cells of this size."""
+        job = self._index.job
+        caveats = [caveat for part in self._index.parts for caveat in part.caveats]
+        caveats += [caveat for polygon in (*job.lakes, *job.boundary) for caveat in polygon.caveats]
+        return [*self.notices, *due_notices(caveats, cell)]
+
+    def _with_lake_levels(self, stored: StoredMap, feedback: Feedback) -> StoredMap:
+        """Return the map with a level for each lake, so that all the blocks along its shore agree on it."""
+        shores = {number: stored.shore_samples(lake) for number, lake in enumerate(stored.lakes) if lake.height is None}
+        if not shores:
+            return stored
+        xy = np.concatenate(list(shores.values()))
+        heights, is_left, rows = np.empty(len(xy)), np.ones(len(xy), bool), {}
+        for block in stored.blocks_over(bounds_of([xy])):
+            near = is_left & in_bounds(xy[:, 0], xy[:, 1], widened(block, stored.settings.overlap / 2))
+            if near.any():
+                rows[block], is_left = np.flatnonzero(near), is_left & ~near
+        found = self._workers.map(_ground_at, stored, [(block, xy[some]) for block, some in rows.items()], feedback)
+        heights[np.concatenate(list(rows.values()))] = np.concatenate(found)
+        lakes, ends = list(stored.lakes), np.cumsum([len(shore) for shore in shores.values()])
+        for number, along in zip(shores, np.split(heights, ends[:-1]), strict=True):
+            # Rounding to what the DEM can hold keeps a level from changing with the round-off of a block's fit.
+            level, error = np.array(level_of(along), np.float32).tolist()
+            lakes[number] = replace(lakes[number], height=level, error=error)
+        return replace(stored, lakes=tuple(lakes))
+
+
+def fit_block(stored: StoredMap, item: BlockFile, feedback: Feedback) -> BlockResult:
+    """Fit one block, as a call for `Workers`."""
+    return stored.fit(item.block, item.path, stored.options.output.uncertainty not in (None, False), feedback)
+
+
+def blend_of(stored: StoredMap, grid: Grid, fitted: Mapping[BlockFile, BlockResult]) -> Blend:
+    """Return the cells of `grid`, which is a part of the map's, as a blend of the `fitted` blocks."""
+    files = {stored.window(item.block): item.path for item in fitted if item.path is not None}
+    summary = {"refinement": next(filter(None, (result.summary["refinement"] for result in fitted.values())), None)}
+    return Blend(grid, stored.grid, files, stored.settings.overlap, bounds_of([stored.hull.box]), summary)
+
+
+def summary_of_map(stored: StoredMap, results: Sequence[BlockResult]) -> dict[str, Any]:
+    """Return the summary of a whole map, as a `DemPlan` has it, from the `results` of all its blocks."""
+    roles: Counter[tuple[str, str, bool]] = Counter()
+    for piece in stored.store.pieces:
+        roles[piece.layer.name, piece.layer.role, piece.layer.is_role_guessed] += piece.features
+    counts = {
+        "points": stored.store.point_count,
+        "lines": sum(count for (_, role, _), count in roles.items() if role in ("contours", "bands", "breaklines")),
+        "contours": sum(count for (_, role, _), count in roles.items() if role in ("contours", "bands")),
+        "roles": [
+            {"name": name, "role": role, "count": count, "guessed": guessed}
+            for (name, role, guessed), count in roles.items()
+        ],
+        "lakes": len(stored.lakes),
+        "blocks": len(results),
+    }
+    values: dict[str, list[Any]] = defaultdict(list)
+    for name, value in (entry for result in results for entry in result.summary.items()):
+        values[name] += [] if value is None else [value]
+    summary = {name: found[0] if found else None for name, found in values.items()}
+    summary |= {name: sum(values[name]) for name in ("samples", "patches")}
+    summary |= {name: float(np.median(values[name])) for name in ("noise", "contour_interval") if values[name]}
+    return summary | counts
+
+
+def _without_strays(circle: tuple[np.ndarray, float], piece: Piece, feedback: Feedback) -> Any:
+    return without_strays(piece, *circle)
+
+
+def _probes_of(box: np.ndarray, piece: Piece, feedback: Feedback) -> np.ndarray:
+    return Probes.among(piece.read().xyz[:, :2], box).xy
+
+
+def _learn(
+    common: None, arguments: tuple[Store, Hull, Any, Probes | None, float | None, Options], feedback: Feedback
+) -> MapSettings:
+    return learn_settings(*arguments, feedback)
+
+
+def _overview(common: tuple[Store, Bins, float], item: tuple[Bounds, Path], feedback: Feedback) -> OverviewPart | None:
+    return write_overview(*common, *item)
+
+
+def _ground_at(stored: StoredMap, item: tuple[Bounds, np.ndarray], feedback: Feedback) -> np.ndarray:
+    return stored.ground_at(*item, feedback)

@@ -1,0 +1,219 @@
+"""Fitting one block of a stored map.
+
+A *block* is a rectangle of the map. Its *window* is the block together with the strips by which it overlaps its
+neighbours. A *finding* is what a check of the data reports. A block sees some of its neighbours' data too, so it keeps
+only the findings that lie in the block itself, and each is thus reported once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..constraints.assemble import make_constraints
+from ..constraints.lakes import shore_samples
+from ..dem.masks import Mask
+from ..dem.plan import DemPlan, finding_notices, soft_limits_of, summary_of
+from ..dem.postprocess import HeightLimits
+from ..dem.surface import build_surface
+from ..geometry.boxes import bounds_of, in_bounds, meeting, widened
+from ..geometry.features import Polygon
+from ..geometry.grid import Bounds, Grid
+from ..geometry.regions import Area, Hull
+from ..ingest.dataset import sort_features
+from ..options import Options
+from ..refinement.correction import plan_refinement
+from ..runtime.feedback import Feedback
+from ..runtime.notices import MAX_PLACES, Notice
+from ..screening import Finding
+from .layout import blocks_over
+from .settings import MapSettings
+from .store import Store, save
+from .surroundings import ContourReader, SurveyReader
+
+#: The distance from a window within which lakes take part in its fit, in distances between the data.
+_LAKE_REACH = 32
+
+
+@dataclass(frozen=True)
+class BlockResult:
+    """What a block's fit tells besides its heights.
+
+    `dropped` are the findings on the data that the option ``drop_blunders`` left out, and `kept` are the others.
+    `summary` is as for a `DemPlan`.
+    """
+
+    dropped: Sequence[Finding]
+    kept: Sequence[Finding]
+    summary: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class StoredMap:
+    """A map whose blocks can be fitted in any order, and in any process that can read its files.
+
+    `reader` reads the data around a block from the `store`. `grid` and `hull` are those of the whole map, and `limits`
+    keep the heights near its range.
+    """
+
+    store: Store
+    settings: MapSettings
+    reader: SurveyReader | ContourReader
+    grid: Grid
+    hull: Hull
+    limits: HeightLimits
+    lakes: tuple[Polygon, ...]
+    boundary: tuple[Polygon, ...]
+    options: Options
+
+    @cached_property
+    def lake_boxes(self) -> np.ndarray:
+        """The box (lakes, 4) around each lake."""
+        return np.reshape([bounds_of(lake.rings[:1]) for lake in self.lakes], (-1, 4))
+
+    def blocks_over(self, bounds: Bounds) -> list[Bounds]:
+        """Return the blocks whose windows together cover the `bounds`.
+
+        Those that only just meet the bounds are left out, since their neighbours' windows reach that far.
+        """
+        inset = min(self.settings.overlap / 2, (bounds[2] - bounds[0]) / 2, (bounds[3] - bounds[1]) / 2)
+        return blocks_over(widened(bounds, -0.999 * inset), self.store, self.settings, self.settings.block_side)
+
+    def blocks(self) -> list[Bounds]:
+        """Return the blocks in which any cell may get a height."""
+        blocks = self.blocks_over(self.grid.bounds)
+        return [block for block in blocks if self._may_have_heights(self.window(block))]
+
+    def window(self, block: Bounds) -> Bounds:
+        """Return the window of a block."""
+        return widened(block, self.settings.overlap)
+
+    def fit(self, block: Bounds, path: Path | None, with_std: bool, feedback: Feedback) -> BlockResult:
+        """Fit a block, and save the heights of its window at `path`, unless that is None.
+
+        The file holds the cells (1, rows, cols) that `Grid.cells_in` gives. With `with_std`, the errors follow them.
+        """
+        window = self.grid.cells_in(self.window(block))
+        plan, dropped, kept = self._plan(self.window(block), True, feedback)
+        if path is not None:
+            cells = np.empty((1 + with_std, window.rows, window.cols), np.float32)
+            for tile in plan.draw(list(window.tiles()), with_std, feedback):
+                cells[(slice(None), *tile.window.within(window))] = [tile.z, tile.sigma] if with_std else tile.z
+            save(path, cells)
+        # A block on the edge of the map also answers for whatever lies just beyond it.
+        edges = np.where(
+            (np.subtract(self.window(block), self.grid.bounds) * (-1, -1, 1, 1)) > 0, self.window(block), block
+        )
+        own = (edges[0], edges[1], *np.nextafter(edges[2:], -np.inf))
+        x, y = plan.circles()[0].T
+        summary = plan.summary | {"patches": int(in_bounds(x, y, own).sum()), "samples": plan.samples_in(own)}
+        return BlockResult(_within(dropped, own), _within(kept, own), summary)
+
+    def shore_samples(self, lake: Polygon) -> np.ndarray:
+        """Return the places (k, 2) whose heights give a lake its level. Those beyond the data are moved to its edge."""
+        return np.clip(shore_samples(lake, self.settings.scales.sampling.step), *self.hull.box)
+
+    def ground_at(self, block: Bounds, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
+        """Return the heights (k,) that the ground has without any lakes at the places `xy` (k, 2) in a block."""
+        return self._plan(self.window(block), False, feedback)[0].heights(xy, feedback=feedback)[0]
+
+    def _may_have_heights(self, window: Bounds) -> bool:
+        """Return false if a window has no cell, or is certain to lie outside the hull or the boundary."""
+        cells = self.grid.cells_in(window)
+        if min(cells.rows, cells.cols) <= 0:
+            return False
+        xs, ys = self.grid.axes(cells)
+        if self.boundary and not self._boundary.meets(xs, ys):
+            return False
+        west, east = self.hull.span(ys)
+        is_in_hull = ((west <= xs[-1]) & (east >= xs[0])).any()
+        return bool(is_in_hull or self.options.grid.extrapolate or meeting(self.lake_boxes, window).any())
+
+    @cached_property
+    def _boundary(self) -> Area:
+        return Area(self.boundary)
+
+    def _plan(self, window: Bounds, is_final: bool, feedback: Feedback) -> tuple[DemPlan, list[Finding], list[Finding]]:
+        """Return the plan of a window, and the findings on the data that was dropped and on the data that was kept.
+
+        Unless it `is_final`, the plan has no lakes, and gives a height everywhere.
+        """
+        settings = self.settings
+        # Among contours the stated error is theirs too, and averaging the points does not lessen it.
+        options = settings.options_for_sites(self.options) if settings.calibration else self.options
+        data = sort_features(self.reader.read(window, feedback), "auto")[0]
+        near = np.flatnonzero(meeting(self.lake_boxes, self.lake_reach(window))) if is_final else ()
+        lakes = [self.lakes[number] for number in near]
+        dropped: list[Finding] = []
+        for is_last in (not options.terrain.drop_blunders, True):
+            hull, cells = Hull(data.vertices()[:, :2]), self.grid.rows * self.grid.cols
+            constraints = make_constraints(
+                data, lakes, hull, settings.spacing, settings.cell, options, feedback, settings.scales
+            )
+            surface = build_surface(data, constraints, options, cells, feedback, settings.calibration)
+            wrong = [finding for finding in surface.findings if len(finding.origins)]
+            if is_last or not wrong:
+                break
+            data, dropped = data.without(np.concatenate([finding.origins for finding in wrong])), wrong
+        if is_final:
+            mask = Mask(surface, [] if options.grid.extrapolate else [self.hull], settings.cell, self.boundary, options)
+        else:
+            mask = Mask(surface, [], settings.cell, (), Options(run=options.run))
+        refinement = plan_refinement(data, lakes, hull, settings.cell, constraints, surface.interpolant, options)
+        summary = summary_of(data, surface, settings.spacing, options) | {"refinement": refinement and refinement.model}
+        soft_limits = soft_limits_of(surface.samples, self.limits, None, options.terrain)
+        plan = DemPlan(
+            self.grid,
+            (),
+            summary,
+            frozenset(),
+            surface,
+            mask,
+            self.limits,
+            soft_limits,
+            options.terrain.z_range,
+            None,
+            refinement,
+        )
+        return plan, dropped, surface.findings
+
+    def lake_reach(self, window: Bounds) -> Bounds:
+        """Return the box within which lakes take part in the fit of a window."""
+        return widened(window, _LAKE_REACH * max(self.settings.spacing.least, self.settings.square))
+
+
+def combined_notices(results: Sequence[BlockResult], drop_blunders: bool, bounds: Bounds | None = None) -> list[Notice]:
+    """Return the notices on the findings of some blocks, with one for each kind. `bounds` limits them to a box."""
+
+    def combined(findings: Iterable[Finding]) -> list[Finding]:
+        by_code: dict[str, list[Finding]] = {}
+        for finding in findings if bounds is None else _within(findings, bounds):
+            by_code.setdefault(finding.code, []).append(finding)
+        return [
+            replace(
+                alike[0],
+                places=tuple(place for each in alike for place in each.places)[:MAX_PLACES],
+                count=sum(each.count for each in alike),
+            )
+            for alike in by_code.values()
+        ]
+
+    dropped, kept = (
+        combined(each for result in results for each in getattr(result, name)) for name in ("dropped", "kept")
+    )
+    return finding_notices(dropped, kept, drop_blunders)
+
+
+def _within(findings: Iterable[Finding], bounds: Bounds) -> list[Finding]:
+    """Return the findings with only their places in the `bounds`, and without those that have none there."""
+    west, south, east, north = bounds
+    found = []
+    for finding in findings:
+        if places := tuple(place for place in finding.places if west <= place.x <= east and south <= place.y <= north):
+            found.append(replace(finding, places=places, count=len(places)))
+    return found

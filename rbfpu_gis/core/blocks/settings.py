@@ -1,0 +1,252 @@
+"""What all the blocks of a map share, and how it is learnt from a sample of the map.
+
+A *block* is a rectangle of the map that is fitted by itself. A *piece* is a layer of the map in files of its own (see
+`store`). *Probes* are a few of the map's points, around which the interpolator is calibrated (see `rbf.calibration`).
+*Sites* are the points as they are fitted: where they are much denser than the cells, the mean of each cell's points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..constraints.assemble import make_constraints
+from ..constraints.base import Scales
+from ..dem.extent import require_area
+from ..dem.postprocess import HeightLimits
+from ..dem.surface import build_surface
+from ..geometry.boxes import bounds_of, longer_side, meeting, widened
+from ..geometry.features import Features, Polygon
+from ..geometry.grid import Bounds
+from ..geometry.regions import Hull
+from ..ingest.dataset import sort_features
+from ..ingest.spacing import Sampling, Spacing, default_cell
+from ..ingest.thinning import is_dense
+from ..options import Options
+from ..rbf.calibration import Calibration, Probes
+from ..runtime.feedback import Feedback
+from ..screening.points import usual_relief
+from .store import CONTOUR_ROLES, Store
+
+#: The number of sites that are read around each probe. They must hold all that the patch at the probe is fitted to.
+_SITES_PER_PROBE = 4500
+#: About the number of vertices of contours from which the distance between them is measured.
+_SAMPLED_VERTICES = 300_000
+#: The most vertices in a block, as a multiple of those in the largest piece, so that memory follows the sheets' size.
+_BLOCK_PER_PIECE = 1.25
+#: The range of that limit. Smaller blocks spend more of their time on their margins, and larger ones take more memory.
+_BLOCK_VERTICES = (60_000, 400_000)
+#: The longest side of a block, in cells. It bounds the memory for its heights.
+_MAX_BLOCK_CELLS = 2048
+#: The longest side of a block of contours, as a fraction of a usual sheet's. With more, a changed sheet would move
+#: others than its neighbours.
+_BLOCK_PER_SHEET = 0.75
+#: The floor for that side, in distances between contours. Smaller blocks spend most of their time on their margins.
+_MIN_BLOCK_GAPS = 32
+#: How far blocks reach into their neighbours, in distances between the data. More blends them more gently.
+_OVERLAP_SPACINGS = 3.0
+#: The floor for that distance, in cells.
+_MIN_OVERLAP_CELLS = 4
+#: Settings are kept for a map whose number of vertices has changed by less than this factor.
+_MAX_GROWTH = 2.0
+
+
+@dataclass(frozen=True)
+class MapSettings:
+    """What the blocks of a map share.
+
+    Attributes
+    ----------
+    cell
+        The cell size.
+    square
+        The side of the squares in which points are averaged, or 0 if they are not.
+    spacing, scales
+        How far apart the data lie, and the other measures that the constraints follow.
+    margins
+        How far the surface may go below and above the data's heights before it levels off (see `HeightLimits`).
+    calibration
+        What the patches share. It is None for a map with contours, where each block follows its own ground.
+    origin, length
+        The south-west corner and the side of the square that is halved again and again into blocks.
+    block_side, block_vertices
+        The longest side of a block, and the most vertices in one.
+    overlap
+        How far a block reaches into its neighbours.
+    vertices
+        The number of the map's vertices when all this was learnt.
+    """
+
+    cell: float
+    square: float
+    spacing: Spacing
+    scales: Scales
+    margins: tuple[float, float]
+    calibration: Calibration | None
+    origin: tuple[float, ...]
+    length: float
+    block_side: float
+    block_vertices: float
+    overlap: float
+    vertices: int
+
+    def as_record(self) -> dict[str, Any]:
+        """Return the settings in JSON's types."""
+        return asdict(self) | {
+            "spacing": [each if math.isfinite(each) else None for each in asdict(self.spacing).values()]
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> MapSettings:
+        """Return the settings of which `as_record` made the `record`."""
+
+        def with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+
+        parts: dict[str, Any] = {
+            "spacing": Spacing(*(math.inf if each is None else each for each in record["spacing"])),
+            "scales": Scales(**{**record["scales"], "sampling": Sampling(**record["scales"]["sampling"])}),
+            "calibration": record["calibration"] and Calibration(**with_tuples(record["calibration"])),
+        }
+        return cls(**with_tuples(record) | parts)
+
+    def suits(self, store: Store) -> bool:
+        """Return whether these settings can still serve the map in the `store`, which may have changed since."""
+        growth = sum(piece.vertices for piece in store.pieces) / self.vertices
+        return 1 / _MAX_GROWTH < growth < _MAX_GROWTH and is_survey(store) == (self.calibration is not None)
+
+    def options_for_sites(self, options: Options) -> Options:
+        """Return the `options` for data whose points are averaged already, which makes their stated error less."""
+        if not (self.square and options.method.smoothing):
+            return options
+        smoothing = options.method.smoothing * _sites_per_point(self.spacing, self.square) ** 0.5
+        return replace(options, method=replace(options.method, smoothing=smoothing))
+
+
+def is_survey(store: Store) -> bool:
+    """Return whether a map has no contours, and more points than vertices of lines."""
+    vertices = sum(piece.vertices for piece in store.pieces)
+    return 2 * store.point_count > vertices and not any(piece.layer.role in CONTOUR_ROLES for piece in store.pieces)
+
+
+def learn_settings(
+    store: Store,
+    hull: Hull,
+    lakes: Sequence[Polygon],
+    probes: Probes | None,
+    cell: float | None,
+    options: Options,
+    feedback: Feedback,
+) -> MapSettings:
+    """Return the settings for the map in the `store`, with this `hull`. `cell` is the cell size, if that is given.
+
+    Without `probes`, all the map's points are read.
+    """
+    require_area(hull, options.grid)
+    count, vertices = store.point_count, sum(piece.vertices for piece in store.pieces)
+    length = sum(piece.length for piece in store.pieces)
+    boxes = _sampled_boxes(store, hull, probes, 0.0, feedback)
+    lines = list(store.lines(boxes if is_survey(store) else _boxes_of_some_lines(store)))
+    data = sort_features([*store.points(boxes), *lines], "auto")[0]
+    spacing = Spacing.of(data.points, data.lines, hull, (count, length))
+    cell = cell or default_cell(spacing, hull, vertices)
+    square = cell if options.method.smoothing != 0 and is_dense(count, spacing.points, cell) else 0.0
+    z = np.concatenate([piece.sample[:, 2] for piece in store.pieces])
+    is_complete = probes is None and is_survey(store)
+    scales = Scales(
+        Sampling.of(spacing, hull, length, cell),
+        float(np.ptp(z)),
+        usual_relief(data.points[:, 2] if is_complete else z),
+    )
+    sites = vertices - count * (1 - _sites_per_point(spacing, square))
+    limits = HeightLimits.around(z, np.unique(data.contours.levels), options.grid.extrapolate, sites)
+    side, most = _block_size(store, spacing, cell, square)
+    overlap = max(_MIN_OVERLAP_CELLS * cell, min(_OVERLAP_SPACINGS * spacing.least, side / 8))
+    origin, margins = tuple(hull.box[0].tolist()), (limits.below, limits.above)
+    settings = MapSettings(
+        cell, square, spacing, scales, margins, None, origin, hull.extent, side, most, overlap, vertices
+    )
+    if not is_survey(store):
+        return settings
+    if square and probes is not None:
+        boxes = _sampled_boxes(store, hull, probes, square, feedback)
+    lakes = [lake for lake in lakes if meeting(boxes, bounds_of(lake.rings[:1])).any()]
+    return _calibrated(
+        settings, [*_comparable(store, store.points(boxes, square)), *lines], lakes, hull, probes, options, feedback
+    )
+
+
+def _calibrated(
+    settings: MapSettings,
+    layers: Sequence[Features],
+    lakes: Sequence[Polygon],
+    hull: Hull,
+    probes: Probes | None,
+    options: Options,
+    feedback: Feedback,
+) -> MapSettings:
+    """Return the `settings` with the calibration of a fit to the `layers`, and with blocks that follow its quadtree."""
+    data, options = sort_features(layers, "auto")[0], settings.options_for_sites(options)
+    constraints = make_constraints(
+        data, lakes, hull, settings.spacing, settings.cell, options, feedback, settings.scales
+    )
+    calibration = build_surface(data, constraints, options, 0, feedback, probes).interpolant.calibration()
+    return replace(settings, calibration=calibration, origin=calibration.origin, length=calibration.length)
+
+
+def _comparable(store: Store, layers: list[Features]) -> list[Features]:
+    """Return the layers without their stated errors unless all points have one, so that the others' noise is learnt."""
+    if all(piece.has_errors for piece in store.pieces if piece.is_points):
+        return layers
+    return [replace(layer, errors=None) for layer in layers]
+
+
+def _sites_per_point(spacing: Spacing, square: float) -> float:
+    """Return the number of squares that hold a point, divided by the number of points, if those lie at random."""
+    crowding = (square / spacing.points) ** 2
+    return -math.expm1(-crowding) / crowding if crowding else 1.0
+
+
+def _sampled_boxes(store: Store, hull: Hull, probes: Probes | None, square: float, feedback: Feedback) -> list[Bounds]:
+    """Return a box around each of the `probes` that holds `_SITES_PER_PROBE` sites, or else one around all the map."""
+    if probes is None:
+        return [bounds_of([store.boxes.reshape(-1, 2)])]
+    boxes, half = [], max(square, math.sqrt(hull.area / store.point_count)) * math.sqrt(_SITES_PER_PROBE) / 2
+    half = half or hull.extent
+    for x, y in probes.xy.tolist():
+        while True:
+            feedback.check()
+            layers = store.points(widened((x, y, x, y), half := 1.25 * half), square)
+            distances = np.concatenate(
+                [np.empty(0), *(np.abs(layer.xyz[:, :2] - (x, y)).max(axis=1) for layer in layers)]
+            )
+            if len(distances) > _SITES_PER_PROBE or half > hull.extent:
+                break
+        # The next probe starts from this size, which is likely to suit it too.
+        half = float(np.sort(distances)[:_SITES_PER_PROBE][-1]) or half
+        boxes.append(widened((x, y, x, y), half))
+    return boxes
+
+
+def _boxes_of_some_lines(store: Store) -> list[Bounds]:
+    """Return the boxes of evenly chosen pieces of lines, which together have about `_SAMPLED_VERTICES` vertices."""
+    pieces = [piece for piece in store.pieces if piece.length]
+    step = math.ceil(sum(piece.vertices for piece in pieces) / _SAMPLED_VERTICES)
+    return [piece.box for piece in pieces[min(step, len(pieces)) // 2 :: max(1, step)]]
+
+
+def _block_size(store: Store, spacing: Spacing, cell: float, square: float) -> tuple[float, float]:
+    """Return the longest side of a block, and the most vertices in one."""
+    share = _sites_per_point(spacing, square)
+    largest = max(piece.vertices * (share if piece.is_points else 1) for piece in store.pieces)
+    most = float(np.clip(_BLOCK_PER_PIECE * largest, *_BLOCK_VERTICES))
+    # A block of averaged points has no more sites than cells, however many points there are.
+    side = cell * (math.sqrt(most) if square else _MAX_BLOCK_CELLS)
+    if not is_survey(store):
+        sheet = float(np.median([longer_side(piece.box) for piece in store.pieces if piece.length]))
+        side = min(side, max(_BLOCK_PER_SHEET * sheet, _MIN_BLOCK_GAPS * spacing.least))
+    return side, most / share

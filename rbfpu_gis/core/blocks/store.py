@@ -1,0 +1,177 @@
+"""A map's data on disk, in a form from which any part of the map can be read quickly.
+
+A *piece* is one layer of one input, or a part of a large one, in files of its own. A piece of points is sorted in
+Z-order, which keeps neighbours together, and has the bounding box of each *run* of consecutive points. Reading a part
+of the map takes only the runs that meet it. A piece of lines is read whole.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.boxes import bounds_of, in_bounds, meeting
+from ..geometry.features import Features
+from ..geometry.grid import Bounds
+from ..geometry.regions import Hull
+from ..rbf.sites import Frame, z_order
+from ..runtime.arrays import bounding_box, ranges, take_rows
+from ..runtime.errors import OutputError
+from .averages import SquareMeans
+
+#: The roles of the lines that bound the ground between them.
+CONTOUR_ROLES = ("contours", "bands")
+#: The number of points in a run. With fewer, less is read in vain, but there are more boxes to test.
+_RUN = 1024
+#: A piece's sample holds one in this many of its vertices.
+_SAMPLED = 4096
+#: The least size of that sample, if the piece has as many vertices.
+_MIN_SAMPLE = 64
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The index entry of one piece.
+
+    Attributes
+    ----------
+    path
+        The start of the names of its files.
+    layer
+        Its name, role and so on, as a layer without any features.
+    vertices, features
+        How many it holds of each.
+    has_errors
+        Whether all its features have a stated standard error.
+    box
+        The box around it.
+    length
+        The length of its lines on the map.
+    corners : (k, 2)
+        The corners of the convex hull of its vertices that give the ground's height, which may be none.
+    sample : (s, 3)
+        Some of those vertices, evenly spread. The lowest and the highest are among them.
+    """
+
+    path: Path
+    layer: Features
+    vertices: int
+    features: int
+    has_errors: bool
+    box: Bounds
+    length: float
+    corners: np.ndarray
+    sample: np.ndarray
+
+    @classmethod
+    def write(cls, layer: Features, path: Path) -> Piece:
+        """Store a layer that has at least one vertex, and return its entry."""
+        xyz, ids, errors = layer.xyz, layer.ids, layer.errors
+        if layer.offsets is None:
+            order = np.argsort(z_order(Frame.around(*bounding_box(xyz[:, :2])).to_unit(xyz[:, :2])), kind="stable")
+            xyz, (ids, errors) = np.take(xyz, order, axis=0), take_rows((ids, errors), order)
+        runs = replace(layer, xyz=xyz, offsets=np.append(np.arange(0, len(xyz), _RUN), len(xyz))).as_lines().boxes
+        errors = np.empty(0) if errors is None else errors
+        for name, array in {
+            "xyz": xyz,
+            "ids": ids,
+            "errors": errors,
+            "index": runs if layer.offsets is None else layer.offsets,
+        }.items():
+            save(path.with_name(f"{path.name}.{name}.npy"), array)
+        ground = xyz[:0] if layer.role == "cliffs" else xyz if layer.offsets is None else xyz[~np.isnan(xyz[:, 2])]
+        corners, sample = np.empty((0, 2)), np.empty((0, 3))
+        if len(ground):
+            even = np.linspace(0, len(ground) - 1, max(_MIN_SAMPLE, len(ground) // _SAMPLED)).astype(int)
+            sample = ground[np.union1d(even, [ground[:, 2].argmin(), ground[:, 2].argmax()])]
+            corners = Hull(ground[:, :2]).corners
+        offsets = None if layer.offsets is None else np.zeros(1, np.intp)
+        empty = replace(
+            layer, xyz=np.empty((0, 3)), ids=np.empty(0, int), offsets=offsets, errors=None, part_kinds=None
+        )
+        length = 0.0 if layer.offsets is None or not len(ground) else float(layer.as_lines().lengths.sum())
+        has_errors = len(errors) > 0 and not np.isnan(errors).any()
+        return cls(path, empty, len(xyz), len(ids), has_errors, bounds_of([xyz]), length, corners, sample)
+
+    @property
+    def is_points(self) -> bool:
+        """Whether it holds points, and not lines."""
+        return self.layer.offsets is None
+
+    def read(self, boxes: ArrayLike | None = None) -> Features:
+        """Return all its features, or only the points in the `boxes` (k, 4), or the whole lines that may meet them."""
+        xyz, ids, errors, index = (
+            np.load(self.path.with_name(f"{self.path.name}.{name}.npy"), mmap_mode="r")
+            for name in ("xyz", "ids", "errors", "index")
+        )
+        if not self.is_points or boxes is None:
+            offsets, errors = None if self.is_points else np.array(index), np.array(errors) if len(errors) else None
+            layer = replace(self.layer, xyz=np.array(xyz), ids=np.array(ids), offsets=offsets, errors=errors)
+            return layer if boxes is None else layer.select(meeting(layer.as_lines().boxes, boxes))
+        boxes, found = np.reshape(boxes, (-1, 4)), [np.empty(0, int)]
+        for box in boxes[meeting(boxes, self.box)]:
+            starts = _RUN * np.flatnonzero(meeting(index, box))
+            rows = ranges(starts, np.minimum(_RUN, len(xyz) - starts))
+            found.append(rows[in_bounds(xyz[rows, 0], xyz[rows, 1], box)])
+        rows = found[-1] if len(found) <= 2 else np.unique(np.concatenate(found))
+        errors = np.asarray(errors[rows]) if len(errors) else None
+        return replace(self.layer, xyz=np.asarray(np.take(xyz, rows, axis=0)), ids=np.asarray(ids[rows]), errors=errors)
+
+
+class Store:
+    """The `pieces` of a map."""
+
+    def __init__(self, pieces: Iterable[Piece]) -> None:
+        self.pieces = tuple(pieces)
+        self.boxes = np.reshape([piece.box for piece in self.pieces], (-1, 4))
+
+    @property
+    def point_count(self) -> int:
+        """The number of its points, without the vertices of lines."""
+        return sum(piece.vertices for piece in self.pieces if piece.is_points)
+
+    def points(
+        self, boxes: ArrayLike, square: float = 0.0, keep: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> list[Features]:
+        """Return the points in the `boxes` (k, 4), as a layer for each piece that has any.
+
+        With a `square`, the points in each square of that side become one, as in `SquareMeans`. `keep` tells from
+        their positions (n, 2) which of the results are wanted.
+        """
+        layers: Iterable[Features] = self._read(boxes, is_points=True)
+        if square:
+            means = SquareMeans(square)
+            for layer in layers:
+                means.add(layer)
+            layers = means.layers()
+        if keep is not None:
+            layers = (layer.select(keep(layer.xyz[:, :2])) for layer in layers)
+        return [layer for layer in layers if len(layer.xyz)]
+
+    def lines(self, boxes: ArrayLike) -> Iterator[Features]:
+        """Yield the whole lines whose own boxes meet the `boxes` (k, 4), as a layer for each piece that has any."""
+        return self._read(boxes, is_points=False)
+
+    def _read(self, boxes: ArrayLike, is_points: bool) -> Iterator[Features]:
+        for number in np.flatnonzero(meeting(self.boxes, boxes)):
+            piece = self.pieces[number]
+            if piece.is_points == is_points and len((layer := piece.read(boxes)).xyz):
+                yield layer
+
+
+def save(path: Path, array: np.ndarray) -> None:
+    """Write an array to a temporary file, which appears only when it is whole, even if two workers write it at once."""
+    partial = path.with_name(f"{path.name}.{np.random.default_rng().bytes(4).hex()}")
+    try:
+        with partial.open("wb") as file:
+            np.save(file, array)
+        partial.replace(path)
+    except OSError as error:
+        raise OutputError(
+            f"The temporary files in {path.parent} cannot be written: {error.strerror or error}. They need about 32 "
+            "bytes a point and 8 a cell. Free some space, or write the output to another disk."
+        ) from None

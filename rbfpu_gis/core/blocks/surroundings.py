@@ -1,0 +1,219 @@
+"""Which data bears on a rectangle of a map, the *window*, and reading just that.
+
+In a survey, the surface blends circular local fits, the *patches*, each fitted to its nearest points and to a few
+farther ones from thinnings of the data. Among dense points these all lie within a narrow margin. In a void such as a
+lake the patches are large, and their nearest points are on the far shore. So the overview (see `overview`), which has
+one point for each small square or *bin*, is searched for the patches that may touch the window. The bins nearest to
+those patches are read in full, and the overview supplies the farther points.
+
+Contours say where the ground between them lies only if none is missing. So for a map with contours, all the data in a
+rectangle is read, and that rectangle is widened until it reaches across any void in the window.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..geometry.boxes import box_around, common_part, distances_to, in_bounds, widened
+from ..geometry.features import Features
+from ..geometry.grid import Bounds
+from ..geometry.regions import Hull
+from ..rbf.cover import OVERLAP
+from ..rbf.sites import Sites, cell_keys
+from ..rbf.stencil import NEAREST, nearest
+from ..runtime.feedback import Feedback
+from .overview import Bins
+from .settings import MapSettings
+from .store import Store
+
+#: The number of bins around a patch's centre that are read in full. They hold its nearest points and its finer rings.
+_FULL_BINS = 32
+#: How far the rings of a patch reach from its centre, in sides of its quadtree cell.
+_RING_REACH = 7.0
+#: Where a patch touches the window, its rings matter up to this many times as far as its nearest points lie from there.
+#: Those points screen off whatever is farther.
+_SCREENING = 12.0
+#: A patch counts as touching the window if it does so within this fraction of its radius. Its weight is under 4%
+#: beyond.
+_EFFECTIVE_RADIUS = 0.9
+#: A cell of the quadtree is read as a single point if it lies more than this many of its sides from the window.
+_COARSENING_DISTANCE = 48
+#: The side, in bins, of the squares in which the bins that are read in full are fetched.
+_FETCHED_BINS = 16
+#: The least margin around a window with contours, in distances between them.
+_MARGIN_GAPS = 8
+#: The least margin around it, in distances between any points that outnumber the contours.
+_MARGIN_SPACINGS = 32
+#: Around each place in such a window, data is read to at least this multiple of the distance to its nearest data.
+_VOID_REACH = 2.5
+#: The number of such places along each side of the window.
+_PLACES = 33
+#: The factor by which a margin that proves too narrow is widened.
+_WIDENING = 1.5
+
+
+@dataclass(frozen=True)
+class SurveyReader:
+    """Reads the surroundings of windows in a survey, given its `store`, its `overview` and its `bins`.
+
+    `square` is the side of the squares in which points are averaged, or 0. `outline` is the hull beyond which no
+    heights are wanted, if there is one.
+    """
+
+    store: Store
+    overview: Store
+    bins: Bins
+    square: float
+    outline: Hull | None
+
+    def reach(self, window: Bounds, feedback: Feedback) -> Bounds:
+        """Return the box beyond which no data bears on the `window`."""
+        return self._search(window, feedback)[2]
+
+    def read(self, window: Bounds, feedback: Feedback) -> list[Features]:
+        """Return the data that bears on the `window`. Lines are whole."""
+        overview, is_full, reach = self._search(window, feedback)
+        full, step = overview.xyz[is_full, :2], _FETCHED_BINS * self.bins.side
+        near, origin = widened(window, _RING_REACH * self.bins.side), self.bins.frame.origin
+        far = full[distances_to(widened(near, -self.bins.side), full) > 0]
+        corners = origin + step * np.unique(np.floor((self.bins.centres(far) - origin) / step), axis=0)
+        boxes = np.vstack([near, np.hstack([corners, corners + step])]) + (self.square + 1e-6 * step) * np.array(
+            [-1, -1, 1, 1]
+        )
+        keys = self.bins.keys(full)
+        layers = self.store.points(boxes, self.square, lambda xy: np.isin(self.bins.keys(xy), keys))
+        in_reach = in_bounds(overview.xyz[:, 0], overview.xyz[:, 1], reach)
+        rest = self._coarsened(overview.select(in_reach & ~is_full), keys, window)
+        return [*layers, rest, *self.store.lines(reach)]
+
+    def _search(self, window: Bounds, feedback: Feedback) -> tuple[Features, np.ndarray, Bounds]:
+        """Return the overview around the `window`, which of its bins are needed in full, and the `reach`."""
+        margin, whole = (_RING_REACH + 3) * self.bins.side, box_around(self.overview.boxes)
+        while True:
+            feedback.check()
+            searched, margin = widened(window, margin), _WIDENING * margin
+            if not (layers := self.overview.points(searched)):
+                continue
+            overview = _joined(layers)
+            is_full, reach = self._needed_bins(overview, window)
+            if common_part(reach, whole) == common_part(common_part(reach, whole), searched):
+                return overview, is_full, reach
+
+    def _needed_bins(self, overview: Features, window: Bounds) -> tuple[np.ndarray, Bounds]:
+        """Return which bins of the `overview` are needed in full, and the box that holds all the needed data.
+
+        This repeats the interpolator's splitting of the quadtree (see `rbf.cover`), down to the size of a bin. The
+        overview tells the distances only to within a bin, so a cell may count both as a patch and as one to be split.
+        """
+        tree, bins = cKDTree(overview.xyz[:, :2], balanced_tree=False), self.bins
+        is_full = distances_to(window, tree.data) <= 2 * bins.side
+        boxes, doubt = [np.array([window])], 1.5 * bins.side
+        centres, side = bins.frame.origin[None], 8 * bins.frame.length
+        while side > 1.5 * bins.side and len(centres):
+            side /= 2
+            radius = OVERLAP * side / 2**0.5
+            centres = (centres[:, None] + side / 2 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])).reshape(-1, 2)
+            gaps = self._gaps(centres, window)
+            is_smallest = side < 1.5 * bins.side
+            is_deep = is_smallest & (distances_to(widened(window, -_RING_REACH * side), centres) == 0)
+            # A patch in a void grows to at most twice its radius.
+            centres, gaps = (array[(gaps < 2 * radius) & ~is_deep] for array in (centres, gaps))
+            distances, found = nearest(tree, centres, NEAREST + 1)
+            # A patch is split, and stops growing, at the distance where it would hold more than NEAREST points.
+            filled = np.where(overview.ids[found].cumsum(axis=1) > NEAREST, distances, np.inf).min(axis=1)
+            # A cell that is mostly empty needs its nearest points even if it is split, as it would not be without them.
+            is_sparse = (distances[:, 0] > radius / 2) | (distances[:, -1] > radius - doubt) | (tree.n <= NEAREST)
+            is_patch = is_smallest | (is_sparse & (gaps < _EFFECTIVE_RADIUS * (filled - doubt / 2)))
+            is_full[found[is_patch, :_FULL_BINS]] = True
+            rings = np.minimum(_RING_REACH * side, _SCREENING * (filled - gaps - doubt / 2))
+            reach = np.maximum(rings, distances[:, :_FULL_BINS][:, -1] + doubt / 2)[is_patch, None]
+            boxes.append(np.hstack([centres[is_patch] - reach, centres[is_patch] + reach]))
+            centres = centres[filled < radius + doubt]
+        return is_full, box_around(np.vstack(boxes))
+
+    def _gaps(self, centres: np.ndarray, window: Bounds) -> np.ndarray:
+        """Return a lower bound on the distance from each of the `centres` (k, 2) to where heights are wanted."""
+        gaps = distances_to(window, centres)
+        return gaps if self.outline is None else np.maximum(gaps, self.outline.distances(centres))
+
+    def _coarsened(self, overview: Features, full_keys: np.ndarray, window: Bounds) -> Features:
+        """Return the `overview` thinned ever more with the distance from the `window`, as the interpolator thins.
+
+        A cell that holds one of the bins with the `full_keys` is not thinned, since its own point may be among those.
+        """
+        frame = self.bins.frame
+        sites = Sites.merge(
+            frame.to_unit(overview.xyz[:, :2]), overview.xyz[:, 2], variance_factors=np.arange(len(overview.ids))
+        )
+        rows, is_kept = np.asarray(sites.variance_factors), np.zeros(len(overview.ids), bool)
+        far = np.arange(len(rows))
+        for level in range(self.bins.level - 1, -1, -1):
+            side = 2.0**-level
+            middles = frame.from_unit((np.floor(sites.points[far] / side) + 0.5) * side)
+            stays = distances_to(window, middles) <= _COARSENING_DISTANCE * side * frame.length
+            stays |= np.isin(cell_keys(sites.codes[far], 2, level), full_keys >> 2 * (self.bins.level - level))
+            is_kept[rows[far[stays]]] = True
+            far = sites.thin(far[~stays], level)
+        is_kept[rows[far]] = True
+        return overview.select(is_kept)
+
+
+@dataclass(frozen=True)
+class ContourReader:
+    """Reads the surroundings of windows in a map with contours, given its `store` and its `settings`.
+
+    `outline` is the hull beyond which no heights are wanted, if there is one.
+    """
+
+    store: Store
+    settings: MapSettings
+    outline: Hull | None
+
+    def reach(self, window: Bounds, feedback: Feedback) -> Bounds:
+        """Return the box beyond which no data bears on the `window`."""
+        return self._search(window, feedback)[1]
+
+    def read(self, window: Bounds, feedback: Feedback) -> list[Features]:
+        """Return the data that bears on the `window`. Lines end at the edge of its `reach`."""
+        return self._search(window, feedback)[0]
+
+    def _search(self, window: Bounds, feedback: Feedback) -> tuple[list[Features], Bounds]:
+        """Return the data in the smallest rectangle around the `window` that is wide enough, and that rectangle."""
+        spacing, whole = self.settings.spacing, box_around(self.store.boxes)
+        least = _MARGIN_GAPS * spacing.gap
+        margin = least if np.isinf(spacing.points) else max(least, _MARGIN_SPACINGS * spacing.points)
+        axes = (np.linspace(window[axis], window[axis + 2], _PLACES) for axis in (0, 1))
+        places = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+        if self.outline is not None:
+            places = places[self.outline.distances(places) <= 0]
+        depths = np.minimum(places - window[:2], window[2:] - places).min(axis=1)
+        while True:
+            feedback.check()
+            box = widened(window, margin)
+            layers = [*self.store.points(box, self.settings.square), *self._clipped_lines(box)]
+            ground = [layer.xyz[~np.isnan(layer.xyz[:, 2]), :2] for layer in layers if layer.role != "cliffs"]
+            xy = np.concatenate([np.empty((0, 2)), *ground])
+            if common_part(box, whole) == whole:
+                return layers, box
+            if len(xy) > NEAREST and not Hull(xy).is_flat:
+                distances = cKDTree(xy, balanced_tree=False, compact_nodes=False).query(places)[0]
+                if (_VOID_REACH * distances <= margin + depths).all():
+                    return layers, box
+            margin *= _WIDENING
+
+    def _clipped_lines(self, box: Bounds) -> Iterator[Features]:
+        """Yield the parts of the lines that lie in the `box`."""
+        for layer in self.store.lines(box):
+            if len(lines := layer.as_lines().clipped(*np.reshape(box, (2, 2)))):
+                yield layer.with_lines(lines)
+
+
+def _joined(layers: list[Features]) -> Features:
+    """Return layers of points as one."""
+    xyz, ids = (np.concatenate([getattr(layer, name) for layer in layers]) for name in ("xyz", "ids"))
+    errors = np.concatenate([layer.stated_errors() for layer in layers])
+    return replace(layers[0], xyz=xyz, ids=ids, errors=None if np.isnan(errors).all() else errors)
