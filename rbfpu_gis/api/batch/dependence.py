@@ -19,6 +19,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...core.blocks.fit import StoredMap
+from ...core.blocks.layout import Block
 from ...core.blocks.settings import MapSettings
 from ...core.blocks.store import Store
 from ...core.blocks.surroundings import SurveyReader
@@ -38,7 +39,7 @@ class SheetPlan:
 
     sheet: Sheet
     grid: Grid | None
-    blocks: Sequence[Bounds]
+    blocks: Sequence[Block]
     record: dict[str, Any]
 
     def is_current(self, found: MapSheets) -> bool:
@@ -68,7 +69,7 @@ def earlier_settings(found: MapSheets, store: Store) -> MapSettings | None:
 def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback: Feedback) -> list[SheetPlan]:
     """Return the plan of each sheet."""
     blocks, grids = stored.blocks(), found.grids(stored.grid)
-    windows, extents = [stored.window(block) for block in blocks], np.array(found.extents)
+    windows, extents = [block.window for block in blocks], np.array(found.extents)
     # A hillshade needs one more cell on every side.
     areas = [widened(grid.bounds, grid.cell) if grid else None for grid in grids]
     used = [np.flatnonzero(meeting(windows, area)) if area else np.empty(0, int) for area in areas]
@@ -91,13 +92,9 @@ def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback:
         parts: list[Any] = [shared["job"], shared["map"]]
         if grid and reach and area:
             parts.append([found.digests[number] for number in np.flatnonzero(meeting(extents, reach)).tolist()])
-            parts.append(
-                [
-                    (stored.lakes[number].height, stored.lakes[number].error)
-                    for number in np.flatnonzero(meeting(stored.lake_boxes, stored.lake_reach(area)))
-                ]
-            )
+            parts.append([(lake.height, lake.error) for lake in stored.lakes_near(area)])
             parts.append(_cells_hash(stored, grid))
+            parts.append([] if isinstance(stored.reader, SurveyReader) else [blocks[number] for number in some])
         surroundings = found.existing.fingerprint(parts, seamless=True)
         plans.append(
             SheetPlan(sheet, grid, [blocks[number] for number in some], shared | {"surroundings": surroundings})

@@ -15,8 +15,9 @@ from typing import Any
 
 from ...core.blocks.blend import Blend
 from ...core.blocks.fit import BlockResult, StoredMap, combined_notices
+from ...core.blocks.layout import Block
 from ...core.dem.contour_lines import choose_interval
-from ...core.geometry.grid import Bounds, Grid
+from ...core.geometry.grid import Grid
 from ...core.runtime.errors import RbfpuError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice
@@ -116,8 +117,8 @@ class _SheetRun:
         notices: Sequence[Notice],
     ) -> None:
         self._found, self._stored, self._plans, self._workers = found, stored, plans, workers
-        self._files: dict[Bounds, BlockFile] = {}
-        self._fitted: dict[Bounds, BlockResult] = {}
+        self._files: dict[Block, BlockFile] = {}
+        self._fitted: dict[Block, BlockResult] = {}
         self._own_notices = [file.notices for file in found.index.files.values()]
         own = {notice.message for notices in self._own_notices for notice in notices}
         self._shared_notices = [notice for notice in notices if notice.message not in own]
@@ -131,7 +132,7 @@ class _SheetRun:
 
         With `checks_all`, the other blocks are checked for suspicious data too.
         """
-        missing: dict[int, set[Bounds]] = {}
+        missing: dict[int, set[Block]] = {}
         users = defaultdict(list)
         for number in due:
             plan = self._plans[number]

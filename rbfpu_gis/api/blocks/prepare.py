@@ -15,7 +15,7 @@ import numpy as np
 
 from ...core.blocks.blend import Blend
 from ...core.blocks.fit import BlockResult, StoredMap
-from ...core.blocks.layout import blocks_over
+from ...core.blocks.layout import Block, blocks_over
 from ...core.blocks.outline import has_strays, hull_of, stray_circle, stray_notice, without_strays
 from ...core.blocks.overview import Bins, OverviewPart, write_overview
 from ...core.blocks.settings import MapSettings, is_survey, learn_settings
@@ -39,7 +39,7 @@ from .index import MapIndex
 class BlockFile:
     """A `block` to fit, and the `path` for its heights, or None if it is only to be checked for suspicious data."""
 
-    block: Bounds
+    block: Block
     path: Path | None
 
 
@@ -88,9 +88,9 @@ class MapPreparation:
             bins = Bins.of(settings, extent)
             # The blocks of dense points are limited by their size, and the others by their number of points.
             blocks = blocks_over(
-                widened(extent, bins.side), store, settings, settings.block_side if settings.square else np.inf
+                widened(extent, bins.side), store, settings, settings.block_sides[1] if settings.square else np.inf
             )
-            files = [(block, self._workers.folder / f"overview{number}") for number, block in enumerate(blocks)]
+            files = [(block.bounds, self._workers.folder / f"overview{number}") for number, block in enumerate(blocks)]
             parts = list(
                 filter(None, self._workers.map(_overview, (store, bins, settings.square), files, feedback.part(0, 0.5)))
             )
@@ -117,7 +117,7 @@ class MapPreparation:
         xy = np.concatenate(list(shores.values()))
         heights, is_left, rows = np.empty(len(xy)), np.ones(len(xy), bool), {}
         for block in stored.blocks_over(bounds_of([xy])):
-            near = is_left & in_bounds(xy[:, 0], xy[:, 1], widened(block, stored.settings.overlap / 2))
+            near = is_left & in_bounds(xy[:, 0], xy[:, 1], widened(block.bounds, stored.settings.overlap / 2))
             if near.any():
                 rows[block], is_left = np.flatnonzero(near), is_left & ~near
         found = self._workers.map(_ground_at, stored, [(block, xy[some]) for block, some in rows.items()], feedback)
@@ -137,9 +137,9 @@ def fit_block(stored: StoredMap, item: BlockFile, feedback: Feedback) -> BlockRe
 
 def blend_of(stored: StoredMap, grid: Grid, fitted: Mapping[BlockFile, BlockResult]) -> Blend:
     """Return the cells of `grid`, which is a part of the map's, as a blend of the `fitted` blocks."""
-    files = {stored.window(item.block): item.path for item in fitted if item.path is not None}
+    files = {item.block: item.path for item in fitted if item.path is not None}
     summary = {"refinement": next(filter(None, (result.summary["refinement"] for result in fitted.values())), None)}
-    return Blend(grid, stored.grid, files, stored.settings.overlap, bounds_of([stored.hull.box]), summary)
+    return Blend(grid, stored.grid, files, bounds_of([stored.hull.box]), summary)
 
 
 def summary_of_map(stored: StoredMap, results: Sequence[BlockResult]) -> dict[str, Any]:
@@ -185,5 +185,5 @@ def _overview(common: tuple[Store, Bins, float], item: tuple[Bounds, Path], feed
     return write_overview(*common, *item)
 
 
-def _ground_at(stored: StoredMap, item: tuple[Bounds, np.ndarray], feedback: Feedback) -> np.ndarray:
+def _ground_at(stored: StoredMap, item: tuple[Block, np.ndarray], feedback: Feedback) -> np.ndarray:
     return stored.ground_at(*item, feedback)

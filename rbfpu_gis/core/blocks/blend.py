@@ -18,21 +18,20 @@ from ..geometry.boxes import meeting
 from ..geometry.grid import Bounds, Grid, Tile, Window
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.notices import Notice
+from .layout import Block
 
 
 @dataclass(frozen=True)
 class Blend:
     """The cells of `grid`, drawn from fitted blocks as a `DemPlan` draws them from its surface.
 
-    `files` holds the file of each block's heights by the block's window, as `StoredMap.fit` saved them for the grid
-    `whole`, of which `grid` is a part. Blocks reach `overlap` into each other. `extent`, `summary` and `notices`
-    are as for a `DemPlan`.
+    `files` holds the file of each block's heights, as `StoredMap.fit` saved them for the grid `whole`, of which `grid`
+    is a part. `extent`, `summary` and `notices` are as for a `DemPlan`.
     """
 
     grid: Grid
     whole: Grid
-    files: Mapping[Bounds, Path]
-    overlap: float
+    files: Mapping[Block, Path]
     extent: Bounds
     summary: dict[str, Any]
     notices: tuple[Notice, ...] = ()
@@ -59,21 +58,23 @@ class Blend:
         """Return the heights, and the errors if `with_std`, of a window of the whole grid, as (1 or 2, rows, cols)."""
         xs, ys = self.whole.axes(window)
         sums, totals = np.zeros((1 + with_std, window.rows, window.cols)), np.zeros((window.rows, window.cols))
-        boxes = sorted(self.files)
-        for box in (boxes[number] for number in np.flatnonzero(meeting(boxes, (xs[0], ys[-1], xs[-1], ys[0])))):
-            saved = self.whole.cells_in(box)
+        blocks = sorted(self.files)
+        for number in np.flatnonzero(meeting([block.window for block in blocks], (xs[0], ys[-1], xs[-1], ys[0]))):
+            block = blocks[number]
+            saved = self.whole.cells_in(box := block.window)
             if min((common := saved.common(window)).rows, common.cols) <= 0:
                 continue
-            cells = np.load(self.files[box], mmap_mode="r")[(slice(1 + with_std), *common.within(saved))]
+            cells = np.load(self.files[block], mmap_mode="r")[(slice(1 + with_std), *common.within(saved))]
             rows, cols = common.within(window)
-            weights = self._fade(ys[rows], box[1], box[3])[:, None] * self._fade(xs[cols], box[0], box[2])
+            weights = _fade(ys[rows], *box[1::2], block.overlap)[:, None] * _fade(xs[cols], *box[::2], block.overlap)
             weights *= ~np.isnan(cells[0])
             sums[:, rows, cols] += weights * np.nan_to_num(cells)
             totals[rows, cols] += weights
         with np.errstate(invalid="ignore"):
             return (sums / totals).astype(np.float32)
 
-    def _fade(self, positions: np.ndarray, low: float, high: float) -> np.ndarray:
-        """Return the weights along one axis of a window from `low` to `high`. They are a half on its block's edges."""
-        inside = np.clip(np.minimum(positions - low, high - positions) / (2 * self.overlap), 0, 1)
-        return inside**2 * (3 - 2 * inside)
+
+def _fade(positions: np.ndarray, low: float, high: float, overlap: float) -> np.ndarray:
+    """Return the weights along one axis of a window from `low` to `high`. They are a half on its block's edges."""
+    inside = np.clip(np.minimum(positions - low, high - positions) / (2 * overlap), 0, 1)
+    return inside**2 * (3 - 2 * inside)

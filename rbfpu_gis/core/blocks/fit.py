@@ -7,6 +7,7 @@ only the findings that lie in the block itself, and each is thus reported once.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,28 +17,27 @@ from typing import Any
 import numpy as np
 
 from ..constraints.assemble import make_constraints
+from ..constraints.base import Constraint
 from ..constraints.lakes import shore_samples
 from ..dem.masks import Mask
 from ..dem.plan import DemPlan, finding_notices, soft_limits_of, summary_of
 from ..dem.postprocess import HeightLimits
-from ..dem.surface import build_surface
+from ..dem.surface import build_first_fit, build_surface
 from ..geometry.boxes import bounds_of, in_bounds, meeting, widened
 from ..geometry.features import Polygon
 from ..geometry.grid import Bounds, Grid
 from ..geometry.regions import Area, Hull
-from ..ingest.dataset import sort_features
+from ..ingest.dataset import Dataset, sort_features
 from ..options import Options
+from ..rbf.targets import Scattered
 from ..refinement.correction import plan_refinement
 from ..runtime.feedback import Feedback
 from ..runtime.notices import MAX_PLACES, Notice
 from ..screening import Finding
-from .layout import blocks_over
+from .layout import Block, blocks_over
 from .settings import MapSettings
 from .store import Store, save
 from .surroundings import ContourReader, SurveyReader
-
-#: The distance from a window within which lakes take part in its fit, in distances between the data.
-_LAKE_REACH = 32
 
 
 @dataclass(frozen=True)
@@ -76,40 +76,35 @@ class StoredMap:
         """The box (lakes, 4) around each lake."""
         return np.reshape([bounds_of(lake.rings[:1]) for lake in self.lakes], (-1, 4))
 
-    def blocks_over(self, bounds: Bounds) -> list[Bounds]:
+    def blocks_over(self, bounds: Bounds) -> list[Block]:
         """Return the blocks whose windows together cover the `bounds`.
 
         Those that only just meet the bounds are left out, since their neighbours' windows reach that far.
         """
         inset = min(self.settings.overlap / 2, (bounds[2] - bounds[0]) / 2, (bounds[3] - bounds[1]) / 2)
-        return blocks_over(widened(bounds, -0.999 * inset), self.store, self.settings, self.settings.block_side)
+        return blocks_over(widened(bounds, -0.999 * inset), self.store, self.settings, self.settings.block_sides[1])
 
-    def blocks(self) -> list[Bounds]:
+    def blocks(self) -> list[Block]:
         """Return the blocks in which any cell may get a height."""
         blocks = self.blocks_over(self.grid.bounds)
-        return [block for block in blocks if self._may_have_heights(self.window(block))]
+        return [block for block in blocks if self._may_have_heights(block.window)]
 
-    def window(self, block: Bounds) -> Bounds:
-        """Return the window of a block."""
-        return widened(block, self.settings.overlap)
-
-    def fit(self, block: Bounds, path: Path | None, with_std: bool, feedback: Feedback) -> BlockResult:
+    def fit(self, block: Block, path: Path | None, with_std: bool, feedback: Feedback) -> BlockResult:
         """Fit a block, and save the heights of its window at `path`, unless that is None.
 
         The file holds the cells (1, rows, cols) that `Grid.cells_in` gives. With `with_std`, the errors follow them.
         """
-        window = self.grid.cells_in(self.window(block))
-        plan, dropped, kept = self._plan(self.window(block), True, feedback)
+        window = self.grid.cells_in(block.window)
+        plan, dropped, kept = self._plan(block.window, feedback)
         if path is not None:
             cells = np.empty((1 + with_std, window.rows, window.cols), np.float32)
             for tile in plan.draw(list(window.tiles()), with_std, feedback):
                 cells[(slice(None), *tile.window.within(window))] = [tile.z, tile.sigma] if with_std else tile.z
             save(path, cells)
         # A block on the edge of the map also answers for whatever lies just beyond it.
-        edges = np.where(
-            (np.subtract(self.window(block), self.grid.bounds) * (-1, -1, 1, 1)) > 0, self.window(block), block
-        )
-        own = (edges[0], edges[1], *np.nextafter(edges[2:], -np.inf))
+        is_outer = np.subtract(widened(block.bounds, self.settings.overlap / 2), self.grid.bounds) * (-1, -1, 1, 1) > 0
+        west, south, east, north = np.where(is_outer, block.window, block.bounds).tolist()
+        own = west, south, math.nextafter(east, west), math.nextafter(north, south)
         x, y = plan.circles()[0].T
         summary = plan.summary | {"patches": int(in_bounds(x, y, own).sum()), "samples": plan.samples_in(own)}
         return BlockResult(_within(dropped, own), _within(kept, own), summary)
@@ -118,9 +113,17 @@ class StoredMap:
         """Return the places (k, 2) whose heights give a lake its level. Those beyond the data are moved to its edge."""
         return np.clip(shore_samples(lake, self.settings.scales.sampling.step), *self.hull.box)
 
-    def ground_at(self, block: Bounds, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
+    def ground_at(self, block: Block, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
         """Return the heights (k,) that the ground has without any lakes at the places `xy` (k, 2) in a block."""
-        return self._plan(self.window(block), False, feedback)[0].heights(xy, feedback=feedback)[0]
+        data = sort_features(self.reader.read(block.window, feedback), "auto")[0]
+        constraints = self._constraints(data, (), feedback)[1]
+        fit = build_first_fit(constraints, self._fit_options, self._cells, feedback, self.settings.calibration)
+        return next(fit.evaluate([Scattered(xy)], False, feedback))[0]
+
+    def lakes_near(self, window: Bounds) -> list[Polygon]:
+        """Return the lakes that take part in the fit of a `window`."""
+        near = meeting(self.lake_boxes, widened(window, self.reader.margin))
+        return [self.lakes[number] for number in np.flatnonzero(near)]
 
     def _may_have_heights(self, window: Bounds) -> bool:
         """Return false if a window has no cell, or is certain to lie outside the hull or the boundary."""
@@ -138,53 +141,46 @@ class StoredMap:
     def _boundary(self) -> Area:
         return Area(self.boundary)
 
-    def _plan(self, window: Bounds, is_final: bool, feedback: Feedback) -> tuple[DemPlan, list[Finding], list[Finding]]:
-        """Return the plan of a window, and the findings on the data that was dropped and on the data that was kept.
+    @property
+    def _cells(self) -> int:
+        """The number of cells in the whole map. It lets even a small block choose the compiled backend."""
+        return self.grid.rows * self.grid.cols
 
-        Unless it `is_final`, the plan has no lakes, and gives a height everywhere.
-        """
-        settings = self.settings
-        # Among contours the stated error is theirs too, and averaging the points does not lessen it.
-        options = settings.options_for_sites(self.options) if settings.calibration else self.options
+    @property
+    def _fit_options(self) -> Options:
+        """The options for a block's fit. Among contours a stated error is theirs too, so it stays as it is."""
+        return self.settings.options_for_sites(self.options) if self.settings.calibration else self.options
+
+    def _constraints(
+        self, data: Dataset, lakes: Sequence[Polygon], feedback: Feedback
+    ) -> tuple[Hull, list[Constraint]]:
+        """Return the convex hull of a block's `data`, and its constraints."""
+        hull, settings = Hull(data.vertices()[:, :2]), self.settings
+        return hull, make_constraints(
+            data, lakes, hull, settings.spacing, settings.cell, self._fit_options, feedback, settings.scales
+        )
+
+    def _plan(self, window: Bounds, feedback: Feedback) -> tuple[DemPlan, list[Finding], list[Finding]]:
+        """Return the plan of a window, and the findings on the data that was dropped and on the data that was kept."""
+        settings, options, lakes = self.settings, self._fit_options, self.lakes_near(window)
         data = sort_features(self.reader.read(window, feedback), "auto")[0]
-        near = np.flatnonzero(meeting(self.lake_boxes, self.lake_reach(window))) if is_final else ()
-        lakes = [self.lakes[number] for number in near]
         dropped: list[Finding] = []
         for is_last in (not options.terrain.drop_blunders, True):
-            hull, cells = Hull(data.vertices()[:, :2]), self.grid.rows * self.grid.cols
-            constraints = make_constraints(
-                data, lakes, hull, settings.spacing, settings.cell, options, feedback, settings.scales
-            )
-            surface = build_surface(data, constraints, options, cells, feedback, settings.calibration)
+            hull, constraints = self._constraints(data, lakes, feedback)
+            surface = build_surface(data, constraints, options, self._cells, feedback, settings.calibration)
             wrong = [finding for finding in surface.findings if len(finding.origins)]
             if is_last or not wrong:
                 break
             data, dropped = data.without(np.concatenate([finding.origins for finding in wrong])), wrong
-        if is_final:
-            mask = Mask(surface, [] if options.grid.extrapolate else [self.hull], settings.cell, self.boundary, options)
-        else:
-            mask = Mask(surface, [], settings.cell, (), Options(run=options.run))
+        mask = Mask(surface, [] if options.grid.extrapolate else [self.hull], settings.cell, self.boundary, options)
         refinement = plan_refinement(data, lakes, hull, settings.cell, constraints, surface.interpolant, options)
         summary = summary_of(data, surface, settings.spacing, options) | {"refinement": refinement and refinement.model}
-        soft_limits = soft_limits_of(surface.samples, self.limits, None, options.terrain)
-        plan = DemPlan(
-            self.grid,
-            (),
-            summary,
-            frozenset(),
-            surface,
-            mask,
-            self.limits,
-            soft_limits,
+        soft_limits, z_range = (
+            soft_limits_of(surface.samples, self.limits, None, options.terrain),
             options.terrain.z_range,
-            None,
-            refinement,
         )
-        return plan, dropped, surface.findings
-
-    def lake_reach(self, window: Bounds) -> Bounds:
-        """Return the box within which lakes take part in the fit of a window."""
-        return widened(window, _LAKE_REACH * max(self.settings.spacing.least, self.settings.square))
+        plan = DemPlan(self.grid, (), summary, frozenset(), surface, mask, self.limits, soft_limits, z_range)
+        return replace(plan, _refinement=refinement), dropped, surface.findings
 
 
 def combined_notices(results: Sequence[BlockResult], drop_blunders: bool, bounds: Bounds | None = None) -> list[Notice]:

@@ -19,7 +19,7 @@ from ..constraints.base import Scales
 from ..dem.extent import require_area
 from ..dem.postprocess import HeightLimits
 from ..dem.surface import build_surface
-from ..geometry.boxes import bounds_of, longer_side, meeting, widened
+from ..geometry.boxes import bounds_of, meeting, widened
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
@@ -36,17 +36,19 @@ from .store import CONTOUR_ROLES, Store
 _SITES_PER_PROBE = 4500
 #: About the number of vertices of contours from which the distance between them is measured.
 _SAMPLED_VERTICES = 300_000
-#: The most vertices in a block, as a multiple of those in the largest piece, so that memory follows the sheets' size.
+#: The most points in a block of a survey, as a multiple of those in the largest piece. Memory thus follows the sheets.
 _BLOCK_PER_PIECE = 1.25
 #: The range of that limit. Smaller blocks spend more of their time on their margins, and larger ones take more memory.
-_BLOCK_VERTICES = (60_000, 400_000)
+_BLOCK_POINTS = (60_000, 400_000)
+#: The most vertices in a block of contours, as a multiple of those in a usual piece. With more, a changed sheet would
+#: move others than its neighbours.
+_BLOCK_PER_SHEET = 0.4
+#: The range of that limit.
+_BLOCK_VERTICES = (1500, 150_000)
 #: The longest side of a block, in cells. It bounds the memory for its heights.
 _MAX_BLOCK_CELLS = 2048
-#: The longest side of a block of contours, as a fraction of a usual sheet's. With more, a changed sheet would move
-#: others than its neighbours.
-_BLOCK_PER_SHEET = 0.75
-#: The floor for that side, in distances between contours. Smaller blocks spend most of their time on their margins.
-_MIN_BLOCK_GAPS = 32
+#: The length under which a block's longer side is not made for its number of vertices, in distances between the data.
+_MIN_BLOCK_SPACINGS = 24
 #: How far blocks reach into their neighbours, in distances between the data. More blends them more gently.
 _OVERLAP_SPACINGS = 3.0
 #: The floor for that distance, in cells.
@@ -73,10 +75,10 @@ class MapSettings:
         What the patches share. It is None for a map with contours, where each block follows its own ground.
     origin, length
         The south-west corner and the side of the square that is halved again and again into blocks.
-    block_side, block_vertices
-        The longest side of a block, and the most vertices in one.
+    block_sides, block_vertices
+        The range of a block's longer side, and the most vertices in one.
     overlap
-        How far a block reaches into its neighbours.
+        How far a block reaches into its neighbours, at least.
     vertices
         The number of the map's vertices when all this was learnt.
     """
@@ -89,7 +91,7 @@ class MapSettings:
     calibration: Calibration | None
     origin: tuple[float, ...]
     length: float
-    block_side: float
+    block_sides: tuple[float, float]
     block_vertices: float
     overlap: float
     vertices: int
@@ -164,11 +166,11 @@ def learn_settings(
     )
     sites = vertices - count * (1 - _sites_per_point(spacing, square))
     limits = HeightLimits.around(z, np.unique(data.contours.levels), options.grid.extrapolate, sites)
-    side, most = _block_size(store, spacing, cell, square)
-    overlap = max(_MIN_OVERLAP_CELLS * cell, min(_OVERLAP_SPACINGS * spacing.least, side / 8))
+    sides, most = _block_size(store, spacing, cell, square)
+    overlap = max(_MIN_OVERLAP_CELLS * cell, min(_OVERLAP_SPACINGS * spacing.least, sides[1] / 8))
     origin, margins = tuple(hull.box[0].tolist()), (limits.below, limits.above)
     settings = MapSettings(
-        cell, square, spacing, scales, margins, None, origin, hull.extent, side, most, overlap, vertices
+        cell, square, spacing, scales, margins, None, origin, hull.extent, sides, most, overlap, vertices
     )
     if not is_survey(store):
         return settings
@@ -239,14 +241,15 @@ def _boxes_of_some_lines(store: Store) -> list[Bounds]:
     return [piece.box for piece in pieces[min(step, len(pieces)) // 2 :: max(1, step)]]
 
 
-def _block_size(store: Store, spacing: Spacing, cell: float, square: float) -> tuple[float, float]:
-    """Return the longest side of a block, and the most vertices in one."""
+def _block_size(store: Store, spacing: Spacing, cell: float, square: float) -> tuple[tuple[float, float], float]:
+    """Return the range of a block's longer side, and the most vertices in one."""
     share = _sites_per_point(spacing, square)
-    largest = max(piece.vertices * (share if piece.is_points else 1) for piece in store.pieces)
-    most = float(np.clip(_BLOCK_PER_PIECE * largest, *_BLOCK_VERTICES))
+    largest = max((piece.vertices for piece in store.pieces if piece.is_points), default=0)
+    points = float(np.clip(_BLOCK_PER_PIECE * largest * share, *_BLOCK_POINTS))
     # A block of averaged points has no more sites than cells, however many points there are.
-    side = cell * (math.sqrt(most) if square else _MAX_BLOCK_CELLS)
-    if not is_survey(store):
-        sheet = float(np.median([longer_side(piece.box) for piece in store.pieces if piece.length]))
-        side = min(side, max(_BLOCK_PER_SHEET * sheet, _MIN_BLOCK_GAPS * spacing.least))
-    return side, most / share
+    longest = cell * (math.sqrt(points) if square else _MAX_BLOCK_CELLS)
+    sides = min(longest, _MIN_BLOCK_SPACINGS * max(spacing.least, cell)), longest
+    if 2 * store.point_count > sum(piece.vertices for piece in store.pieces):
+        return sides, points / share
+    usual = np.median([piece.vertices for piece in store.pieces if piece.length])
+    return sides, float(np.clip(_BLOCK_PER_SHEET * usual, *_BLOCK_VERTICES))

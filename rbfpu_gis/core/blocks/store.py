@@ -104,13 +104,14 @@ class Piece:
 
     def read(self, boxes: ArrayLike | None = None) -> Features:
         """Return all its features, or only the points in the `boxes` (k, 4), or the whole lines that may meet them."""
+        is_part = self.is_points and boxes is not None
         xyz, ids, errors, index = (
-            np.load(self.path.with_name(f"{self.path.name}.{name}.npy"), mmap_mode="r")
+            np.load(self.path.with_name(f"{self.path.name}.{name}.npy"), "r" if is_part else None)
             for name in ("xyz", "ids", "errors", "index")
         )
         if not self.is_points or boxes is None:
-            offsets, errors = None if self.is_points else np.array(index), np.array(errors) if len(errors) else None
-            layer = replace(self.layer, xyz=np.array(xyz), ids=np.array(ids), offsets=offsets, errors=errors)
+            offsets, errors = None if self.is_points else index, errors if len(errors) else None
+            layer = replace(self.layer, xyz=xyz, ids=ids, offsets=offsets, errors=errors)
             return layer if boxes is None else layer.select(meeting(layer.as_lines().boxes, boxes))
         boxes, found = np.reshape(boxes, (-1, 4)), [np.empty(0, int)]
         for box in boxes[meeting(boxes, self.box)]:

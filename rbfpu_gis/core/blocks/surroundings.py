@@ -12,7 +12,6 @@ rectangle is read, and that rectangle is widened until it reaches across any voi
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +24,7 @@ from ..geometry.regions import Hull
 from ..rbf.cover import OVERLAP
 from ..rbf.sites import Sites, cell_keys
 from ..rbf.stencil import NEAREST, nearest
+from ..runtime.arrays import stack
 from ..runtime.feedback import Feedback
 from .overview import Bins
 from .settings import MapSettings
@@ -70,6 +70,11 @@ class SurveyReader:
     square: float
     outline: Hull | None
 
+    @property
+    def margin(self) -> float:
+        """The distance around a window within which data bears on it where there is no void."""
+        return _RING_REACH * self.bins.side
+
     def reach(self, window: Bounds, feedback: Feedback) -> Bounds:
         """Return the box beyond which no data bears on the `window`."""
         return self._search(window, feedback)[2]
@@ -78,7 +83,7 @@ class SurveyReader:
         """Return the data that bears on the `window`. Lines are whole."""
         overview, is_full, reach = self._search(window, feedback)
         full, step = overview.xyz[is_full, :2], _FETCHED_BINS * self.bins.side
-        near, origin = widened(window, _RING_REACH * self.bins.side), self.bins.frame.origin
+        near, origin = widened(window, self.margin), self.bins.frame.origin
         far = full[distances_to(widened(near, -self.bins.side), full) > 0]
         corners = origin + step * np.unique(np.floor((self.bins.centres(far) - origin) / step), axis=0)
         boxes = np.vstack([near, np.hstack([corners, corners + step])]) + (self.square + 1e-6 * step) * np.array(
@@ -173,43 +178,40 @@ class ContourReader:
     settings: MapSettings
     outline: Hull | None
 
+    @property
+    def margin(self) -> float:
+        """The distance around a window within which data bears on it where there is no void."""
+        points, gap = self.settings.spacing.points, self.settings.spacing.gap
+        return max(_MARGIN_GAPS * gap, _MARGIN_SPACINGS * points if np.isfinite(points) else 0.0)
+
     def reach(self, window: Bounds, feedback: Feedback) -> Bounds:
-        """Return the box beyond which no data bears on the `window`."""
-        return self._search(window, feedback)[1]
-
-    def read(self, window: Bounds, feedback: Feedback) -> list[Features]:
-        """Return the data that bears on the `window`. Lines end at the edge of its `reach`."""
-        return self._search(window, feedback)[0]
-
-    def _search(self, window: Bounds, feedback: Feedback) -> tuple[list[Features], Bounds]:
-        """Return the data in the smallest rectangle around the `window` that is wide enough, and that rectangle."""
-        spacing, whole = self.settings.spacing, box_around(self.store.boxes)
-        least = _MARGIN_GAPS * spacing.gap
-        margin = least if np.isinf(spacing.points) else max(least, _MARGIN_SPACINGS * spacing.points)
+        """Return the box beyond which no data bears on the `window`: the smallest that reaches across its voids."""
+        margin, whole = self.margin, box_around(self.store.boxes)
         axes = (np.linspace(window[axis], window[axis + 2], _PLACES) for axis in (0, 1))
         places = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         if self.outline is not None:
             places = places[self.outline.distances(places) <= 0]
         depths = np.minimum(places - window[:2], window[2:] - places).min(axis=1)
-        while True:
+        while common_part(box := widened(window, margin), whole) != whole:
             feedback.check()
-            box = widened(window, margin)
-            layers = [*self.store.points(box, self.settings.square), *self._clipped_lines(box)]
-            ground = [layer.xyz[~np.isnan(layer.xyz[:, 2]), :2] for layer in layers if layer.role != "cliffs"]
-            xy = np.concatenate([np.empty((0, 2)), *ground])
-            if common_part(box, whole) == whole:
-                return layers, box
+            layers = [*self.store.points(box, self.settings.square), *self.store.lines(box)]
+            xyz = stack([layer.xyz for layer in layers if layer.role != "cliffs"])
+            xy = xyz[in_bounds(xyz[:, 0], xyz[:, 1], box) & ~np.isnan(xyz[:, 2]), :2]
             if len(xy) > NEAREST and not Hull(xy).is_flat:
                 distances = cKDTree(xy, balanced_tree=False, compact_nodes=False).query(places)[0]
                 if (_VOID_REACH * distances <= margin + depths).all():
-                    return layers, box
+                    break
             margin *= _WIDENING
+        return box
 
-    def _clipped_lines(self, box: Bounds) -> Iterator[Features]:
-        """Yield the parts of the lines that lie in the `box`."""
+    def read(self, window: Bounds, feedback: Feedback) -> list[Features]:
+        """Return the data that bears on the `window`. Lines end at the edge of its `reach`."""
+        box = self.reach(window, feedback)
+        layers = self.store.points(box, self.settings.square)
         for layer in self.store.lines(box):
             if len(lines := layer.as_lines().clipped(*np.reshape(box, (2, 2)))):
-                yield layer.with_lines(lines)
+                layers.append(layer.with_lines(lines))
+        return layers
 
 
 def _joined(layers: list[Features]) -> Features:

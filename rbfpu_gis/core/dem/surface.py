@@ -81,6 +81,14 @@ def build_surface(
     return Surface(interpolant, stack(list(samples.values())), constraints, findings)
 
 
+def build_first_fit(
+    constraints: Sequence[Constraint], options: Options, cells: int, feedback: Feedback, shared: Calibration | None
+) -> Interpolant:
+    """Return only the first fit that `build_surface` would make."""
+    inputs = _first_fit_inputs(constraints, _collect_samples(constraints, options.method))
+    return _fit(constraints, inputs, feedback, shared, cells, options.run.threads)
+
+
 def _collect_samples(constraints: Sequence[Constraint], method: MethodOptions) -> FitInputs:
     """Stage 1: return the samples, groups and options of all the constraints together."""
     groups = standard_groups(method.smoothing)

@@ -123,6 +123,8 @@ class AutoMethod:
     def _tunable_batch(self, sites: Sites, patches: np.ndarray, backend: str) -> StencilBatch | None:
         """Return the stencils of those of the `patches` that can be tuned, or None if none can."""
         table = self.fitter.table
+        if not table.tunes_kernel[sites.groups].any():
+            return None
         if self.sides is not None:
             return tunable_sides(
                 self.sides.batch(self.cover.take(patches), self.fitter, backend).centre_stencils()[1], table
