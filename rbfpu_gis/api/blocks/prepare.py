@@ -28,7 +28,6 @@ from ...core.geometry.boxes import bounds_of, box_around, in_bounds, widened
 from ...core.geometry.grid import Bounds, Grid
 from ...core.geometry.regions import Hull
 from ...core.options import Options
-from ...core.rbf.calibration import MIN_POINTS_FOR_PROBES, Probes
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice, due_notices
 from ..workers import Workers
@@ -65,16 +64,10 @@ class MapPreparation:
 
     def learn(self, feedback: Feedback) -> MapSettings:
         """Return the settings that suit the map as it is now."""
-        points, probes = [piece for piece in self.store.pieces if piece.is_points], None
-        if self.store.point_count > MIN_POINTS_FOR_PROBES:
-            box = np.reshape(box_around([piece.box for piece in points]), (2, 2))
-            probes = Probes.among(
-                np.concatenate(self._workers.map(_probes_of, box, points, feedback.part(0, 0.3))), box
-            )
         job = self._index.job
         cell = job.grid.cell if job.grid else self._options.grid.resolution
-        arguments = (self.store, self.hull, job.lakes, probes, cell, self._options)
-        return self._workers.map(_learn, None, [arguments], feedback.part(0.3, 1))[0]
+        arguments = (self.store, self.hull, job.lakes, cell, self._options)
+        return self._workers.map(_learn, None, [arguments], feedback)[0]
 
     def with_settings(self, settings: MapSettings, feedback: Feedback) -> StoredMap:
         """Return the map with these `settings`, once its overview is written and its lakes have their levels."""
@@ -171,13 +164,7 @@ def _without_strays(circle: tuple[np.ndarray, float], piece: Piece, feedback: Fe
     return without_strays(piece, *circle)
 
 
-def _probes_of(box: np.ndarray, piece: Piece, feedback: Feedback) -> np.ndarray:
-    return Probes.among(piece.read().xyz[:, :2], box).xy
-
-
-def _learn(
-    common: None, arguments: tuple[Store, Hull, Any, Probes | None, float | None, Options], feedback: Feedback
-) -> MapSettings:
+def _learn(common: None, arguments: tuple[Store, Hull, Any, float | None, Options], feedback: Feedback) -> MapSettings:
     return learn_settings(*arguments, feedback)
 
 

@@ -19,7 +19,7 @@ from ..constraints.base import Scales
 from ..dem.extent import require_area
 from ..dem.postprocess import HeightLimits
 from ..dem.surface import build_surface
-from ..geometry.boxes import bounds_of, meeting, widened
+from ..geometry.boxes import bounds_of, box_around, meeting, widened
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
@@ -27,7 +27,7 @@ from ..ingest.dataset import sort_features
 from ..ingest.spacing import Sampling, Spacing, default_cell
 from ..ingest.thinning import is_dense
 from ..options import Options
-from ..rbf.calibration import Calibration, Probes
+from ..rbf.calibration import MIN_POINTS_FOR_PROBES, Calibration, Probes, choose_probes
 from ..runtime.feedback import Feedback
 from ..screening.points import usual_relief
 from .store import CONTOUR_ROLES, Store
@@ -139,18 +139,15 @@ def learn_settings(
     store: Store,
     hull: Hull,
     lakes: Sequence[Polygon],
-    probes: Probes | None,
     cell: float | None,
     options: Options,
     feedback: Feedback,
 ) -> MapSettings:
-    """Return the settings for the map in the `store`, with this `hull`. `cell` is the cell size, if that is given.
-
-    Without `probes`, all the map's points are read.
-    """
+    """Return the settings for the map in the `store`, with this `hull`. `cell` is the cell size, if that is given."""
     require_area(hull, options.grid)
     count, vertices = store.point_count, sum(piece.vertices for piece in store.pieces)
     length = sum(piece.length for piece in store.pieces)
+    probes = _probes_of(store)
     boxes = _sampled_boxes(store, hull, probes, 0.0, feedback)
     lines = list(store.lines(boxes if is_survey(store) else _boxes_of_some_lines(store)))
     data = sort_features([*store.points(boxes), *lines], "auto")[0]
@@ -182,6 +179,15 @@ def learn_settings(
     )
 
 
+def _probes_of(store: Store) -> Probes | None:
+    """Return the probes of a map, or None if it has so few points that all of them are read."""
+    if store.point_count <= MIN_POINTS_FOR_PROBES:
+        return None
+    pieces = [piece for piece in store.pieces if piece.is_points]
+    box = np.reshape(box_around([piece.box for piece in pieces]), (2, 2))
+    return Probes(choose_probes(np.concatenate([piece.probes for piece in pieces])), box)
+
+
 def _calibrated(
     settings: MapSettings,
     layers: Sequence[Features],
@@ -191,13 +197,13 @@ def _calibrated(
     options: Options,
     feedback: Feedback,
 ) -> MapSettings:
-    """Return the `settings` with the calibration of a fit to the `layers`, and with blocks that follow its quadtree."""
+    """Return the `settings` with the calibration of a fit to the `layers`."""
     data, options = sort_features(layers, "auto")[0], settings.options_for_sites(options)
     constraints = make_constraints(
         data, lakes, hull, settings.spacing, settings.cell, options, feedback, settings.scales
     )
     calibration = build_surface(data, constraints, options, 0, feedback, probes).interpolant.calibration()
-    return replace(settings, calibration=calibration, origin=calibration.origin, length=calibration.length)
+    return replace(settings, calibration=calibration)
 
 
 def _comparable(store: Store, layers: list[Features]) -> list[Features]:
@@ -216,7 +222,7 @@ def _sites_per_point(spacing: Spacing, square: float) -> float:
 def _sampled_boxes(store: Store, hull: Hull, probes: Probes | None, square: float, feedback: Feedback) -> list[Bounds]:
     """Return a box around each of the `probes` that holds `_SITES_PER_PROBE` sites, or else one around all the map."""
     if probes is None:
-        return [bounds_of([store.boxes.reshape(-1, 2)])]
+        return [box_around(store.boxes)]
     boxes, half = [], max(square, math.sqrt(hull.area / store.point_count)) * math.sqrt(_SITES_PER_PROBE) / 2
     half = half or hull.extent
     for x, y in probes.xy.tolist():

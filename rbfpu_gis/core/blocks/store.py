@@ -18,6 +18,7 @@ from ..geometry.boxes import bounds_of, in_bounds, meeting
 from ..geometry.features import Features
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
+from ..rbf.calibration import choose_probes
 from ..rbf.sites import Frame, z_order
 from ..runtime.arrays import bounding_box, ranges, take_rows
 from ..runtime.errors import OutputError
@@ -55,6 +56,8 @@ class Piece:
         The corners of the convex hull of its vertices that give the ground's height, which may be none.
     sample : (s, 3)
         Some of those vertices, evenly spread. The lowest and the highest are among them.
+    probes : (k, 2)
+        Those of its points that may be the map's probes (see `rbf.calibration`).
     """
 
     path: Path
@@ -66,6 +69,7 @@ class Piece:
     length: float
     corners: np.ndarray
     sample: np.ndarray
+    probes: np.ndarray
 
     @classmethod
     def write(cls, layer: Features, path: Path) -> Piece:
@@ -95,7 +99,8 @@ class Piece:
         )
         length = 0.0 if layer.offsets is None or not len(ground) else float(layer.as_lines().lengths.sum())
         has_errors = len(errors) > 0 and not np.isnan(errors).any()
-        return cls(path, empty, len(xyz), len(ids), has_errors, bounds_of([xyz]), length, corners, sample)
+        probes = choose_probes(ground[:, :2]) if layer.offsets is None else np.empty((0, 2))
+        return cls(path, empty, len(xyz), len(ids), has_errors, bounds_of([xyz]), length, corners, sample, probes)
 
     @property
     def is_points(self) -> bool:

@@ -27,7 +27,7 @@ from ..ingest.spacing import Sampling, Spacing
 from ..ingest.tin import with_tin
 from ..options import Options, TerrainOptions
 from ..rbf.backend import backend_in_use
-from ..rbf.calibration import MIN_POINTS_FOR_PROBES, Probes
+from ..rbf.calibration import MIN_POINTS_FOR_PROBES, Probes, choose_probes
 from ..rbf.targets import Raster, Scattered
 from ..refinement.correction import Refinement, plan_refinement
 from ..runtime.arrays import bounding_box
@@ -296,7 +296,7 @@ def _probes(data: Dataset, options: Options) -> Probes | None:
     """Return the probes of a large survey, so that it has the same surface here as when it is fitted block by block."""
     if len(data.points) <= MIN_POINTS_FOR_PROBES or len(data.contours) or options.method.method != "auto":
         return None
-    return Probes.among(data.points[:, :2], bounding_box(data.points[:, :2]))
+    return Probes(choose_probes(data.points[:, :2]), bounding_box(data.points[:, :2]))
 
 
 def _box_as_data(data: Dataset, hull: Hull) -> Dataset:

@@ -3,22 +3,29 @@
 A *patch* is one local fit. Its size and its points depend only on the data around it, and on three things that are
 settled for the whole surface: where the quadtree's cells lie, the finest thinning of the data (see `stencil`), and the
 prior of the kernel's parameters (see `auto.tuning`). A `Calibration` holds those three. For a large data set they are
-learnt around a few of its points, the *probes*, so they can be learnt without holding all the data.
+learnt around a few of its points, the *probes*, so they can be learnt without holding all the data. Its quadtree
+follows the coordinates and not the data's extent, so a place keeps its patches when data is added elsewhere.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .auto.likelihood import NOISE, TIP_RADIUS
-from .sites import Frame, snap, z_order
+from .sites import Frame, snap
 
 #: The number of points above which a surface is calibrated at probes. With fewer, patches from all over it are used.
-MIN_POINTS_FOR_PROBES = 250_000
+MIN_POINTS_FOR_PROBES = 100_000
 #: The number of probes. More cost every job time, and change the prior little.
 _PROBES = 96
+#: The cells of a large data set's quadtree have sides of this length times a power of two, and start at this multiple
+#: of it. Both are far from round numbers, so that points on a regular grid do not tie as a patch's neighbours.
+_CELL_UNIT, _CELL_SHIFT = 0.7853981634, 0.3819660113
+#: The cells lie in that way from this level on. A higher one would fit the quadtree more tightly around the data.
+_ALIGNED_LEVEL = 4
 #: How far points may lie outside a frame through round-off, as a fraction of its length.
 _FRAME_TOLERANCE = 1e-9
 
@@ -30,20 +37,30 @@ class Probes:
     xy: np.ndarray
     box: np.ndarray
 
-    @classmethod
-    def among(cls, xy: np.ndarray, box: np.ndarray) -> Probes:
-        """Choose the probes among the points `xy` (n, m): those whose positions in the `box` have the lowest hashes.
+    def cube(self) -> tuple[np.ndarray, float]:
+        """Return the low corner (m,) and the side of the cube that the data set's quadtree halves."""
+        extent = float(np.max(self.box[1] - self.box[0])) / (1 - 2.0**-_ALIGNED_LEVEL)
+        length = _CELL_UNIT * 2.0 ** math.ceil(math.log2((extent or 1.0) / _CELL_UNIT))
+        step, shift = length * 2.0**-_ALIGNED_LEVEL, _CELL_SHIFT * _CELL_UNIT
+        return shift + step * np.floor((self.box[0] - shift) / step), length
 
-        The probes among the probes of several parts of a data set are therefore the probes of the whole.
-        """
-        # The mixing steps are those of the generator SplitMix64 (Steele, Lea and Flood, 2014).
-        hashes = z_order(Frame.around(*box).to_unit(xy)).view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            hashes ^= hashes >> np.uint64(shift)
+
+def choose_probes(xy: np.ndarray) -> np.ndarray:
+    """Return those (k, m) of the points `xy` (n, m) whose positions have the lowest hashes.
+
+    The probes among the probes of several parts of a data set are therefore the probes of the whole.
+    """
+    hashes = np.zeros(len(xy), np.uint64)
+    # The factors are those of the generator SplitMix64 (Steele, Lea and Flood, 2014).
+    for column in xy.T:
+        hashes ^= column.astype(np.float64).view(np.uint64)
+        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            hashes ^= hashes >> np.uint64(30)
             hashes *= np.uint64(factor)
-        last = min(_PROBES, len(xy)) - 1
-        lowest = np.flatnonzero(hashes <= np.partition(hashes, last)[last])
-        return cls(xy[lowest[np.argsort(hashes[lowest], kind="stable")[:_PROBES]]], box)
+    if len(xy) > _PROBES:
+        lowest = hashes <= np.partition(hashes, _PROBES)[_PROBES]
+        xy, hashes = xy[lowest], hashes[lowest]
+    return xy[np.argsort(hashes, kind="stable")[:_PROBES]]
 
 
 @dataclass(frozen=True)
@@ -97,5 +114,5 @@ def frame_for(box: np.ndarray, shared: Calibration | Probes | None) -> Frame:
     """Return the frame for data within the `box` (2, m), whose quadtree has its cells where `shared` puts them."""
     if shared is None:
         return Frame.around(*box)
-    whole = Frame.around(*shared.box) if isinstance(shared, Probes) else shared
-    return frame_holding(np.array(whole.origin), whole.length, box)
+    origin, length = shared.cube() if isinstance(shared, Probes) else (np.array(shared.origin), shared.length)
+    return frame_holding(origin, length, box)
