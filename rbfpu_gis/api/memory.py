@@ -5,6 +5,7 @@ The system grants more than it has, and kills the process that then uses it.
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import sys
@@ -45,6 +46,12 @@ def installed_memory() -> int | None:
     return min((limit for limit in limits if limit > 0), default=None)
 
 
+def release_freed_memory() -> None:
+    """Hand freed memory back to the system, if the C library is glibc, which would otherwise keep it for each thread."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _stated_memory() -> int:
     """The bytes that ``RBFPU_MEMORY`` gives in GB, or 0 if it is not set."""
     text = os.environ.get("RBFPU_MEMORY", "").strip()
@@ -56,8 +63,6 @@ def _stated_memory() -> int:
 
 def _windows_memory() -> int:
     """The bytes of memory that Windows reports, or 0 if it does not."""
-    import ctypes
-
     kilobytes = ctypes.c_ulonglong(0)
     with suppress(AttributeError, OSError):
         getattr(ctypes, "windll").kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))  # noqa: B009 - only there

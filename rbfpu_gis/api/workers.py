@@ -29,6 +29,7 @@ from ..core.runtime.staging import cannot_write
 from ..core.runtime.staging_folder import StagingFolder, remove_leftovers
 from ..io.files import as_path
 from .cluster import Cluster, ClusterError
+from .memory import release_freed_memory
 from .sources import supporting_inputs, with_supporting
 
 Result = TypeVar("Result")
@@ -120,6 +121,8 @@ class Workers:
                         running.add(pool.submit(_attempt, calls.popleft(), common, quiet))
                     else:
                         finished, running = wait(running, _POLL_INTERVAL, FIRST_COMPLETED)
+                        if finished:
+                            release_freed_memory()
                         yield from (future.result() for future in finished)
             finally:
                 has_ended.set()

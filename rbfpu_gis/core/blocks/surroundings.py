@@ -97,10 +97,10 @@ class SurveyReader:
 
     def _search(self, window: Bounds, feedback: Feedback) -> tuple[Features, np.ndarray, Bounds]:
         """Return the overview around the `window`, which of its bins are needed in full, and the `reach`."""
-        margin, whole = (_RING_REACH + 3) * self.bins.side, box_around(self.overview.boxes)
+        margin, whole = 2 * self.margin, box_around(self.overview.boxes)
         while True:
             feedback.check()
-            searched, margin = widened(window, margin), _WIDENING * margin
+            searched, margin = widened(window, margin), 3 * margin
             if not (layers := self.overview.points(searched)):
                 continue
             overview = _joined(layers)
@@ -124,7 +124,8 @@ class SurveyReader:
             centres = (centres[:, None] + side / 2 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])).reshape(-1, 2)
             gaps = self._gaps(centres, window)
             is_smallest = side < 1.5 * bins.side
-            is_deep = is_smallest & (distances_to(widened(window, -_RING_REACH * side), centres) == 0)
+            # All the data of a patch that lies deep within the window is in the window, and so is read anyway.
+            is_deep = in_bounds(centres[:, 0], centres[:, 1], widened(window, -_RING_REACH * side))
             # A patch in a void grows to at most twice its radius.
             centres, gaps = (array[(gaps < 2 * radius) & ~is_deep] for array in (centres, gaps))
             distances, found = nearest(tree, centres, NEAREST + 1)
