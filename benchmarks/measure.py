@@ -57,3 +57,9 @@ def field(side: int, decay: float, longest: float, seed: int) -> np.ndarray:
 
 def print_ratio(title: str, value: float) -> None:
     print(f"  {title}: {value:.3f}", flush=True)
+
+
+def check(title: str, value: float, most: float) -> list[str]:
+    """Print a figure beside its target, which is at `most`. Return its title in a list if it misses, or else none."""
+    print(f"  {title}: {value:.3f}, which {'meets' if value <= most else 'MISSES'} the target of {most:g}", flush=True)
+    return [] if value <= most else [title]

@@ -1,20 +1,18 @@
 """Whole-process time and memory on synthetic ground, beside GMT, SciPy and GRASS where they are installed.
 
-python benchmarks/speed.py [small] [breaklines] [large] [huge] [fill]
+python benchmarks/speed.py [small] [breaklines] [large] [huge] [fill] [tiles] [cluster] [county]
 
-These time 100,000 points, the same with 1,000 breaklines, 1,000,000 points and 10,000,000, and filling the
-voids of a DEM of 10,000 x 10,000 cells. All run by default, and `huge` runs `large` too, to compare with. It needs
-Linux or macOS, and the machine to itself. It ends with an error if a ratio to GMT misses its target.
+These time 100,000 points, the same with 1,000 breaklines, 1,000,000 points and 10,000,000, filling the voids of a DEM
+of 10,000 x 10,000 cells, and the LiDAR tiles of `tiles.py`. All run by default, and `huge` runs `large` too, to compare
+with. It needs Linux or macOS, and the machine to itself. It ends with an error if a figure misses its target.
 """
 
 from __future__ import annotations
 
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -22,7 +20,9 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from scipy import fft, ndimage
+import tiles
+from measure import check, field, measure, print_ratio
+from scipy import ndimage
 
 #: The most of GMT's time for a million points, and for 100,000 on NumPy alone. Neither may have a larger RMSE than GMT.
 LARGE_TARGET, NUMPY_TARGET = 0.15, 0.5
@@ -38,14 +38,6 @@ corner = rasterio.Affine(1, 0, 0, 0, -1, side)
 with rasterio.open("out.tif", "w", "GTiff", side, side, 1, transform=corner, dtype="float32", nodata=np.nan) as out:
     out.write(z, 1)
 """
-#: A script that runs a command and prints its peak memory in bytes and its processor time. A child process inherits its
-#: parent's peak, so the command must be started from a process as small as this one.
-MEASURE = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(used.ru_maxrss * (1 if sys.platform == "darwin" else 1024), used.ru_utime + used.ru_stime)
-"""
 
 
 @dataclass(frozen=True)
@@ -53,14 +45,6 @@ class Run:
     seconds: float
     gigabytes: float
     rmse: float
-
-
-def field(side: int, decay: float, longest: float, seed: int) -> np.ndarray:
-    """Periodic noise of unit variance, whose amplitude falls with this power of the frequency."""
-    frequency = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) + 1 / longest
-    real, imaginary = np.random.default_rng(seed).normal(size=(2, *frequency.shape))
-    values = fft.irfft2((real + 1j * imaginary) / frequency**decay, (side, side))
-    return (values - values.mean()) / values.std()
 
 
 class Site:
@@ -113,23 +97,12 @@ class Site:
         geopandas.GeoSeries(lines, crs=32632).to_file(self.folder / "breaklines.gpkg")
 
     def run(self, title: str, command: Sequence[str], **environment: str) -> Run:
-        start = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-c", MEASURE, *command],
-            cwd=self.folder,
-            env=os.environ | environment,
-            capture_output=True,
-        )
-        seconds = time.perf_counter() - start
-        if done.returncode:
-            raise SystemExit(f"{title} failed:\n{done.stderr.decode()}")
+        used = measure(title, command, self.folder, environment)
         with rasterio.open(self.folder / "out.tif") as dem:
             z = dem.read(1, window=((0, len(self.ground)),) * 2, masked=True)
         (self.folder / "out.tif").unlink()
-        peak, processor = map(float, done.stdout.split())
-        run = Run(seconds, peak / 1e9, float(np.sqrt(np.mean((z - self.ground)[self.scored] ** 2))))
-        print(f"{title:52} {run.seconds:7.1f} s {run.gigabytes:6.2f} GB   RMSE {run.rmse:.4f}", end="")
-        print(f"   {processor:.1f} s of processor time", flush=True)
+        run = Run(used.seconds, used.gigabytes, float(np.sqrt(np.mean((z - self.ground)[self.scored] ** 2))))
+        print(f"{title:52} {used}   RMSE {run.rmse:.4f}", flush=True)
         return run
 
     def ours(self, title: str, *flags: str, source: str = "points.xyz", **environment: str) -> Run:
@@ -162,10 +135,6 @@ class Site:
         return None
 
 
-def print_ratio(title: str, value: float) -> None:
-    print(f"  {title}: {value:.3f}", flush=True)
-
-
 def median(runs: Iterable[Run]) -> Run:
     ordered = sorted(runs, key=lambda run: run.seconds)
     return ordered[len(ordered) // 2]
@@ -176,12 +145,8 @@ def missed_targets(work: str, ours: Run, gmt: Run | None, most_time: float) -> l
     if gmt is None:
         print(f"  {work}: the targets are not checked without GMT")
         return []
-    missed = []
-    for name, ratio, most in (("time", ours.seconds / gmt.seconds, most_time), ("RMSE", ours.rmse / gmt.rmse, 1.0)):
-        title, is_met = f"{work}, {name} over GMT's", ratio <= most
-        print(f"  {title}: {ratio:.3f}, which {'meets' if is_met else 'MISSES'} the target of {most:g}", flush=True)
-        missed += [] if is_met else [title]
-    return missed
+    ratios = ("time", ours.seconds / gmt.seconds, most_time), ("RMSE", ours.rmse / gmt.rmse, 1.0)
+    return [title for name, ratio, most in ratios for title in check(f"{work}, {name} over GMT's", ratio, most)]
 
 
 def small(site: Site) -> list[str]:
@@ -284,9 +249,11 @@ def main(sizes: Sequence[str]) -> None:
             print_ratio("time over that for 1,000,000 points", huge.seconds / million.seconds)
         if "fill" in sizes:
             fill(Site(folder, 1, 2500))
+        for name in ("tiles", "cluster", "county"):
+            missed += getattr(tiles, name)(folder) if name in sizes else []
     if missed:
         raise SystemExit("Targets missed: " + "; ".join(missed))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["small", "breaklines", "large", "huge", "fill"])
+    main(sys.argv[1:] or ["small", "breaklines", "large", "huge", "fill", "tiles", "cluster", "county"])

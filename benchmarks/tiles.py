@@ -18,7 +18,7 @@ import laspy
 import numpy as np
 import pyproj
 import rasterio
-from measure import Usage, field, measure, print_ratio
+from measure import Usage, check, field, measure
 from scipy import ndimage
 
 TILE_POINTS, TILE_SIDE = 250_000, 500
@@ -64,42 +64,33 @@ def seamless(title: str, folder: Path, side: int, *flags: str) -> Usage:
     return rbfpu(title, folder, "batch", write_tiles(folder, side), "-o", "out", "--seamless", *flags)
 
 
-def tiles(folder: Path) -> None:
-    """Print how the memory and the time grow from 9 tiles to 36. Each ratio is the median of three turns."""
+def tiles(folder: Path) -> list[str]:
+    """Print how the memory and the time grow from 9 tiles to 36, and return the targets that they miss.
+
+    Each ratio is the median of three turns.
+    """
+    seamless("Filling the compiler's cache", folder, 1, "--uncertainty")
     rounds = [[seamless(f"{side**2} LAZ tiles, seamless", folder, side) for side in (3, 6)] for _ in range(3)]
-    print_ratio("memory for 36 tiles over 9", np.median([many.gigabytes / few.gigabytes for few, many in rounds]))
-    print_ratio("time for 36 tiles over 9", np.median([many.seconds / few.seconds for few, many in rounds]))
-    rbfpu("36 tiles as one DEM in memory", folder, "dem", *sorted(write_tiles(folder, 6).iterdir()), "-o", "whole.tif")
-    rbfpu(
-        "The same with its error map",
-        folder,
-        "dem",
-        *sorted(write_tiles(folder, 6).iterdir()),
-        "-o",
-        "whole.tif",
-        "--uncertainty",
-        "sigma.tif",
-    )
-    compare(folder, "out/mosaic.vrt", "whole.tif", "sigma.tif")
+    files = sorted(write_tiles(folder, 6).iterdir())
+    rbfpu("36 tiles as one DEM in memory", folder, "dem", *files, "-o", "whole.tif")
+    rbfpu("The same with its error map", folder, "dem", *files, "-o", "whole.tif", "--uncertainty", "sigma.tif")
+    return [
+        *check("memory for 36 tiles over 9", np.median([many.gigabytes / few.gigabytes for few, many in rounds]), 1.2),
+        *check("time for 36 tiles over 9", np.median([many.seconds / few.seconds for few, many in rounds]), 4.6),
+        *compare(folder, "out/mosaic.vrt", "whole.tif", "sigma.tif"),
+    ]
 
 
-def compare(folder: Path, in_blocks: str, in_memory: str, errors: str) -> None:
-    """Print how far a DEM from blocks is from one that was made in memory, which may cover less, in standard errors."""
-    with (
-        rasterio.open(folder / in_memory) as part,
-        rasterio.open(folder / in_blocks) as whole,
-        rasterio.open(folder / errors) as sigma,
-    ):
+def compare(folder: Path, in_blocks: str, in_memory: str, errors: str) -> list[str]:
+    """Check how far a DEM from blocks is from one that was made in memory, which may cover less, in standard errors."""
+    with rasterio.open(folder / in_memory) as part, rasterio.open(folder / in_blocks) as whole:
         window = whole.window(*part.bounds).round_offsets().round_lengths()
-        ratios = np.abs(whole.read(1, window=window, masked=True) - part.read(1, masked=True)) / sigma.read(
-            1, masked=True
-        )
-    ratios = ratios.compressed()
-    print(f"  difference over the standard error in {len(ratios):,} cells: ", end="")
-    print(
-        f"RMS {np.sqrt(np.mean(ratios**2)):.4f}, 99% under {np.quantile(ratios, 0.99):.4f}, most {ratios.max():.4f}",
-        flush=True,
-    )
+        differences = whole.read(1, window=window, masked=True) - part.read(1, masked=True)
+    with rasterio.open(folder / errors) as sigma:
+        ratios = np.abs(differences / sigma.read(1, masked=True)).compressed()
+    print(f"  In {len(ratios):,} cells, 99% differ by under {np.quantile(ratios, 0.99):.4f} standard errors, ", end="")
+    print(f"and all by under {ratios.max():.4f}.")
+    return check(f"RMS of {in_blocks} less {in_memory}, in standard errors", float(np.sqrt(np.mean(ratios**2))), 0.1)
 
 
 @contextmanager
@@ -132,33 +123,40 @@ def two_workers(folder: Path) -> Iterator[tuple[str, Sequence[int]]]:
             process.wait()
 
 
-def cluster(folder: Path) -> None:
-    """Print the driver's memory and its share of the processor time, for a batch and for one DEM on two workers."""
+def cluster(folder: Path) -> list[str]:
+    """Check the driver's memory and its share of the processor time, for a batch and for one DEM on two workers."""
     import psutil
 
+    missed = []
     with two_workers(folder) as (address, ids):
-        processes = [psutil.Process(number) for number in ids]
-        for command, side in product(("batch", "dem"), (3, 6)):
-            title, flags = f"The driver of {command} for {side**2} tiles", ("--scheduler", address)
-            files = sorted(write_tiles(folder, side).iterdir())
-            before = np.array([sum(process.cpu_times()[:2]) for process in processes])
-            if command == "batch":
-                driver = seamless(title, folder, side, *flags)
-            else:
-                driver = rbfpu(title, folder, "dem", *files, "-o", "one.tif", *flags)
-            scheduler, *workers = np.array([sum(process.cpu_times()[:2]) for process in processes]) - before
-            print(f"  processor time of the scheduler: {scheduler:.1f} s, and of the workers: {sum(workers):.1f} s")
-            print_ratio(
-                "the driver's share of it all", driver.processor / (driver.processor + scheduler + sum(workers))
-            )
+        processes, flags = [psutil.Process(number) for number in ids], ("--scheduler", address)
+        seamless("Starting the workers", folder, 2, *flags)
+        for command in ("batch", "dem"):
+            drivers = []
+            for side in (3, 6):
+                title, files = f"The driver of {command}, {side**2} tiles", sorted(write_tiles(folder, side).iterdir())
+                before = np.array([sum(process.cpu_times()[:2]) for process in processes])
+                if command == "batch":
+                    drivers.append(seamless(title, folder, side, *flags))
+                else:
+                    drivers.append(rbfpu(title, folder, "dem", *files, "-o", "one.tif", *flags))
+                others = np.array([sum(process.cpu_times()[:2]) for process in processes]) - before
+                print(f"  processor time of the scheduler: {others[0]:.1f} s; of the workers: {others[1:].sum():.1f} s")
+                share = drivers[-1].processor / (drivers[-1].processor + others.sum())
+                missed += check(f"{title}, its share of the processor time", share, 0.1)
+            growth = drivers[1].gigabytes / drivers[0].gigabytes
+            missed += check(f"The driver of {command}, memory for 36 tiles over 9", growth, 1.05)
+    return missed
 
 
-def county(folder: Path) -> None:
-    """Print the figures for 100 million points as one DEM, and compare a part of it with that part made in memory."""
+def county(folder: Path) -> list[str]:
+    """Check 100 million points as one DEM: its memory, and a part of it against that part made in memory."""
     files = sorted(write_tiles(folder, 20).iterdir())
-    rbfpu("100,000,000 points to 10,000 x 10,000", folder, "dem", *files, "-o", "county.tif")
+    used = rbfpu("100,000,000 points to 10,000 x 10,000", folder, "dem", *files, "-o", "county.tif")
     # The part holds the lake. Its tiles reach far enough beyond it for the large patches there.
     near = [path for path in files if max(map(int, path.stem.split("_"))) < 7]
     bounds = ["--bounds", WEST + 500, SOUTH + 500, WEST + 2500, SOUTH + 2500]
     rbfpu("49 of its tiles in memory", folder, "dem", *near, "-o", "part.tif", "--uncertainty", "sigma.tif", *bounds)
-    compare(folder, "county.tif", "part.tif", "sigma.tif")
+    return check("GB for 100,000,000 points", used.gigabytes, 2) + compare(
+        folder, "county.tif", "part.tif", "sigma.tif"
+    )

@@ -90,3 +90,40 @@ def rough_contours(tmp_path):
     rows = [(level, shapely.LineString(line)) for level in range(10) for line in tracer.lines(level)]
     geopandas.GeoDataFrame(rows, columns=["elev", "geometry"], crs=32633).to_file(path := tmp_path / "map.gpkg")
     return path
+
+
+@pytest.fixture(scope="session")
+def write_tile():
+    """Writes a LAZ tile of random points on hilly ground, 100 m a side, `col` and `row` tiles from (500000, 5200000).
+
+    `lake` is the centre and the radius of a circle without points, and `change` is given the points to alter in place.
+    """
+    import laspy
+    from pyproj import CRS
+
+    def write(folder, col, row, count=3000, lake=(0, 0, 0), change=None, seed=0):
+        rng = np.random.default_rng([col + 9, row + 9, seed])
+        x, y = 100 * (rng.random((2, count)) + np.array([[col], [row]]))
+        z = 300 + 20 * np.sin(x / 70) * np.cos(y / 50) + 3 * np.sin(x / 9 + y / 13) + rng.normal(0, 0.05, count)
+        xyz = np.column_stack([x, y, z])[np.hypot(x - lake[0], y - lake[1]) > lake[2]]
+        if change:
+            change(xyz)
+        header = laspy.LasHeader(point_format=6, version="1.4")
+        header.scales, header.offsets = [0.01, 0.01, 0.001], [500_000, 5_200_000, 0]
+        header.add_crs(CRS(32633))
+        cloud = laspy.LasData(header)
+        cloud.x, cloud.y, cloud.z = (xyz + header.offsets).T
+        cloud.classification = np.full(len(xyz), 2, "u1")
+        folder.mkdir(parents=True, exist_ok=True)
+        cloud.write(path := folder / f"{col}_{row}.laz")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Makes a block of a survey hold about one tile of `write_tile`, so that a few tiles need several blocks."""
+    from rbfpu_gis.core.blocks import settings
+
+    monkeypatch.setattr(settings, "_BLOCK_POINTS", (4000, 4000))

@@ -33,7 +33,7 @@ def require_memory(grid: Grid, arrays: int, cure: str) -> None:
 
 def installed_memory() -> int | None:
     """The bytes that this process may have at most, which ``RBFPU_MEMORY`` can lower; None if that is unknown."""
-    limits = [_stated_memory(), _windows_memory() if sys.platform == "win32" else 0]
+    limits = [stated_memory(), _windows_memory() if sys.platform == "win32" else 0]
     with suppress(ImportError):
         import resource
 
@@ -47,12 +47,12 @@ def installed_memory() -> int | None:
 
 
 def release_freed_memory() -> None:
-    """Hand freed memory back to the system, if the C library is glibc, which would otherwise keep it for each thread."""
+    """Hand freed memory back to the system, if the C library is glibc, which otherwise keeps it for each thread."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def _stated_memory() -> int:
+def stated_memory() -> int:
     """The bytes that ``RBFPU_MEMORY`` gives in GB, or 0 if it is not set."""
     text = os.environ.get("RBFPU_MEMORY", "").strip()
     with suppress(ValueError, OverflowError):

@@ -6,6 +6,7 @@ cluster it is written to the folder once, so the calls themselves stay small.
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import tempfile
@@ -34,8 +35,8 @@ from .sources import supporting_inputs, with_supporting
 
 Result = TypeVar("Result")
 
-#: The number of calls that run at once in this process, each with all the threads. The second fills the cores while
-#: the first does what only one thread can. More would take more memory.
+#: The number of calls that run at once in this process. Two leave fewer cores idle during the steps that only one
+#: thread can do. More would take more memory.
 _CALLS_AT_ONCE = 2
 #: Seconds between looks at whether the job was cancelled.
 _POLL_INTERVAL = 0.1
@@ -74,6 +75,12 @@ class Workers:
     def portable(self, options: Options) -> Options:
         """Return the options that the calls are to use."""
         return options if self.cluster is None else portable_options(options)
+
+    def sharing_threads(self, options: Options, calls: int) -> Options:
+        """Return the `portable` options for so many `calls`, which here divide the threads between them."""
+        if self.cluster is not None:
+            return options
+        return replace(options, run=RunOptions(threads=math.ceil(self._threads / min(_CALLS_AT_ONCE, max(1, calls)))))
 
     def map(
         self,

@@ -17,7 +17,10 @@ from rbfpu_gis import Cancelled, Input, OptionError, RbfpuError, batch, make_dem
 from rbfpu_gis.api import batch as batch_module
 from rbfpu_gis.api import cluster as cluster_module
 from rbfpu_gis.api.batch import separate
+from rbfpu_gis.api.blocks import size
 from rbfpu_gis.core.runtime.feedback import SILENT
+from rbfpu_gis.io.read import lidar
+from rbfpu_gis.io.write import geotiff
 
 #: A strip of six tiles.
 GRID = {"bounds": (501_000, 5_202_040, 501_100, 5_202_041), "resolution": 1 / 30}
@@ -205,3 +208,63 @@ def test_the_learned_correction_gives_the_local_result(client, rough_contours):
     assert spread.summary["refinement"]
     np.testing.assert_allclose(spread.array, local.array, rtol=2e-7)
     np.testing.assert_allclose(spread.uncertainty, local.uncertainty, rtol=1e-6)
+
+
+@pytest.fixture
+def tiles(tmp_path, write_tile, small_blocks, monkeypatch):
+    """Three tiles that are enough for the workers to read for themselves."""
+    monkeypatch.setattr(size, "_MIN_POINTS_FOR_CLUSTER", 1000)
+    return [write_tile(tmp_path / "tiles", col, 0) for col in range(3)]
+
+
+def test_workers_read_and_write_for_themselves(client, tiles, tmp_path, read_raster, monkeypatch):
+    local = make_dem(tiles, resolution=2)
+    # The workers are other processes, in which these still work.
+    monkeypatch.delattr(lidar, "_read")
+    monkeypatch.delattr(geotiff, "new_raster")
+    dem = make_dem(tiles, tmp_path / "a.tif", resolution=2, scheduler=client)
+    result = batch(tiles, tmp_path / "out", seamless=True, resolution=2, scheduler=client)
+    assert dem.summary["blocks"] >= 1 and not result.failed
+    for heights in (dem.array, read_raster(result.mosaic)):
+        np.testing.assert_allclose(heights, local.array, atol=1e-3)
+    assert not list(tmp_path.rglob(".rbfpu*"))
+
+
+def test_workers_that_share_no_storage_are_sent_the_data(client, tiles, tmp_path, read_raster, monkeypatch, rbfpu):
+    monkeypatch.setattr(cluster_module.Cluster, "on_every_worker", lambda *_: [True, False])
+    local, before = make_dem(tiles, resolution=2), sum(executed(client).values())
+    dem = make_dem(tiles, tmp_path / "a.tif", resolution=2, scheduler=client)
+    run = rbfpu(
+        "batch",
+        *tiles,
+        "-o",
+        tmp_path / "out",
+        "--seamless",
+        "--resolution",
+        2,
+        "--scheduler",
+        client.scheduler.address,
+    )
+    assert "blocks" not in dem.summary and "the data is sent to them" in run.err
+    assert sum(executed(client).values()) >= before + 4
+    np.testing.assert_array_equal(dem.array, local.array)
+    np.testing.assert_allclose(read_raster(tmp_path / "out" / "mosaic.vrt"), local.array, atol=1e-3)
+
+
+def test_every_worker_is_asked_whether_it_sees_a_folder(client, tmp_path):
+    with cluster_module.connect(client) as cluster:
+        assert len(set(cluster.on_every_worker(os.getpid, SILENT))) == 2
+        assert not any(cluster.on_every_worker((tmp_path / "not mounted").exists, SILENT))
+
+
+def test_a_worker_killed_amid_a_seamless_batch_changes_nothing(client, processes, tiles, tmp_path, read_raster):
+    victim = next(process for process in processes if process.poll() is None)
+
+    def kill_once_fitting(fraction):
+        if fraction > 0.15 and victim.poll() is None:
+            victim.kill()
+            victim.wait()
+
+    result = batch(tiles, tmp_path / "out", seamless=True, resolution=2, scheduler=client, progress=kill_once_fitting)
+    assert not result.failed and len(client.nthreads()) == 1
+    np.testing.assert_allclose(read_raster(result.mosaic), make_dem(tiles, resolution=2).array, atol=1e-3)

@@ -58,6 +58,7 @@ def make_in_blocks(found: MapSheets, workers: Workers, feedback: Feedback, liste
     """Make the DEMs that are not up to date and the layers that the sheets share, and yield every sheet's outcome."""
     try:
         preparation = MapPreparation(found.index, found.options, workers, False, feedback.part(0, 0))
+        found = replace(found, index=preparation.index)
         stored, plans, is_current = _plan(found, preparation, workers, feedback.part(0, PLANNED))
     except RbfpuError as error:
         yield from (failure(sheet.source, error, feedback) for sheet in found.sheets)

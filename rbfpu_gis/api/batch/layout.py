@@ -10,6 +10,8 @@ from ...core.geometry.grid import Bounds, Grid
 
 #: How far a sheet grows to close a gap, as a share of the largest sheet's size. More would fill in missing sheets.
 REACH = 0.6
+#: A sheet may also grow to this multiple of that size, as it must if its data is only a strip beside a lake.
+_FULL_SIZE = 1.05
 #: Part of a cell by which data may cross a cell's edge, through rounding, without adding that cell to the sheet.
 _SLACK = 1e-6
 
@@ -29,7 +31,7 @@ def sheet_grids(grid: Grid, extents: Sequence[Bounds], *, fill: bool = False) ->
     grids: list[Grid | None] = [None] * len(extents)
     if not inside.size:
         return grids
-    reach = size if fill else np.ceil(REACH * (last - first)[inside].max(axis=0))
+    largest = (last - first)[inside].max(axis=0)
 
     # The edges of all the sheets cut the grid into pieces, each of them wholly inside or outside any sheet.
     cuts = [np.unique([0, size[axis], *first[inside, axis], *last[inside, axis]]) for axis in (0, 1)]
@@ -41,6 +43,7 @@ def sheet_grids(grid: Grid, extents: Sequence[Bounds], *, fill: bool = False) ->
             np.maximum(first[sheet, axis] - edges[:-1], edges[1:] - last[sheet, axis]).clip(0)
             for axis, edges in enumerate(cuts)
         ]
+        reach = size if fill else np.maximum(np.ceil(REACH * largest), _FULL_SIZE * largest - (last - first)[sheet])
         across, down = (np.flatnonzero(growth[axis] <= reach[axis]) for axis in (0, 1))
         near[sheet] = block = np.s_[across[0] : across[-1] + 1, down[0] : down[-1] + 1]
         cost = growth[0][across, None] + growth[1][down]

@@ -148,7 +148,7 @@ class Mosaic:
         try:
             require_room(*found.index.size, needs_whole_map(obstacle or ""))
         except RbfpuError as error:
-            return (failure(sheet.source, error, feedback) for sheet in found.sheets)
+            return iter([failure(sheet.source, error, feedback) for sheet in found.sheets])
         return make_in_memory(found, self.cluster, feedback, listener)
 
 

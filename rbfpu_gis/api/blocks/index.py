@@ -87,6 +87,16 @@ class MapIndex:
         notices = (*(notice for part in self.parts for notice in part.notices), *self.job.notices)
         return list({notice.message: notice for notice in notices}.values())
 
+    def with_pieces(self, changed: Mapping[Path, Piece | None]) -> MapIndex:
+        """Return the index with other pieces, or none, in place of those with the paths in `changed`."""
+
+        def updated(file: IndexedFile) -> IndexedFile:
+            pieces = tuple(filter(None, (changed.get(piece.path, piece) for piece in file.pieces)))
+            return replace(file, pieces=pieces, extent=box_around([each.box for each in pieces] or [file.extent]))
+
+        files = {number: updated(file) for number, file in self.files.items()}
+        return replace(self, files=files, lines=self.lines and updated(self.lines))
+
 
 @dataclass(frozen=True)
 class _File:
@@ -183,7 +193,15 @@ def _is_overruled(notices: Iterable[Notice]) -> bool:
 
 
 def _index_file(reading: _Reading, item: _File, feedback: Feedback) -> IndexedFile:
-    parts = read_in_parts(item.inputs, item.names, reading.options.read, reading.crs, feedback, reading.heights)
+    parts = read_in_parts(
+        item.inputs,
+        item.names,
+        reading.options.read,
+        reading.crs,
+        feedback,
+        reading.heights,
+        reading.options.run.threads,
+    )
     files = [
         _index_layers(
             Job(part.layers, part.crs, (), (), None, part.notices, heights=part.heights),

@@ -43,7 +43,7 @@ class BlockFile:
 
 
 class MapPreparation:
-    """A map's data without its strays: its `store` and its `hull`, and the `notices` on it so far.
+    """A map's data without its strays: its `index`, its `store` and its `hull`, and the `notices` on it so far.
 
     Unless `lines_count`, the supporting lines do not enlarge the hull, as in a batch, where they reach far beyond it.
     """
@@ -51,27 +51,34 @@ class MapPreparation:
     def __init__(
         self, index: MapIndex, options: Options, workers: Workers, lines_count: bool, feedback: Feedback
     ) -> None:
-        self._index, self._options, self._workers = index, workers.portable(options), workers
-        own = [piece for part in (index.parts if lines_count else index.files.values()) for piece in part.pieces]
-        shared = [] if lines_count or index.lines is None else index.lines.pieces
+        self.index, self._options, self._workers = index, workers.portable(options), workers
         self.notices: list[Notice] = index.notices
-        if circle := stray_circle(own, options.grid):
-            outer = [piece for piece in own if has_strays(piece, *circle)]
+
+        def own_pieces() -> list[Piece]:
+            return [
+                piece
+                for part in (self.index.parts if lines_count else self.index.files.values())
+                for piece in part.pieces
+            ]
+
+        if circle := stray_circle(own_pieces(), options.grid):
+            outer = [piece for piece in own_pieces() if has_strays(piece, *circle)]
             trimmed = workers.map(_without_strays, circle, outer, feedback)
-            own = [piece for piece in own if not has_strays(piece, *circle)] + [piece for piece, _ in trimmed if piece]
+            self.index = index.with_pieces({old.path: new for old, (new, _) in zip(outer, trimmed, strict=True)})
             self.notices.append(stray_notice(circle[1], [place for _, places in trimmed for place in places]))
-        self.store, self.hull = Store([*own, *shared]), hull_of(own)
+        self.store = Store(piece for part in self.index.parts for piece in part.pieces)
+        self.hull = hull_of(own_pieces())
 
     def learn(self, feedback: Feedback) -> MapSettings:
         """Return the settings that suit the map as it is now."""
-        job = self._index.job
+        job = self.index.job
         cell = job.grid.cell if job.grid else self._options.grid.resolution
         arguments = (self.store, self.hull, job.lakes, cell, self._options)
         return self._workers.map(_learn, None, [arguments], feedback)[0]
 
     def with_settings(self, settings: MapSettings, feedback: Feedback) -> StoredMap:
         """Return the map with these `settings`, once its overview is written and its lakes have their levels."""
-        job, options, store = self._index.job, self._options, self.store
+        job, options, store = self.index.job, self._options, self.store
         grid = job.grid or grid_over(self.hull.box, settings.cell, options.grid, job.boundary)
         outline = None if options.grid.extrapolate else self.hull
         reader: SurveyReader | ContourReader = ContourReader(store, settings, outline)
@@ -93,12 +100,13 @@ class MapPreparation:
         z = np.concatenate([*heights, [lake.height for lake in job.lakes if lake.height is not None]])
         limits = HeightLimits(float(z.min()), float(z.max()), *settings.margins)
         stored = StoredMap(store, settings, reader, grid, self.hull, limits, job.lakes, job.boundary, options)
+        stored = replace(stored, options=self._workers.sharing_threads(options, len(stored.blocks())))
         return self._with_lake_levels(stored, feedback.part(0.5, 1))
 
     def all_notices(self, cell: float) -> list[Notice]:
         """Return the `notices`, and those on the reprojection that apply to cells of this size."""
-        job = self._index.job
-        caveats = [caveat for part in self._index.parts for caveat in part.caveats]
+        job = self.index.job
+        caveats = [caveat for part in self.index.parts for caveat in part.caveats]
         caveats += [caveat for polygon in (*job.lakes, *job.boundary) for caveat in polygon.caveats]
         return [*self.notices, *due_notices(caveats, cell)]
 

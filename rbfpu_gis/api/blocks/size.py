@@ -12,13 +12,13 @@ from ...core.runtime.errors import LimitError
 from ...core.runtime.messages import Message
 from ...io.files import as_path, kind_of, source_files
 from ...io.read.inputs import is_divisible
-from ..memory import MEMORY_SHARE, installed_memory
+from ..memory import MEMORY_SHARE, installed_memory, stated_memory
 
 #: The bytes that a job in memory takes for each point, and for each vertex of a line.
 _POINT_BYTES, _VERTEX_BYTES = 200, 800
 #: The bytes that it takes for each byte of a file whose points cannot be counted without reading it.
 _FILE_BYTES = 10
-#: The most bytes that a job takes in memory, even if there are more. Blocks are about as fast, and leave them free.
+#: The most bytes that a job takes in memory unless ``RBFPU_MEMORY`` allows more. Blocks are only a little slower.
 _MAX_IN_MEMORY = 4e9
 #: A job is refused if this fraction of its estimate does not fit. Points that are averaged need that much less.
 _LEAST_SHARE = 0.5
@@ -108,7 +108,7 @@ def bytes_for(points: int, vertices: int = 0) -> float:
 
 def is_large(needed: float) -> bool:
     """Return whether a job that would take so many bytes in memory is better done in blocks."""
-    return needed > min(_MAX_IN_MEMORY, MEMORY_SHARE * (installed_memory() or float("inf")))
+    return needed > min(stated_memory() or _MAX_IN_MEMORY, MEMORY_SHARE * (installed_memory() or float("inf")))
 
 
 def require_room(points: int, vertices: int, reason: str) -> None:

@@ -8,15 +8,17 @@ map gains a sheet.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..geometry.boxes import boxes_meet, in_bounds, longer_side, widened
 from ..geometry.grid import Bounds
 from ..rbf.calibration import frame_holding
-from .settings import MapSettings
-from .store import Store
+
+if TYPE_CHECKING:
+    from .settings import MapSettings
+    from .store import Store
 
 #: The widest overlap of a block of sparse contours, as a fraction of its shorter side.
 _MAX_OVERLAP = 0.2

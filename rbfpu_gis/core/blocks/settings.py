@@ -16,7 +16,7 @@ import numpy as np
 
 from ..constraints.assemble import make_constraints
 from ..constraints.base import Scales
-from ..dem.extent import require_area
+from ..dem.extent import require_area, require_dry_data
 from ..dem.postprocess import HeightLimits
 from ..dem.surface import build_surface
 from ..geometry.boxes import bounds_of, box_around, meeting, widened
@@ -37,9 +37,9 @@ _SITES_PER_PROBE = 4500
 #: About the number of vertices of contours from which the distance between them is measured.
 _SAMPLED_VERTICES = 300_000
 #: The most points in a block of a survey, as a multiple of those in the largest piece. Memory thus follows the sheets.
-_BLOCK_PER_PIECE = 1.25
+_BLOCK_PER_PIECE = 0.8
 #: The range of that limit. Smaller blocks spend more of their time on their margins, and larger ones take more memory.
-_BLOCK_POINTS = (60_000, 400_000)
+_BLOCK_POINTS = (60_000, 300_000)
 #: The most vertices in a block of contours, as a multiple of those in a usual piece. With more, a changed sheet would
 #: move others than its neighbours.
 _BLOCK_PER_SHEET = 0.4
@@ -145,6 +145,8 @@ def learn_settings(
 ) -> MapSettings:
     """Return the settings for the map in the `store`, with this `hull`. `cell` is the cell size, if that is given."""
     require_area(hull, options.grid)
+    sample = np.concatenate([piece.sample for piece in store.pieces])
+    require_dry_data(sample[:, :2], lakes, hull)
     count, vertices = store.point_count, sum(piece.vertices for piece in store.pieces)
     length = sum(piece.length for piece in store.pieces)
     probes = _probes_of(store)
@@ -154,7 +156,7 @@ def learn_settings(
     spacing = Spacing.of(data.points, data.lines, hull, (count, length))
     cell = cell or default_cell(spacing, hull, vertices)
     square = cell if options.method.smoothing != 0 and is_dense(count, spacing.points, cell) else 0.0
-    z = np.concatenate([piece.sample[:, 2] for piece in store.pieces])
+    z = sample[:, 2]
     is_complete = probes is None and is_survey(store)
     scales = Scales(
         Sampling.of(spacing, hull, length, cell),

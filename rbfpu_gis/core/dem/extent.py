@@ -51,12 +51,11 @@ def require_area(hull: Hull | None, options: GridOptions) -> Hull:
     return hull
 
 
-def require_dry_data(data: Dataset, lakes: Sequence[Polygon], hull: Hull) -> None:
-    """Raise `InputError` if the `lakes` cover all the data, apart from any on their shores, and so would flatten it."""
-    if not lakes or data.tin:
+def require_dry_data(xy: np.ndarray, lakes: Sequence[Polygon], hull: Hull) -> None:
+    """Raise `InputError` if the `lakes` would flatten all the data at `xy` (n, 2), apart from any on their shores."""
+    if not lakes:
         return
-    xy, width = data.vertices()[:, :2], _SHORE_WIDTH * hull.extent
-    area = Area(lakes)
+    area, width = Area(lakes), _SHORE_WIDTH * hull.extent
     if (hull.box[0] < area.box[0] - width).any() or (hull.box[1] > area.box[1] + width).any():
         return
     rings = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for lake in lakes for ring in lake.rings]

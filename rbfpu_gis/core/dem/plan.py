@@ -248,7 +248,8 @@ def plan_dem(
     # When blunders are to be dropped, the surface is built again without those that the first pass finds.
     for start, stop in ((0.05, 0.5), (0.5, 1.0)) if drop else ((0.05, 1.0),):
         hull = convex_hull(data, options.grid)
-        require_dry_data(data, lakes, hull)
+        if lakes and not data.tin:
+            require_dry_data(data.vertices()[:, :2], lakes, hull)
         spacing = Spacing.of(data.points, data.lines, hull)
         chosen, outline, remarks = choose_extent(data, hull, spacing, stray_origins, options.grid, boundary, grid)
         if options.terrain.drainage:

@@ -1,6 +1,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
@@ -57,3 +58,20 @@ def test_resampling_keeps_within_its_tolerance_and_its_spacing(seed, tolerance, 
 def test_a_vertex_that_bends_only_in_height_is_kept():
     line = np.array([(0, 0, 0), (1, 0, 1), (2, 0, 2), (3, 0, 1), (4, 0, 0)], float)
     np.testing.assert_array_equal(simplify(as_lines([line]), 0.1, 0.1).xyz, line[::2])
+
+
+@given(st.integers(0, 10**6))
+def test_clipped_lines_are_those_of_shapely_and_keep_their_slope(seed):
+    xy = np.random.default_rng(seed).integers(0, 8, (12, 2)) + np.array([0.0, 0.25])
+    lines = Lines.of_sizes(np.column_stack([xy, xy @ (2, 3)]), np.array([5, 7]), np.array([3, 4]))
+    clipped = lines.clipped(np.array([2.0, 1.0]), np.array([5.5, 6.0]))
+    box, segments = (
+        shapely.box(2, 1, 5.5, 6),
+        shapely.linestrings(np.stack([xy[lines.segments], xy[lines.segments + 1]], 1)),
+    )
+    inside = shapely.length(shapely.intersection(segments, box))
+    for number, origin in enumerate((3, 4)):
+        assert clipped.line_lengths[clipped.origins == origin].sum() == pytest.approx(
+            inside[lines.line[lines.segments] == number].sum()
+        )
+    np.testing.assert_allclose(clipped.xyz[:, 2], clipped.xyz[:, :2] @ (2, 3))
