@@ -231,7 +231,8 @@ def _index_layers(job: Job, options: Options, path: Path | None) -> IndexedFile:
         pieces = [Piece.write(layer, path.with_name(f"{path.name}-{number}")) for number, layer in enumerate(layers)]
         notices += remarks
         if options.terrain.z_range and any(len(piece.sample) for piece in pieces):
-            notices += range_notices(sort_features(layers, "auto")[0], options.terrain.z_range)
+            outside = range_notices(sort_features(layers, "auto")[0], options.terrain.z_range)
+            notices += [replace(notice, message=f"{layers[0].name}: " + notice.message) for notice in outside]
     points = sum(len(layer.xyz) for layer in layers if layer.offsets is None)
     return IndexedFile(
         job.crs,
@@ -241,7 +242,8 @@ def _index_layers(job: Job, options: Options, path: Path | None) -> IndexedFile:
         sum(len(layer.xyz) for layer in layers) - points,
         frozenset(layer.role for layer in layers),
         tuple(pieces),
-        tuple(notices),
+        # All the places of all the files could fill the memory, so they are kept only for the layer of warnings.
+        tuple(notices if options.output.warnings else map(Notice.abridged, notices)),
         tuple(caveat for layer in job.layers for caveat in layer.caveats),
     )
 

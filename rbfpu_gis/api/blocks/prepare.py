@@ -78,7 +78,7 @@ class MapPreparation:
 
     def with_settings(self, settings: MapSettings, feedback: Feedback) -> StoredMap:
         """Return the map with these `settings`, once its overview is written and its lakes have their levels."""
-        job, options, store = self.index.job, self._options, self.store
+        job, options, store = self.index.job, self._options, Store(self.store.pieces, settings.usual_error)
         grid = job.grid or grid_over(self.hull.box, settings.cell, options.grid, job.boundary)
         outline = None if options.grid.extrapolate else self.hull
         reader: SurveyReader | ContourReader = ContourReader(store, settings, outline)

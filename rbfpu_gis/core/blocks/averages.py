@@ -12,9 +12,9 @@ import numpy as np
 from ..geometry.features import Features
 from ..ingest.thinning import square_of_each
 
-#: The columns of a table of means, after x, y and z. They are the total weight, whether that comes from stated errors,
-#: and the layer's number, the id and the height of the point that stands for the square in warnings.
-_WEIGHT, _IS_STATED, _LAYER, _ID, _OWN_HEIGHT = range(3, 8)
+#: The columns of a table of means, after x, y and z. They are the total weight, and the layer's number, the id and the
+#: height of the point that stands for the square in warnings.
+_WEIGHT, _LAYER, _ID, _OWN_HEIGHT = range(3, 7)
 #: The least standard error. It gives points that are said to be exact a finite weight.
 _MIN_ERROR = 1e-9
 
@@ -22,12 +22,12 @@ _MIN_ERROR = 1e-9
 class SquareMeans:
     """The running means of the points in each square of this `side`.
 
-    Points with stated errors are weighted by them, and are averaged apart from the others. A mean takes the id of a
+    Either all the points have stated errors, by which they are weighted, or none has. A mean takes the id of a
     point that lies far above or below it, since that is the one to look up if the mean turns out to be a blunder.
     """
 
     def __init__(self, side: float) -> None:
-        self._side, self._table = side, np.empty((8, 0))
+        self._side, self._table = side, np.empty((7, 0))
         self._layers: list[Features] = []
 
     def add(self, layer: Features) -> None:
@@ -36,7 +36,7 @@ class SquareMeans:
         weights = np.nan_to_num(np.maximum(errors, _MIN_ERROR) ** -2.0, nan=1.0)
         numbers = np.full(len(errors), len(self._layers))
         self._layers.append(layer.select(np.zeros(len(errors), bool)))
-        rows = np.vstack([layer.xyz.T, weights, ~np.isnan(errors), numbers, layer.ids, layer.xyz[:, 2]])
+        rows = np.vstack([layer.xyz.T, weights, numbers, layer.ids, layer.xyz[:, 2]])
         self._table = self._reduced(np.hstack([self._table, self._reduced(rows)]))
 
     def layers(self) -> list[Features]:
@@ -44,13 +44,13 @@ class SquareMeans:
         found = []
         for number, layer in enumerate(self._layers):
             rows = self._table[:, self._table[_LAYER] == number]
-            errors = np.where(rows[_IS_STATED], rows[_WEIGHT] ** -0.5, np.nan) if rows[_IS_STATED].any() else None
+            errors = None if layer.errors is None else rows[_WEIGHT] ** -0.5
             found.append(replace(layer, xyz=rows[:3].T.copy(), ids=rows[_ID].astype(np.int64), errors=errors))
         return found
 
     def _reduced(self, table: np.ndarray) -> np.ndarray:
-        """Return the `table` (8, n) with one entry for each square."""
-        sets = 2 * square_of_each(table.T, self._side) + table[_IS_STATED].astype(int)
+        """Return the `table` (7, n) with one entry for each square."""
+        sets = square_of_each(table.T, self._side)
         totals = np.bincount(sets, table[_WEIGHT])
         filled = np.flatnonzero(totals)
         means = np.zeros((3, len(totals)))

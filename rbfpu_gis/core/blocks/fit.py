@@ -32,7 +32,7 @@ from ..options import Options
 from ..rbf.targets import Scattered
 from ..refinement.correction import plan_refinement
 from ..runtime.feedback import Feedback
-from ..runtime.notices import MAX_PLACES, Notice
+from ..runtime.notices import MAX_PLACES, PLACES_IN_SUMMARY, Notice
 from ..screening import Finding
 from .layout import Block, blocks_over
 from .settings import MapSettings
@@ -107,7 +107,13 @@ class StoredMap:
         own = west, south, math.nextafter(east, west), math.nextafter(north, south)
         x, y = plan.circles()[0].T
         summary = plan.summary | {"patches": int(in_bounds(x, y, own).sum()), "samples": plan.samples_in(own)}
-        return BlockResult(_within(dropped, own), _within(kept, own), summary)
+        # All the places of all the blocks could fill the memory, so they are kept only for the layer of warnings.
+        most = MAX_PLACES if self.options.output.warnings else PLACES_IN_SUMMARY
+        dropped, kept = (
+            [replace(each, places=each.places[:most], origins=each.origins[:1]) for each in _within(findings, own)]
+            for findings in (dropped, kept)
+        )
+        return BlockResult(dropped, kept, summary)
 
     def shore_samples(self, lake: Polygon) -> np.ndarray:
         """Return the places (k, 2) whose heights give a lake its level. Those beyond the data are moved to its edge."""
@@ -206,10 +212,15 @@ def combined_notices(results: Sequence[BlockResult], drop_blunders: bool, bounds
 
 
 def _within(findings: Iterable[Finding], bounds: Bounds) -> list[Finding]:
-    """Return the findings with only their places in the `bounds`, and without those that have none there."""
+    """Return the findings with only their places in the `bounds`, and without those that have none there.
+
+    The count of a finding that does not list all its places is reduced in proportion.
+    """
     west, south, east, north = bounds
     found = []
     for finding in findings:
         if places := tuple(place for place in finding.places if west <= place.x <= east and south <= place.y <= north):
-            found.append(replace(finding, places=places, count=len(places)))
+            found.append(
+                replace(finding, places=places, count=round(finding.count * len(places) / len(finding.places)))
+            )
     return found

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..constraints.assemble import make_constraints
 from ..constraints.base import Scales
+from ..constraints.points import noise_of
 from ..dem.extent import require_area, require_dry_data
 from ..dem.postprocess import HeightLimits
 from ..dem.surface import build_surface
@@ -23,7 +24,7 @@ from ..geometry.boxes import bounds_of, box_around, meeting, widened
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
-from ..ingest.dataset import sort_features
+from ..ingest.dataset import Dataset, sort_features
 from ..ingest.spacing import Sampling, Spacing, default_cell
 from ..ingest.thinning import is_dense
 from ..options import Options
@@ -67,6 +68,8 @@ class MapSettings:
         The cell size.
     square
         The side of the squares in which points are averaged, or 0 if they are not.
+    usual_error
+        The standard error of the points that have no stated one, if others have.
     spacing, scales
         How far apart the data lie, and the other measures that the constraints follow.
     margins
@@ -85,6 +88,7 @@ class MapSettings:
 
     cell: float
     square: float
+    usual_error: float | None
     spacing: Spacing
     scales: Scales
     margins: tuple[float, float]
@@ -119,7 +123,8 @@ class MapSettings:
     def suits(self, store: Store) -> bool:
         """Return whether these settings can still serve the map in the `store`, which may have changed since."""
         growth = sum(piece.vertices for piece in store.pieces) / self.vertices
-        return 1 / _MAX_GROWTH < growth < _MAX_GROWTH and is_survey(store) == (self.calibration is not None)
+        kind = self.calibration is not None, self.usual_error is not None
+        return 1 / _MAX_GROWTH < growth < _MAX_GROWTH and kind == (is_survey(store), store.has_mixed_errors)
 
     def options_for_sites(self, options: Options) -> Options:
         """Return the `options` for data whose points are averaged already, which makes their stated error less."""
@@ -156,7 +161,8 @@ def learn_settings(
     spacing = Spacing.of(data.points, data.lines, hull, (count, length))
     cell = cell or default_cell(spacing, hull, vertices)
     square = cell if options.method.smoothing != 0 and is_dense(count, spacing.points, cell) else 0.0
-    z = sample[:, 2]
+    usual_error = _usual_error(data, options) if store.has_mixed_errors else None
+    store, z = Store(store.pieces, usual_error), sample[:, 2]
     is_complete = probes is None and is_survey(store)
     scales = Scales(
         Sampling.of(spacing, hull, length, cell),
@@ -169,16 +175,14 @@ def learn_settings(
     overlap = max(_MIN_OVERLAP_CELLS * cell, min(_OVERLAP_SPACINGS * spacing.least, sides[1] / 8))
     origin, margins = tuple(hull.box[0].tolist()), (limits.below, limits.above)
     settings = MapSettings(
-        cell, square, spacing, scales, margins, None, origin, hull.extent, sides, most, overlap, vertices
+        cell, square, usual_error, spacing, scales, margins, None, origin, hull.extent, sides, most, overlap, vertices
     )
     if not is_survey(store):
         return settings
     if square and probes is not None:
         boxes = _sampled_boxes(store, hull, probes, square, feedback)
     lakes = [lake for lake in lakes if meeting(boxes, bounds_of(lake.rings[:1])).any()]
-    return _calibrated(
-        settings, [*_comparable(store, store.points(boxes, square)), *lines], lakes, hull, probes, options, feedback
-    )
+    return _calibrated(settings, [*store.points(boxes, square), *lines], lakes, hull, probes, options, feedback)
 
 
 def _probes_of(store: Store) -> Probes | None:
@@ -208,11 +212,10 @@ def _calibrated(
     return replace(settings, calibration=calibration)
 
 
-def _comparable(store: Store, layers: list[Features]) -> list[Features]:
-    """Return the layers without their stated errors unless all points have one, so that the others' noise is learnt."""
-    if all(piece.has_errors for piece in store.pieces if piece.is_points):
-        return layers
-    return [replace(layer, errors=None) for layer in layers]
+def _usual_error(data: Dataset, options: Options) -> float:
+    """Return the standard error of those points of the sampled `data` that have no stated one, or else of them all."""
+    unstated = data.points[np.isnan(data.errors_of(data.point_origins))]
+    return noise_of(unstated if len(unstated) else data.points, options.method, options.run.threads)
 
 
 def _sites_per_point(spacing: Spacing, square: float) -> float:

@@ -46,8 +46,8 @@ class Piece:
         Its name, role and so on, as a layer without any features.
     vertices, features
         How many it holds of each.
-    has_errors
-        Whether all its features have a stated standard error.
+    with_errors
+        How many of its features have a stated standard error.
     box
         The box around it.
     length
@@ -64,7 +64,7 @@ class Piece:
     layer: Features
     vertices: int
     features: int
-    has_errors: bool
+    with_errors: int
     box: Bounds
     length: float
     corners: np.ndarray
@@ -79,7 +79,7 @@ class Piece:
             order = np.argsort(z_order(Frame.around(*bounding_box(xyz[:, :2])).to_unit(xyz[:, :2])), kind="stable")
             xyz, (ids, errors) = np.take(xyz, order, axis=0), take_rows((ids, errors), order)
         runs = replace(layer, xyz=xyz, offsets=np.append(np.arange(0, len(xyz), _RUN), len(xyz))).as_lines().boxes
-        errors = np.empty(0) if errors is None else errors
+        errors = np.empty(0) if errors is None or np.isnan(errors).all() else errors
         for name, array in {
             "xyz": xyz,
             "ids": ids,
@@ -98,9 +98,9 @@ class Piece:
             layer, xyz=np.empty((0, 3)), ids=np.empty(0, int), offsets=offsets, errors=None, part_kinds=None
         )
         length = 0.0 if layer.offsets is None or not len(ground) else float(layer.as_lines().lengths.sum())
-        has_errors = len(errors) > 0 and not np.isnan(errors).any()
+        with_errors = int(np.sum(~np.isnan(errors)))
         probes = choose_probes(ground[:, :2]) if layer.offsets is None else np.empty((0, 2))
-        return cls(path, empty, len(xyz), len(ids), has_errors, bounds_of([xyz]), length, corners, sample, probes)
+        return cls(path, empty, len(xyz), len(ids), with_errors, bounds_of([xyz]), length, corners, sample, probes)
 
     @property
     def is_points(self) -> bool:
@@ -129,16 +129,21 @@ class Piece:
 
 
 class Store:
-    """The `pieces` of a map."""
+    """The `pieces` of a map. Points without a stated error are given the `usual_error`, unless that is None."""
 
-    def __init__(self, pieces: Iterable[Piece]) -> None:
-        self.pieces = tuple(pieces)
+    def __init__(self, pieces: Iterable[Piece], usual_error: float | None = None) -> None:
+        self.pieces, self._usual_error = tuple(pieces), usual_error
         self.boxes = np.reshape([piece.box for piece in self.pieces], (-1, 4))
 
     @property
     def point_count(self) -> int:
         """The number of its points, without the vertices of lines."""
         return sum(piece.vertices for piece in self.pieces if piece.is_points)
+
+    @property
+    def has_mixed_errors(self) -> bool:
+        """Whether some of its points have a stated error, and others have none."""
+        return 0 < sum(piece.with_errors for piece in self.pieces if piece.is_points) < self.point_count
 
     def points(
         self, boxes: ArrayLike, square: float = 0.0, keep: Callable[[np.ndarray], np.ndarray] | None = None
@@ -149,6 +154,8 @@ class Store:
         their positions (n, 2) which of the results are wanted.
         """
         layers: Iterable[Features] = self._read(boxes, is_points=True)
+        if (usual := self._usual_error) is not None:
+            layers = (replace(layer, errors=np.nan_to_num(layer.stated_errors(), nan=usual)) for layer in layers)
         if square:
             means = SquareMeans(square)
             for layer in layers:

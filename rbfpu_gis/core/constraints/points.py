@@ -47,7 +47,7 @@ class Points(Constraint):
             return
         unstated = np.isnan(errors)
         if unstated.any():
-            errors = np.where(unstated, _noise_of(xyz[unstated], context), errors)
+            errors = np.where(unstated, noise_of(xyz[unstated], context.method, context.threads), errors)
         self._contour_interval = max(contour_interval, _INTERVAL_PER_ERROR * float(errors.max()))
         if not errors.any():
             self.xyz, self._error = xyz, 0.0
@@ -76,8 +76,8 @@ class Points(Constraint):
         return blunders(data, first_fit, POINT, square, self._contour_interval, relief, self._context.threads, feedback)
 
 
-def _noise_of(xyz: np.ndarray, context: Context) -> float:
+def noise_of(xyz: np.ndarray, method: MethodOptions, threads: int | None) -> float:
     """Return the standard error of points that have no stated one: the option ``smoothing``, or else an estimate."""
-    if context.method.smoothing is not None:
-        return context.method.smoothing
-    return Interpolant(xyz[:, :2], xyz[:, 2], MethodOptions(), threads=context.threads).noise or 0.0
+    if method.smoothing is not None:
+        return method.smoothing
+    return Interpolant(xyz[:, :2], xyz[:, 2], MethodOptions(), threads=threads).noise or 0.0

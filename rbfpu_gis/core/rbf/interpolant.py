@@ -37,7 +37,8 @@ from .targets import Raster, Scattered, Targets
 _BATCH_PATCHES = {"auto": 1024, "bloocv": 32, "fixed": 128}
 #: Roughly the most pairs of a patch and a target in a batch, with the same trade-off.
 _BATCH_PAIRS = 400_000
-#: Rough seconds that the NumPy backend takes for each point, by method. These times only choose the backend.
+#: Rough seconds that the NumPy backend takes for each point, by method. These times only choose the backend. They err
+#: on the high side, so that a job of middling size compiles the loops for later ones.
 _POINT_SECONDS = {"auto": 1.5e-4, "bloocv": 1e-3, "fixed": 1e-4}
 #: Rough seconds that it takes for each target.
 _TARGET_SECONDS = 4e-6

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from .messages import join
@@ -66,6 +66,10 @@ class Notice:
     places: Sequence[Place] = ()
     count: int = 0
     warning: bool = True
+
+    def abridged(self) -> Notice:
+        """Return the notice with only the places that a summary lists."""
+        return replace(self, places=self.places[:PLACES_IN_SUMMARY], count=max(self.count, len(self.places)))
 
     def __str__(self) -> str:
         lines = [self.message, *("  " + str(place) for place in self.places[:PLACES_IN_TEXT])]
