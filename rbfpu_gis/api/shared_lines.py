@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core.geometry.boxes import bounds_of, longer_side, meeting, widened
 from ..core.geometry.features import Features, Polygon
+from ..core.geometry.grid import Bounds
 from ..core.options import Options
 from ..core.options.inputs import LINE_ROLES
 from ..core.runtime.feedback import Feedback
@@ -27,11 +28,15 @@ if TYPE_CHECKING:
 MARGIN = 0.25
 
 
+def reach_of_lines(extent: Bounds) -> Bounds:
+    """Return the box within which shared lines are used for data with this `extent`."""
+    return widened(extent, MARGIN * longer_side(extent))
+
+
 def plan_sheet(job: Job, options: Options, feedback: Feedback) -> tuple[Job, DemPlan]:
     """Return the job without the shared lines that are far from its main inputs, and its plan."""
     own = tuple(layer for layer in job.layers if layer.role not in LINE_ROLES)
-    box = bounds_of(layer.xyz for layer in own)
-    reach = widened(box, MARGIN * longer_side(box))
+    reach = reach_of_lines(bounds_of(layer.xyz for layer in own))
     near = [layer.select(meeting(layer.as_lines().boxes, reach)) for layer in job.layers if layer.role in LINE_ROLES]
     job = replace(job, layers=(*own, *(layer for layer in near if len(layer.ids))))
     if len(job.layers) == len(own):

@@ -30,6 +30,7 @@ from ...core.geometry.regions import Hull
 from ...core.options import Options
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice, due_notices
+from ..shared_lines import reach_of_lines
 from ..workers import Workers
 from .index import MapIndex
 
@@ -45,7 +46,8 @@ class BlockFile:
 class MapPreparation:
     """A map's data without its strays: its `index`, its `store` and its `hull`, and the `notices` on it so far.
 
-    Unless `lines_count`, the supporting lines do not enlarge the hull, as in a batch, where they reach far beyond it.
+    Unless `lines_count`, the supporting lines change neither the hull nor the cell size, and only those near the hull
+    are kept. That is for a batch, where they may reach far beyond the sheets.
     """
 
     def __init__(
@@ -66,22 +68,34 @@ class MapPreparation:
             trimmed = workers.map(_without_strays, circle, outer, feedback)
             self.index = index.with_pieces({old.path: new for old, (new, _) in zip(outer, trimmed, strict=True)})
             self.notices.append(stray_notice(circle[1], [place for _, places in trimmed for place in places]))
+        self._own, self.hull = Store(own_pieces()), hull_of(own_pieces())
+        if not lines_count and index.lines is not None:
+            near = workers.map(_lines_near, reach_of_lines(bounds_of([self.hull.box])), index.lines.pieces, feedback)
+            self.index = self.index.with_pieces(
+                {old.path: new for old, new in zip(index.lines.pieces, near, strict=True)}
+            )
         self.store = Store(piece for part in self.index.parts for piece in part.pieces)
-        self.hull = hull_of(own_pieces())
 
     def learn(self, feedback: Feedback) -> MapSettings:
         """Return the settings that suit the map as it is now."""
         job = self.index.job
         cell = job.grid.cell if job.grid else self._options.grid.resolution
-        arguments = (self.store, self.hull, job.lakes, cell, self._options)
-        return self._workers.map(_learn, None, [arguments], feedback)[0]
+
+        def learnt(store: Store) -> MapSettings:
+            return self._workers.map(
+                _learn, None, [(store, self.hull, job.lakes, cell, self._options)], feedback.part(0, 0)
+            )[0]
+
+        if cell is None and len(self._own.pieces) < len(self.store.pieces):
+            cell = learnt(self._own).cell
+        return learnt(self.store)
 
     def with_settings(self, settings: MapSettings, feedback: Feedback) -> StoredMap:
         """Return the map with these `settings`, once its overview is written and its lakes have their levels."""
         job, options, store = self.index.job, self._options, Store(self.store.pieces, settings.usual_error)
         grid = job.grid or grid_over(self.hull.box, settings.cell, options.grid, job.boundary)
-        outline = None if options.grid.extrapolate else self.hull
-        reader: SurveyReader | ContourReader = ContourReader(store, settings, outline)
+        wanted = None if options.grid.extrapolate else self.hull, options.grid.max_distance or np.inf
+        reader: SurveyReader | ContourReader = ContourReader(store, settings, *wanted)
         heights = [piece.sample[:, 2] for piece in store.pieces]
         if is_survey(store):
             extent = box_around([piece.box for piece in store.pieces if piece.is_points])
@@ -94,7 +108,7 @@ class MapPreparation:
             parts = list(
                 filter(None, self._workers.map(_overview, (store, bins, settings.square), files, feedback.part(0, 0.5)))
             )
-            reader = SurveyReader(store, Store(part.piece for part in parts), bins, settings.square, outline)
+            reader = SurveyReader(store, Store(part.piece for part in parts), bins, settings.square, *wanted)
             heights = [piece.sample[:, 2] for piece in store.pieces if not piece.is_points]
             heights += [np.array([part.lowest, part.highest]) for part in parts]
         z = np.concatenate([*heights, [lake.height for lake in job.lakes if lake.height is not None]])
@@ -170,6 +184,11 @@ def summary_of_map(stored: StoredMap, results: Sequence[BlockResult]) -> dict[st
 
 def _without_strays(circle: tuple[np.ndarray, float], piece: Piece, feedback: Feedback) -> Any:
     return without_strays(piece, *circle)
+
+
+def _lines_near(bounds: Bounds, piece: Piece, feedback: Feedback) -> Piece | None:
+    near = piece.read(bounds)
+    return Piece.write(near, piece.path.with_name(f"{piece.path.name}-near")) if len(near.xyz) else None
 
 
 def _learn(common: None, arguments: tuple[Store, Hull, Any, float | None, Options], feedback: Feedback) -> MapSettings:

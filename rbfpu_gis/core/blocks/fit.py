@@ -132,7 +132,7 @@ class StoredMap:
         return [self.lakes[number] for number in np.flatnonzero(near)]
 
     def _may_have_heights(self, window: Bounds) -> bool:
-        """Return false if a window has no cell, or is certain to lie outside the hull or the boundary."""
+        """Return false if a window has no cell, or if the mask is certain to leave all its cells empty."""
         cells = self.grid.cells_in(window)
         if min(cells.rows, cells.cols) <= 0:
             return False
@@ -140,8 +140,9 @@ class StoredMap:
         if self.boundary and not self._boundary.meets(xs, ys):
             return False
         west, east = self.hull.span(ys)
-        is_in_hull = ((west <= xs[-1]) & (east >= xs[0])).any()
-        return bool(is_in_hull or self.options.grid.extrapolate or meeting(self.lake_boxes, window).any())
+        is_in_hull = self.options.grid.extrapolate or ((west <= xs[-1]) & (east >= xs[0])).any()
+        is_near = meeting(self.store.boxes, widened(window, self.options.grid.max_distance or np.inf)).any()
+        return bool((is_in_hull and is_near) or meeting(self.lake_boxes, window).any())
 
     @cached_property
     def _boundary(self) -> Area:

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..geometry.boxes import box_around, common_part, distances_to, in_bounds, widened
+from ..geometry.boxes import bounds_of, box_around, common_part, distances_to, in_bounds, widened
 from ..geometry.features import Features
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
@@ -44,6 +44,8 @@ _EFFECTIVE_RADIUS = 0.9
 _COARSENING_DISTANCE = 48
 #: The side, in bins, of the squares in which the bins that are read in full are fetched.
 _FETCHED_BINS = 16
+#: The longest ``max_distance``, in bins, that is used to spare the patches far from the data.
+_MAX_DISTANCE_USED = 200
 #: The least margin around a window with contours, in distances between them.
 _MARGIN_GAPS = 8
 #: The least margin around it, in distances between any points that outnumber the contours.
@@ -60,8 +62,8 @@ _WIDENING = 1.5
 class SurveyReader:
     """Reads the surroundings of windows in a survey, given its `store`, its `overview` and its `bins`.
 
-    `square` is the side of the squares in which points are averaged, or 0. `outline` is the hull beyond which no
-    heights are wanted, if there is one.
+    `square` is the side of the squares in which points are averaged, or 0. No heights are wanted beyond the hull
+    `outline`, if there is one, or farther than `max_distance` from the data.
     """
 
     store: Store
@@ -69,6 +71,7 @@ class SurveyReader:
     bins: Bins
     square: float
     outline: Hull | None
+    max_distance: float
 
     @property
     def margin(self) -> float:
@@ -97,18 +100,20 @@ class SurveyReader:
 
     def _search(self, window: Bounds, feedback: Feedback) -> tuple[Features, np.ndarray, Bounds]:
         """Return the overview around the `window`, which of its bins are needed in full, and the `reach`."""
-        margin, whole = 2 * self.margin, box_around(self.overview.boxes)
+        # Using a greatest distance takes a search that is as wide, which pays only if it is short.
+        limit = self.max_distance if self.max_distance < _MAX_DISTANCE_USED * self.bins.side else np.inf
+        margin, whole = 2 * self.margin + (limit if limit < np.inf else 0), box_around(self.overview.boxes)
         while True:
             feedback.check()
             searched, margin = widened(window, margin), 3 * margin
             if not (layers := self.overview.points(searched)):
                 continue
             overview = _joined(layers)
-            is_full, reach = self._needed_bins(overview, window)
+            is_full, reach = self._needed_bins(overview, window, limit)
             if common_part(reach, whole) == common_part(common_part(reach, whole), searched):
                 return overview, is_full, reach
 
-    def _needed_bins(self, overview: Features, window: Bounds) -> tuple[np.ndarray, Bounds]:
+    def _needed_bins(self, overview: Features, window: Bounds, max_distance: float) -> tuple[np.ndarray, Bounds]:
         """Return which bins of the `overview` are needed in full, and the box that holds all the needed data.
 
         This repeats the interpolator's splitting of the quadtree (see `rbf.cover`), down to the size of a bin. The
@@ -117,6 +122,10 @@ class SurveyReader:
         tree, bins = cKDTree(overview.xyz[:, :2], balanced_tree=False), self.bins
         is_full = distances_to(window, tree.data) <= 2 * bins.side
         boxes, doubt = [np.array([window])], 1.5 * bins.side
+        if not is_full.any():  # A fit needs some data, even if no patch is wanted.
+            closest = np.argsort(distances_to(window, tree.data), kind="stable")[:_FULL_BINS]
+            is_full[closest] = True
+            boxes.append(np.array([widened(bounds_of([tree.data[closest]]), doubt)]))
         centres, side = bins.frame.origin[None], 8 * bins.frame.length
         while side > 1.5 * bins.side and len(centres):
             side /= 2
@@ -129,6 +138,7 @@ class SurveyReader:
             # A patch in a void grows to at most twice its radius.
             centres, gaps = (array[(gaps < 2 * radius) & ~is_deep] for array in (centres, gaps))
             distances, found = nearest(tree, centres, NEAREST + 1)
+            gaps = np.maximum(gaps, distances[:, 0] - doubt - max_distance)
             # A patch is split, and stops growing, at the distance where it would hold more than NEAREST points.
             filled = np.where(overview.ids[found].cumsum(axis=1) > NEAREST, distances, np.inf).min(axis=1)
             # A cell that is mostly empty needs its nearest points even if it is split, as it would not be without them.
@@ -172,12 +182,13 @@ class SurveyReader:
 class ContourReader:
     """Reads the surroundings of windows in a map with contours, given its `store` and its `settings`.
 
-    `outline` is the hull beyond which no heights are wanted, if there is one.
+    No heights are wanted beyond the hull `outline`, if there is one, or farther than `max_distance` from the data.
     """
 
     store: Store
     settings: MapSettings
     outline: Hull | None
+    max_distance: float
 
     @property
     def margin(self) -> float:
@@ -200,7 +211,7 @@ class ContourReader:
             xy = xyz[in_bounds(xyz[:, 0], xyz[:, 1], box) & ~np.isnan(xyz[:, 2]), :2]
             if len(xy) > NEAREST and not Hull(xy).is_flat:
                 distances = cKDTree(xy, balanced_tree=False, compact_nodes=False).query(places)[0]
-                if (_VOID_REACH * distances <= margin + depths).all():
+                if (_VOID_REACH * np.minimum(distances, self.max_distance) <= margin + depths).all():
                     break
             margin *= _WIDENING
         return box

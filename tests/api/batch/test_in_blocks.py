@@ -48,6 +48,17 @@ def test_tiles_around_a_wide_lake_give_the_dem_of_all_their_points(
     assert np.nanmax(np.abs(errors / whole.uncertainty - 1)) < 0.1
 
 
+def test_a_bay_that_max_distance_blanks_is_not_read_across(tmp_path, write_tile, read_raster):
+    files = [
+        write_tile(tmp_path / "tiles", *place) for place in ((0, 3), (0, 2), (0, 1), (0, 0), (1, 0), (2, 0), (3, 0))
+    ]
+    whole = make_dem(files, resolution=2, max_distance=10, uncertainty=True)
+    heights = read_raster(batch(files, tmp_path / "out", max_distance=10, **OPTIONS).mosaic)
+    assert np.nanquantile(np.abs(heights - whole.array) / whole.uncertainty, 0.999) < 0.1
+    write_tile(tmp_path / "tiles", 0, 2, seed=1)
+    assert made(batch(files, tmp_path / "out", max_distance=10, **OPTIONS)) == ["0_3", "0_2", "0_1"]
+
+
 def test_a_changed_tile_remakes_only_its_neighbours_and_leaves_no_step(strip, tmp_path, write_tile, read_raster):
     def raise_its_east(xyz):
         xyz[:, 2] += xyz[:, 0] / 20

@@ -63,6 +63,13 @@ def test_an_unsorted_file_gives_the_dem_that_it_gives_in_memory(cloud, tmp_path,
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.tif", "b.tif", "in"]
 
 
+def test_a_lake_that_reaches_far_beyond_the_points_is_flat(cloud, tmp_path, little_memory, read_raster):
+    lake = geopandas.GeoSeries([shapely.box(500_040, 5_200_090, 500_060, 5_205_000)], crs=32633)
+    little_memory()
+    dem = make_dem(cloud, tmp_path / "a.tif", lakes=lake, bounds=(500_045, 5_200_000, 500_055, 5_205_000), resolution=1)
+    assert dem.summary["blocks"] > 2 and 290 < np.unique(read_raster(dem.path)[:-90]).item() < 320
+
+
 def test_rows_keep_their_numbers_and_a_part_without_heights_is_passed_over(cloud, little_memory):
     path = as_table(cloud, cloud.with_name("a.csv"), ["500001,5200001,-9999"] * 7000)
     path.write_text(path.read_text() + "500010.5,5200090.5,950\n")
