@@ -1,1 +1,1 @@
-"""The Python functions `make_dem`, `batch` and `validate`, which connect the readers and writers to the core."""
+"""The Python functions `make_dem`, `fill_dem`, `batch` and `validate`, which connect the files to the core."""

@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 _CALLS_AT_ONCE = 2
 #: Seconds between looks at whether the job was cancelled.
 _POLL_INTERVAL = 0.1
-#: Why a call failed that killed every worker that it was given to.
+#: The error message for a call that killed every worker that it was given to.
 WORKERS_DIED = "Each worker that took it died, most likely for want of memory. Give the workers more."
 
 
@@ -48,7 +48,7 @@ WORKERS_DIED = "Each worker that took it died, most likely for want of memory. G
 class Call:
     """One call of `function` for `item`. Its result is reported under `key`.
 
-    A call that `uses_gdal` changes settings of the whole process, so here it runs on the calling thread.
+    A call that `uses_gdal` changes settings of the whole process, so without a cluster it runs on the calling thread.
     """
 
     key: Hashable
@@ -73,11 +73,14 @@ class Workers:
         return cls(cluster if is_shared else None, folder, options.run.threads)
 
     def portable(self, options: Options) -> Options:
-        """Return the options that the calls are to use."""
+        """Return the options for the calls: `portable_options` for a cluster, and otherwise the same `options`."""
         return options if self.cluster is None else portable_options(options)
 
     def sharing_threads(self, options: Options, calls: int) -> Options:
-        """Return the `portable` options for so many `calls`, which here divide the threads between them."""
+        """Return the `options` with this process's threads divided among those of the `calls` that run at once.
+
+        For a cluster they are returned unchanged.
+        """
         if self.cluster is not None:
             return options
         return replace(options, run=RunOptions(threads=math.ceil(self._threads / min(_CALLS_AT_ONCE, max(1, calls)))))
@@ -137,7 +140,10 @@ class Workers:
 
 @contextmanager
 def scratch_folder(beside: Path | None) -> Iterator[Path]:
-    """Yield a hidden, temporary folder `beside` an output, or else in the system's. That of a killed run goes too."""
+    """Yield a hidden folder `beside` an output, or else in the system's temporary folder, and remove it afterwards.
+
+    Any such folder that a killed run left there is removed first.
+    """
     beside = beside or Path(tempfile.gettempdir(), "rbfpu")
     remove_leftovers(beside)
     try:
@@ -162,7 +168,10 @@ def _attempt(call: Call, common: Any, feedback: Feedback) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class _RemoteCall:
-    """A call as it is sent to a worker, which reads what is `common` from that file, and stops once it is gone."""
+    """A call as it is sent to a worker, which reads the call's shared argument from the file `common`.
+
+    The file is removed when the job ends or is cancelled, which tells the worker to stop.
+    """
 
     call: Call
     common: Path
@@ -172,7 +181,7 @@ class _RemoteCall:
             feedback = Feedback(cancel=lambda: not self.common.exists())
             feedback.check()
             return _attempt(self.call, _unpickled(self.common), feedback)
-        except Cancelled:  # If anyone still waits for this result, the job is running and the worker cannot see it.
+        except Cancelled:  # If the job still waits for this result, the file exists and the worker cannot see it.
             raise ClusterError(unseen(self.common.parent)) from None
 
 

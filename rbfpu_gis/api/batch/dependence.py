@@ -1,9 +1,14 @@
-"""What a sheet's DEM depends on when a map is made block by block, and so whether a change to the map can move it.
+"""What a sheet's DEM depends on when a map is made block by block, and so whether it must be made again.
 
 A DEM depends on the settings that the whole map shares, and on its *surroundings*: the files whose data is near enough
-to bear on it, its cells, which of those lie in the map's hull, and the levels of the lakes nearby. Its record holds the
-settings under "map", a hash of the surroundings under "surroundings", and under "limits" the heights beyond which the
-surface was levelled off. Those follow the lowest and the highest data of the whole map, but seldom touch a sheet.
+to bear on it, its cells, which of those lie in the map's hull, and the levels of the lakes nearby. Its *record*, a tag
+in the GeoTIFF (see `record`), has these entries for that:
+
+- "job": a hash of the options, the supporting inputs and the CRS.
+- "map": the settings that the whole map shares.
+- "surroundings": a hash of the surroundings, and of the two entries above.
+- "limits": the heights beyond which the surface was levelled off. They follow the lowest and the highest data of the
+  whole map. A change to them outdates only a DEM that reaches the old limit or the new one.
 """
 
 from __future__ import annotations
@@ -55,7 +60,7 @@ class SheetPlan:
 def earlier_settings(found: MapSheets, store: Store) -> MapSettings | None:
     """Return the settings with which most of the existing DEMs were made, if they still suit the map in the `store`.
 
-    Settings that were learnt again would differ a little, and so would move every sheet.
+    Settings that were learnt again would differ a little, and so would change every sheet's DEM.
     """
     job, records = _job_hash(found), map(found.existing.record_of, found.sheets)
     counts = Counter(dumps(record["map"]) for record in records if record.get("job") == job)
@@ -73,6 +78,7 @@ def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback:
     # A hillshade needs one more cell on every side.
     areas = [widened(grid.bounds, grid.cell) if grid else None for grid in grids]
     used = [np.flatnonzero(meeting(windows, area)) if area else np.empty(0, int) for area in areas]
+    # For each sheet, `reaches` has the box whose data bears on it, and `fitted` the box whose lakes do.
     if isinstance(stored.reader, SurveyReader):
         # Among points a cell depends only on the data around it. Among contours it depends on all of its blocks' data.
         reaches = workers.map(_reach, stored, areas, feedback)
@@ -110,7 +116,7 @@ def _job_hash(found: MapSheets) -> str:
 
 
 def _cells_hash(stored: StoredMap, grid: Grid) -> str:
-    """Return a hash of where the cells of a sheet's `grid` lie, and of which in and around it are in the hull."""
+    """Return a hash of where a sheet's `grid` lies, and of which cells in it and just around it are in the hull."""
     xs, ys = Grid.within(widened(grid.bounds, grid.cell), grid.cell).axes()
     west, east = np.nan_to_num(stored.hull.span(ys), nan=-np.inf)
     inside = [] if stored.options.grid.extrapolate else [np.searchsorted(xs, west), np.searchsorted(xs, east, "right")]

@@ -66,7 +66,7 @@ def make_in_blocks(found: MapSheets, workers: Workers, feedback: Feedback, liste
     outcomes = [outcome_of(plan.sheet, SKIPPED) for plan, skip in zip(plans, is_current, strict=True) if skip]
     yield from outcomes
     due = [number for number, skip in enumerate(is_current) if not skip]
-    # An outdated layer goes first, so that it cannot pass for a current one if this run is killed.
+    # An outdated layer is removed first, so that it cannot pass for a current one if this run is killed.
     layers = {flag: path for flag, path in found.layers.items() if due or not path.exists()}
     for path in layers.values():
         path.unlink(missing_ok=True)
@@ -94,7 +94,8 @@ def _plan(
 ) -> tuple[StoredMap, list[SheetPlan], list[bool]]:
     """Return the map, its sheets' plans, and which of them are up to date.
 
-    The settings of an earlier run are kept if that keeps any of its DEMs. Otherwise they are learnt again.
+    The settings of an earlier run are reused if any of its DEMs is up to date with them. Otherwise they are learnt
+    again.
     """
     earlier = earlier_settings(found, preparation.store)
     for settings in (earlier, None) if earlier else (None,):
@@ -133,6 +134,7 @@ class _SheetRun:
 
         With `checks_all`, the other blocks are checked for suspicious data too.
         """
+        # `missing` has the blocks that each sheet still waits for, and `users` the sheets that need each block.
         missing: dict[int, set[Block]] = {}
         users = defaultdict(list)
         for number in due:

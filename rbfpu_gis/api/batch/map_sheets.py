@@ -1,4 +1,4 @@
-"""The sheets of a seamless batch once they have been indexed, and what both ways of making their DEMs share."""
+"""The sheets of a seamless batch once they have been read, as both `in_blocks` and `in_memory` take them."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class MapSheets:
         )
 
     def require_drawable(self, sheet: Sheet, grid: Grid | None) -> Grid:
-        """Return the sheet's `grid`, unless it has none or its rasters may not be replaced."""
+        """Return the sheet's `grid`. Raise an error if it has none, or if its rasters may not be replaced."""
         if grid is None:
             raise InputError(f"{sheet.source.name} lies outside the grid. Check its CRS, and any --bounds or --like.")
         self.existing.require_replaceable(without_layers(sheet).outputs.values(), sheet.source)

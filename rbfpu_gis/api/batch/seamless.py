@@ -1,4 +1,4 @@
-"""A batch of sheets of one map, whose DEMs are windows on one surface.
+"""A batch of sheets of one map, whose DEMs are all cut from one surface.
 
 The map is made block by block if it can be (`in_blocks`). Otherwise all of it is held in memory (`in_memory`).
 """
@@ -32,7 +32,7 @@ from .outcome import SKIPPED, Outcome, failure
 from .record import ExistingOutputs, outcome_of, sheet_digest
 from .sheets import ENDINGS, MOSAIC, Sheet
 
-#: Where the progress stands after the files' hashes, and after reading them.
+#: Where the progress stands after hashing the files, and after reading them.
 HASHED, READ = 0.01, 0.1
 #: Sheets adjoin if the gap between them is under this fraction of the largest one's size.
 _ADJOINING = 0.25
@@ -54,11 +54,13 @@ class Mosaic:
 
     @property
     def vrts(self) -> dict[str, Path]:
+        """The path of the mosaic of each kind of raster, by the flag that asks for it."""
         flags = self.sheets[0].outputs.keys() - LAYER_FLAGS
         return {flag: (self.folder / f"{MOSAIC}{ENDINGS[flag]}").with_suffix(".vrt") for flag in sorted(flags)}
 
     @property
     def layers(self) -> dict[str, Path]:
+        """The paths of the vector layers and the report, which are written once for the whole map, by flag."""
         flags = self.sheets[0].outputs.keys() & LAYER_FLAGS
         return {flag: self.folder / f"{MOSAIC}{ENDINGS[flag]}" for flag in sorted(flags)}
 
@@ -155,7 +157,7 @@ class Mosaic:
 def _is_small_map_of_lines(found: MapSheets) -> bool:
     """Return whether the map is mostly lines, fits in memory, and has only sheets that all adjoin each other.
 
-    Blocks would then save nothing, since a change to any sheet can move all the others.
+    Blocks would then save nothing, since a change to any sheet can change the DEMs of all the others.
     """
     (points, vertices), boxes = found.index.size, np.array(found.extents)
     gap = (boxes[:, :2].max(axis=0) - boxes[:, 2:].min(axis=0)).max()

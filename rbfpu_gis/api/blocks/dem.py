@@ -31,7 +31,7 @@ from .size import Size, bytes_for, is_large, needs_whole_map, require_room
 
 #: Where the progress of the fit stands after reading, after learning the settings, and after the overview.
 READ, LEARNT, PREPARED = 0.1, 0.12, 0.16
-#: The bytes of temporary files for each point.
+#: The bytes of temporary files for each point: 32 for its position, height and id, and 2 for the overview.
 _DISK_BYTES = 34
 
 
@@ -47,7 +47,7 @@ class FittedMap:
     def draw(
         self, targets: Mapping[str, Path | np.ndarray], tags: Mapping[str, str], feedback: Feedback
     ) -> dict[str, Any]:
-        """Do what `draw_rasters` does, on a worker if all the `targets` are files."""
+        """Write the rasters with `draw_rasters`. That runs on a cluster's worker if all the `targets` are files."""
         if any(isinstance(target, np.ndarray) for target in targets.values()) or self.workers.cluster is None:
             return draw_rasters(self.job, self.plan, self.options, targets, tags, None, feedback)
         item = (self.job, replace(self.plan, notices=()), self.workers.portable(self.options), targets, tags)
@@ -68,7 +68,7 @@ def fit_in_blocks(
     """Fit the DEM of the `sources` block by block, or return None if it is to be made in memory after all.
 
     The temporary files go to the `folder`. `outputs` are the folders that the workers of any `cluster` must see too.
-    `is_sheet` is as for `run_dem`.
+    `is_sheet` says that the DEM is one of a batch, whose shared lines must not enlarge it.
     """
     workers = Workers.of(cluster, folder, [*everything_read(sources, options), *outputs], options, feedback)
     if workers.cluster is None and not size.is_large:
@@ -104,7 +104,7 @@ def _index(
     for _, error in sorted(index.failures.items()):
         if len(sources) == 1 or not isinstance(error, InputError):
             raise error
-        # An option of the job need only suit one input, so together they may still be read.
+        # In memory an option such as --z-field need only suit one of the inputs, so they may still be read there.
         reason = Message("each input is then read by itself, and that fails: {error}", error=error)
         require_room(size.points, 0, reason + Message(" If an option suits only other inputs, give it with --input."))
         return None

@@ -1,8 +1,9 @@
 """Reading the files of a map one at a time into a temporary folder, all in one CRS, and keeping only their index.
 
-Each file is first read by itself. If they differ in their CRS, their heights or their format, or if there are
-supporting inputs, one file of each kind is then read together with those inputs, as a job in memory would read them.
-That settles the map's CRS and its system of heights. A file that came out in others is read again.
+Each file is first read by itself. The files may differ in their CRS, their *system of heights* (the unit and the
+vertical datum) or their format, and there may be *supporting* inputs, such as breaklines and lakes. If so, one file of
+each kind is then read together with those inputs, as a job in memory would read them. That settles the map's CRS and
+its system of heights. Any file that was first read in a different CRS or system is read again, and converted.
 """
 
 from __future__ import annotations
@@ -88,7 +89,7 @@ class MapIndex:
         return list({notice.message: notice for notice in notices}.values())
 
     def with_pieces(self, changed: Mapping[Path, Piece | None]) -> MapIndex:
-        """Return the index with other pieces, or none, in place of those with the paths in `changed`."""
+        """Return the index with some pieces replaced. `changed` maps a piece's path to the new piece, or to None."""
 
         def updated(file: IndexedFile) -> IndexedFile:
             pieces = tuple(filter(None, (changed.get(piece.path, piece) for piece in file.pieces)))
@@ -119,9 +120,10 @@ class _Reading:
 def index_map(
     files: Sequence[Sequence[Input]], options: Options, workers: Workers, is_stored: bool, feedback: Feedback
 ) -> MapIndex:
-    """Read the `files`, each given by the ways in which it is read. The first has the first say on the map's CRS.
+    """Read the `files`, and return their index. Earlier files take precedence in the choice of the map's CRS.
 
-    Unless the data `is_stored`, only the figures on it are kept.
+    Each file is a list of inputs, since it may be read in several ways, as for two of its layers. If `is_stored` is
+    false, no pieces are written, and only each file's extent, counts and notices are kept.
     """
     names, options = iter(input_names([item for inputs in files for item in inputs])), workers.portable(options)
     items = {
@@ -153,7 +155,8 @@ def index_map(
     found = each(_index_file, _Reading(options, job.crs or options.grid.crs), items, feedback.part(0, 0.9))
     if not found:
         return MapIndex({}, failures, job, None)
-    # A file may read by itself but not beside the others, as one on a site grid does not.
+    # A file that can be read alone may not go with the others, as when it is on a site grid. So each file whose CRS
+    # is not the most common one is tried together with a file that has that CRS.
     counts = Counter(file.crs for file in found.values())
     usual = max(found, key=lambda number: (found[number].crs is not None, counts[found[number].crs]))
     pairs = {
@@ -171,6 +174,8 @@ def index_map(
             _read_together, options, [together], feedback.part(0.9, 0.9), uses_gdal=True
         )
         reading = _Reading(options, job.crs, job.heights)
+        # `kept` are the files whose stated CRS --source-crs overruled only because they were read alone. They are read
+        # again with their own CRS.
         kept = {number for number, file in found.items() if _is_overruled(file.notices) and not is_overruled}
         other = {number for number, file in found.items() if (file.crs, file.heights) != (job.crs, job.heights)}
         with_own_crs = replace(reading, options=replace(options, read=replace(options.read, source_crs=None)))
@@ -182,7 +187,7 @@ def index_map(
 
 
 def _kind(item: _File, file: IndexedFile) -> tuple[Any, ...]:
-    """Return what files have in common if one of them can stand for all."""
+    """Return a key that is the same for files that are read alike, so that one can be the example for them all."""
     path = as_path(item.inputs[0])
     return file.crs, file.heights, path and path.suffix.lower(), _is_overruled(file.notices)
 
@@ -193,6 +198,7 @@ def _is_overruled(notices: Iterable[Notice]) -> bool:
 
 
 def _index_file(reading: _Reading, item: _File, feedback: Feedback) -> IndexedFile:
+    """Read one file, a part at a time if its format allows that, and return its index."""
     parts = read_in_parts(
         item.inputs,
         item.names,
@@ -249,6 +255,7 @@ def _index_layers(job: Job, options: Options, path: Path | None) -> IndexedFile:
 
 
 def _try_together(options: Options, inputs: Sequence[Input], feedback: Feedback) -> None:
+    """Read the start of each of the `inputs` as one job, which raises an error if they do not go together."""
     load_job(inputs, with_supporting(options, ()), feedback, only_start=True)
 
 
@@ -262,7 +269,7 @@ def _read_together(options: Options, examples: _File, feedback: Feedback) -> tup
     main, supporting = tuple(names[: len(examples.inputs)]), tuple(names[len(examples.inputs) :])
     layers = tuple(layer for layer in job.layers if layer.role in LINE_ROLES and layer.name.startswith(supporting))
     lines = _index_layers(replace(job, layers=layers, notices=()), options, examples.path) if layers else None
-    # The examples' own notices come from reading them whole.
+    # Only the start of each example was read here. Its notices are dropped, since `_index_file` gives them in full.
     notices = tuple(
         each for each in job.notices if each.message.startswith(supporting) or not each.message.startswith(main)
     )

@@ -1,6 +1,7 @@
 """From the index of a map to blocks that are ready to be fitted: the steps that concern the whole map.
 
-Each step that touches the data is split into calls for `Workers`, so only the index is ever held here.
+The *index* says what data lies in which temporary file (see `index`). Each step that reads the data is split into calls
+for `Workers`, so this module holds only the index. The functions at its end are those calls.
 """
 
 from __future__ import annotations
@@ -46,8 +47,8 @@ class BlockFile:
 class MapPreparation:
     """A map's data without its strays: its `index`, its `store` and its `hull`, and the `notices` on it so far.
 
-    Unless `lines_count`, the supporting lines change neither the hull nor the cell size, and only those near the hull
-    are kept. That is for a batch, where they may reach far beyond the sheets.
+    `lines_count` says whether the supporting lines, such as breaklines, count towards the hull and the cell size. It is
+    false for a batch, where they may reach far beyond the sheets. Only the lines near the hull are then kept.
     """
 
     def __init__(
@@ -100,7 +101,7 @@ class MapPreparation:
         if is_survey(store):
             extent = box_around([piece.box for piece in store.pieces if piece.is_points])
             bins = Bins.of(settings, extent)
-            # The blocks of dense points are limited by their size, and the others by their number of points.
+            # The overview is written block by block too. Unless points are averaged, only their number limits a block.
             blocks = blocks_over(
                 widened(extent, bins.side), store, settings, settings.block_sides[1] if settings.square else np.inf
             )

@@ -20,7 +20,7 @@ _POINT_BYTES, _VERTEX_BYTES = 200, 800
 _FILE_BYTES = 10
 #: The most bytes that a job takes in memory unless ``RBFPU_MEMORY`` allows more. Blocks are only a little slower.
 _MAX_IN_MEMORY = 4e9
-#: A job is refused if this fraction of its estimate does not fit. Points that are averaged need that much less.
+#: A job is refused if this fraction of its estimate does not fit. Points that get averaged need only that much.
 _LEAST_SHARE = 0.5
 #: The least number of points that a cluster's workers read for themselves. Fewer are sent to them, tile by tile.
 _MIN_POINTS_FOR_CLUSTER = 400_000
@@ -112,7 +112,10 @@ def is_large(needed: float) -> bool:
 
 
 def require_room(points: int, vertices: int, reason: str) -> None:
-    """Refuse to hold so many `points` and `vertices` of lines at once if they cannot fit. `reason` says why."""
+    """Refuse to hold so many `points` and `vertices` of lines at once if they cannot fit.
+
+    `reason` ends the message, and says why the job cannot be done in blocks.
+    """
     needed, memory = bytes_for(points, vertices), installed_memory()
     if memory is not None and _LEAST_SHARE * needed > memory:
         raise LimitError(

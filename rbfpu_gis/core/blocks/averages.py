@@ -12,7 +12,7 @@ import numpy as np
 from ..geometry.features import Features
 from ..ingest.thinning import square_of_each
 
-#: The columns of a table of means, after x, y and z. They are the total weight, and the layer's number, the id and the
+#: The fields of a table of means, after x, y and z. They are the total weight, and the layer's number, the id and the
 #: height of the point that stands for the square in warnings.
 _WEIGHT, _LAYER, _ID, _OWN_HEIGHT = range(3, 7)
 #: The least standard error. It gives points that are said to be exact a finite weight.
@@ -22,8 +22,9 @@ _MIN_ERROR = 1e-9
 class SquareMeans:
     """The running means of the points in each square of this `side`.
 
-    Either all the points have stated errors, by which they are weighted, or none has. A mean takes the id of a
-    point that lies far above or below it, since that is the one to look up if the mean turns out to be a blunder.
+    Either all the points have stated errors, by which they are weighted, or none has. A mean takes the id of the point
+    that lies farthest above or below it, since that is the one to look up if the mean turns out to be a blunder. Only
+    one such point is remembered for each square from one layer to the next.
     """
 
     def __init__(self, side: float) -> None:
@@ -49,7 +50,7 @@ class SquareMeans:
         return found
 
     def _reduced(self, table: np.ndarray) -> np.ndarray:
-        """Return the `table` (7, n) with one entry for each square."""
+        """Return the `table` (7, n) of points or means, with those in each square merged into one weighted mean."""
         sets = square_of_each(table.T, self._side)
         totals = np.bincount(sets, table[_WEIGHT])
         filled = np.flatnonzero(totals)

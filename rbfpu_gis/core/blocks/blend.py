@@ -25,8 +25,8 @@ from .layout import Block
 class Blend:
     """The cells of `grid`, drawn from fitted blocks as a `DemPlan` draws them from its surface.
 
-    `files` holds the file of each block's heights, as `StoredMap.fit` saved them for the grid `whole`, of which `grid`
-    is a part. `extent`, `summary` and `notices` are as for a `DemPlan`.
+    It can stand in for a `DemPlan` (see `dem.plan`), whose `extent`, `summary` and `notices` it has. `whole` is the
+    grid of the whole map, and `grid` is a part of it. `files` are the blocks' heights, as saved by `StoredMap.fit`.
     """
 
     grid: Grid
@@ -47,7 +47,10 @@ class Blend:
             feedback.report(done / len(windows))
 
     def heights(self, xy: np.ndarray) -> tuple[np.ndarray, None]:
-        """Return the heights (k,) of the cells with their centres at `xy` (k, 2), which lie close together."""
+        """Return the heights (k,) of the cells with their centres at `xy` (k, 2), and None for errors.
+
+        All the cells in the box around the places are read, so they should lie close together.
+        """
         cols, rows = (
             np.floor((xy - (self.whole.west, self.whole.north)) / (self.whole.cell, -self.whole.cell)).astype(int).T
         )
@@ -75,6 +78,9 @@ class Blend:
 
 
 def _fade(positions: np.ndarray, low: float, high: float, overlap: float) -> np.ndarray:
-    """Return the weights along one axis of a window from `low` to `high`. They are a half on its block's edges."""
+    """Return the weights at `positions` along one axis of a window that runs from `low` to `high`.
+
+    They are 0 on the window's edge, a half on the block's edge, and 1 from a further `overlap` inwards.
+    """
     inside = np.clip(np.minimum(positions - low, high - positions) / (2 * overlap), 0, 1)
     return inside**2 * (3 - 2 * inside)

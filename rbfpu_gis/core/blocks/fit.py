@@ -42,7 +42,7 @@ from .surroundings import ContourReader, SurveyReader
 
 @dataclass(frozen=True)
 class BlockResult:
-    """What a block's fit tells besides its heights.
+    """The results of a block's fit, other than its heights.
 
     `dropped` are the findings on the data that the option ``drop_blunders`` left out, and `kept` are the others.
     `summary` is as for a `DemPlan`.
@@ -101,7 +101,8 @@ class StoredMap:
             for tile in plan.draw(list(window.tiles()), with_std, feedback):
                 cells[(slice(None), *tile.window.within(window))] = [tile.z, tile.sigma] if with_std else tile.z
             save(path, cells)
-        # A block on the edge of the map also answers for whatever lies just beyond it.
+        # `own` is the box whose findings and patches this block reports. On the map's edge it reaches to the window's
+        # edge, since no other block lies there. It excludes its east and north edges, so that nothing counts twice.
         is_outer = np.subtract(widened(block.bounds, self.settings.overlap / 2), self.grid.bounds) * (-1, -1, 1, 1) > 0
         west, south, east, north = np.where(is_outer, block.window, block.bounds).tolist()
         own = west, south, math.nextafter(east, west), math.nextafter(north, south)
@@ -120,7 +121,7 @@ class StoredMap:
         return np.clip(shore_samples(lake, self.settings.scales.sampling.step), *self.hull.box)
 
     def ground_at(self, block: Block, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
-        """Return the heights (k,) that the ground has without any lakes at the places `xy` (k, 2) in a block."""
+        """Return the heights (k,) at the places `xy` (k, 2) in a block, from a fit that ignores the lakes."""
         data = sort_features(self.reader.read(block.window, feedback), "auto")[0]
         constraints = self._constraints(data, (), feedback)[1]
         fit = build_first_fit(constraints, self._fit_options, self._cells, feedback, self.settings.calibration)
@@ -155,7 +156,11 @@ class StoredMap:
 
     @property
     def _fit_options(self) -> Options:
-        """The options for a block's fit. Among contours a stated error is theirs too, so it stays as it is."""
+        """The options for a block's fit.
+
+        In a survey, ``smoothing`` is reduced for points that are averaged. In a map with contours it is not, since it
+        is the contours' error too.
+        """
         return self.settings.options_for_sites(self.options) if self.settings.calibration else self.options
 
     def _constraints(

@@ -1,8 +1,8 @@
 """Cutting a map into blocks: rectangles that are fitted one at a time.
 
 A square is halved again and again, across its longer side, until each part is small enough and holds few enough
-vertices. The square comes from the map's settings and not from its extent, so the blocks stay where they are when the
-map gains a sheet.
+vertices. The square is kept in the map's settings, and is only ever doubled if the map outgrows it, so the blocks stay
+where they are when the map gains a sheet.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Block(NamedTuple):
 
     @property
     def window(self) -> Bounds:
-        """The box that the block's heights are computed for."""
+        """The box that the block's heights are computed for. It is on the map, unlike a `grid.Window` of cells."""
         return widened(self.bounds, self.overlap)
 
 
@@ -65,7 +65,7 @@ def blocks_over(bounds: Bounds, store: Store, settings: MapSettings, longest: fl
 
 
 def _overlap(box: Bounds, length: float, settings: MapSettings) -> float:
-    """Return the overlap of a block that holds this `length` of lines.
+    """Return the overlap of a block that holds this `length` of lines. All the blocks of a survey have the same.
 
     Where contours are sparse, neighbouring blocks differ more and over longer distances, so they need a wider blend.
     """
@@ -77,7 +77,7 @@ def _overlap(box: Bounds, length: float, settings: MapSettings) -> float:
 
 
 def _halves(block: Bounds) -> tuple[Bounds, Bounds]:
-    """Return the two halves of a square, side by side, or the two squares that make up one such half."""
+    """Return the west and east halves of a square, or the north and south halves of a box that is twice as tall."""
     west, south, east, north = block
     if north - south > 1.5 * (east - west):
         return (west, (south + north) / 2, east, north), (west, south, east, (south + north) / 2)

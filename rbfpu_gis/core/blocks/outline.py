@@ -1,7 +1,8 @@
 """The ground that a stored map covers, found from its index without holding its data.
 
-A *piece* is a layer of the map in files of its own (see `store`). *Strays* are features far from all the others, such
-as a point at (0, 0). They would stretch the map over empty ground, so they are left out.
+A *piece* is a layer of the map in files of its own, and the *index* has each piece's hull and a sample of its vertices
+(see `store`). *Strays* are features far from all the others, such as a point at (0, 0), and the *body* is the rest of
+the data. Strays would stretch the map over empty ground, so they are usually left out.
 """
 
 from __future__ import annotations
@@ -19,8 +20,8 @@ from ..runtime.notices import MAX_PLACES, Notice, Place
 from ..screening.points import body_of, stray_finding
 from .store import Piece
 
-#: Strays lie beyond this multiple of the radius within which the index shows the other data. It is over 1 because the
-#: index holds only a sample, and under the ratio that makes a stray.
+#: The radius beyond which data is left out, as a multiple of the radius of the sampled data without its strays. It is
+#: over 1 because the sample misses some outer points, and under the 4 from which `screening.points` finds a stray.
 _BODY_ALLOWANCE = 2.0
 
 
@@ -32,8 +33,8 @@ def hull_of(pieces: Sequence[Piece]) -> Hull:
 def stray_circle(pieces: Sequence[Piece], options: GridOptions) -> tuple[np.ndarray, float] | None:
     """Return the centre (2,) and the radius of the circle outside which the data is to be left out, if any is.
 
-    Strays stay if they surround the other data, or if the `options` blank or fill the ground between and the DEM would
-    not be almost empty.
+    Strays stay if they surround the body, or if the body has no area. They also stay with the option ``max_distance``
+    or ``extrapolate``, unless the grid would then be almost empty.
     """
     xy = np.concatenate([part for piece in pieces for part in (piece.corners, piece.sample[:, :2])])
     middle, radius = body_of(xy)

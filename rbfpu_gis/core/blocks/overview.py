@@ -1,9 +1,10 @@
 """A thinned copy of a survey, from which a block learns what lies beyond its margin.
 
-*Sites* are the points as they are fitted (see `settings`). A *bin* is a cell of the interpolator's quadtree that is a
-few times as wide as the sites lie apart. The overview holds one site for each bin that has any: the very one that the
-interpolator's own thinning of all the sites would keep there (see `rbf.stencil`). A large patch, as over a lake, takes
-its distant points from such thinnings, so it finds the same points in the overview as it would in the whole survey.
+*Sites* are the points as they are fitted, that is, after any averaging. A *bin* is a cell of the interpolator's
+quadtree whose side is a few times the distance between the sites. The overview holds one site for each bin that has
+any. It is the site that the interpolator keeps there when it thins all the sites (see `rbf.stencil`). A large *patch*,
+or local fit, as over a lake, takes its distant points from such thinnings. It therefore finds the same points in the
+overview as it would in the whole survey.
 
 The overview is stored as pieces of points, in which each point's id is the number of sites in its bin.
 """
@@ -30,7 +31,10 @@ _BIN_SPACINGS = 4.0
 
 @dataclass(frozen=True)
 class Bins:
-    """The bins of a survey: the cells of this `level` in the `frame`. The finest thinning has the `finest_level`."""
+    """The bins of a survey: the squares that result when the `frame` is halved `level` times along each axis.
+
+    `finest_level` is the level of the smallest squares by which the interpolator thins the sites.
+    """
 
     frame: Frame
     level: int
@@ -83,7 +87,7 @@ def write_overview(store: Store, bins: Bins, square: float, block: Bounds, path:
         return None
     xyz = np.concatenate([layer.xyz for layer in layers])
     errors = np.concatenate([layer.stated_errors() for layer in layers])
-    # Merging carries the variance factors along, so here they hold the number of each site's row.
+    # `Sites.merge` reorders the points. Their row numbers go in as its variance factors, to be read back afterwards.
     sites = Sites.merge(bins.frame.to_unit(xyz[:, :2]), xyz[:, 2], variance_factors=np.arange(len(xyz)))
     kept = np.arange(len(sites.values))
     for level in range(bins.finest_level, bins.level - 1, -1):

@@ -3,6 +3,7 @@
 A *block* is a rectangle of the map that is fitted by itself. A *piece* is a layer of the map in files of its own (see
 `store`). *Probes* are a few of the map's points, around which the interpolator is calibrated (see `rbf.calibration`).
 *Sites* are the points as they are fitted: where they are much denser than the cells, the mean of each cell's points.
+A *survey* is a map that is mostly points and has no contours.
 """
 
 from __future__ import annotations
@@ -37,24 +38,24 @@ from .store import CONTOUR_ROLES, Store
 _SITES_PER_PROBE = 4500
 #: About the number of vertices of contours from which the distance between them is measured.
 _SAMPLED_VERTICES = 300_000
-#: The most points in a block of a survey, as a multiple of those in the largest piece. Memory thus follows the sheets.
+#: The most points in a block of a survey, as a multiple of those in the largest piece. Smaller sheets take less memory.
 _BLOCK_PER_PIECE = 0.8
 #: The range of that limit. Smaller blocks spend more of their time on their margins, and larger ones take more memory.
 _BLOCK_POINTS = (60_000, 300_000)
-#: The most vertices in a block of contours, as a multiple of those in a usual piece. With more, a changed sheet would
-#: move others than its neighbours.
+#: The most vertices in a block of contours, as a multiple of those in the median piece. With more, a change to one
+#: sheet would alter the DEMs of sheets that are not its neighbours.
 _BLOCK_PER_SHEET = 0.4
 #: The range of that limit.
 _BLOCK_VERTICES = (1500, 150_000)
 #: The longest side of a block, in cells. It bounds the memory for its heights.
 _MAX_BLOCK_CELLS = 2048
-#: The length under which a block's longer side is not made for its number of vertices, in distances between the data.
+#: The least longer side of a block, in distances between the data. A block with too many vertices is not split further.
 _MIN_BLOCK_SPACINGS = 24
 #: How far blocks reach into their neighbours, in distances between the data. More blends them more gently.
 _OVERLAP_SPACINGS = 3.0
-#: The floor for that distance, in cells.
+#: The least such reach, in cells.
 _MIN_OVERLAP_CELLS = 4
-#: Settings are kept for a map whose number of vertices has changed by less than this factor.
+#: An earlier run's settings are reused if the map's number of vertices has changed by less than this factor.
 _MAX_GROWTH = 2.0
 
 
@@ -127,7 +128,7 @@ class MapSettings:
         return 1 / _MAX_GROWTH < growth < _MAX_GROWTH and kind == (is_survey(store), store.has_mixed_errors)
 
     def options_for_sites(self, options: Options) -> Options:
-        """Return the `options` for data whose points are averaged already, which makes their stated error less."""
+        """Return the `options` with ``smoothing`` reduced to the error of a square's mean, if points are averaged."""
         if not (self.square and options.method.smoothing):
             return options
         smoothing = options.method.smoothing * _sites_per_point(self.spacing, self.square) ** 0.5
@@ -213,13 +214,13 @@ def _calibrated(
 
 
 def _usual_error(data: Dataset, options: Options) -> float:
-    """Return the standard error of those points of the sampled `data` that have no stated one, or else of them all."""
+    """Estimate the noise of the points in `data` that have no stated error, or of all its points if each has one."""
     unstated = data.points[np.isnan(data.errors_of(data.point_origins))]
     return noise_of(unstated if len(unstated) else data.points, options.method, options.run.threads)
 
 
 def _sites_per_point(spacing: Spacing, square: float) -> float:
-    """Return the number of squares that hold a point, divided by the number of points, if those lie at random."""
+    """Return the expected share of the points that is left once those in each square are averaged into one."""
     crowding = (square / spacing.points) ** 2
     return -math.expm1(-crowding) / crowding if crowding else 1.0
 

@@ -2,7 +2,8 @@
 
 A *piece* is one layer of one input, or a part of a large one, in files of its own. A piece of points is sorted in
 Z-order, which keeps neighbours together, and has the bounding box of each *run* of consecutive points. Reading a part
-of the map takes only the runs that meet it. A piece of lines is read whole.
+of the map takes only the runs that meet it. A piece of lines is read whole. Only the *index*, which is a small `Piece`
+for each, stays in memory.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ from .averages import SquareMeans
 CONTOUR_ROLES = ("contours", "bands")
 #: The number of points in a run. With fewer, less is read in vain, but there are more boxes to test.
 _RUN = 1024
-#: A piece's sample holds one in this many of its vertices.
+#: A piece's sample holds one in this many of its vertices. A denser sample makes the index larger.
 _SAMPLED = 4096
 #: The least size of that sample, if the piece has as many vertices.
 _MIN_SAMPLE = 64
@@ -108,7 +109,7 @@ class Piece:
         return self.layer.offsets is None
 
     def read(self, boxes: ArrayLike | None = None) -> Features:
-        """Return all its features, or only the points in the `boxes` (k, 4), or the whole lines that may meet them."""
+        """Return its features. With `boxes` (k, 4), only the points in them, or the lines whose own boxes meet them."""
         is_part = self.is_points and boxes is not None
         xyz, ids, errors, index = (
             np.load(self.path.with_name(f"{self.path.name}.{name}.npy"), "r" if is_part else None)
@@ -150,8 +151,8 @@ class Store:
     ) -> list[Features]:
         """Return the points in the `boxes` (k, 4), as a layer for each piece that has any.
 
-        With a `square`, the points in each square of that side become one, as in `SquareMeans`. `keep` tells from
-        their positions (n, 2) which of the results are wanted.
+        With a `square`, the points in each square of that side become one, as in `SquareMeans`. `keep` takes the
+        positions (n, 2) of the resulting points, and returns a mask of those to keep.
         """
         layers: Iterable[Features] = self._read(boxes, is_points=True)
         if (usual := self._usual_error) is not None:
@@ -177,7 +178,7 @@ class Store:
 
 
 def save(path: Path, array: np.ndarray) -> None:
-    """Write an array to a temporary file, which appears only when it is whole, even if two workers write it at once."""
+    """Write an array to `path`. The file appears only when it is whole, even if two workers write it at once."""
     partial = path.with_name(f"{path.name}.{np.random.default_rng().bytes(4).hex()}")
     try:
         with partial.open("wb") as file:

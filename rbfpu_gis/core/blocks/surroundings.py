@@ -1,10 +1,11 @@
 """Which data bears on a rectangle of a map, the *window*, and reading just that.
 
 In a survey, the surface blends circular local fits, the *patches*, each fitted to its nearest points and to a few
-farther ones from thinnings of the data. Among dense points these all lie within a narrow margin. In a void such as a
-lake the patches are large, and their nearest points are on the far shore. So the overview (see `overview`), which has
-one point for each small square or *bin*, is searched for the patches that may touch the window. The bins nearest to
-those patches are read in full, and the overview supplies the farther points.
+farther ones, its *rings*, from ever sparser thinnings of the data. Among dense points these all lie within a narrow
+margin. In a *void*, a gap in the data such as a lake, the patches are large, and their nearest points may be on the
+far shore. The *overview* has one point for each small square or *bin*, and that point's id is the number of points in
+the bin (see `overview`). It is searched for the patches that may touch the window. The bins nearest to those patches
+are read in full, and the overview supplies the farther points.
 
 Contours say where the ground between them lies only if none is missing. So for a map with contours, all the data in a
 rectangle is read, and that rectangle is widened until it reaches across any void in the window.
@@ -34,23 +35,25 @@ from .store import Store
 _FULL_BINS = 32
 #: How far the rings of a patch reach from its centre, in sides of its quadtree cell.
 _RING_REACH = 7.0
-#: Where a patch touches the window, its rings matter up to this many times as far as its nearest points lie from there.
-#: Those points screen off whatever is farther.
+#: How far a patch's rings are read, as a multiple of the distance from the window to the patch's nearest points. Points
+#: beyond that have almost no weight in the window, which kriging calls the screening effect.
 _SCREENING = 12.0
 #: A patch counts as touching the window if it does so within this fraction of its radius. Its weight is under 4%
 #: beyond.
 _EFFECTIVE_RADIUS = 0.9
-#: A cell of the quadtree is read as a single point if it lies more than this many of its sides from the window.
+#: A cell of the quadtree is thinned to a single point if it lies more than this many of its sides from the window.
 _COARSENING_DISTANCE = 48
 #: The side, in bins, of the squares in which the bins that are read in full are fetched.
 _FETCHED_BINS = 16
-#: The longest ``max_distance``, in bins, that is used to spare the patches far from the data.
+#: The longest ``max_distance``, in bins, with which the patches farther than that from the data are skipped. The search
+#: must be wider by that distance, so a longer one would cost more than it saves.
 _MAX_DISTANCE_USED = 200
 #: The least margin around a window with contours, in distances between them.
 _MARGIN_GAPS = 8
 #: The least margin around it, in distances between any points that outnumber the contours.
 _MARGIN_SPACINGS = 32
-#: Around each place in such a window, data is read to at least this multiple of the distance to its nearest data.
+#: Around each place of a lattice over such a window, data is read to at least this multiple of the distance from the
+#: place to its nearest data.
 _VOID_REACH = 2.5
 #: The number of such places along each side of the window.
 _PLACES = 33
@@ -100,7 +103,7 @@ class SurveyReader:
 
     def _search(self, window: Bounds, feedback: Feedback) -> tuple[Features, np.ndarray, Bounds]:
         """Return the overview around the `window`, which of its bins are needed in full, and the `reach`."""
-        # Using a greatest distance takes a search that is as wide, which pays only if it is short.
+        # The search is widened until it holds all the data that it finds to be needed.
         limit = self.max_distance if self.max_distance < _MAX_DISTANCE_USED * self.bins.side else np.inf
         margin, whole = 2 * self.margin + (limit if limit < np.inf else 0), box_around(self.overview.boxes)
         while True:
@@ -117,7 +120,8 @@ class SurveyReader:
         """Return which bins of the `overview` are needed in full, and the box that holds all the needed data.
 
         This repeats the interpolator's splitting of the quadtree (see `rbf.cover`), down to the size of a bin. The
-        overview tells the distances only to within a bin, so a cell may count both as a patch and as one to be split.
+        overview tells the distances only to within `doubt`, about a bin's diagonal, so a cell may count both as a patch
+        and as one to be split. Each pass of the loop handles the cells of one size, given by their `centres`.
         """
         tree, bins = cKDTree(overview.xyz[:, :2], balanced_tree=False), self.bins
         is_full = distances_to(window, tree.data) <= 2 * bins.side
@@ -139,9 +143,11 @@ class SurveyReader:
             centres, gaps = (array[(gaps < 2 * radius) & ~is_deep] for array in (centres, gaps))
             distances, found = nearest(tree, centres, NEAREST + 1)
             gaps = np.maximum(gaps, distances[:, 0] - doubt - max_distance)
-            # A patch is split, and stops growing, at the distance where it would hold more than NEAREST points.
+            # `filled` is the radius at which a patch holds more than NEAREST points. A patch grows no larger than that,
+            # and its cell is split if it starts larger.
             filled = np.where(overview.ids[found].cumsum(axis=1) > NEAREST, distances, np.inf).min(axis=1)
-            # A cell that is mostly empty needs its nearest points even if it is split, as it would not be without them.
+            # The nearest points of a mostly empty cell are needed even if the cell is split. Without them the block's
+            # quadtree would not split it, and so would differ from that of the whole survey.
             is_sparse = (distances[:, 0] > radius / 2) | (distances[:, -1] > radius - doubt) | (tree.n <= NEAREST)
             is_patch = is_smallest | (is_sparse & (gaps < _EFFECTIVE_RADIUS * (filled - doubt / 2)))
             is_full[found[is_patch, :_FULL_BINS]] = True
@@ -159,9 +165,11 @@ class SurveyReader:
     def _coarsened(self, overview: Features, full_keys: np.ndarray, window: Bounds) -> Features:
         """Return the `overview` thinned ever more with the distance from the `window`, as the interpolator thins.
 
-        A cell that holds one of the bins with the `full_keys` is not thinned, since its own point may be among those.
+        `full_keys` are the keys of the bins that are read in full. A cell that holds one of those is not thinned, since
+        the point that the interpolator would keep for it may lie in that bin.
         """
         frame = self.bins.frame
+        # `Sites.merge` reorders the points. Their row numbers go in as its variance factors, to be read back.
         sites = Sites.merge(
             frame.to_unit(overview.xyz[:, :2]), overview.xyz[:, 2], variance_factors=np.arange(len(overview.ids))
         )

@@ -5,6 +5,9 @@ settled for the whole surface: where the quadtree's cells lie, the finest thinni
 prior of the kernel's parameters (see `auto.tuning`). A `Calibration` holds those three. For a large data set they are
 learnt around a few of its points, the *probes*, so they can be learnt without holding all the data. Its quadtree
 follows the coordinates and not the data's extent, so a place keeps its patches when data is added elsewhere.
+
+The data has m dimensions. The *cube* is the square, if m is 2, that the quadtree halves, and a `Frame` scales it to the
+unit cube.
 """
 
 from __future__ import annotations
@@ -21,10 +24,12 @@ from .sites import Frame, snap
 MIN_POINTS_FOR_PROBES = 100_000
 #: The number of probes. More cost every job time, and change the prior little.
 _PROBES = 96
-#: The cells of a large data set's quadtree have sides of this length times a power of two, and start at this multiple
-#: of it. Both are far from round numbers, so that points on a regular grid do not tie as a patch's neighbours.
+#: The cells of a large data set's quadtree have sides of `_CELL_UNIT` times a power of two, and one has its corner at
+#: `_CELL_SHIFT` times that unit. Both are far from round numbers, so that points on a regular grid do not lie equally
+#: far from a patch's centre.
 _CELL_UNIT, _CELL_SHIFT = 0.7853981634, 0.3819660113
-#: The cells lie in that way from this level on. A higher one would fit the quadtree more tightly around the data.
+#: The coarsest level whose cells are aligned in that way. A higher one would fit the quadtree more tightly around the
+#: data, but leave more of the large cells dependent on its extent.
 _ALIGNED_LEVEL = 4
 #: How far points may lie outside a frame through round-off, as a fraction of its length.
 _FRAME_TOLERANCE = 1e-9
