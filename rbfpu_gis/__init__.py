@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .core.rbf.model import RBFPU
     from .core.validation.accuracy import Validation
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "RBFPU": ".core.rbf.model",

@@ -53,9 +53,19 @@ def test_the_example_in_the_docstring_holds():
 
 
 def test_links_between_pages_lead_somewhere(repository):
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
     pages = [repository / "README.md", *repository.glob("docs/*.md"), *repository.glob("examples/*.md")]
-    links = [(page, link) for page in pages for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text("utf-8"))]
-    assert links and [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+    links = [
+        (page, *link) for page in pages for link in re.findall(r"\]\(([^):#]*)#?([\w-]*)\)", page.read_text("utf-8"))
+    ]
+    targets = [(page.name, page.parent / name if name else page, anchor) for page, name, anchor in links]
+    assert (
+        links
+        and [link for link in targets if not link[1].exists() or (link[2] and link[2] not in anchors(link[1]))] == []
+    )
 
 
 def run_accuracy_benchmark(repository, data, *arguments):

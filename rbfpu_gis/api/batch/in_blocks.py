@@ -29,7 +29,7 @@ from ..draw import draw_rasters
 from ..job import Job
 from ..messages import Listener
 from ..rasters import Rasters
-from ..settings import SOFTWARE, tags_for
+from ..settings import tags_for
 from ..sources import everything_read
 from ..workers import Call, Workers, portable_input
 from .dependence import SheetPlan, earlier_settings, plan_sheets
@@ -57,7 +57,7 @@ class _SheetFiles:
 def make_in_blocks(found: MapSheets, workers: Workers, feedback: Feedback, listener: Listener) -> Iterator[Outcome]:
     """Make the DEMs that are not up to date and the layers that the sheets share, and yield every sheet's outcome."""
     try:
-        preparation = MapPreparation(found.index, found.options, workers, False, feedback.part(0, 0))
+        preparation = MapPreparation(found.index, found.options, workers, True, feedback.part(0, 0))
         found = replace(found, index=preparation.index)
         stored, plans, is_current = _plan(found, preparation, workers, feedback.part(0, PLANNED))
     except RbfpuError as error:
@@ -66,10 +66,7 @@ def make_in_blocks(found: MapSheets, workers: Workers, feedback: Feedback, liste
     outcomes = [outcome_of(plan.sheet, SKIPPED) for plan, skip in zip(plans, is_current, strict=True) if skip]
     yield from outcomes
     due = [number for number, skip in enumerate(is_current) if not skip]
-    # An outdated layer is removed first, so that it cannot pass for a current one if this run is killed.
-    layers = {flag: path for flag, path in found.layers.items() if due or not path.exists()}
-    for path in layers.values():
-        path.unlink(missing_ok=True)
+    layers = found.layers
     notices = preparation.all_notices(stored.settings.cell)
     listener(notices if due else [])
     end = 1 - TRACING_SHARE * ("--contour-lines" in layers)
@@ -77,7 +74,7 @@ def make_in_blocks(found: MapSheets, workers: Workers, feedback: Feedback, liste
     for outcome in run.make(due, "--warnings" in layers, feedback.part(PLANNED, end)):
         outcomes.append(outcome)
         yield outcome
-    findings = combined_notices(run.results(), found.options.terrain.drop_blunders)
+    findings = combined_notices(run.results(), found.options.terrain.drop_blunders) + run.unchecked
     listener(findings)
     made = [outcome for outcome in outcomes if outcome.output]
     with staged(layers if made else {}, overwrite=True) as paths:
@@ -120,6 +117,8 @@ class _SheetRun:
     ) -> None:
         self._found, self._stored, self._plans, self._workers = found, stored, plans, workers
         self._files: dict[Block, BlockFile] = {}
+        #: The warnings on blocks that failed, though no sheet needed their heights.
+        self.unchecked: list[Notice] = []
         self._fitted: dict[Block, BlockResult] = {}
         self._own_notices = [file.notices for file in found.index.files.values()]
         own = {notice.message for notices in self._own_notices for notice in notices}
@@ -157,7 +156,12 @@ class _SheetRun:
             for key, result in finished:
                 # The key is a sheet's number, or else a block.
                 numbers = [key] if isinstance(key, int) else [number for number in users[key] if number in missing]
-                if isinstance(result, Exception):
+                if isinstance(result, Exception) and not isinstance(key, int) and not users[key]:
+                    message = "The data from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}) is not checked: ".format(
+                        *key.bounds
+                    )
+                    self.unchecked.append(Notice("unchecked", message + str(result)))
+                elif isinstance(result, Exception):
                     for number in numbers:
                         del missing[number]
                         yield failure(self._plans[number].sheet.source, result, feedback)
@@ -203,7 +207,7 @@ def _write_sheet(stored: StoredMap, item: _SheetFiles, feedback: Feedback) -> No
 def _trace(found: MapSheets, made: Sequence[Outcome], scratch: Path, path: Path, feedback: Feedback) -> None:
     """Write the contour lines of the DEMs that were `made`, read as one raster through a mosaic in `scratch`."""
     mosaic = scratch / "heights.vrt"
-    write_vrt(mosaic, [outcome.output for outcome in made if outcome.output], SOFTWARE, is_beside=False)
+    write_vrt(mosaic, [outcome.output for outcome in made if outcome.output], {}, is_beside=False)
     with open_raster(mosaic) as raster:
         grid = Grid(raster.transform.c, raster.transform.f, raster.transform.a, raster.width, raster.height)
     heights = [height for outcome in made for height in (outcome.z_min, outcome.z_max) if height is not None]

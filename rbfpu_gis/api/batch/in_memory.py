@@ -26,7 +26,8 @@ def make_in_memory(
     """Make the DEMs that are not up to date, and yield every sheet's outcome. A change to any sheet outdates all."""
     options, due = found.options, []
     for number, sheet in enumerate(found.sheets):
-        if found.existing.is_current(sheet, found.fingerprint):
+        # A DEM that was made in blocks is part of a slightly different surface.
+        if found.existing.is_current(sheet, found.fingerprint) and "map" not in found.existing.record_of(sheet):
             yield outcome_of(sheet, SKIPPED)
         else:
             due.append(number)

@@ -57,13 +57,13 @@ class ExistingOutputs:
         record = {} if self._overwrite else record_in(sheet.dem)
         return record if record.get("format") == RECORD_FORMAT else {}
 
-    def is_current(self, sheet: Sheet, fingerprint: str, key: str = "fingerprint") -> bool:
-        """Whether the sheet's outputs are all whole, and its record has this `fingerprint` under `key`.
+    def is_current(self, sheet: Sheet, value: object, key: str = "fingerprint") -> bool:
+        """Whether the sheet's outputs are all whole, and its record has this `value` under `key`.
 
         If so, any leftovers of killed runs are removed.
         """
         record = self.record_of(sheet)
-        is_current = record.get(key) == fingerprint and all(
+        is_current = record.get(key) == value and all(
             flag in record["outputs"] and _is_whole(path) for flag, path in sheet.outputs.items()
         )
         if is_current:

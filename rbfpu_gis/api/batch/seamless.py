@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,22 +20,24 @@ from ...core.runtime.messages import Message
 from ...core.runtime.notices import Notice
 from ...io.write.staging import staged
 from ...io.write.vrt import write_vrt
-from ..blocks.size import bytes_for, is_large, needs_whole_map, require_room, whole_map_option
+from ..blocks.size import bytes_for, is_large, needs_whole_map, require_memory_for_data, whole_map_option
 from ..cluster import Cluster
 from ..draw import LAYER_FLAGS
 from ..messages import Listener
 from ..settings import SOFTWARE
 from ..sources import everything_read
 from ..workers import Call, Workers
-from .map_sheets import MapSheets
+from .map_sheets import MapSheets, without_layers
 from .outcome import SKIPPED, Outcome, failure
-from .record import ExistingOutputs, outcome_of, sheet_digest
+from .record import RECORD_FORMAT, ExistingOutputs, outcome_of, record_in, sheet_digest
 from .sheets import ENDINGS, MOSAIC, Sheet
 
 #: Where the progress stands after hashing the files, and after reading them.
 HASHED, READ = 0.01, 0.1
 #: Sheets adjoin if the gap between them is under this fraction of the largest one's size.
 _ADJOINING = 0.25
+#: The mosaics' tag by which a later run knows that nothing has changed, and so need not read the sheets.
+STATE_TAG = "RBFPU_MOSAIC"
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Mosaic:
     existing: ExistingOutputs
     cluster: Cluster | None
     scratch: Path
+    #: The hash of each input that could be read, once `run` has found it.
+    _digests: dict[Path, str] = field(default_factory=dict, init=False)
 
     @property
     def vrts(self) -> dict[str, Path]:
@@ -79,20 +83,19 @@ class Mosaic:
         if self.cluster is not None and workers.cluster is None:
             message = "The workers do not all see the inputs and the output folder, so the data is sent to them."
             listener([Notice("unshared_storage", message, warning=False)])
-        digests: dict[int, str] = {}
         calls = deque(
-            Call(number, _digest, replace(sheet, source=sheet.source.absolute() if workers.cluster else sheet.source))
-            for number, sheet in enumerate(sheets)
+            Call(sheet.source, _digest, replace(sheet, source=sheet.source.absolute()) if workers.cluster else sheet)
+            for sheet in sheets
         )
         with closing(workers.run(None, calls, feedback)) as results:
-            for number, result in results:
+            for source, result in results:
                 if isinstance(result, Exception):
-                    yield failure(sheets[number].source, result, feedback)
+                    yield failure(source, result, feedback)
                 else:
-                    digests[number] = result
-                feedback.report(HASHED * len(digests) / len(sheets))
-        sheets, hashes = [sheets[number] for number in sorted(digests)], [digests[number] for number in sorted(digests)]
-        if self._is_unchanged(sheets, hashes):
+                    self._digests[source] = result
+                feedback.report(HASHED * len(self._digests) / len(sheets))
+        sheets = [sheet for sheet in sheets if sheet.source in self._digests]
+        if self._is_unchanged():
             yield from (outcome_of(sheet, SKIPPED) for sheet in sheets)
             return
         option = whole_map_option(self.options)
@@ -108,7 +111,7 @@ class Mosaic:
         if index.files:
             found = MapSheets(
                 [sheets[number] for number in index.files],
-                [hashes[number] for number in index.files],
+                [self._digests[sheets[number].source] for number in index.files],
                 index,
                 self.folder,
                 self.layers,
@@ -122,17 +125,29 @@ class Mosaic:
         whole = [sheet for sheet, outcome in zip(self.sheets, outcomes, strict=True) if outcome.output]
         if not whole:
             return None
+        tags = {"TIFFTAG_SOFTWARE": SOFTWARE} | ({STATE_TAG: self._state()} if len(whole) == len(self.sheets) else {})
         with staged({f"mosaic of {flag}": path for flag, path in self.vrts.items()}, overwrite=True) as paths:
             for flag in self.vrts:
-                write_vrt(paths[f"mosaic of {flag}"], [sheet.outputs[flag] for sheet in whole], SOFTWARE)
+                write_vrt(paths[f"mosaic of {flag}"], [sheet.outputs[flag] for sheet in whole], tags)
         return self.vrts["--output"]
 
-    def _is_unchanged(self, sheets: Sequence[Sheet], digests: Sequence[str]) -> bool:
-        """Return whether all the sheets' DEMs were made from these very files, and as parts of one surface."""
-        fingerprint = self.existing.fingerprint(digests, seamless=True)
-        if not all(self.existing.is_current(sheet, fingerprint) for sheet in sheets):
+    def _state(self) -> str:
+        """Return a hash of the settings, the inputs, the records in their DEMs, and the layers that are asked for."""
+        sheets = sorted(self.sheets, key=lambda sheet: sheet.source)
+        records = [(self._digests.get(sheet.source), record_in(sheet.dem)) for sheet in sheets]
+        return self.existing.fingerprint([*records, sorted(self.layers)], seamless=True)
+
+    def _is_unchanged(self) -> bool:
+        """Return whether all the outputs are there, and nothing has changed since a run in which no sheet failed."""
+        try:
+            mosaic = self.vrts["--output"].read_text("utf-8", "replace")
+        except OSError:
             return False
-        return len({str(self.existing.record_of(sheet).get("map")) for sheet in sheets}) <= 1
+        return (
+            f'"{STATE_TAG}">{self._state()}<' in mosaic
+            and all(path.is_file() for path in self.layers.values())
+            and all(self.existing.is_current(without_layers(sheet), RECORD_FORMAT, "format") for sheet in self.sheets)
+        )
 
     def _make(
         self, found: MapSheets, workers: Workers, option: str | None, feedback: Feedback, listener: Listener
@@ -148,7 +163,7 @@ class Mosaic:
         if not obstacle and not _is_small_map_of_lines(found):
             return make_in_blocks(found, workers, feedback, listener)
         try:
-            require_room(*found.index.size, needs_whole_map(obstacle or ""))
+            require_memory_for_data(*found.index.size, needs_whole_map(obstacle or ""))
         except RbfpuError as error:
             return iter([failure(sheet.source, error, feedback) for sheet in found.sheets])
         return make_in_memory(found, self.cluster, feedback, listener)
@@ -159,9 +174,11 @@ def _is_small_map_of_lines(found: MapSheets) -> bool:
 
     Blocks would then save nothing, since a change to any sheet can change the DEMs of all the others.
     """
+    from ...core.blocks.store import CONTOUR_ROLES
+
     (points, vertices), boxes = found.index.size, np.array(found.extents)
     gap = (boxes[:, :2].max(axis=0) - boxes[:, 2:].min(axis=0)).max()
-    has_lines = vertices >= points or any(file.roles & {"contours", "bands"} for file in found.index.files.values())
+    has_lines = vertices >= points or any(file.roles.intersection(CONTOUR_ROLES) for file in found.index.files.values())
     return (
         has_lines
         and gap <= _ADJOINING * (boxes[:, 2:] - boxes[:, :2]).max()

@@ -27,12 +27,12 @@ from ..sources import everything_read
 from ..workers import Workers
 from .index import MapIndex, index_map
 from .prepare import BlockFile, MapPreparation, blend_of, fit_block, summary_of_map
-from .size import Size, bytes_for, is_large, needs_whole_map, require_room
+from .size import Size, bytes_for, is_large, needs_whole_map, require_memory_for_data
 
 #: Where the progress of the fit stands after reading, after learning the settings, and after the overview.
 READ, LEARNT, PREPARED = 0.1, 0.12, 0.16
-#: The bytes of temporary files for each point: 32 for its position, height and id, and 2 for the overview.
-_DISK_BYTES = 34
+#: The bytes of temporary files for each point, and for each cell of the heights or of their errors.
+_POINT_BYTES, _CELL_BYTES = 34, 4
 
 
 @dataclass(frozen=True)
@@ -73,15 +73,17 @@ def fit_in_blocks(
     workers = Workers.of(cluster, folder, [*everything_read(sources, options), *outputs], options, feedback)
     if workers.cluster is None and not size.is_large:
         return None
-    _require_disk(folder, size.points)
+    _require_disk(folder, _POINT_BYTES * size.points)
     if (index := _index(sources, options, size, workers, feedback.part(0, READ))) is None:
         return None
-    preparation = MapPreparation(index, options, workers, not is_sheet, feedback.part(READ, READ))
+    preparation = MapPreparation(index, options, workers, is_sheet, feedback.part(READ, READ))
     if not (is_survey(preparation.store) or is_large(bytes_for(*index.size))):
         return None  # Between contours, blocks give a slightly different surface, and a cluster must not change it.
     settings = preparation.learn(feedback.part(READ, LEARNT))
     stored = preparation.with_settings(settings, feedback.part(LEARNT, PREPARED))
     items = [BlockFile(block, folder / f"block{number}.npy") for number, block in enumerate(stored.blocks())]
+    cells = sum(window.rows * window.cols for window in (stored.grid.cells_in(item.block.window) for item in items))
+    _require_disk(folder, _CELL_BYTES * cells * (2 if options.output.uncertainty else 1))
     message = f"The data is worked through in {len(items):,} blocks, by way of temporary files in {folder.parent}."
     job = replace(
         index.job,
@@ -106,21 +108,22 @@ def _index(
             raise error
         # In memory an option such as --z-field need only suit one of the inputs, so they may still be read there.
         reason = Message("each input is then read by itself, and that fails: {error}", error=error)
-        require_room(size.points, 0, reason + Message(" If an option suits only other inputs, give it with --input."))
+        require_memory_for_data(
+            size.points, 0, reason + Message(" If an option suits only other inputs, give it with --input.")
+        )
         return None
     if role := index.whole_map_role:
-        require_room(*index.size, needs_whole_map(f"the layer with the role {role}"))
+        require_memory_for_data(*index.size, needs_whole_map(f"the layer with the role {role}"))
         return None
     return index
 
 
-def _require_disk(folder: Path, points: int) -> None:
-    """Refuse at once if the temporary files for so many `points` cannot fit in the `folder`."""
-    needed, free = _DISK_BYTES * points, shutil.disk_usage(folder).free
-    if needed > free:
+def _require_disk(folder: Path, needed: float) -> None:
+    """Refuse to go on if so many more bytes of temporary files cannot fit in the `folder`."""
+    if needed > (free := shutil.disk_usage(folder).free):
         raise LimitError(
-            f"The points do not fit in memory, and their temporary files would need {needed / 1e9:.3g} GB in "
-            f"{folder.parent}, where {free / 1e9:.3g} GB are free. Free some space, or write the DEM to another disk."
+            f"This job's temporary files need another {needed / 1e9:.3g} GB in {folder.parent}, where "
+            f"{free / 1e9:.3g} GB are free. Free some space, or write the DEM to another disk."
         )
 
 

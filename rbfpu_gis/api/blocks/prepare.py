@@ -20,7 +20,7 @@ from ...core.blocks.layout import Block, blocks_over
 from ...core.blocks.outline import has_strays, hull_of, stray_circle, stray_notice, without_strays
 from ...core.blocks.overview import Bins, OverviewPart, write_overview
 from ...core.blocks.settings import MapSettings, is_survey, learn_settings
-from ...core.blocks.store import Piece, Store
+from ...core.blocks.store import CONTOUR_ROLES, Piece, Store
 from ...core.blocks.surroundings import ContourReader, SurveyReader
 from ...core.constraints.lakes import level_of
 from ...core.dem.extent import grid_over
@@ -47,21 +47,17 @@ class BlockFile:
 class MapPreparation:
     """A map's data without its strays: its `index`, its `store` and its `hull`, and the `notices` on it so far.
 
-    `lines_count` says whether the supporting lines, such as breaklines, count towards the hull and the cell size. It is
-    false for a batch, where they may reach far beyond the sheets. Only the lines near the hull are then kept.
+    With `is_batch`, the supporting lines, such as breaklines, count towards neither the hull nor the cell size, and
+    only those near the hull are kept. A batch's lines may reach far beyond its sheets.
     """
 
-    def __init__(
-        self, index: MapIndex, options: Options, workers: Workers, lines_count: bool, feedback: Feedback
-    ) -> None:
+    def __init__(self, index: MapIndex, options: Options, workers: Workers, is_batch: bool, feedback: Feedback) -> None:
         self.index, self._options, self._workers = index, workers.portable(options), workers
         self.notices: list[Notice] = index.notices
 
         def own_pieces() -> list[Piece]:
             return [
-                piece
-                for part in (self.index.parts if lines_count else self.index.files.values())
-                for piece in part.pieces
+                piece for part in (self.index.files.values() if is_batch else self.index.parts) for piece in part.pieces
             ]
 
         if circle := stray_circle(own_pieces(), options.grid):
@@ -70,7 +66,7 @@ class MapPreparation:
             self.index = index.with_pieces({old.path: new for old, (new, _) in zip(outer, trimmed, strict=True)})
             self.notices.append(stray_notice(circle[1], [place for _, places in trimmed for place in places]))
         self._own, self.hull = Store(own_pieces()), hull_of(own_pieces())
-        if not lines_count and index.lines is not None:
+        if is_batch and index.lines is not None:
             near = workers.map(_lines_near, reach_of_lines(bounds_of([self.hull.box])), index.lines.pieces, feedback)
             self.index = self.index.with_pieces(
                 {old.path: new for old, new in zip(index.lines.pieces, near, strict=True)}
@@ -165,8 +161,8 @@ def summary_of_map(stored: StoredMap, results: Sequence[BlockResult]) -> dict[st
         roles[piece.layer.name, piece.layer.role, piece.layer.is_role_guessed] += piece.features
     counts = {
         "points": stored.store.point_count,
-        "lines": sum(count for (_, role, _), count in roles.items() if role in ("contours", "bands", "breaklines")),
-        "contours": sum(count for (_, role, _), count in roles.items() if role in ("contours", "bands")),
+        "lines": sum(count for (_, role, _), count in roles.items() if role in (*CONTOUR_ROLES, "breaklines")),
+        "contours": sum(count for (_, role, _), count in roles.items() if role in CONTOUR_ROLES),
         "roles": [
             {"name": name, "role": role, "count": count, "guessed": guessed}
             for (name, role, guessed), count in roles.items()

@@ -96,7 +96,7 @@ def suits_blocks(inputs: Sequence[Input], options: Options, size: Size) -> bool:
     """
     obstacle = whole_map_option(options) or (None if all(map(as_path, inputs)) else "an input that is not a file")
     if obstacle is not None:
-        require_room(size.points, 0, needs_whole_map(obstacle))
+        require_memory_for_data(size.points, 0, needs_whole_map(obstacle))
         return False
     return size.is_large or (options.run.scheduler is not None and size.points > _MIN_POINTS_FOR_CLUSTER)
 
@@ -111,7 +111,7 @@ def is_large(needed: float) -> bool:
     return needed > min(stated_memory() or _MAX_IN_MEMORY, MEMORY_SHARE * (installed_memory() or float("inf")))
 
 
-def require_room(points: int, vertices: int, reason: str) -> None:
+def require_memory_for_data(points: int, vertices: int, reason: str) -> None:
     """Refuse to hold so many `points` and `vertices` of lines at once if they cannot fit.
 
     `reason` ends the message, and says why the job cannot be done in blocks.
@@ -131,5 +131,5 @@ def require_room(points: int, vertices: int, reason: str) -> None:
 
 
 def needs_whole_map(what: str) -> str:
-    """Return the `reason` for `require_room` if `what`, an option or a kind of data, stands in the way of blocks."""
+    """Return the `reason` for refusing a job in which `what`, an option or a kind of data, rules out blocks."""
     return Message("{what} needs them all at once. Leave that out, or make the DEM from fewer points.", what=what)

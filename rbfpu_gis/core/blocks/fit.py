@@ -179,7 +179,9 @@ class StoredMap:
         dropped: list[Finding] = []
         for is_last in (not options.terrain.drop_blunders, True):
             hull, constraints = self._constraints(data, lakes, feedback)
-            surface = build_surface(data, constraints, options, self._cells, feedback, settings.calibration)
+            surface = build_surface(
+                data, constraints, options, self._cells, feedback, settings.calibration, settings.scales.relief
+            )
             wrong = [finding for finding in surface.findings if len(finding.origins)]
             if is_last or not wrong:
                 break

@@ -17,7 +17,7 @@ from ..ingest.spacing import EMPTY_ALLOWANCE
 from ..options import GridOptions
 from ..runtime.messages import as_length
 from ..runtime.notices import MAX_PLACES, Notice, Place
-from ..screening.points import body_of, stray_finding
+from ..screening.points import STRAY_FRACTION, body_of, stray_finding
 from .store import Piece
 
 #: The radius beyond which data is left out, as a multiple of the radius of the sampled data without its strays. It is
@@ -39,6 +39,12 @@ def stray_circle(pieces: Sequence[Piece], options: GridOptions) -> tuple[np.ndar
     xy = np.concatenate([part for piece in pieces for part in (piece.corners, piece.sample[:, :2])])
     middle, radius = body_of(xy)
     if np.isinf(radius):
+        return None
+    # Small pieces have more than their share of the samples, so the strays' true share is checked.
+    shares = [
+        np.mean(np.hypot(*(piece.sample[:, :2] - middle).T) > radius) if len(piece.sample) else 0 for piece in pieces
+    ]
+    if np.average(shares, weights=[piece.vertices for piece in pieces]) > STRAY_FRACTION:
         return None
     hull, body = Hull(xy), Hull(xy[np.hypot(*(xy - middle).T) <= radius])
     is_small = np.ptp(hull.box, axis=0).prod() <= EMPTY_ALLOWANCE * body.extent**2 or options.bounds is not None

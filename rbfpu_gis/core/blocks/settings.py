@@ -35,7 +35,7 @@ from ..screening.points import usual_relief
 from .store import CONTOUR_ROLES, Store
 
 #: The number of sites that are read around each probe. They must hold all that the patch at the probe is fitted to.
-_SITES_PER_PROBE = 4500
+_SITES_READ_PER_PROBE = 4500
 #: About the number of vertices of contours from which the distance between them is measured.
 _SAMPLED_VERTICES = 300_000
 #: The most points in a block of a survey, as a multiple of those in the largest piece. Smaller sheets take less memory.
@@ -123,7 +123,7 @@ class MapSettings:
 
     def suits(self, store: Store) -> bool:
         """Return whether these settings can still serve the map in the `store`, which may have changed since."""
-        growth = sum(piece.vertices for piece in store.pieces) / self.vertices
+        growth = store.vertex_count / self.vertices
         kind = self.calibration is not None, self.usual_error is not None
         return 1 / _MAX_GROWTH < growth < _MAX_GROWTH and kind == (is_survey(store), store.has_mixed_errors)
 
@@ -136,9 +136,8 @@ class MapSettings:
 
 
 def is_survey(store: Store) -> bool:
-    """Return whether a map has no contours, and more points than vertices of lines."""
-    vertices = sum(piece.vertices for piece in store.pieces)
-    return 2 * store.point_count > vertices and not any(piece.layer.role in CONTOUR_ROLES for piece in store.pieces)
+    """Return whether a map has no contours, and more points than vertices of lines with heights."""
+    return store.is_mostly_points and not any(piece.layer.role in CONTOUR_ROLES for piece in store.pieces)
 
 
 def learn_settings(
@@ -153,7 +152,7 @@ def learn_settings(
     require_area(hull, options.grid)
     sample = np.concatenate([piece.sample for piece in store.pieces])
     require_dry_data(sample[:, :2], lakes, hull)
-    count, vertices = store.point_count, sum(piece.vertices for piece in store.pieces)
+    count, vertices = store.point_count, store.vertex_count
     length = sum(piece.length for piece in store.pieces)
     probes = _probes_of(store)
     boxes = _sampled_boxes(store, hull, probes, 0.0, feedback)
@@ -226,10 +225,10 @@ def _sites_per_point(spacing: Spacing, square: float) -> float:
 
 
 def _sampled_boxes(store: Store, hull: Hull, probes: Probes | None, square: float, feedback: Feedback) -> list[Bounds]:
-    """Return a box around each of the `probes` that holds `_SITES_PER_PROBE` sites, or else one around all the map."""
+    """Return a box of `_SITES_READ_PER_PROBE` sites around each of the `probes`, or else one around all the map."""
     if probes is None:
         return [box_around(store.boxes)]
-    boxes, half = [], max(square, math.sqrt(hull.area / store.point_count)) * math.sqrt(_SITES_PER_PROBE) / 2
+    boxes, half = [], max(square, math.sqrt(hull.area / store.point_count)) * math.sqrt(_SITES_READ_PER_PROBE) / 2
     half = half or hull.extent
     for x, y in probes.xy.tolist():
         while True:
@@ -238,10 +237,10 @@ def _sampled_boxes(store: Store, hull: Hull, probes: Probes | None, square: floa
             distances = np.concatenate(
                 [np.empty(0), *(np.abs(layer.xyz[:, :2] - (x, y)).max(axis=1) for layer in layers)]
             )
-            if len(distances) > _SITES_PER_PROBE or half > hull.extent:
+            if len(distances) > _SITES_READ_PER_PROBE or half > hull.extent:
                 break
         # The next probe starts from this size, which is likely to suit it too.
-        half = float(np.sort(distances)[:_SITES_PER_PROBE][-1]) or half
+        half = float(np.sort(distances)[:_SITES_READ_PER_PROBE][-1]) or half
         boxes.append(widened((x, y, x, y), half))
     return boxes
 
@@ -261,7 +260,7 @@ def _block_size(store: Store, spacing: Spacing, cell: float, square: float) -> t
     # A block of averaged points has no more sites than cells, however many points there are.
     longest = cell * (math.sqrt(points) if square else _MAX_BLOCK_CELLS)
     sides = min(longest, _MIN_BLOCK_SPACINGS * max(spacing.least, cell)), longest
-    if 2 * store.point_count > sum(piece.vertices for piece in store.pieces):
+    if store.is_mostly_points:
         return sides, points / share
-    usual = np.median([piece.vertices for piece in store.pieces if piece.length])
+    usual = np.median([piece.vertices for piece in store.pieces if len(piece.sample) and not piece.is_points])
     return sides, float(np.clip(_BLOCK_PER_SHEET * usual, *_BLOCK_VERTICES))

@@ -142,6 +142,16 @@ class Store:
         return sum(piece.vertices for piece in self.pieces if piece.is_points)
 
     @property
+    def vertex_count(self) -> int:
+        """The number of its points and of the vertices of those lines that give the ground's height."""
+        return sum(piece.vertices for piece in self.pieces if len(piece.sample))
+
+    @property
+    def is_mostly_points(self) -> bool:
+        """Whether most of those are points."""
+        return 2 * self.point_count > self.vertex_count
+
+    @property
     def has_mixed_errors(self) -> bool:
         """Whether some of its points have a stated error, and others have none."""
         return 0 < sum(piece.with_errors for piece in self.pieces if piece.is_points) < self.point_count

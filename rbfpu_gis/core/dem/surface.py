@@ -46,10 +46,11 @@ def build_surface(
     cells: int,
     feedback: Feedback,
     shared: Calibration | Probes | None = None,
+    relief: float | None = None,
 ) -> Surface:
     """Return the surface for the `constraints` that were made from `data`. About so many `cells` will be drawn.
 
-    `shared` is as for `Interpolant`.
+    `shared` is as for `Interpolant`. `relief` is the range of heights of any map that the `data` is a part of.
     """
     fit = partial(_fit, constraints, shared=shared, cells=cells, threads=options.run.threads)
 
@@ -58,7 +59,7 @@ def build_surface(
     first_fit_differs = first is not final
     interpolant = fit(first, feedback.part(0.0, 0.25))
 
-    found, blunders = _screen(constraints, data, interpolant, feedback)
+    found, blunders = _screen(constraints, data, interpolant, relief, feedback)
     interpolant.regroup(blunders, BLUNDER)
 
     for constraint, part in _with_progress(constraints, feedback.part(0.25, 0.3)):
@@ -109,13 +110,13 @@ def _first_fit_inputs(constraints: Sequence[Constraint], inputs: FitInputs) -> F
 
 
 def _screen(
-    constraints: Sequence[Constraint], data: Dataset, first_fit: Interpolant, feedback: Feedback
+    constraints: Sequence[Constraint], data: Dataset, first_fit: Interpolant, relief: float | None, feedback: Feedback
 ) -> tuple[list[Finding], np.ndarray]:
     """Stage 3: return what the first fit shows to be suspicious, and the positions (k, 2) of gross blunders."""
     findings: list[Finding] = []
     # Points cannot conflict unless the fit merged some. Lines were resampled, so their vertices are always checked.
     if len(data.contours) or len(data.breaklines) or first_fit.merged_points:
-        findings += conflicts(data)
+        findings += conflicts(data, relief)
     blunders = [np.empty((0, 2))]
     for constraint in constraints:
         found, positions = constraint.screen(data, first_fit, feedback)

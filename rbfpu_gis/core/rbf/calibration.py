@@ -55,17 +55,21 @@ def choose_probes(xy: np.ndarray) -> np.ndarray:
 
     The probes among the probes of several parts of a data set are therefore the probes of the whole.
     """
-    hashes = np.zeros(len(xy), np.uint64)
-    # The factors are those of the generator SplitMix64 (Steele, Lea and Flood, 2014).
+    hashes = np.full(len(xy), 0x9E3779B97F4A7C15, np.uint64)
+    # The constants are those of the generator SplitMix64 (Steele, Lea and Flood, 2014).
     for column in xy.T:
         hashes ^= column.astype(np.float64).view(np.uint64)
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             hashes ^= hashes >> np.uint64(30)
             hashes *= np.uint64(factor)
-    if len(xy) > _PROBES:
-        lowest = hashes <= np.partition(hashes, _PROBES)[_PROBES]
-        xy, hashes = xy[lowest], hashes[lowest]
-    return xy[np.argsort(hashes, kind="stable")[:_PROBES]]
+    # Only the lowest hashes are sorted. More are taken if repeated positions leave too few distinct ones.
+    count = 2 * _PROBES
+    while True:
+        rows = np.argpartition(hashes, count)[:count] if count < len(xy) else np.arange(len(xy))
+        first = np.unique(hashes[rows], return_index=True)[1]
+        if len(first) >= _PROBES or count >= len(xy):
+            return xy[rows[first[:_PROBES]]]
+        count *= 8
 
 
 @dataclass(frozen=True)

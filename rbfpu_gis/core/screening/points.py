@@ -22,7 +22,7 @@ from ..runtime.parallel import chunks, ordered_map
 from .finding import Finding
 
 #: The greatest fraction of the vertices that can be strays. A larger cluster is taken for real data.
-_STRAY_FRACTION = 0.1
+STRAY_FRACTION = 0.1
 #: Strays are at least this many times as far from the data's median position as all the other vertices.
 _STRAY_GAP = 4.0
 #: A position that holds this fraction of the vertices, as a placeholder may, counts once in the search for strays.
@@ -90,7 +90,7 @@ def body_of(xyz: np.ndarray) -> tuple[np.ndarray, float]:
     once = _without_crowds(xyz)
     middle = np.array([np.median(xyz[once, 0]), np.median(xyz[once, 1])])
     distances = np.sqrt((xyz[once, 0] - middle[0]) ** 2 + (xyz[once, 1] - middle[1]) ** 2)
-    most = max(int(_STRAY_FRACTION * len(distances)), len(distances) >= 8)
+    most = max(int(STRAY_FRACTION * len(distances)), len(distances) >= 8)
     outermost = np.sort(np.partition(distances, -most - 1)[-most - 1 :])
     gaps = np.flatnonzero((outermost[1:] > _STRAY_GAP * outermost[:-1]) & (outermost[:-1] > 0))
     return middle, float(outermost[gaps[0]]) if len(gaps) else np.inf
@@ -110,8 +110,8 @@ def _without_crowds(xyz: np.ndarray) -> np.ndarray | slice:
     return keep
 
 
-def conflicts(data: Dataset) -> list[Finding]:
-    """Find the positions that are given with different heights."""
+def conflicts(data: Dataset, relief: float | None = None) -> list[Finding]:
+    """Find the positions that are given with different heights. `relief` is the map's, if `data` is only a part."""
     xyz = data.vertices()
     codes = z_order(Frame.around(*bounding_box(xyz[:, :2])).to_unit(xyz[:, :2]))
     order = np.argsort(codes)
@@ -120,7 +120,7 @@ def conflicts(data: Dataset) -> list[Finding]:
     rows = rows[np.lexsort((xyz[rows, 2], codes[rows]))]
     lowest, highest = rows[np.diff(codes[rows], prepend=-1) != 0], rows[np.diff(codes[rows], append=-1) != 0]
     difference = xyz[highest, 2] - xyz[lowest, 2]
-    worst = np.argsort(-difference, kind="stable")[: np.sum(difference > _CONFLICT * np.ptp(xyz[:, 2]))]
+    worst = np.argsort(-difference, kind="stable")[: np.sum(difference > _CONFLICT * (relief or np.ptp(xyz[:, 2])))]
     if not len(worst):
         return []
     origins = data.vertex_origins()

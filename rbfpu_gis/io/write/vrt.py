@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -11,7 +11,7 @@ from .geotiff import open_raster
 _GDAL_TYPES = {"float32": "Float32", "uint8": "Byte"}
 
 
-def write_vrt(path: Path, sheets: Sequence[Path], software: str, *, is_beside: bool = True) -> None:
+def write_vrt(path: Path, sheets: Sequence[Path], tags: Mapping[str, str], *, is_beside: bool = True) -> None:
     """Write the mosaic of `sheets`. If it `is_beside` them, in their folder, it refers to them by name alone."""
     boxes = []
     for sheet in sheets:
@@ -26,7 +26,9 @@ def write_vrt(path: Path, sheets: Sequence[Path], software: str, *, is_beside: b
     if crs:
         SubElement(root, "SRS").text = crs.to_wkt()
     SubElement(root, "GeoTransform").text = ", ".join(map(repr, (west, cell, 0.0, north, 0.0, -cell)))
-    SubElement(SubElement(root, "Metadata"), "MDI", key="TIFFTAG_SOFTWARE").text = software
+    metadata = SubElement(root, "Metadata")
+    for key, text in tags.items():
+        SubElement(metadata, "MDI", key=key).text = text
     band = SubElement(root, "VRTRasterBand", dataType=_GDAL_TYPES[dtype], band="1")
     SubElement(band, "NoDataValue").text = nodata
     for sheet, (col, row, cols, rows) in zip(sheets, places, strict=True):

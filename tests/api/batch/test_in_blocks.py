@@ -11,8 +11,10 @@ import shapely
 from scipy import ndimage
 
 from rbfpu_gis import Cancelled, DataWarning, batch, make_dem
+from rbfpu_gis.api.batch.record import record_in
 from rbfpu_gis.core.blocks.fit import StoredMap
 from rbfpu_gis.core.runtime.errors import RbfpuError
+from rbfpu_gis.io.read import lidar
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 OPTIONS = {"seamless": True, "resolution": 2}
@@ -163,15 +165,53 @@ def test_a_cancelled_batch_keeps_its_finished_tiles_and_resumes(strip, tmp_path)
     assert made(batch(strip, out, **OPTIONS)) == ["1_0", "2_0", "3_0", "4_0"]
 
 
-def test_dems_whose_records_know_nothing_of_blocks_are_kept_until_a_tile_changes(strip, tmp_path, write_tile):
+def test_dems_of_an_earlier_version_are_replaced_without_overwrite(strip, tmp_path):
     for outcome in batch(strip, tmp_path / "out", **OPTIONS):
         with rasterio.open(outcome.output, "r+") as dem:
             record = json.loads(dem.tags()["RBFPU_BATCH"])
-            earlier = {key: record[key] for key in ("format", "source", "fingerprint", "outputs", "warnings")}
-            dem.update_tags(RBFPU_BATCH=json.dumps(earlier))
-    assert made(batch(strip, tmp_path / "out", **OPTIONS)) == []
-    write_tile(strip, 0, 0, seed=1)
+            earlier = {key: record[key] for key in ("format", "source", "outputs", "warnings")}
+            dem.update_tags(RBFPU_BATCH=json.dumps(earlier | {"fingerprint": "another version's"}))
     assert len(made(batch(strip, tmp_path / "out", **OPTIONS))) == 5
+
+
+def test_after_an_update_a_run_without_changes_reads_no_points(strip, tmp_path, write_tile, monkeypatch):
+    for seed in (0, 1):
+        write_tile(strip, 0, 0, seed=seed)
+        batch(strip, tmp_path / "out", contour_lines=True, **OPTIONS)
+    monkeypatch.delattr(lidar, "_read")
+    assert made(batch(strip, tmp_path / "out", contour_lines=True, **OPTIONS)) == []
+
+
+def test_a_removed_tile_leaves_the_layers_even_if_no_other_is_remade(tmp_path, write_tile):
+    files = [write_tile(tmp_path / "tiles", col, 0) for col in (0, 3, 6)]
+    options = OPTIONS | {"max_distance": 5, "bounds": (500_000, 5_200_010, 500_700, 5_200_090), "contour_lines": True}
+    batch(files, tmp_path / "out", **options)
+    assert made(batch(files[::2], tmp_path / "out", **options)) == []
+    assert geopandas.read_file(tmp_path / "out" / "mosaic_contour_lines.gpkg").cx[500_200:500_500, :].empty
+
+
+def test_one_large_tile_is_no_stray_beside_many_small_ones(tmp_path, write_tile):
+    files = [write_tile(tmp_path / str(seed), 0, 0, 80, seed=seed) for seed in range(15)]
+    result = batch([*files, write_tile(tmp_path, 10, 0, 20_000)], tmp_path / "out", seamless=True, resolution=5)
+    assert len(made(result)) == 16 and not any(outcome.warnings for outcome in result)
+
+
+def test_lines_without_heights_do_not_make_a_survey_a_map_of_lines(strip, tmp_path):
+    x = np.linspace(0, 500, 20_000)
+    result = batch(
+        strip, tmp_path / "out", cliffs=on_map(shapely.LineString(np.column_stack([x, 50 + x / 99]))), **OPTIONS
+    )
+    assert record_in(result.outcomes[0].output)["map"]["calibration"] is not None
+
+
+def test_a_block_that_cannot_be_checked_for_the_warnings_is_named(strip, tmp_path, monkeypatch):
+    def fail(*_):
+        raise RbfpuError("No luck.")
+
+    batch(strip, tmp_path / "out", **OPTIONS)
+    monkeypatch.setattr(StoredMap, "fit", fail)
+    with pytest.warns(DataWarning, match="is not checked: No luck"):
+        assert made(batch(strip, tmp_path / "out", warnings=True, **OPTIONS)) == []
 
 
 def test_source_crs_goes_only_to_the_sheet_that_lacks_one(tmp_path, write_tile, read_raster):

@@ -112,9 +112,10 @@ def test_points_of_other_classes_do_not_count_against_the_memory(cloud, little_m
     assert make_dem(cloud, hull="concave").summary["points"] == np.sum(las.classification == 2)
 
 
-def test_a_disk_that_is_too_small_is_refused_at_once(cloud, tmp_path, little_memory, monkeypatch):
+@pytest.mark.parametrize("name", ["_POINT_BYTES", "_CELL_BYTES"])
+def test_a_disk_that_is_too_small_is_refused(cloud, tmp_path, little_memory, monkeypatch, name):
     little_memory()
-    monkeypatch.setattr(dem_module, "_DISK_BYTES", 1e15)
+    monkeypatch.setattr(dem_module, name, 1e15)
     with pytest.raises(LimitError, match="GB are free"):
         make_dem(cloud, tmp_path / "a.tif")
 

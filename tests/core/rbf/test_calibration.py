@@ -16,6 +16,11 @@ def test_the_probes_of_the_parts_hold_those_of_the_whole(seed, count, parts):
     np.testing.assert_array_equal(choose_probes(by_parts), choose_probes(xy))
 
 
+def test_a_position_that_is_repeated_is_one_probe():
+    xy = np.random.default_rng(0).random((500, 2))
+    np.testing.assert_array_equal(choose_probes(np.repeat(xy, 50, axis=0)), choose_probes(xy))
+
+
 @given(st.integers(0, 10**6))
 def test_large_data_sets_share_their_small_cells_wherever_they_end(seed):
     low = np.random.default_rng(seed).uniform(-1e6, 1e6, (2, 2))
