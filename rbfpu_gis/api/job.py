@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Job:
-    """The data of one DEM, all in its CRS. `grid` is that of --like or --base; without one the plan chooses."""
+    """The data of one DEM, all in its CRS. `grid` is that of --like or --base; without one the plan chooses.
+
+    `assumed_crs` is the CRS that an input without one was taken to have.
+    """
 
     layers: tuple[Features, ...]
     crs: CRS | None
@@ -40,6 +43,7 @@ class Job:
     polygon_roles: tuple[dict[str, Any], ...] = ()
     heights: HeightSystem[Any] | None = None
     base: Base | None = None
+    assumed_crs: CRS | None = None
 
     def roles(self, plan: DemPlan | Blend) -> list[dict[str, Any]]:
         """What each input was taken for: its "name", "role", "count" of features, and whether that was "guessed"."""
@@ -100,4 +104,5 @@ def load_job(
         tuple(roles),
         found.heights,
         base,
+        found.assumed_crs,
     )

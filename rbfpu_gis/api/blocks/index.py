@@ -53,6 +53,8 @@ class IndexedFile:
     pieces: tuple[Piece, ...]
     notices: tuple[Notice, ...]
     caveats: tuple[Caveat, ...]
+    #: Whether it states no CRS.
+    lacks_crs: bool
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,8 @@ class _File:
     inputs: Sequence[Input]
     names: Sequence[str]
     path: Path | None
+    #: The value of --source-crs for this file.
+    source_crs: Any = None
 
 
 @dataclass(frozen=True)
@@ -131,6 +135,7 @@ def index_map(
             list(inputs if workers.cluster is None else map(portable_input, inputs)),
             [next(names) for _ in inputs],
             workers.folder / f"file{number}" if is_stored else None,
+            options.read.source_crs,
         )
         for number, inputs in enumerate(files)
     }
@@ -173,23 +178,31 @@ def index_map(
         ((job, lines, is_overruled),) = workers.map(
             _read_together, options, [together], feedback.part(0.9, 0.9), uses_gdal=True
         )
-        reading = _Reading(options, job.crs, job.heights)
-        # `kept` are the files whose stated CRS --source-crs overruled only because they were read alone. They are read
-        # again with their own CRS.
-        kept = {number for number, file in found.items() if _is_overruled(file.notices) and not is_overruled}
-        other = {number for number, file in found.items() if (file.crs, file.heights) != (job.crs, job.heights)}
-        with_own_crs = replace(reading, options=replace(options, read=replace(options.read, source_crs=None)))
-        for numbers, how, step in ((other - kept, reading, (0.9, 0.95)), (kept, with_own_crs, (0.95, 1))):
-            found |= each(
-                _index_file, how, {number: items[number] for number in numbers - failures.keys()}, feedback.part(*step)
-            )
+        again = {}
+        for number in found.keys() - failures.keys():
+            file, source_crs = found[number], _source_crs(found[number], job, is_overruled, options.read.source_crs)
+            if (file.crs, file.heights) != (job.crs, job.heights) or source_crs is not items[number].source_crs:
+                again[number] = replace(items[number], source_crs=source_crs)
+        found |= each(_index_file, _Reading(options, job.crs, job.heights), again, feedback.part(0.9, 1))
     return MapIndex({number: file for number, file in found.items() if number not in failures}, failures, job, lines)
 
 
 def _kind(item: _File, file: IndexedFile) -> tuple[Any, ...]:
     """Return a key that is the same for files that are read alike, so that one can be the example for them all."""
     path = as_path(item.inputs[0])
-    return file.crs, file.heights, path and path.suffix.lower(), _is_overruled(file.notices)
+    return file.crs, file.lacks_crs, file.heights, path and path.suffix.lower(), _is_overruled(file.notices)
+
+
+def _source_crs(file: IndexedFile, together: Job, is_overruled: bool, given: Any) -> Any:
+    """Return the --source-crs with which a file, read alone, gets the CRS that it would get among all the inputs.
+
+    `together` is the job of the examples, in which the option `given` overruled a stated CRS if `is_overruled`.
+    """
+    if _is_overruled(file.notices) and not is_overruled:
+        return None
+    # Alone, a file without a CRS is taken to be in the DEM's. Among others, it is taken to be in theirs.
+    is_among_others = file.lacks_crs and together.assumed_crs not in (None, together.crs)
+    return together.assumed_crs if given is None and is_among_others else given
 
 
 def _is_overruled(notices: Iterable[Notice]) -> bool:
@@ -202,7 +215,7 @@ def _index_file(reading: _Reading, item: _File, feedback: Feedback) -> IndexedFi
     parts = read_in_parts(
         item.inputs,
         item.names,
-        reading.options.read,
+        replace(reading.options.read, source_crs=item.source_crs),
         reading.crs,
         feedback,
         reading.heights,
@@ -210,7 +223,7 @@ def _index_file(reading: _Reading, item: _File, feedback: Feedback) -> IndexedFi
     )
     files = [
         _index_layers(
-            Job(part.layers, part.crs, (), (), None, part.notices, heights=part.heights),
+            Job(part.layers, part.crs, (), (), None, part.notices, heights=part.heights, assumed_crs=part.assumed_crs),
             reading.options,
             item.path and item.path.with_name(f"{item.path.name}-{number}"),
         )
@@ -251,6 +264,7 @@ def _index_layers(job: Job, options: Options, path: Path | None) -> IndexedFile:
         # All the places of all the files could fill the memory, so they are kept only for the layer of warnings.
         tuple(notices if options.output.warnings else map(Notice.abridged, notices)),
         tuple(caveat for layer in job.layers for caveat in layer.caveats),
+        job.crs is None or job.assumed_crs is not None,
     )
 
 

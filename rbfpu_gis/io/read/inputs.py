@@ -66,12 +66,15 @@ class Inputs:
         What was skipped, assumed or found suspicious, with places in the DEM's CRS.
     heights
         The unit and the vertical datum of the heights.
+    assumed_crs
+        The CRS that the first layer without one was taken to have, if there is such a layer.
     """
 
     layers: tuple[Features, ...]
     crs: CRS | None
     notices: tuple[Notice, ...]
     heights: HeightSystem[ProjCrs] | None = None
+    assumed_crs: CRS | None = None
 
 
 def read_inputs(
@@ -160,9 +163,11 @@ def _with_heights_in_one_crs(
     for own, layers in groups:
         with _about(own):
             located += select_layers(layers, own)
+    lacking = [item for item in located if item.crs is None and not item.lon_lat]
     features, target, notices, heights = place(located, options, target, heights)
     features, rejections = without_implausible([item.reading for item in located], features)
-    return Inputs(tuple(features), target, (*notices, *rejections), heights)
+    assumed = next((item.crs.proj for item in lacking if item.crs is not None), None)
+    return Inputs(tuple(features), target, (*notices, *rejections), heights, assumed)
 
 
 def read_polygons(

@@ -227,6 +227,15 @@ def test_source_crs_goes_only_to_the_sheet_that_lacks_one(tmp_path, write_tile, 
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*states no CRS")
+def test_a_sheet_without_a_crs_takes_that_of_its_neighbours_and_not_the_dems(tmp_path, write_tile, read_raster):
+    xy = np.random.default_rng(0).uniform(0, 100, (300, 2)) + np.array([500_100, 5_200_000])
+    np.savetxt(tmp_path / "b.xyz", np.insert(xy, 2, 300, axis=1))
+    files = [write_tile(tmp_path, 0, 0), tmp_path / "b.xyz"]
+    result = batch(files, tmp_path / "out", crs=32632, **OPTIONS)
+    np.testing.assert_allclose(read_raster(result.mosaic), make_dem(files, crs=32632, resolution=2).array, atol=0.01)
+
+
 def test_a_row_of_contour_sheets_is_as_accurate_as_the_whole_map_and_has_no_step(tmp_path, read_raster):
     ground = 40 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(80, 900)), 5)
     tracer = contourpy.contour_generator(np.arange(900) + 0.5, np.arange(80)[::-1] + 0.5, ground)
