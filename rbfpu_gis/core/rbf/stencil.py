@@ -92,16 +92,11 @@ def nearest(tree: cKDTree, centres: np.ndarray, count: int) -> tuple[np.ndarray,
     return distances.reshape(-1, count), members.reshape(-1, count)
 
 
-def finest_worthwhile_level(sites: Sites) -> int:
-    """Return the level of the finest thinning of the `sites` that is worth a k-d tree of its own."""
-    return sites.finest_thinning_level(_WORTH_THINNING)
-
-
 class RingSearch:
     """Nested thinnings of the sites, in which each patch finds its rings.
 
     If the ascending indices `among` are given, only those sites are searched, and the attribute `sites` holds those.
-    `finest_level` is the level of the finest thinning. By default it is the `finest_worthwhile_level` of the sites.
+    `finest_level` is the level of the finest thinning. By default it is the finest that is worth a k-d tree.
     """
 
     def __init__(self, sites: Sites, among: np.ndarray | None = None, finest_level: int | None = None) -> None:
@@ -109,7 +104,7 @@ class RingSearch:
         # The last entry keeps the padding as it is.
         self._among = None if among is None else np.append(among, -1)
         self._thinned: list[tuple[np.ndarray, cKDTree]] = []
-        self.finest_level = finest_worthwhile_level(sites) if finest_level is None else finest_level
+        self.finest_level = sites.finest_thinning_level(_WORTH_THINNING) if finest_level is None else finest_level
         kept = np.arange(len(sites.values))
         for level in range(self.finest_level, -1, -1) if len(kept) else ():
             kept = sites.thin(kept, level)

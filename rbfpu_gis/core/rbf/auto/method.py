@@ -24,8 +24,8 @@ from ..barriers import Barriers
 from ..calibration import Calibration
 from ..cover import quadtree_cover
 from ..groups import GroupTable
-from ..sites import Sites, snap
-from ..stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils, finest_worthwhile_level, nearest
+from ..sites import Sites, build_tree, snap
+from ..stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils, nearest
 from .fitter import AutoFitter, is_tunable, tunable_sides
 from .likelihood import NOISE, StencilBatch
 from .sides import SideSearch
@@ -35,6 +35,9 @@ from .tuning import Prior, learn_prior
 _PRIOR_PATCHES = 96
 #: The number of sites around each probe from which the spacing and the finest thinning are judged.
 _SITES_PER_PROBE = 256
+#: The greatest fraction of the sites that a thinning of a large data set may keep. A finer one takes nearly as much
+#: memory and time as the k-d tree of all the sites, and hardly changes the stencils.
+_WORTH_THINNING_IF_LARGE = 0.5
 
 
 class AutoMethod:
@@ -78,7 +81,7 @@ class AutoMethod:
         if probes is not None:
             near = np.unique(nearest(sites.tree, probes, _SITES_PER_PROBE)[1])
             typical = sites.take(near if on_barrier is None or on_barrier[near].all() else near[~on_barrier[near]])
-            finest = finest_worthwhile_level(typical)
+            finest = typical.finest_thinning_level(_WORTH_THINNING_IF_LARGE)
         cover, self._rings = together(
             threads,
             lambda: quadtree_cover(sites.tree, NEAREST, threads, feedback),
@@ -100,7 +103,7 @@ class AutoMethod:
             within = cover.touching(np.zeros_like(lengths), lengths)
             sampled = within[_even_sample(len(within), 8 * _PRIOR_PATCHES)]
         else:
-            sampled = self._centres.query(probes)[1]
+            sampled = build_tree(cover.centres).query(probes)[1]
         batch = self._tunable_batch(sites, sampled, backend)
         if batch is not None:
             batch = batch.take(_even_sample(len(batch.radius), _PRIOR_PATCHES))
