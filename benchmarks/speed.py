@@ -177,20 +177,21 @@ def with_breaklines(site: Site) -> None:
 def large(site: Site) -> tuple[Run, list[str]]:
     """Print the figures for a million points, and return the median run on two threads and the targets that it misses.
 
-    A shared machine's speed drifts, so our runs take turns three times, and each ratio is the median.
+    A shared machine's speed drifts, so our runs take turns three times around GMT's, and each ratio is the median.
     """
     title = f"Contours with {site.draw_contours(1_000_000):,} vertices"
-    rounds = [
-        (
+
+    def turn() -> tuple[Run, Run, Run]:
+        return (
             site.ours("1,000,000 points to 3000 x 3000", "--threads", "2"),
             site.ours("The same on one thread", "--threads", "1"),
             site.ours(title, "--threads", "2", source="contours.gpkg"),
         )
-        for _ in range(3)
-    ]
+
+    before, gmt, after = [turn(), turn()], site.gmt(), [turn()]
+    rounds = before + after
     ours = median(runs[0] for runs in rounds)
     one, contours = np.median([[run.seconds / runs[0].seconds for run in runs[1:]] for runs in rounds], axis=0)
-    gmt = site.gmt()
     tin = site.scipy("SciPy's linear TIN", "LinearNDInterpolator(xy, heights)")
     print_ratio("time on one thread over two", one)
     print_ratio("time for contours over points", contours)
