@@ -75,9 +75,10 @@ def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback:
     """Return the plan of each sheet."""
     blocks, grids = stored.blocks(), found.grids(stored.grid)
     windows, extents = [block.window for block in blocks], np.array(found.extents)
+    window_boxes = np.reshape(windows, (-1, 4))
     # A hillshade needs one more cell on every side.
     areas = [widened(grid.bounds, grid.cell) if grid else None for grid in grids]
-    used = [np.flatnonzero(meeting(windows, area)) if area else np.empty(0, int) for area in areas]
+    used = [np.flatnonzero(meeting(window_boxes, area)) if area else np.empty(0, int) for area in areas]
     # For each sheet, `reaches` has the box whose data bears on it, and `fitted` the box whose lakes do.
     if isinstance(stored.reader, SurveyReader):
         # Among points a cell depends only on the data around it. Among contours it depends on all of its blocks' data.

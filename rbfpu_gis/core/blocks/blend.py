@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -57,12 +58,18 @@ class Blend:
         window = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)) + 1, int(np.ptp(cols)) + 1)
         return self._read(window, False)[0, rows - window.row, cols - window.col], None
 
+    @cached_property
+    def _blocks(self) -> tuple[list[Block], np.ndarray]:
+        """The blocks in a fixed order, so that round-off is the same for every sheet, and their windows (k, 4)."""
+        blocks = sorted(self.files)
+        return blocks, np.reshape([block.window for block in blocks], (-1, 4))
+
     def _read(self, window: Window, with_std: bool) -> np.ndarray:
         """Return the heights, and the errors if `with_std`, of a window of the whole grid, as (1 or 2, rows, cols)."""
         xs, ys = self.whole.axes(window)
         sums, totals = np.zeros((1 + with_std, window.rows, window.cols)), np.zeros((window.rows, window.cols))
-        blocks = sorted(self.files)
-        for number in np.flatnonzero(meeting([block.window for block in blocks], (xs[0], ys[-1], xs[-1], ys[0]))):
+        blocks, windows = self._blocks
+        for number in np.flatnonzero(meeting(windows, (xs[0], ys[-1], xs[-1], ys[0]))):
             block = blocks[number]
             saved = self.whole.cells_in(box := block.window)
             if min((common := saved.common(window)).rows, common.cols) <= 0:
