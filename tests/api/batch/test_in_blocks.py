@@ -11,6 +11,7 @@ import shapely
 from scipy import ndimage
 
 from rbfpu_gis import Cancelled, DataWarning, batch, make_dem
+from rbfpu_gis.api.batch import seamless
 from rbfpu_gis.api.batch.record import record_in
 from rbfpu_gis.core.blocks.fit import StoredMap
 from rbfpu_gis.core.runtime.errors import RbfpuError
@@ -171,6 +172,13 @@ def test_dems_of_an_earlier_version_are_replaced_without_overwrite(strip, tmp_pa
             record = json.loads(dem.tags()["RBFPU_BATCH"])
             earlier = {key: record[key] for key in ("format", "source", "outputs", "warnings")}
             dem.update_tags(RBFPU_BATCH=json.dumps(earlier | {"fingerprint": "another version's"}))
+    assert len(made(batch(strip, tmp_path / "out", **OPTIONS))) == 5
+
+
+def test_a_map_that_is_resumed_in_memory_keeps_no_dem_from_its_blocks(strip, tmp_path, monkeypatch):
+    batch(strip, tmp_path / "out", **OPTIONS)
+    (tmp_path / "out" / "4_0.tif").unlink()
+    monkeypatch.setattr(seamless, "_is_small_map_of_lines", lambda _: True)
     assert len(made(batch(strip, tmp_path / "out", **OPTIONS))) == 5
 
 
