@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry.features import Features
-from ..ingest.thinning import square_of_each
+from ..ingest.thinning import averaged, square_of_each
 
 #: The fields of a table of means, after x, y and z. They are the total weight, and the layer's number, the id and the
 #: height of the point that stands for the square in warnings.
@@ -51,16 +51,13 @@ class SquareMeans:
 
     def _reduced(self, table: np.ndarray) -> np.ndarray:
         """Return the `table` (7, n) of points or means, with those in each square merged into one weighted mean."""
-        sets = square_of_each(table.T, self._side)
-        totals = np.bincount(sets, table[_WEIGHT])
-        filled = np.flatnonzero(totals)
-        means = np.zeros((3, len(totals)))
-        for mean, column in zip(means, table, strict=False):
-            mean[filled] = np.bincount(sets, (column - column[0]) * table[_WEIGHT])[filled] / totals[filled] + column[0]
-        misses, worst = np.abs(table[_OWN_HEIGHT] - means[2, sets]), np.zeros(len(totals))
-        np.maximum.at(worst, sets, misses)
-        chosen, candidates = np.zeros(len(totals), int), np.flatnonzero(misses == worst[sets])
-        chosen[sets[candidates]] = candidates
-        reduced = table[:, chosen[filled]]
-        reduced[:3], reduced[_WEIGHT] = means[:, filled], totals[filled]
+        squares = square_of_each(table.T, self._side)
+        means, totals = averaged(table[:3].T, squares, table[_WEIGHT])
+        mean_of = (np.cumsum(np.bincount(squares) > 0) - 1)[squares]
+        misses, worst = np.abs(table[_OWN_HEIGHT] - means[mean_of, 2]), np.zeros(len(totals))
+        np.maximum.at(worst, mean_of, misses)
+        chosen, candidates = np.zeros(len(totals), int), np.flatnonzero(misses == worst[mean_of])
+        chosen[mean_of[candidates]] = candidates
+        reduced = table[:, chosen]
+        reduced[:3], reduced[_WEIGHT] = means.T, totals
         return reduced

@@ -23,7 +23,7 @@ from ..geometry.grid import Bounds
 from ..rbf.calibration import frame_holding
 from ..rbf.sites import Frame, Sites, cell_keys, z_order
 from .settings import MapSettings
-from .store import Piece, Store
+from .store import Piece, Store, joined
 
 #: The least side of a bin, in distances between the sites. Larger bins give a smaller overview, but wider margins.
 _BIN_SPACINGS = 4.0
@@ -85,8 +85,8 @@ def write_overview(store: Store, bins: Bins, square: float, block: Bounds, path:
     layers = store.points(widened(block, bins.side + square), square)
     if not layers:
         return None
-    xyz = np.concatenate([layer.xyz for layer in layers])
-    errors = np.concatenate([layer.stated_errors() for layer in layers])
+    points = joined(layers)
+    xyz = points.xyz
     # `Sites.merge` reorders the points. Their row numbers go in as its variance factors, to be read back afterwards.
     sites = Sites.merge(bins.frame.to_unit(xyz[:, :2]), xyz[:, 2], variance_factors=np.arange(len(xyz)))
     kept = np.arange(len(sites.values))
@@ -100,13 +100,12 @@ def write_overview(store: Store, bins: Bins, square: float, block: Bounds, path:
     if not is_own.any():
         return None
     counts, rows = np.diff(starts, append=len(keys))[is_own], rows[is_own]
-    stated = None if np.isnan(errors[rows]).all() else errors[rows]
     layer = Features(
         "the overview",
         np.column_stack([xyz[rows, :2], sites.values[kept[is_own]]]),
         counts,
         role="points",
-        errors=stated,
+        errors=None if points.errors is None else points.errors[rows],
     )
     lowest, highest = (extreme.reduceat(sites.values, starts)[is_own] for extreme in (np.minimum, np.maximum))
     return OverviewPart(Piece.write(layer, path), float(lowest.min()), float(highest.max()))

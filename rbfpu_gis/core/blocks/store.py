@@ -187,6 +187,13 @@ class Store:
                 yield layer
 
 
+def joined(layers: list[Features]) -> Features:
+    """Return layers of points as one, which has the name of the first."""
+    xyz, ids = (np.concatenate([getattr(layer, name) for layer in layers]) for name in ("xyz", "ids"))
+    errors = np.concatenate([layer.stated_errors() for layer in layers])
+    return replace(layers[0], xyz=xyz, ids=ids, errors=None if np.isnan(errors).all() else errors)
+
+
 def save(path: Path, array: np.ndarray) -> None:
     """Write an array to `path`. The file appears only when it is whole, even if two workers write it at once."""
     partial = path.with_name(f"{path.name}.{np.random.default_rng().bytes(4).hex()}")

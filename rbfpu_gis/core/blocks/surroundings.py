@@ -13,7 +13,7 @@ rectangle is read, and that rectangle is widened until it reaches across any voi
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -29,7 +29,7 @@ from ..runtime.arrays import stack
 from ..runtime.feedback import Feedback
 from .overview import Bins
 from .settings import MapSettings
-from .store import Store
+from .store import Store, joined
 
 #: The number of bins around a patch's centre that are read in full. They hold its nearest points and its finer rings.
 _FULL_BINS = 32
@@ -111,7 +111,7 @@ class SurveyReader:
             searched, margin = widened(window, margin), 3 * margin
             if not (layers := self.overview.points(searched)):
                 continue
-            overview = _joined(layers)
+            overview = joined(layers)
             is_full, reach = self._needed_bins(overview, window, limit)
             if common_part(reach, whole) == common_part(common_part(reach, whole), searched):
                 return overview, is_full, reach
@@ -232,10 +232,3 @@ class ContourReader:
             if len(lines := layer.as_lines().clipped(*np.reshape(box, (2, 2)))):
                 layers.append(layer.with_lines(lines))
         return layers
-
-
-def _joined(layers: list[Features]) -> Features:
-    """Return layers of points as one."""
-    xyz, ids = (np.concatenate([getattr(layer, name) for layer in layers]) for name in ("xyz", "ids"))
-    errors = np.concatenate([layer.stated_errors() for layer in layers])
-    return replace(layers[0], xyz=xyz, ids=ids, errors=None if np.isnan(errors).all() else errors)
