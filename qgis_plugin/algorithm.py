@@ -23,6 +23,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QIcon
 
+from rbfpu_gis.core.options import OUTPUTS
 from rbfpu_gis.core.runtime.errors import RbfpuError
 from rbfpu_gis.core.runtime.messages import Message
 
@@ -68,8 +69,9 @@ SURFACE_SETTINGS = (*_GROUND_SETTINGS, *_COVER_SETTINGS, *DATA_SETTINGS, *_METHO
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass lists its layer parameters in `ROLES` and its options in `SETTINGS`, and does its work in `work`."""
+    """One `COMMAND` of the pipeline. A subclass lists its layer parameters in `ROLES` and its options in `SETTINGS`."""
 
+    COMMAND = "dem"
     ROLES: tuple[Role, ...] = ()
     SETTINGS: tuple[Setting, ...] = ()
     request: Request
@@ -77,8 +79,23 @@ class Algorithm(QgsProcessingAlgorithm):
     _destinations: Destinations | None = None
 
     def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
-        """Run on the worker thread, write to `destinations`, and return the results that are not layers."""
-        raise NotImplementedError
+        """Run on the worker thread, write to the `destinations`, and return the results that are not layers."""
+        from rbfpu_gis.pipeline.run import run_job
+
+        from .host import job_of
+        from .results import log_result, look_of
+
+        job = job_of(self.request, destinations, log)
+        targets = {key: destinations.stage(key.upper()) for key in OUTPUTS if key.upper() in destinations}
+        result = run_job(job, targets, log.progress, log.report, destinations.files)
+        log_result(result, log)
+        for key in (key for key in targets if key != "report"):
+            destinations.looks[key.upper()] = look_of(key, result, log.units["height"])
+        return self.figures(result.validation)
+
+    def figures(self, validation: Any) -> dict[str, Any]:
+        """Return the results that are not layers, given the job's `validation` if it had one."""
+        return {}
 
     def check(self, request: Request) -> None:
         """Raise an `RbfpuError`, before the run, for whatever only this algorithm cannot take."""
@@ -164,10 +181,13 @@ class Algorithm(QgsProcessingAlgorithm):
     def add_test_outputs(self, with_residuals: bool) -> None:
         """The residuals, which the dialog asks for by default if `with_residuals`, and the report."""
         self.add_layer_output("RESIDUALS", POINTS, "A point for each test of the DEM, with its error.", with_residuals)
+        self.add_report("One page with the DEM's errors, maps, warnings and settings.")
+
+    def add_report(self, text: str) -> None:
         report = QgsProcessingParameterFileDestination(
             "REPORT", LABELS["REPORT"], "HTML files (*.html)", optional=True, createByDefault=False
         )
-        self.addParameter(described(report, "One page with the DEM's errors, maps, warnings and settings."))
+        self.addParameter(described(report, text))
 
     def canExecute(self) -> tuple[bool, str]:
         problem = library_problem()
@@ -213,7 +233,7 @@ class Algorithm(QgsProcessingAlgorithm):
         is_valid, complaint = super().checkParameterValues(parameters, context)
         if (problem := library_problem()) or not is_valid:
             raise QgsProcessingException(problem or complaint)
-        from .job import check_request
+        from .host import check_request
 
         try:
             request = read_request(self, parameters, context)

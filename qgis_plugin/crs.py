@@ -59,6 +59,17 @@ class Crs:
             return f"{authority}:{code}, {name}"
         return self.osr.ExportToProj4() if name == "unknown" else name
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Crs) and self.wkt == other.wkt
+
+    def __hash__(self) -> int:
+        return hash(self.wkt)
+
+    def to_string(self) -> str:
+        """Its code, or else its PROJ string, for the record of a job's settings."""
+        authority, code = self.osr.GetAuthorityName(None), self.osr.GetAuthorityCode(None)
+        return f"{authority}:{code}" if authority and code else str(self.osr.ExportToProj4())
+
     def as_qgis(self) -> Any:
         """For the main thread only."""
         return QgsCoordinateReferenceSystem.fromWkt(self.wkt) if self.qgis is None else self.qgis
@@ -94,6 +105,10 @@ class Crs:
     def unit_name(self) -> str:
         """PROJ's name for the unit of x and y."""
         return "degree" if self.is_geographic else self.horizontal.osr.GetLinearUnitsName()
+
+    @property
+    def unit_metres(self) -> float:
+        return float(self.osr.GetLinearUnits())
 
     @property
     def map_unit(self) -> str | None:

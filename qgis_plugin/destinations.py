@@ -22,6 +22,7 @@ from rbfpu_gis.core.runtime.errors import OptionError, OutputError
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.staging import (
     GEOTIFF,
+    WEB_PAGE,
     FileFormat,
     Staging,
     cannot_write,
@@ -34,7 +35,7 @@ from .loading import Level, Look, do_not_load, layers_of, load_styled, reload_la
 from .request import Request
 
 #: The format that each type of output must have. A layer may have any that QGIS writes.
-_FORMATS = {"rasterDestination": GEOTIFF, "fileDestination": FileFormat("a web page", (".html", ".htm"))}
+_FORMATS = {"rasterDestination": GEOTIFF, "fileDestination": WEB_PAGE}
 _SHAPEFILE = (".shp", ".shx", ".dbf")
 #: "memory:", "ogr:dbname=..." or "postgres://...", as against a file; one letter is a Windows drive.
 _PROVIDER_PREFIX = re.compile(r"[a-z]{2,}:(?://)?", re.IGNORECASE)
@@ -61,6 +62,11 @@ class Destinations:
 
     def __contains__(self, name: str) -> bool:
         return name in self._wanted
+
+    @property
+    def files(self) -> list[Path]:
+        """Where the outputs that are staged will be."""
+        return [Path(path) for path in self._files.values()]
 
     def stage(self, name: str) -> Path | None:
         """The temporary path to write the output to; None if it is not wanted, or no file."""

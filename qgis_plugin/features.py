@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import struct
 from array import array
-from collections.abc import Sequence
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,18 @@ from qgis.core import QgsFeatureRequest, QgsProcessingFeatureSource, QgsWkbTypes
 
 from rbfpu_gis.core.geometry.features import HOLE, OPEN, OUTLINE
 from rbfpu_gis.core.ingest.heights import RawLayer
+from rbfpu_gis.core.ingest.heights.names import find_name
+from rbfpu_gis.core.options.inputs import InputOptions
+from rbfpu_gis.core.options.roles import ROLES
 from rbfpu_gis.core.runtime.errors import InputError
 from rbfpu_gis.core.runtime.feedback import Feedback
 
+from .sources import Source
+
 #: Features between two looks at Cancel. Few enough for long contours from a slow database.
 REPORT_EVERY = 100
+#: The number of lines from whose vertices those of a whole layer are estimated.
+_COUNTED = 50
 
 _POINT, _LINE, _POLYGON, _TRIANGLE = 1, 2, 3, 17
 _OLD_Z_FLAG = 0x80000000
@@ -92,36 +101,91 @@ class Parts:
         self.kinds.append(kind)
 
 
-def read_features(source: Any, names: Sequence[str], where: str | None, feedback: Feedback) -> RawLayer:
-    """The layer with the fields `names`, in its own coordinates. `where` is an expression that picks features."""
-    indexes = [source.fields().indexOf(name) for name in names]
+def count_features(features: Any) -> tuple[int, int]:
+    """Return the number of a source's points, and about that of the vertices of its lines, without reading it all."""
+    count = max(features.featureCount(), 0)
+    if _is_of_type(features, QgsWkbTypes.GeometryType.PointGeometry):
+        return count, 0
+    with closing(_iterate(features, QgsFeatureRequest().setNoAttributes().setLimit(_COUNTED))) as first:
+        sizes = [feature.geometry().constGet().nCoordinates() for feature in first if feature.hasGeometry()]
+    return 0, count * sum(sizes) // max(len(sizes), 1)
+
+
+def read_source(
+    source: Source, options: InputOptions, feedback: Feedback, most: int | None = None
+) -> Iterator[RawLayer]:
+    """Yield a layer in its own coordinates, with only those fields that may be needed.
+
+    It comes whole, unless it is of points and the `most` features in a part are given.
+    """
+    features, names = source.features, _needed_fields(source, options)
+    indexes = [features.fields().indexOf(name) for name in names]
     request = QgsFeatureRequest().setSubsetOfAttributes(indexes)
-    if where is not None:
-        request.setFilterExpression(where)
-    parts, ids, total = Parts(), array("q"), max(source.featureCount(), 1)
-    columns: list[list[Any]] = [[] for _ in names]
+    if options.where is not None:
+        request.setFilterExpression(options.where)
+    most = most if _is_of_type(features, QgsWkbTypes.GeometryType.PointGeometry) else None
+    done, total = 0, max(features.featureCount(), 1)
+    with closing(_iterate(features, request)) as found:
+        while True:
+            parts, ids = Parts(), array("q")
+            columns: dict[str, list[Any]] = {name: [] for name in names}
+            for position, feature in enumerate(islice(found, most)):
+                if position % REPORT_EVERY == 0:
+                    feedback.report((done + position) / total)
+                ids.append(feature.id())
+                parts.add(feature.geometry(), position)
+                for column, index in zip(columns.values(), indexes, strict=True):
+                    column.append(feature.attribute(index))
+            if options.where is not None and not done + len(ids):
+                raise InputError(f"where={options.where} matches nothing in {source.name}.")
+            if ids or not done:
+                yield _raw_layer(source.name, parts, ids, columns)
+            done += len(ids)
+            if most is None or len(ids) < most:
+                return
+
+
+def _iterate(features: Any, request: Any) -> Generator[Any, None, None]:
+    """Yield the features of a source that a `request` asks for."""
     # A contour that touches itself is invalid to QGIS, which would stop at it, and is good data all the same.
-    features = source.getFeatures(request, QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks)
+    found = features.getFeatures(request, QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks)
     try:
-        if not features.isValid():
-            raise InputError(f"{source.sourceName()} cannot be read. Check that its file or database is still there.")
-        for position, feature in enumerate(features):
-            if position % REPORT_EVERY == 0:
-                feedback.report(min(position / total, 1.0))
-            ids.append(feature.id())
-            parts.add(feature.geometry(), position)
-            for column, index in zip(columns, indexes, strict=True):
-                column.append(feature.attribute(index))
+        if not found.isValid():
+            raise InputError(f"{features.sourceName()} cannot be read. Check that its file or database is still there.")
+        yield from found
     finally:
-        features.close()
+        found.close()
+
+
+def _is_of_type(features: Any, geometry_type: Any) -> bool:
+    return bool(QgsWkbTypes.geometryType(features.wkbType()) == geometry_type)
+
+
+def _needed_fields(source: Source, options: InputOptions) -> list[str]:
+    """Return the names of the fields that may hold a layer's heights or errors."""
+    uses_z = options.z_field == ("Z",) and source.field is None and "z_field" not in options.own
+    names = needed = source.features.fields().names()
+    if ROLES[options.role].heights == "none" or uses_z:
+        needed = []
+    elif _is_of_type(source.features, QgsWkbTypes.GeometryType.PolygonGeometry):
+        needed = names  # A filled contour has a second field, with its other limit.
+    elif chosen := [name for wanted in options.z_field if (name := find_name(wanted, names))]:
+        needed = [*chosen, *(f"{name}_uom" for name in chosen)]
+    if options.error_field is not None:
+        needed = [*needed, field] if (field := find_name(options.error_field, names)) else names
+    return [name for name in names if name in needed]
+
+
+def _raw_layer(name: str, parts: Parts, ids: array[int], columns: Mapping[str, list[Any]]) -> RawLayer:
+    """Return the layer of the features with these `ids`, their `parts`, and the values of their fields."""
     sizes, owners = np.array(parts.sizes), np.array(parts.owners)
     return RawLayer(
-        source.sourceName(),
+        name,
         parts.xyz,
         np.array(ids),
         sizes=None if (sizes == 1).all() else sizes,
         owners=None if np.array_equal(owners, np.arange(len(ids))) else owners,
-        fields={name: _plain_values(column) for name, column in zip(names, columns, strict=True)},
+        fields={field: _plain_values(column) for field, column in columns.items()},
         kinds=np.array(parts.kinds) if OUTLINE in parts.kinds else None,
     )
 

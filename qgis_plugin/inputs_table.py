@@ -12,7 +12,7 @@ from typing import Any
 
 from qgis.core import Qgis, QgsMapLayer, QgsProcessingParameterMatrix, QgsProcessingParameterType
 
-from rbfpu_gis.core.options.inputs import ROLES
+from rbfpu_gis.core.options.roles import ROLES
 from rbfpu_gis.core.runtime.errors import OptionError
 from rbfpu_gis.core.runtime.messages import Message
 
@@ -69,7 +69,9 @@ class InputsType(QgsProcessingParameterType):
         return super().flags() & ~QgsProcessingParameterType.ParameterFlag.ExposeToModeler
 
     def acceptedStringValues(self) -> list[str]:
-        return [f"Three values for each layer: its path, its role (empty, {', '.join(ROLES[1:])}), and its settings"]
+        return [
+            f"Three values for each layer: its path, its role (empty, {', '.join(list(ROLES)[1:])}), and its settings"
+        ]
 
     def acceptedParameterTypes(self) -> list[str]:
         return [QgsProcessingParameterMatrix.typeName()]

@@ -41,7 +41,7 @@ from qgis.PyQt.QtWidgets import (
     QWidget,
 )
 
-from rbfpu_gis.core.options.inputs import ROLES
+from rbfpu_gis.core.options.roles import ROLES
 
 from .dialog_units import show_map_unit
 from .inputs_table import COLUMNS, TYPE, join_settings, rows_of, split_settings
@@ -133,7 +133,7 @@ class InputsEditor(QWidget):
         item.setFlags(Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsSelectable)
         values, more = _taken_apart(settings)
         editors = (
-            _choice({"auto": ""} | {name: name for name in ROLES[1:]}, role),
+            _choice({"auto": ""} | {name: name for name in list(ROLES)[1:]}, role),
             _choice({"auto": "", "Z": "Z"} | {name: name for name in fields}, values.get("z-field", "")),
             _choice({"default": "", "height": "no", "depth": "yes"}, values.get("depth", "")),
             QLineEdit(values.get("z-scale", "")),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import errno
 import math
-import struct
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +25,7 @@ from qgis.core import (
 )
 from qgis.PyQt import QtCore
 
+from rbfpu_gis.core.geometry.wkb import fields_of, geometries, geometry_type, row_count
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.parallel import chunks
 
@@ -33,21 +33,19 @@ from .crs import Crs
 from .destinations import Destinations
 from .geotiff import gdal_failures
 
-#: Sides of the polygon that stands for a circle. With 32 it is within half a percent of the radius.
-CIRCLE_SIDES = 32
 #: Features made between two looks at Cancel.
 CHUNK = 2000
 
-_ANGLES = np.linspace(0, 2 * np.pi, CIRCLE_SIDES, endpoint=False)[np.r_[:CIRCLE_SIDES, 0]]
-_OUTLINE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 _LAYER_OPTIONS = {"ESRI Shapefile": ["ENCODING=UTF-8"]}
 
 Columns = Mapping[str, np.ndarray]
 
 
-def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Crs | None, feedback: Feedback) -> None:
-    """Write a feature for each row: its "line", or at "x" and "y" a circle if there is a "radius", or a point."""
-    if path := destinations.stage(name):
+def write_layer(
+    destinations: Destinations, name: str, path: Path | None, columns: Columns, crs: Crs | None, feedback: Feedback
+) -> None:
+    """Write the `columns` (see `geometry.wkb`) as the output `name`: to its `path`, or else at the end."""
+    if path is not None:
         _write_file(path, name.lower(), columns, crs, feedback)
         return
     features = []
@@ -61,9 +59,9 @@ def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Cr
 
     def write(context: Any) -> str:
         fields = QgsFields()
-        for title, column in _fields(columns).items():
+        for title, column in fields_of(columns).items():
             fields.append(_field(title, column.dtype.kind))
-        kind = getattr(QgsWkbTypes.Type, _geometry_type(columns))
+        kind = getattr(QgsWkbTypes.Type, geometry_type(columns))
         system = crs.as_qgis() if crs else QgsCoordinateReferenceSystem()
         sink, identifier = algorithm.parameterAsSink(parameters, name, context, fields, kind, system)
         if sink is None or not sink.addFeatures(features, QgsFeatureSink.Flag.FastInsert) or not sink.flushBuffer():
@@ -76,7 +74,7 @@ def write_layer(destinations: Destinations, name: str, columns: Columns, crs: Cr
 def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedback: Feedback) -> None:
     """Through GDAL, since QGIS's writer needs a CRS of QGIS's, which this thread may not make."""
     driver = QgsVectorFileWriter.driverForExtension(path.suffix.lower().lstrip("."))
-    kind = getattr(ogr, f"wkb{_geometry_type(columns)}")
+    kind = getattr(ogr, f"wkb{geometry_type(columns)}")
     if driver == "DXF" and "line" in columns:
         columns, kind = _as_drawing(columns), ogr.wkbLineString25D
     dataset = layer = feature = None
@@ -88,7 +86,7 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
         if layer is None:
             raise OSError(errno.EIO, f"{driver} takes no such layer", str(path))
         with gdal_failures(path) as errors:
-            for name, column in _fields(columns).items():
+            for name, column in fields_of(columns).items():
                 if layer.GetLayerDefn().GetFieldIndex(name) < 0:  # A drawing comes with its fields.
                     layer.CreateField(ogr.FieldDefn(name, _ogr_type(column)))
             layer.StartTransaction()
@@ -104,7 +102,7 @@ def _write_file(path: Path, title: str, columns: Columns, crs: Crs | None, feedb
             layer.CommitTransaction()
             feature = layer = dataset = None
             dataset = ogr.Open(str(path))  # not every driver reports a failure on closing
-            if dataset is None or sum(item.GetFeatureCount() for item in dataset) != _count(columns):
+            if dataset is None or sum(item.GetFeatureCount() for item in dataset) != row_count(columns):
                 errors.append("not all features reached the disk")
     finally:
         with suppress(OSError), gdal_failures(path):
@@ -121,37 +119,12 @@ def _as_drawing(columns: Columns) -> Columns:
 
 def _rows(columns: Columns, feedback: Feedback) -> Iterator[tuple[bytes, list[Any]]]:
     """Each feature's geometry as well-known binary, and its values with None for NaN."""
-    total = _count(columns)
+    total = row_count(columns)
     for rows in chunks(total, CHUNK):
         feedback.report(rows.start / total)
-        fields = (item[rows].tolist() for item in _fields(columns).values())
-        for wkb, *values in zip(_geometries(columns, rows), *fields, strict=True):
+        fields = (item[rows].tolist() for item in fields_of(columns).values())
+        for wkb, *values in zip(geometries(columns, rows), *fields, strict=True):
             yield wkb, [None if isinstance(v, float) and math.isnan(v) else v for v in values]
-
-
-def _geometries(columns: Columns, rows: slice) -> list[bytes]:
-    if "line" in columns:
-        return [
-            struct.pack("<BII", 1, 1002 if line.shape[1] == 3 else 2, len(line)) + line.astype("<f8").tobytes()
-            for line in columns["line"][rows]
-        ]
-    head, shapes = struct.pack("<BI", 1, 1), np.column_stack([columns["x"][rows], columns["y"][rows]])
-    if "radius" in columns:
-        head = struct.pack("<BIII", 1, 3, 1, len(_OUTLINE))
-        shapes = shapes[:, None] + columns["radius"][rows, None, None] * _OUTLINE
-    return [head + shape.tobytes() for shape in shapes.astype("<f8")]
-
-
-def _geometry_type(columns: Columns) -> str:
-    return "LineString" if "line" in columns else "Polygon" if "radius" in columns else "Point"
-
-
-def _fields(columns: Columns) -> Columns:
-    return {name: column for name, column in columns.items() if name != "line"}
-
-
-def _count(columns: Columns) -> int:
-    return len(next(iter(columns.values())))
 
 
 def _ogr_type(column: np.ndarray) -> int:

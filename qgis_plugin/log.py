@@ -7,7 +7,7 @@ from html import escape
 from typing import Any
 
 from rbfpu_gis.core.runtime.feedback import Feedback
-from rbfpu_gis.core.runtime.notices import Notice, warning_columns
+from rbfpu_gis.core.runtime.notices import Notice
 
 from .wording import in_dialog_terms
 
@@ -17,9 +17,8 @@ class Log:
 
     def __init__(self, feedback: Any) -> None:
         self._qgis = feedback
-        self.progress = Feedback(lambda done: feedback.setProgress(100 * done), feedback.isCanceled)
+        self.progress = Feedback(lambda done: feedback.setProgress(100 * done), feedback.isCanceled, self.step)
         self.units: dict[str, str] = {}
-        self.notices: list[Notice] = []
 
     def worded(self, source: object) -> str:
         """Return the text of a message, an error or a notice as the user is to see it."""
@@ -33,9 +32,8 @@ class Log:
         self._qgis.pushInfo(self.worded(message))
 
     def report(self, notices: Iterable[Notice]) -> None:
-        """Show notices, and keep them for the layer of warnings and the report."""
+        """Show notices."""
         for notice in notices:
-            self.notices.append(notice)
             (self._qgis.pushWarning if notice.warning else self._qgis.pushInfo)(self.worded(notice))
 
     def table(self, rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> None:
@@ -58,7 +56,3 @@ class Log:
             html += f'<tr><td style="white-space: nowrap">{escape(name)}</td>'
             html += "".join(f"<td {style}>{escape(figure)}</td>" for figure in figures) + "</tr>"
         self._qgis.pushFormattedMessage(f'<table cellpadding="3">{html}</table>', "\n".join(lines))
-
-    def warning_places(self) -> dict[str, Any]:
-        """Return the columns of the layer of warnings."""
-        return warning_columns(self.notices, self.worded)

@@ -18,7 +18,7 @@ from qgis.core import (
 
 from rbfpu_gis.core.options import DECLARED
 from rbfpu_gis.core.options.declare import help_sentence
-from rbfpu_gis.core.options.inputs import LINE_ROLES
+from rbfpu_gis.core.options.roles import LINE_ROLES
 
 from .wording import LABELS, label_with_unit
 
@@ -120,11 +120,11 @@ CHECKPOINTS = Role(
 
 @dataclass(frozen=True)
 class Setting:
-    """A parameter that fills the option of the same name in lower case. Its `help` is by default the option's."""
+    """A parameter that fills the option of the same name in lower case. Its help is that of the `command`'s flag."""
 
     name: str
     advanced: bool = True
-    help: str = ""
+    command: str = "dem"
 
     @property
     def option(self) -> Field:
@@ -147,7 +147,7 @@ class Setting:
             parameter = number(name, default, whole=kind is int)
         if self.advanced:  # QGIS 3.22 calls a saved model invalid if it lacks a newer parameter that is not optional.
             parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagOptional)
-        return [described(parameter, self.help or option_help(self.option), self.advanced)]
+        return [described(parameter, help_sentence(self.option, self.command), self.advanced)]
 
     def value(self, algorithm: Any, parameters: dict[str, Any], context: Any) -> Any:
         """The option's value; None if it is not set."""
@@ -186,8 +186,8 @@ def described(parameter: Any, text: str, advanced: bool = False) -> QgsProcessin
     return parameter
 
 
-def option_help(option: Field | str) -> str:
-    return help_sentence(DECLARED[option] if isinstance(option, str) else option)
+def option_help(name: str) -> str:
+    return help_sentence(DECLARED[name])
 
 
 def option_default(name: str) -> Any:

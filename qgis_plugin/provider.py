@@ -11,8 +11,7 @@ from .algorithm import ICON
 from .dem import Dem
 from .fill import Fill
 from .parameters import GEOTIFF_SUFFIXES
-from .validate import Validate
-from .validate_raster import ValidateRaster
+from .validate import Validate, ValidateRaster
 
 
 class Provider(QgsProcessingProvider):

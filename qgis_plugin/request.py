@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
-from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle, QgsReferencedRectangle
+from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle, QgsReferencedRectangle, QgsWkbTypes
 
 from rbfpu_gis.core.crs.systems import WGS84
-from rbfpu_gis.core.options import Options
-from rbfpu_gis.core.options.validation import CheckpointOptions, ValidationOptions
+from rbfpu_gis.core.options import Options, ReadOptions
+from rbfpu_gis.core.options.inputs import InputOptions, options_for
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.messages import Message
 
@@ -45,9 +45,8 @@ class Request:
     the call that repeats the run.
     """
 
+    command: str
     options: Options
-    validation: ValidationOptions
-    checkpoints: CheckpointOptions
     sources: dict[str, Source]
     use_z: bool
     local_grid: bool
@@ -63,6 +62,21 @@ class Request:
     @property
     def like(self) -> Raster | None:
         return self.rasters.get("LIKE")
+
+    def options_of(self, source: Source, read: ReadOptions) -> InputOptions:
+        """Return how a layer is read. One without a height field of its own tries the main layer's."""
+        from rbfpu_gis.core.ingest.heights.names import find_name
+
+        options = options_for(source.item, replace(read, z_field=()))
+        shared = "Z" if self.use_z else self.sources.get("INPUT", source).field
+        if source.field_parameter == "BREAKLINES_Z_FIELD" and shared is not None:
+            # Saved models rely on this for their breaklines, which may now also do without heights.
+            has_z = self.use_z and QgsWkbTypes.hasZ(source.features.wkbType())
+            shared = shared if has_z or find_name(shared, source.features.fields().names()) else None
+        elif not options.follows("z_field"):
+            shared = None
+        wanted = source.field or shared
+        return options if "z_field" in options.own or wanted is None else replace(options, z_field=(wanted,))
 
     @property
     def levels(self) -> dict[str, Level]:
@@ -101,13 +115,12 @@ def read_request(algorithm: Any, parameters: dict[str, Any], context: Any) -> Re
     keywords["z_range"] = None if ends == [None, None] else ends
     sources = read_sources(algorithm, parameters, context)
     extent, extent_crs = _extent(algorithm, parameters, context) if is_given("EXTENT") else (None, None)
-    keywords["contour_lines"] = is_given("CONTOUR_LINES")
+    keywords["contour_lines"] = is_given("CONTOUR_LINES") or None
     keywords["checkpoint_crs"] = crs("CHECKPOINT_CRS")
     keywords["checkpoints"] = sources.get("CHECKPOINTS")
     request = Request(
-        validation=ValidationOptions(**_taken(keywords, ValidationOptions)),
-        checkpoints=CheckpointOptions(**_taken(keywords, CheckpointOptions)),
-        options=Options.from_keywords(**keywords),
+        command=algorithm.COMMAND,
+        options=Options.from_keywords(algorithm.COMMAND, **keywords),
         sources=sources,
         use_z=algorithm.parameterAsBoolean(parameters, "USE_Z", context),
         local_grid=algorithm.parameterAsBoolean(parameters, "LOCAL_GRID", context),
@@ -136,7 +149,7 @@ def _script(algorithm: Any, parameters: dict[str, Any], sources: dict[str, Sourc
         if value is None or value == "" or value == definition.defaultValue():
             continue
         if name in sources:
-            values[name] = repr(sources[name].features.sourceName())
+            values[name] = repr(sources[name].name)
         elif definition.type() == "raster":
             values[name] = repr(algorithm.parameterAsRasterLayer(parameters, name, context).name())
         elif definition.isDestination():
@@ -144,18 +157,12 @@ def _script(algorithm: Any, parameters: dict[str, Any], sources: dict[str, Sourc
         elif name == "INPUTS":
             rows = rows_of(algorithm.parameterAsMatrix(parameters, name, context))
             for number, row in enumerate(rows, 1):
-                row[0] = sources[key].features.sourceName() if (key := f"row {number}") in sources else row[0]
+                row[0] = sources[key].name if (key := f"row {number}") in sources else row[0]
             values[name] = repr(rows)
         else:
             values[name] = definition.valueAsPythonString(value, context)
     items = ", ".join(f"{name!r}: {text}" for name, text in values.items())
     return f"processing.run({algorithm.id()!r}, {{{items}}})"
-
-
-def _taken(keywords: dict[str, Any], group: type) -> dict[str, Any]:
-    """Remove the options of `group` from `keywords`, and return those that are set."""
-    values = {item.name: keywords.pop(item.name, None) for item in fields(group)}
-    return {name: value for name, value in values.items() if value is not None}
 
 
 def _extent(algorithm: Any, parameters: dict[str, Any], context: Any) -> tuple[Any, Any]:
@@ -203,7 +210,7 @@ def _require_consistent(request: Request) -> None:
         raise OptionError(Message("Give [[source_crs]] or [[source_crs local]], not both."))
     if request.use_z and "INPUT" in request.sources and request.sources["INPUT"].field not in (None, "Z"):
         raise OptionError(Message("Give [[z_field]] or [[z_field Z]], not both."))
-    holds_out = request.validation.holdout != "auto" or request.validation.block_size is not None
+    holds_out = request.options.test.holdout != "auto" or request.options.test.block_size is not None
     if holds_out and "CHECKPOINTS" in request.sources:
         raise OptionError(
             Message("With [[checkpoints]] nothing is held out, so leave [[holdout]] and [[block_size]] as they were.")

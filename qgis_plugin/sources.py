@@ -5,6 +5,8 @@ A layer comes from a parameter of its own, such as BREAKLINES, or from a row of 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +18,14 @@ from qgis.core import (
     QgsVectorLayer,
 )
 
-from rbfpu_gis.core.options.inputs import MAIN_ROLES, Input, parse_input
+from rbfpu_gis.core.options.inputs import Input, InputOptions, parse_input
+from rbfpu_gis.core.options.roles import MAIN_ROLES
 from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.messages import Message
 
 from .inputs_table import rows_of, split_settings
 from .parameters import Role
+from .wording import for_layer
 
 #: What to do instead of each setting that says how to open a file, since QGIS has opened the layer already.
 _CHOSEN_IN_QGIS = {
@@ -57,6 +61,29 @@ class Source:
     field_parameter: str | None = None
     field: str | None = None
     own_crs: Any = None
+
+    @property
+    def name(self) -> str:
+        """The layer's name. Its source is never recorded, since that may hold a database's password."""
+        return str(self.features.sourceName())
+
+    def as_input(self) -> Input:
+        """Return the layer as an input of the pipeline."""
+        return Input(self, role=self.item.role, **self.item.settings)
+
+    def worded(self, message: object, options: InputOptions) -> Message:
+        """Return a message about this layer, naming its own field parameter and settings instead of the job's."""
+        if self.field_parameter is not None and "z_field" not in options.own:
+            message = for_layer(message, self.field_parameter)
+        return options.reworded(message)
+
+    @contextmanager
+    def errors_worded(self, options: InputOptions) -> Iterator[None]:
+        """Word the errors from this block for this layer."""
+        try:
+            yield
+        except InputError as error:
+            raise type(error)(self.worded(error, options)) from None
 
 
 def read_sources(algorithm: Any, parameters: dict[str, Any], context: Any) -> dict[str, Source]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
+from rbfpu_gis.core.dem.raster_format import Storage
 from rbfpu_gis.core.dem.stored import StoredDem, require_heights
 from rbfpu_gis.core.geometry.grid import Window
 from rbfpu_gis.core.runtime.errors import InputError
@@ -43,9 +44,9 @@ def open_dem(layer: Raster, nodata: Sequence[float] = ()) -> StoredDem:
     scaling = band.GetScale() or 1.0, band.GetOffset() or 0.0
     tags = {key: value for key, value in raster.GetMetadata().items() if key == "AREA_OR_POINT"}
     read, crs = partial(_read, raster, layer.name, scaling), Crs.stated(layer.crs)
-    return StoredDem(
-        layer.name, geotransform, *size, read, crs, band.GetUnitType(), scaling, (*nodata, *layer.nodata), tags
-    )
+    is_compressed = raster.GetDriver().ShortName != "GTiff" or "COMPRESSION" in raster.GetMetadata("IMAGE_STRUCTURE")
+    storage, nodata = Storage(is_compressed, band.GetOverviewCount() > 0), (*nodata, *layer.nodata)
+    return StoredDem(layer.name, geotransform, *size, read, crs, band.GetUnitType(), scaling, nodata, tags, storage)
 
 
 def raster_files(source: str) -> list[Path]:

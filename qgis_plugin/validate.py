@@ -1,18 +1,21 @@
-"""rbfpu:validate, which says how good the DEM of some layers is."""
+"""rbfpu:validate, which says how good the DEM of some layers is, and rbfpu:validate_raster for an existing DEM."""
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
-from qgis.core import QgsProcessingOutputNumber, QgsProcessingOutputString, QgsProcessingParameterCrs
+from qgis.core import (
+    QgsProcessingOutputNumber,
+    QgsProcessingOutputString,
+    QgsProcessingParameterCrs,
+    QgsProcessingParameterRasterLayer,
+)
 
 from rbfpu_gis.core.options.surface import METHODS
 
 from .algorithm import SURFACE_ROLES, SURFACE_SETTINGS, Algorithm
-from .destinations import Destinations
 from .inputs_table import InputsTable
-from .log import Log
 from .parameters import CHECKPOINTS, DEPTH, INPUT, Role, Setting, described, option_help, settings
 from .wording import LABELS
 
@@ -22,6 +25,11 @@ and settings as for the DEM.</p>
 <p>With <b>Checkpoints</b>, the DEM is compared with them. Without, part of the data is left out and predicted from \
 the rest. The log says which was done, and how to read the figures.</p>
 <p><b>Residuals</b> has a point for each test; its field <i>error</i> is the DEM minus the measured height.</p>"""
+
+RASTER_HELP = """\
+<p>Says how far any DEM lies from <b>Checkpoints</b>, which are heights that were measured on their own. The two \
+need not be in the same coordinate system.</p>
+<p><b>Residuals</b> has a point for each checkpoint; its field <i>error</i> is the DEM minus the measured height.</p>"""
 
 #: The results that are numbers, each named as in `Validation`.
 FIGURES = {
@@ -34,10 +42,12 @@ FIGURES = {
     "COUNT": "Points tested",
 }
 CHECKPOINT_SETTINGS = settings("CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE CHECKPOINT_Z_OFFSET")
+_CHECKPOINTS = replace(CHECKPOINTS, help="Heights that were measured on their own.", is_required=True)
 _TESTING = settings("COMPARE HOLDOUT BLOCK_SIZE SEED RESOLUTION")
 
 
 class Validate(Algorithm):
+    COMMAND = "validate"
     ROLES: tuple[Role, ...] = (INPUT, CHECKPOINTS, *SURFACE_ROLES)
     SETTINGS: tuple[Setting, ...] = (DEPTH, *CHECKPOINT_SETTINGS, *_TESTING, *SURFACE_SETTINGS)
 
@@ -80,21 +90,30 @@ class Validate(Algorithm):
             self.addOutput(QgsProcessingOutputNumber(name, title))
         self.addOutput(QgsProcessingOutputString("SCHEME", "What was tested against"))
 
-    def work(self, destinations: Destinations, log: Log) -> dict[str, Any]:
-        from .job import Job
-        from .provenance import settings_of
-        from .testing import deliver
+    def figures(self, validation: Any) -> dict[str, Any]:
+        compared = {f"RMSE_{method.upper()}": score.rmse for method, score in validation.comparison.items()}
+        return {name: getattr(validation, name.lower()) for name in (*FIGURES, "SCHEME")} | compared
 
-        job = Job(self.request, log, log.progress.part(0, 0.07))
-        checkpoints = job.checkpoints(log.progress.part(0.07, 0.1))
-        plan = job.plan(log.progress.part(0.1, 0.2))
-        result = job.validate(plan, checkpoints, log.progress.part(0.2, 0.8))
-        chosen = settings_of(self.request, job.options) | asdict(self.request.validation)
-        deliver(result, job, plan, job.layers, chosen, destinations, log.progress.part(0.8, 0.98))
-        return self.figures(result, job, destinations)
 
-    def figures(self, result: Any, reader: Any, destinations: Destinations) -> dict[str, Any]:
-        """Write the warnings, and return the figures of the `result`."""
-        reader.write_warnings(destinations, reader.log.progress.part(0.98, 1))
-        compared = {f"RMSE_{method.upper()}": score.rmse for method, score in result.comparison.items()}
-        return {name: getattr(result, name.lower()) for name in (*FIGURES, "SCHEME")} | compared
+class ValidateRaster(Validate):
+    ROLES = (_CHECKPOINTS,)
+    SETTINGS = CHECKPOINT_SETTINGS
+
+    def name(self) -> str:
+        return "validate_raster"
+
+    def displayName(self) -> str:
+        return "Validate an existing DEM"
+
+    def shortDescription(self) -> str:
+        return "Measures the errors of any raster DEM at checkpoints."
+
+    def shortHelpString(self) -> str:
+        return RASTER_HELP.replace("\n", "")
+
+    def initAlgorithm(self, config: Any = None) -> None:
+        dem = QgsProcessingParameterRasterLayer("DEM", LABELS["DEM"])
+        self.addParameter(described(dem, "A raster with one band of heights, in any CRS."))
+        self.add(_CHECKPOINTS)
+        self.add_checkpoint_settings()
+        self.add_results()

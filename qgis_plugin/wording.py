@@ -108,6 +108,7 @@ _ROW_SETTING = re.compile(rf"(“{LABELS['INPUTS']}”)'s ([\w-]+(?:=[\w:]+)?)")
 _SWAPPED = "a copy made with the toolbox's “Swap X and Y coordinates”"
 #: The words for options, some with a value, that are not simply one parameter of the dialog.
 _PHRASES = {
+    "validate": "“Validate DEM”",
     "z_field Z": f"“{LABELS['USE_Z']}”",
     "source_crs local": f"“{LABELS['LOCAL_GRID']}”",
     "shape_range": f"“{LABELS['SHAPE_MIN']}” and “{LABELS['SHAPE_MAX']}”",

@@ -14,27 +14,25 @@ from .core.runtime.errors import Cancelled, DataWarning, InputError, LimitError,
 if TYPE_CHECKING:
     from .api.batch import batch
     from .api.batch.outcome import BatchResult, Outcome
-    from .api.dem import make_dem
-    from .api.fill import fill_dem
+    from .api.functions import fill_dem, make_dem, validate
     from .api.result import Dem
-    from .api.validate import validate
     from .core.options.inputs import Input
     from .core.rbf.model import RBFPU
-    from .core.validation.accuracy import Validation
+    from .core.validation.scores import Validation
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "RBFPU": ".core.rbf.model",
-    "make_dem": ".api.dem",
-    "fill_dem": ".api.fill",
+    "make_dem": ".api.functions",
+    "fill_dem": ".api.functions",
     "Input": ".core.options.inputs",
     "Dem": ".api.result",
     "batch": ".api.batch",
     "BatchResult": ".api.batch.outcome",
     "Outcome": ".api.batch.outcome",
-    "validate": ".api.validate",
-    "Validation": ".core.validation.accuracy",
+    "validate": ".api.functions",
+    "Validation": ".core.validation.scores",
 }
 
 __all__ = [

@@ -1,4 +1,6 @@
 import os
+import pickle
+from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -119,6 +121,34 @@ def write_tile():
         return path
 
     return write
+
+
+@pytest.fixture
+def elsewhere():
+    """Runs tasks as a cluster would: each from a pickled copy, and the last first. It keeps them in `tasks`."""
+
+    def spread(tasks, feedback):
+        spread.tasks = list(tasks)
+        yield from (pickle.loads(pickle.dumps(task))() for task in reversed(spread.tasks))
+
+    return spread
+
+
+@pytest.fixture
+def terrain_of():
+    """Gives the terrain that `make_dem` would draw, with its tiles computed by `spread` if that is given."""
+    from rbfpu_gis.api.host import job_of
+    from rbfpu_gis.core.options import Options
+    from rbfpu_gis.core.runtime.feedback import SILENT
+    from rbfpu_gis.pipeline.fit import fit_map, read_job
+
+    def make(inputs, spread=None, **keywords):
+        job = job_of("dem", inputs, Options.from_keywords(**keywords))
+        job.host.spread = spread
+        return fit_map(job, read_job(job, (), stack, SILENT), stack, SILENT, list).terrain
+
+    with ExitStack() as stack:
+        yield make
 
 
 @pytest.fixture

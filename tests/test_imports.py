@@ -29,8 +29,19 @@ CORE = (
     "validation",
 )
 #: From the bottom up.
-LAYERS = [*(f"core/{name}" for name in CORE), "core", "errors", "io", "report", "api", "cli", "__main__", "__init__"]
-SHARED_WITH_QGIS = ("__init__", "errors", "core", "report")
+LAYERS = [
+    *(f"core/{name}" for name in CORE),
+    "core",
+    "errors",
+    "report",
+    "pipeline",
+    "io",
+    "api",
+    "cli",
+    "__main__",
+    "__init__",
+]
+SHARED_WITH_QGIS = ("__init__", "errors", "core", "report", "pipeline")
 HEAVY = {"rasterio", "geopandas", "pandas", "pyogrio", "pyproj", "shapely", "laspy", "numba", "llvmlite", "distributed"}
 
 

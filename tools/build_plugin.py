@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parent.parent
 #: The plugin's folder in a QGIS profile, and so its package's name.
 PLUGIN = "rbfpu"
 #: What the plugin shares with the command line. It becomes rbfpu.rbfpu_gis, apart from any installed rbfpu_gis.
-SHARED = ("__init__.py", "errors.py", "core", "report")
+SHARED = ("__init__.py", "errors.py", "core", "report", "pipeline")
 #: All other files of core/rbf/backend are for Numba, which crashes in QGIS.
 NUMPY_BACKEND = ("__init__.py", "numpy_backend.py", "numpy_matrices.py", "numpy_sectors.py")
 #: The learned correction's weights, which are the only shared file that is not Python.

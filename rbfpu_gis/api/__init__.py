@@ -1,1 +1,1 @@
-"""The Python functions `make_dem`, `fill_dem`, `batch` and `validate`, which connect the files to the core."""
+"""The Python functions `make_dem`, `fill_dem`, `batch` and `validate`, which run the pipeline on files."""

@@ -1,20 +1,35 @@
-"""Work on a Dask cluster. Dask is an optional extra, imported only when there is a scheduler."""
+"""Work on a Dask cluster. Dask is an optional extra, imported only when there is a scheduler.
+
+A *task* is what is sent to a worker. It is a tile with its own data, or a call of `pipeline.workers`, which reads its
+data from a folder that all the workers must see.
+"""
 
 from __future__ import annotations
 
+import os
 import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from .. import __version__
-from ..core.runtime.errors import OptionError, RbfpuError
+from ..core.options import Options
+from ..core.options.inputs import Input
+from ..core.runtime.errors import Cancelled, OptionError, RbfpuError, RunError
 from ..core.runtime.feedback import Feedback
-from .messages import log
+from ..io.files import as_path
+from ..pipeline.job import Job
+from ..pipeline.workers import Call, WorkerDied, Workers
+from .host import FileHost, everything_read
+from .keywords import log
 
 Result = TypeVar("Result")
 
@@ -26,10 +41,6 @@ NO_WORKER_NOTICE, NO_WORKER_TIMEOUT = 5.0, 600.0
 TASKS_PER_THREAD = 2
 #: Seconds between looks at the tasks (Dask's own `wait` needs a default client), and between counts of the workers.
 POLL_INTERVAL, COUNT_INTERVAL = 0.01, 2.0
-
-
-class ClusterError(RbfpuError):
-    """The cluster cannot do any work, so a batch need not try its other inputs."""
 
 
 class Cluster:
@@ -107,7 +118,7 @@ class Cluster:
         if self._threads:
             self._had_workers_at, self._has_warned = now, False
         elif now - self._had_workers_at > NO_WORKER_TIMEOUT:
-            raise ClusterError(
+            raise RunError(
                 f"The scheduler at {self._address} has had no worker for {NO_WORKER_TIMEOUT:g} s. "
                 f"Start some with: dask worker {self._address}"
             )
@@ -125,9 +136,123 @@ class Cluster:
         except Exception as error:
             if not isinstance(error, (OSError, CancelledError)) and self._client.status == "running":
                 raise
-            raise ClusterError(
+            raise RunError(
                 f"The connection to the scheduler at {self._address} was lost. Restart it, and run the job again."
             ) from None
+
+
+class ClusterWorkers(Workers):
+    """The workers of a `cluster`, which all see the temporary `folder`."""
+
+    is_remote = True
+
+    def __init__(self, cluster: Cluster, folder: Path) -> None:
+        super().__init__(folder, 1)
+        self._cluster = cluster
+
+    def portable(self, job: Job) -> Job:
+        """Return the job with absolute paths, as workers have another working folder, and one thread by default."""
+        values = job.options.values
+        paths = {key: _absolute(values[key]) for key in ("source_crs", "like", "base", "crs")}
+        job = job.changed(**paths, threads=job.options.run.threads or 1, scheduler=None)
+        job = job.with_supporting([_portable_input(item) for item in job.supporting])
+        return replace(job, inputs=tuple(map(_portable_input, job.inputs)), host=FileHost())
+
+    def sharing_threads(self, options: Options, calls: int) -> Options:
+        return options
+
+    def _results(
+        self, common: Any, calls: deque[Call], progress: Any, feedback: Feedback
+    ) -> Generator[Any, None, None]:
+        if calls:  # What the calls share is written once, so that they themselves stay small.
+            path = self.folder / f"common-{uuid.uuid4().hex}"
+            path.write_bytes(pickle.dumps(common))
+            yield from self._cluster.run(_RemoteCalls(calls, path), feedback, on_death=_died)
+
+
+class ClusterHost(FileHost):
+    """The host of a job that has a `cluster`."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self.spread = cluster, cluster.run
+
+    def workers(self, job: Job, folder: Path, outputs: Iterable[Any], feedback: Feedback) -> Workers:
+        """Return the cluster's workers if they all see the `folder`, the inputs and the `outputs`."""
+        paths = filter(None, map(as_path, (folder, *everything_read(job), *outputs)))
+        existing = [path.absolute() for path in paths if os.path.lexists(path)]
+        if all(self._cluster.on_every_worker(partial(_all_exist, existing), feedback)):
+            return ClusterWorkers(self._cluster, folder)
+        return super().workers(job, folder, outputs, feedback)
+
+
+@contextmanager
+def on_cluster(job: Job) -> Iterator[Job]:
+    """Yield the `job` with a host that is connected to its scheduler, if it names one."""
+    with connect(job.options.run.scheduler) as cluster:
+        yield job if cluster is None else replace(job.changed(scheduler=None), host=ClusterHost(cluster))
+
+
+@dataclass(frozen=True)
+class _RemoteCall:
+    """A call as it is sent to a worker, which reads the call's shared argument from the file `common`.
+
+    The file is removed when the job ends or is cancelled, which tells the worker to stop.
+    """
+
+    call: Call
+    common: Path
+
+    def __call__(self) -> tuple[Any, Any]:
+        try:
+            feedback = Feedback(cancel=lambda: not self.common.exists())
+            feedback.check()
+            return self.call.attempt(_unpickled(self.common), feedback)
+        except Cancelled:  # If the job still waits for this result, the file exists and the worker cannot see it.
+            folder = self.common.parent.parent
+            raise RunError(
+                f"A worker cannot see {folder}. All need the inputs and outputs at the same paths."
+            ) from None
+
+
+@dataclass(frozen=True)
+class _RemoteCalls:
+    """Iterates over a queue of `calls`. Unlike a generator, it goes on if calls are added after it has run out."""
+
+    calls: deque[Call]
+    common: Path
+
+    def __iter__(self) -> _RemoteCalls:
+        return self
+
+    def __next__(self) -> _RemoteCall:
+        if not self.calls:
+            raise StopIteration
+        return _RemoteCall(self.calls.popleft(), self.common)
+
+
+@lru_cache(maxsize=1)
+def _unpickled(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())
+
+
+def _died(task: Any) -> tuple[Any, Any]:
+    message = "Each worker that took it died, most likely for want of memory. Give the workers more."
+    return task.call.key, WorkerDied(message)
+
+
+def _all_exist(paths: Sequence[Path]) -> bool:
+    return all(map(os.path.lexists, paths))
+
+
+def _portable_input(item: Input) -> Input:
+    """Return the input with absolute paths."""
+    settings = item.settings | {"source_crs": _absolute(item.settings.get("source_crs"))}
+    return Input(_absolute(item.source), role=item.role, **settings)
+
+
+def _absolute(value: Any) -> Any:
+    """Return the absolute path, if `value` names a file; or else `value` itself."""
+    return path.absolute() if (path := as_path(value)) and os.path.lexists(path) else value
 
 
 @contextmanager
@@ -154,7 +279,7 @@ def connect(scheduler: Any) -> Iterator[Cluster | None]:
             _require_scheduler(address)
         client = Client(scheduler, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except Exception as error:  # whatever else listens there can fail the handshake in any way
-        raise ClusterError(
+        raise RunError(
             f"No Dask scheduler answered at {address} within {CONNECT_TIMEOUT:g} s. Check the address and the port, "
             "or start one with: dask scheduler"
         ) from error
@@ -196,7 +321,5 @@ def _require_scheduler(address: str) -> None:
 def _call(version: str, task: bytes) -> Any:
     """Run a pickled task on a worker, provided that the worker has the sender's `version` of this package."""
     if version != __version__:
-        raise ClusterError(
-            f"A worker has rbfpu-gis {__version__}, and this machine {version}. Install the same on all."
-        )
+        raise RunError(f"A worker has rbfpu-gis {__version__}, and this machine {version}. Install the same on all.")
     return pickle.loads(task)()

@@ -2,19 +2,49 @@
 
 from __future__ import annotations
 
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.dem.raster_format import as_stored
 from ..core.geometry.grid import Grid, Window
-from .memory import require_memory
+from ..core.runtime.errors import OutputError
+from ..core.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     import xarray
     from affine import Affine
     from pyproj import CRS
+
+
+class WrittenRaster:
+    """The GeoTIFF at `path`, whose windows had these `checksums` when it was written."""
+
+    def __init__(self, path: Any, checksums: Mapping[Window, int]) -> None:
+        self.path, self._checksums = Path(path).absolute(), checksums
+
+    def load(self, grid: Grid) -> np.ndarray:
+        """Return its cells. Raise `OutputError` if the file no longer holds them, as after a later run to its path."""
+        from ..io.write.geotiff import GDAL_ERRORS, open_raster, read_window
+
+        require_memory(grid.cols, grid.rows, 4, f"Read {self.path} in windows, with rasterio.")
+        with suppress(*GDAL_ERRORS), open_raster(self.path) as raster:
+            if raster.shape == (grid.rows, grid.cols):
+                cells = read_window(raster, grid.whole)
+                if all(self._is_unchanged(cells, window) for window in self._checksums):
+                    return cells
+        raise OutputError(
+            f"{self.path} has been replaced, changed or removed since this DEM was made. Read the DEM's array before "
+            "that happens, or give each run a path of its own."
+        )
+
+    def _is_unchanged(self, cells: np.ndarray, window: Window) -> bool:
+        return zlib.crc32(as_stored(cells[window.slices], cells.dtype.name).data) == self._checksums[window]
 
 
 class Dem:
@@ -35,22 +65,21 @@ class Dem:
         grid: Grid,
         crs: CRS | None,
         summary: dict[str, Any],
-        heights: Path | np.ndarray,
-        errors: Path | np.ndarray | None,
+        heights: WrittenRaster | np.ndarray,
+        errors: WrittenRaster | np.ndarray | None,
     ) -> None:
-        self.path = heights.absolute() if isinstance(heights, Path) else None
+        self.path = heights.path if isinstance(heights, WrittenRaster) else None
         self.crs = crs
         self.summary = summary
         self._grid = grid
-        self._heights, self._errors = (
-            item.absolute() if isinstance(item, Path) else item for item in (heights, errors)
-        )
+        self._heights, self._errors = heights, errors
 
     @cached_property
     def array(self) -> np.ndarray:
         """The (rows, columns) float32 heights, north up, with NaN for nodata. From a file, they load on first use.
 
-        A filled DEM lies as its raster did, and is float64 if only that holds the raster's heights exactly.
+        That raises `OutputError` if the file has been replaced meanwhile. A filled DEM lies as its raster did, and is
+        float64 if only that holds the raster's heights exactly.
         """
         return self._load(self._heights)
 
@@ -111,11 +140,5 @@ class Dem:
             f"in {self.path or 'memory'}>"
         )
 
-    def _load(self, source: Any) -> np.ndarray:
-        if isinstance(source, np.ndarray):
-            return source
-        from ..io.write.geotiff import open_raster, read_window
-
-        require_memory(self._grid, 1, f"Read {source} in windows, with rasterio.")
-        with open_raster(source) as raster:
-            return read_window(raster, Window(0, 0, *self.shape))
+    def _load(self, source: WrittenRaster | np.ndarray) -> np.ndarray:
+        return source if isinstance(source, np.ndarray) else source.load(self._grid)

@@ -1,8 +1,4 @@
-"""The rbfpu command.
-
-A subcommand is a module with ``add_parser(subparsers)``, which adds its parser, and ``run(arguments) -> int``. It
-imports the work inside `run`, so that the help needs no NumPy.
-"""
+"""The rbfpu command: its parser, and how errors and signals end it. The subcommands are in `commands`."""
 
 from __future__ import annotations
 
@@ -16,11 +12,10 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..core.runtime.errors import OptionError, RbfpuError
-from . import batch, dem, fill, validate
+from .commands import add_batch, add_dem, add_fill, add_validate
 from .console import printable
 from .signals import exit_status, interruptible, was_interrupted
 
-COMMANDS = {"dem": dem, "fill": fill, "validate": validate, "batch": batch}
 FAILED, WRONG_CALL = 1, 2
 #: New objects between garbage collections, instead of Python's 700. Our memory is in arrays, which make no cycles.
 _YOUNG_OBJECTS = 200_000
@@ -36,8 +31,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"rbfpu {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
-    for command in COMMANDS.values():
-        command.add_parser(subparsers)
+    for add in (add_dem, add_fill, add_validate, add_batch):
+        add(subparsers)
     for subparser in subparsers.choices.values():
         subparser.allow_abbrev = False  # a script that shortened a flag would break when another is added
     return parser
@@ -54,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args([f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words])
     with interruptible():
         try:
-            return COMMANDS[arguments.command].run(arguments)
+            return int(arguments.run(arguments))
         except BaseException as error:
             # An interrupt that lands in an import or in compiled code may come out as any other error.
             if was_interrupted() or isinstance(error, KeyboardInterrupt):

@@ -4,63 +4,53 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Collection
-from dataclasses import fields
+from dataclasses import Field, fields
 from typing import Any
 
-from ..core.options import GridOptions, MethodOptions, OutputOptions, ReadOptions, RunOptions, TerrainOptions, flag_of
-from ..core.options.inputs import KEYS, MAIN_ROLES, ROLES, SUPPORTING_ROLES, parse_input
+from ..core.options import OUTPUTS, Options, flag_of, options_of
+from ..core.options.declare import flag_arguments
+from ..core.options.inputs import KEYS, parse_input
+from ..core.options.roles import MAIN_ROLES, ROLES, SUPPORTING_ROLES
 from ..core.runtime.errors import OptionError
 
-#: The dataclasses under each heading of the help.
-HEADINGS: dict[str, tuple[type, ...]] = {
-    "input": (ReadOptions, TerrainOptions),
-    "grid": (GridOptions,),
-    "method": (MethodOptions,),
-    "output": (OutputOptions,),
-    "run": (RunOptions,),
+#: The heading in the help of each group of `Options`, in their order there.
+_HEADINGS = {
+    "test": "test",
+    "checks": "checkpoints",
+    "read": "input",
+    "terrain": "input",
+    "grid": "grid",
+    "method": "method",
+    "output": "output",
+    "run": "run",
 }
-_KEYWORDS = "option_keywords"
 #: The options that take any number of files, and so a pattern.
 _FILE_LISTS = (*SUPPORTING_ROLES, "checkpoints", "replace")
 
 
-def add_group(
-    parser: argparse.ArgumentParser,
-    title: str,
-    *classes: type,
-    without: Collection[str] = (),
-    switches: Collection[str] = (),
-) -> argparse._ArgumentGroup:
-    """Add a flag for each field of `classes`, but for those in `without`. Those in `switches` take no value."""
-    group = parser.add_argument_group(title)
-    items = [item for declared in classes for item in fields(declared) if item.name not in without]
-    for item in items:
-        argument = dict(item.metadata)
-        if item.name in switches:
-            argument = {"help": argument["help"], "action": "store_true"}
-        if "type" in argument and item.default not in (None, ()) and "default" not in argument["help"]:
-            values: Any = item.default if isinstance(item.default, tuple) else (item.default,)
-            argument["help"] += f" (default: {' '.join(f'{value:g}' for value in values)})"
-        argument["help"] = argument["help"].replace("%", "%%")
-        group.add_argument(flag_of(item.name), default=None, **argument)  # the dataclass alone holds the default
-    parser.set_defaults(**{_KEYWORDS: (*(parser.get_default(_KEYWORDS) or ()), *(item.name for item in items))})
-    return group
+def add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add a flag for each option that the `command` takes, and --json and --quiet."""
+    taken = options_of(command)
+    groups: dict[str, argparse._ArgumentGroup] = {}
+    for name, heading in _HEADINGS.items():
+        for item in fields(getattr(Options(), name)):
+            if item.name in taken:
+                groups[heading] = groups.get(heading) or parser.add_argument_group(heading)
+                # The declaration alone holds the default.
+                groups[heading].add_argument(flag_of(item.name), default=None, **_arguments(item, command))
+    groups["run"].add_argument("--json", action="store_true", help="print the summary as JSON, on standard output")
+    groups["run"].add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def add_options(
-    parser: argparse.ArgumentParser, *, without: Collection[str] = (), switches: Collection[str] = ()
-) -> None:
-    """Add the flags of every group of `Options`, and --json and --quiet."""
-    for title, classes in HEADINGS.items():
-        group = add_group(parser, title, *classes, without=without, switches=switches)
-    add_switches(group)
-
-
-def add_switches(group: argparse._ArgumentGroup) -> None:
-    """Add --json and --quiet."""
-    group.add_argument("--json", action="store_true", help="print the summary as JSON, on standard output")
-    group.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+def _arguments(option: Field[Any], command: str) -> dict[str, Any]:
+    """Return the keywords of ``add_argument`` for an `option`. In a batch an output is named after its input."""
+    arguments = flag_arguments(option, command)
+    if command == "batch" and option.name in OUTPUTS:
+        arguments = {"help": arguments["help"], "action": "store_true"}
+    if "type" in arguments and option.default not in (None, ()) and "default" not in arguments["help"]:
+        values: Any = option.default if isinstance(option.default, tuple) else (option.default,)
+        arguments["help"] += f" (default: {' '.join(f'{value:g}' for value in values)})"
+    return arguments | {"help": arguments["help"].replace("%", "%%")}
 
 
 def add_inputs(parser: argparse.ArgumentParser, text: str = "a vector file, a table of points, or LiDAR") -> None:
@@ -73,7 +63,7 @@ def add_inputs(parser: argparse.ArgumentParser, text: str = "a vector file, a ta
         default=[],
         metavar=("PATH", "KEY=VALUE"),
         help="an input with its own settings, which overrule the flags; repeatable. "
-        f"Keys: role ({', '.join(ROLES[1:])}), {', '.join(flag_of(key)[2:] for key in KEYS[1:])}. "
+        f"Keys: role ({', '.join(list(ROLES)[1:])}), {', '.join(flag_of(key)[2:] for key in KEYS[1:])}. "
         "Example: --input sea.csv depth=yes error=0.2",
     )
 
@@ -91,16 +81,16 @@ def inputs(arguments: argparse.Namespace, keep_patterns: bool = False) -> list[A
     return found
 
 
-def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The flags from `add_group` and `add_options` that were given, as keywords of the Python functions."""
-    given = {name: value for name in getattr(arguments, _KEYWORDS) if (value := getattr(arguments, name)) is not None}
+def options(arguments: argparse.Namespace) -> Options:
+    """The options that the flags from `add_options` give."""
+    given = {name: value for name in options_of(arguments.command) if (value := getattr(arguments, name)) is not None}
     for name in given.keys() & {*_FILE_LISTS, "base", "like"}:
         is_list = isinstance(given[name], list)
         files = _expanded(given[name] if is_list else [given[name]])
         if name not in _FILE_LISTS and len(files) > 1:
             raise OptionError(f"{flag_of(name)} takes one file, but {given[name]} matches {len(files)}.")
         given[name] = files if is_list or len(files) > 1 else files[0]
-    return given
+    return Options.from_keywords(arguments.command, **given)
 
 
 def _expanded(words: list[str]) -> list[str]:

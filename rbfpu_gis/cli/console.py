@@ -13,9 +13,10 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from ..api.messages import log, plain
+from ..api.keywords import log
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.notices import Notice
+from ..pipeline.job import plain
 from .signals import was_interrupted
 
 #: Seconds before a bar appears, so that a quick job does not flicker.
@@ -35,7 +36,8 @@ class Console:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.quiet, self.wants_json = arguments.quiet, arguments.json
-        self.feedback = Feedback(self.progress, was_interrupted)
+        self.feedback = Feedback(self.progress, was_interrupted, self.begin)
+        self._step = ""
         self._bar: Any = None
         self._last_shown = time.monotonic()
         self._stack = ExitStack()
@@ -52,6 +54,12 @@ class Console:
         self._close_bar()
         self._stack.close()
 
+    def begin(self, title: str) -> None:
+        """Name the step that the progress shows from now on."""
+        self._step = title
+        if self._bar is not None:
+            self._bar.set_description_str(title)
+
     def progress(self, fraction: float) -> None:
         if self.quiet:
             return
@@ -61,12 +69,14 @@ class Console:
         elif not sys.stderr.isatty():
             if waited >= LINE_INTERVAL:
                 self._last_shown += waited
-                self.say(f"{fraction:.0%} done")
+                self.say(f"{self._step}: {fraction:.0%} done")
         elif waited >= BAR_DELAY:
             from tqdm import tqdm
 
-            layout = "{percentage:3.0f}% |{bar}| {remaining} left"
-            self._bar = tqdm(total=1.0, initial=fraction, bar_format=layout, leave=False, miniters=0, smoothing=0.05)
+            layout = "{percentage:3.0f}% |{bar}| {remaining} left  {desc}"
+            self._bar = tqdm(
+                desc=self._step, total=1.0, initial=fraction, bar_format=layout, leave=False, miniters=0, smoothing=0.05
+            )
 
     def notices(self, notices: Iterable[Notice]) -> None:
         for notice in notices:

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.dem.hillshade import hillshade
-from ..core.dem.plan import DemPlan
-from ..core.dem.stored import StoredDem
+from ..core.dem.derivatives import hillshade
+from ..core.dem.terrain import Terrain
 from ..core.dem.water import SINK_CODE
 from ..core.geometry.features import Features
-from ..core.geometry.grid import Grid
+from ..core.geometry.grid import Grid, Window
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.holdout.layout import without_strays
@@ -51,31 +50,31 @@ class Preview:
     is_whole: bool
 
 
-def preview(plan: DemPlan | StoredDem, layers: Sequence[Features], feedback: Feedback) -> Preview:
-    grid = part = _surveyed_part(plan.grid, layers)
+def preview(terrain: Terrain, layers: Sequence[Features], feedback: Feedback) -> Preview:
+    grid = part = _surveyed_part(terrain.grid, layers)
     if (longer := max(grid.cols, grid.rows)) > PREVIEW_SIDE:
         grid = Grid.within(grid.bounds, grid.cell * longer / PREVIEW_SIDE)
     z, sigma = np.full((2, grid.rows, grid.cols), np.nan, np.float32)
-    if isinstance(plan, StoredDem):
-        z[:] = plan.heights(np.dstack(np.meshgrid(*grid.axes())).reshape(-1, 2), feedback).reshape(z.shape)
-        return Preview(grid, z, sigma, part == plan.grid)
-    for tile in plan.on(grid).tiles(with_std=True, feedback=feedback):
-        z[tile.window.slices] = tile.z
-        if tile.sigma is not None:
-            sigma[tile.window.slices] = tile.sigma
-    return Preview(grid, z, sigma, part == plan.grid)
+    if grid == terrain.grid:
+        for tile in terrain.tiles(True, feedback):
+            z[tile.window.slices] = tile.z
+            sigma[tile.window.slices] = np.nan if tile.sigma is None else tile.sigma
+    else:
+        z.flat[:], sigma.flat[:] = terrain.heights(grid.cells_at(grid.whole).xy, True, feedback)
+    return Preview(grid, z, sigma, part == terrain.grid)
 
 
 def _surveyed_part(grid: Grid, layers: Sequence[Features]) -> Grid:
     """`grid`, or its cells around the data where strays or wide bounds would shrink that to a speck."""
-    xy = without_strays(np.concatenate([layer.xyz[:, :2] for layer in layers]))
-    cells = (xy - (grid.west, grid.north)) / (grid.cell, -grid.cell)
+    if not layers:
+        return grid
+    cells = grid.position(without_strays(np.concatenate([layer.xyz[:, :2] for layer in layers])))
     margin = 0.1 * np.ptp(cells, axis=0).max() + 1
     corners = np.clip([cells.min(axis=0) - margin, cells.max(axis=0) + margin], 0, (grid.cols, grid.rows)).astype(int)
     (col, row), (cols, rows) = corners[0].tolist(), (corners[1] - corners[0]).tolist()
     if min(cols, rows) < 1 or max(cols, rows) > SPECK * max(grid.cols, grid.rows):
         return grid
-    return Grid(grid.west + col * grid.cell, grid.north - row * grid.cell, grid.cell, cols, rows)
+    return grid.part(Window(row, col, rows, cols))
 
 
 def relief_map(view: Preview, layers: Sequence[Features], warnings: Sequence[Notice], unit: str) -> Markup:
@@ -133,9 +132,9 @@ def error_map(view: Preview, unit: str) -> Markup:
     return _figure(frame, "Error map", [caption], drawings, ramp, "Standard error")
 
 
-def patch_map(plan: DemPlan, view: Preview, unit: str) -> Markup:
+def patch_map(terrain: Terrain, view: Preview, unit: str) -> Markup:
     """The patches as circles; if there are too many to tell apart, those of a part of the DEM."""
-    grid, total = view.grid, plan.summary.get("patches") or 0
+    grid, total = view.grid, terrain.summary.get("patches") or 0
     rows, cols = np.nonzero(np.isfinite(view.z))
     is_part = total > MAX_PATCHES and len(rows) > 0
     if is_part:
@@ -143,7 +142,8 @@ def patch_map(plan: DemPlan, view: Preview, unit: str) -> Markup:
         x, y = (axis[index[middle]] for axis, index in zip(view.grid.axes(), (cols, rows), strict=True))
         half = view.grid.cell * math.sqrt(len(rows) * MAX_PATCHES / total / 2) / 2
         grid = Grid.within((x - half, y - half, x + half, y + half), half / 100)
-    frame, (centres, radii) = Frame(grid.bounds, *HALF, unit), plan.circles()
+    frame, table = Frame(grid.bounds, *HALF, unit), terrain.circles(grid.bounds)
+    centres, radii = table[:, :2], table[:, 2]
     shown = frame.sample(centres, 2 * MAX_PATCHES)
     shown = shown[np.argsort(-radii[shown], kind="stable")]
     radii = radii[shown]
@@ -154,7 +154,7 @@ def patch_map(plan: DemPlan, view: Preview, unit: str) -> Markup:
     )
     caption = [
         "The surface is a blend of small fits, one in each circle. Large circles mean sparse data.",
-        " Each is the largest that bloocv tries there." if plan.summary["method"] == "bloocv" else None,
+        " Each is the largest that bloocv tries there." if terrain.summary["method"] == "bloocv" else None,
         f" Shown is a part of the DEM, with {len(shown):,} of its {total:,} patches." if is_part else None,
     ]
     legend = f"Radius ({unit})" if unit else "Radius"

@@ -13,9 +13,12 @@ import numpy as np
 
 from .. import __version__
 from ..core.crs.systems import unit_symbol
-from ..core.dem.plan import DemPlan
 from ..core.dem.stored import StoredDem
-from ..core.geometry.features import Features
+from ..core.dem.terrain import Terrain
+from ..core.dem.update import ExistingTerrain
+from ..core.geometry.features import Features, LayerFacts
+from ..core.options import DECLARED
+from ..core.options.surface import METHODS
 from ..core.runtime.feedback import SILENT, Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.scores import FIGURES, Validation, comparison_rows
@@ -38,22 +41,17 @@ _TESTED = {
     "blocks": "points in held-out blocks",
     "points": "held-out points",
 }
-#: The settings that only one method reads, and that would puzzle the reader of another's report.
-_ONLY_FOR = {
-    "shape": "fixed",
-    **dict.fromkeys(("radius_factor", "radius_count", "shape_count", "shape_range"), "bloocv"),
-}
 
 
 @dataclass(frozen=True)
 class Report:
     """What the page tells. `validation` is None if the data was too little to test; a notice then says so.
 
-    For an existing DEM, `plan` is that DEM and `layers` are the checkpoints. `crs` is the name of the DEM's CRS and
-    that of its unit, since the command and the plugin have different libraries for CRSs.
+    `layers` are drawn on the map, and may be thinned: `inputs` then describes them in full. For an existing DEM they
+    are the checkpoints or the guides. `crs` is the name of the DEM's CRS and that of its unit.
     """
 
-    plan: DemPlan | StoredDem
+    terrain: Terrain
     layers: Sequence[Features]
     crs: tuple[str, str] | None
     notices: Sequence[Notice]
@@ -61,23 +59,29 @@ class Report:
     settings: Mapping[str, Any]
     command: str
     roles: Sequence[Mapping[str, Any]] = ()
+    inputs: Sequence[LayerFacts] = ()
+
+    @property
+    def stored(self) -> StoredDem | None:
+        """The raster, if the page is about an existing DEM."""
+        return self.terrain.dem if isinstance(self.terrain, ExistingTerrain) else None
 
     @property
     def title(self) -> str:
-        if isinstance(self.plan, StoredDem):
-            return self.plan.name
+        if self.stored is not None:
+            return self.stored.name
         names = list(dict.fromkeys(_LAYER_OF_FILE.sub("", layer.name) for layer in self.layers))
         return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1:,} more inputs"
 
 
 def render(report: Report, feedback: Feedback = SILENT) -> str:
     """The page's HTML."""
-    view = figures.preview(report.plan, report.layers, feedback)
+    view = figures.preview(report.terrain, report.layers, feedback)
     unit = "" if report.crs is None else unit_symbol(report.crs[1])
     warnings = [notice for notice in report.notices if notice.warning]
     method = None
-    if isinstance(report.plan, DemPlan):
-        maps = figures.error_map(view, unit), figures.patch_map(report.plan, view, unit)
+    if report.stored is None:
+        maps = figures.error_map(view, unit), figures.patch_map(report.terrain, view, unit)
         method = _section("Error map and patches", tag("div", *maps, class_="pair"))
     how = ", by radial basis function partition-of-unity interpolation" if method else ""
     head = tag(
@@ -96,7 +100,7 @@ def render(report: Report, feedback: Feedback = SILENT) -> str:
         _accuracy(report.validation, view, unit) if report.validation else None,
         method,
         _notices(warnings, [notice for notice in report.notices if not notice.warning], view.grid.cell),
-        _inputs(report.layers, report.roles),
+        _inputs(report.inputs or [LayerFacts.of(layer) for layer in report.layers], report.roles),
         _settings(report),
         tag("footer", f"Made with rbfpu-gis {__version__}{how}."),
     )
@@ -115,7 +119,7 @@ def _header(report: Report, warnings: int) -> Markup:
         tiles = (
             tag("div", tag("span", label), tag("b", result.figure(name)))
             for name, label in {"rmse": "RMSE", **by_area, **FIGURES, "coverage": "Error map held"}.items()
-            if getattr(result, name) is not None or isinstance(report.plan, DemPlan)
+            if getattr(result, name) is not None or report.stored is None
         )
         outside = f" ({result.outside:,} more lie outside the DEM)" if result.outside else ""
         note = f"At {result.count:,} {_TESTED[result.scheme]}{outside}."
@@ -125,9 +129,12 @@ def _header(report: Report, warnings: int) -> Markup:
 
 
 def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
-    grid, known = report.plan.grid, view.z[np.isfinite(view.z) & view.is_whole]
+    grid, known = report.terrain.grid, view.z[np.isfinite(view.z) & view.is_whole]
     west, south, east, north = grid.bounds
-    size, sides = (plan, plan.cell_sides) if isinstance(plan := report.plan, StoredDem) else (grid, (grid.cell,))
+    size, sides = grid, [grid.cell]
+    if (stored := report.stored) is not None:
+        # A DEM in degrees is shown on a local projection if there is other data to draw on it.
+        size, sides = stored.cells, list(stored.cell_sides if stored.grid == grid else stored.cell_lengths())
     cell = " by ".join(dict.fromkeys(f"{side:.6g}" for side in sides))
     about = "" if view.grid == grid else "about "
     rows: list[tuple[str, object]] = [
@@ -138,7 +145,7 @@ def _description(report: Report, view: figures.Preview, unit: str) -> Markup:
         ("Heights", f"{about}{known.min():.5g} to {known.max():.5g}" if known.size else None),
         ("Cells with a height", f"{about}{known.size / view.z.size:.0%}" if view.is_whole else None),
     ]
-    for name, value in plan.summary.items() if isinstance(plan, DemPlan) else ():
+    for name, value in report.terrain.summary.items():
         if isinstance(value, str | int | float) and (value != 0 or name.startswith("sinks_")) and name != "backend":
             text = f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if type(value) is int else value
             rows.append((name.replace("_", " ").capitalize(), text))
@@ -209,19 +216,20 @@ def _notices(warnings: Sequence[Notice], remarks: Sequence[Notice], cell: float)
     )
 
 
-def _inputs(layers: Sequence[Features], roles: Sequence[Mapping[str, Any]]) -> Markup:
-    def height(layer: Features, extreme: np.ufunc) -> str:
-        value = extreme.reduce(layer.xyz[:, 2])
+def _inputs(layers: Sequence[LayerFacts], roles: Sequence[Mapping[str, Any]]) -> Markup | None:
+    def height(value: float) -> str:
         return "" if math.isnan(value) else f"{value + 0.0:.6g}"
 
+    if not layers:
+        return None
     rows = (
         [
             layer.name,
-            "points" if layer.offsets is None else "lines",
-            f"{len(layer.ids):,}",
-            "" if layer.offsets is None else f"{len(layer.xyz):,}",
-            height(layer, np.fmin),
-            height(layer, np.fmax),
+            "points" if layer.is_points else "lines",
+            f"{layer.features:,}",
+            "" if layer.is_points else f"{layer.vertices:,}",
+            height(layer.lowest),
+            height(layer.highest),
         ]
         for layer in layers[:MAX_LISTED]
     )
@@ -248,8 +256,11 @@ def _settings(report: Report) -> Markup:
 
     # A line break after a flag's first hyphen would be miscopied from paper.
     words = (tag("span", word) if word.startswith("--") else word for word in re.split("( )", report.command))
-    methods = {None, report.settings.get("method"), *(report.validation.comparison if report.validation else ())}
-    settings = {name: value for name, value in report.settings.items() if _ONLY_FOR.get(name) in methods}
+    # The settings of a method that was not used would puzzle the reader.
+    used = {report.settings.get("method"), *(report.validation.comparison if report.validation else ())}
+    unused = {f"method {method}" for method in METHODS if method not in used}
+    hidden = {key for key, option in DECLARED.items() if unused.intersection(option.metadata["needs"])}
+    settings = {name: value for name, value in report.settings.items() if name not in hidden}
     return _section(
         "Settings",
         facts((name.replace("_", "-"), text(value)) for name, value in settings.items()),

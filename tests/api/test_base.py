@@ -1,7 +1,6 @@
 """Updating an existing DEM with a survey."""
 
 import json
-import pickle
 
 import geopandas
 import numpy as np
@@ -12,9 +11,6 @@ from pyproj import Transformer
 from rasterio import Affine
 
 from rbfpu_gis import DataWarning, InputError, OptionError, OutputError, batch, make_dem, validate
-from rbfpu_gis.api.job import load_job
-from rbfpu_gis.api.sources import gather
-from rbfpu_gis.core.options import Options
 
 CORNER = Affine(1, 0, 500_000.3, 0, -1, 5_000_000.7)
 ROWS, COLS = np.indices((100, 140))
@@ -115,11 +111,10 @@ def test_what_cannot_work_is_refused(base):
         make_dem(survey(), base, base=base, overwrite=True)
 
 
-def test_tiles_for_other_processes_and_points_agree_with_the_dem(base):
-    sources, options = gather(survey(), Options.from_keywords(base=base))
-    plan = load_job(sources, options).plan(options)
-    (tile,), (task,) = plan.tiles(), plan.tasks()
-    assert np.array_equal(pickle.loads(pickle.dumps(task))().z, tile.z)
+def test_tiles_for_other_processes_and_points_agree_with_the_dem(base, terrain_of, elsewhere):
+    plan = terrain_of(survey(), base=base)
+    (tile,), (remote,) = plan.tiles(), terrain_of(survey(), elsewhere, base=base).tiles()
+    assert np.array_equal(remote.z, tile.z) and elsewhere.tasks
     assert plan.heights(np.column_stack([X[50], Y[50]]))[0] == pytest.approx(tile.z[50], abs=1e-4)
 
 

@@ -14,13 +14,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 from rbfpu_gis import Cancelled, Input, OptionError, RbfpuError, batch, make_dem
-from rbfpu_gis.api import batch as batch_module
 from rbfpu_gis.api import cluster as cluster_module
-from rbfpu_gis.api.batch import separate
-from rbfpu_gis.api.blocks import size
 from rbfpu_gis.core.runtime.feedback import SILENT
 from rbfpu_gis.io.read import lidar
 from rbfpu_gis.io.write import geotiff
+from rbfpu_gis.pipeline import fit
 
 #: A strip of six tiles.
 GRID = {"bounds": (501_000, 5_202_040, 501_100, 5_202_041), "resolution": 1 / 30}
@@ -125,12 +123,11 @@ def test_workers_find_inputs_with_settings_and_shared_lines(client, tmp_path, wr
     assert spread.output.read_bytes() == local.output.read_bytes()
 
 
-def test_a_worker_without_the_shared_folder_says_so(client, survey, tmp_path, monkeypatch):
-    def elsewhere(*given):
-        return separate.run_on_cluster(*given[:-1], tmp_path / "not mounted")
-
-    monkeypatch.setattr(batch_module, "run_on_cluster", elsewhere)
-    assert "same paths" in batch(survey, tmp_path / "out", scheduler=client).failed[0].error
+def test_a_worker_that_loses_the_shared_folder_says_so(client, survey, tmp_path, monkeypatch):
+    remote = cluster_module._RemoteCall
+    monkeypatch.setattr(cluster_module._RemoteCalls, "__next__", lambda calls: remote(None, tmp_path / "not mounted"))
+    with pytest.raises(RbfpuError, match="same paths"):
+        batch(survey, tmp_path / "out", scheduler=client)
 
 
 def test_a_worker_with_another_version_is_refused(client, survey, monkeypatch):
@@ -213,7 +210,7 @@ def test_the_learned_correction_gives_the_local_result(client, rough_contours):
 @pytest.fixture
 def tiles(tmp_path, write_tile, small_blocks, monkeypatch):
     """Three tiles that are enough for the workers to read for themselves."""
-    monkeypatch.setattr(size, "_MIN_POINTS_FOR_CLUSTER", 1000)
+    monkeypatch.setattr(fit, "_MIN_POINTS_FOR_CLUSTER", 1000)
     return [write_tile(tmp_path / "tiles", col, 0) for col in range(3)]
 
 

@@ -11,8 +11,8 @@ import rasterio
 import shapely
 
 from rbfpu_gis import Cancelled, DataWarning, InputError, LimitError, OptionError, OutputError, make_dem
-from rbfpu_gis.api import memory
-from rbfpu_gis.core.dem.hillshade import hillshade
+from rbfpu_gis.core.dem.derivatives import hillshade
+from rbfpu_gis.core.runtime import memory
 
 WEST, SOUTH = 501_000, 5_202_000
 

@@ -1,6 +1,5 @@
 """Filling the voids of a DEM: the rasters that people have, polygons to replace, and guiding data."""
 
-import inspect
 import json
 import shlex
 
@@ -13,9 +12,6 @@ import shapely
 from rasterio import Affine
 
 from rbfpu_gis import Cancelled, DataWarning, InputError, OptionError, OutputError, fill_dem
-from rbfpu_gis.api.fill import SHARED
-from rbfpu_gis.core.options import DECLARED
-from rbfpu_gis.core.options.fill import FillOptions
 
 NORTH_UP = Affine(2, 0, 500_000, 0, -2, 5_000_000)
 ROTATED = Affine(1.6, -1.8, 500_000, -1.2, -2.4, 5_000_000)
@@ -227,14 +223,6 @@ def test_the_summarys_command_repeats_the_job(write, rbfpu, read_raster, tmp_pat
     run = rbfpu(*shlex.split(dem.summary["command"].replace("a.tif", "b.tif"))[1:])
     assert "64 cells that had a height" in run.err
     assert np.array_equal(read_raster(tmp_path / "b.tif"), dem.array, equal_nan=True)
-
-
-def test_the_signature_has_each_option_and_a_wrong_one_is_named(write):
-    parameters = inspect.signature(fill_dem).parameters
-    defaults = {name: DECLARED[name].default for name in SHARED} | vars(FillOptions())
-    assert {name: parameters[name].default for name in defaults} == defaults
-    with pytest.raises(OptionError, match="Did you mean extrapolate"):
-        fill_dem(write(), extrapolat=True)
 
 
 def test_a_raster_as_an_input_points_to_fill_and_base(write, rbfpu, tmp_path):

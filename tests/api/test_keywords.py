@@ -6,19 +6,23 @@ import typing
 
 import pytest
 
-from rbfpu_gis import OptionError, batch, make_dem, validate
-from rbfpu_gis.core.options import DECLARED, Options
-from rbfpu_gis.core.options.validation import DEM_ONLY
+from rbfpu_gis import OptionError, batch, fill_dem, make_dem, validate
+from rbfpu_gis.core.options import DECLARED, options_of
 
-OF_A_DEM = {name for group in vars(Options()).values() for name in vars(group)}
-OPTIONS = {make_dem: OF_A_DEM, batch: OF_A_DEM, validate: DECLARED.keys() - set(DEM_ONLY)}
+OF_A_DEM = options_of("dem")
+OPTIONS = {
+    make_dem: OF_A_DEM,
+    batch: options_of("batch"),
+    validate: options_of("validate"),
+    fill_dem: options_of("fill"),
+}
 
 
 @pytest.mark.parametrize("function", OPTIONS)
 def test_the_signature_has_each_option_with_its_default(function):
     parameters = inspect.signature(function).parameters.values()
     shown = {item.name: item.default for item in parameters if item.kind is item.KEYWORD_ONLY}
-    for name in ("progress", "cancel", "seamless"):
+    for name in ("progress", "cancel", "seamless", "inputs"):
         shown.pop(name, None)
     assert shown == {name: DECLARED[name].default for name in OPTIONS[function]}
 
@@ -43,10 +47,10 @@ def test_the_docstring_describes_each_parameter_once(function):
 @pytest.mark.parametrize("function", OPTIONS)
 def test_every_option_is_passed_on_and_a_misspelt_one_is_named(function, survey, tmp_path):
     arguments = (survey, tmp_path / "out") if function is batch else (survey,)
-    with pytest.raises(OptionError, match=r"There is no option resolutoin\. Did you mean resolution\?"):
-        function(*arguments, resolutoin=2)
-    with pytest.raises(OptionError, match=r"^radius_count must be a whole number"):
-        function(*arguments, radius_count=0)
+    with pytest.raises(OptionError, match=r"There is no option extrapolat\. Did you mean extrapolate\?"):
+        function(*arguments, extrapolat=True)
+    with pytest.raises(OptionError, match=r"^threads must be a whole number"):
+        function(*arguments, threads=0)
 
 
 def test_none_stands_for_the_default(survey):

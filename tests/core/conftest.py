@@ -52,8 +52,8 @@ def hills(x, y):
     return 50.3 + 12 * np.sin(x / 17) * np.cos(y / 21) + 0.25 * x
 
 
-def plan(*layers, lakes=(), boundary=(), **options):
-    return plan_dem(layers, Options.from_keywords(**options), lakes=lakes, boundary=boundary)
+def plan(*layers, lakes=(), boundary=(), spread=None, **options):
+    return plan_dem(layers, Options.from_keywords(**options), lakes=lakes, boundary=boundary, spread=spread)
 
 
 def draw(*layers, with_std=False, **options):

@@ -93,14 +93,16 @@ def test_lines_without_heights_and_a_tin_reach_the_plan_in_their_roles(qgis, sit
     answer = qgis.script(
         """
         import numpy as np
-        from rbfpu.job import Job
+        from rbfpu.host import job_of
+        from rbfpu.rbfpu_gis.pipeline.read import read_map
         from rbfpu.log import Log as RunLog
         from rbfpu.request import read_request
         algorithm, log = QgsApplication.processingRegistry().createAlgorithmById("rbfpu:dem"), RunLog(Log())
         context = QgsProcessingContext()
-        job = Job(read_request(algorithm, parameters, context), log, log.progress)
+        job = job_of(read_request(algorithm, parameters, context), (), log)
+        layers = read_map(job, log.progress).layers
         answer = [job.options.terrain.water_level, job.options.terrain.z_range[0], job.options.grid.hull]
-        answer += [[one.role, bool(np.isnan(one.xyz[:, 2]).all()), one.part_kinds is not None] for one in job.layers]
+        answer += [[one.role, bool(np.isnan(one.xyz[:, 2]).all()), one.part_kinds is not None] for one in layers]
         """,
         parameters=parameters
         | {"INPUT": site.contours, "Z_FIELD": "ELEV", "SPOT_HEIGHTS": save(tin, "tin.gpkg")}

@@ -47,7 +47,7 @@ def test_holds_one_folder_of_sources(plugin_zip, files):
     }
     assert not [path for path in files if any(part.startswith(".") for part in path.parts)]
     shared = {path.parts[2] for path in files if path.parts[1] == "rbfpu_gis"}
-    assert shared == {"__init__.py", "errors.py", "core", "report"}
+    assert shared == {"__init__.py", "errors.py", "core", "report", "pipeline"}
     assert {path.name for path in files if "backend" in path.parts} == {
         "__init__.py",
         "numpy_backend.py",

@@ -8,7 +8,7 @@ from rbfpu_gis.core.dem.plan import plan_dem
 from rbfpu_gis.core.geometry.features import Features
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.runtime.notices import Notice, Place
-from rbfpu_gis.core.validation.accuracy import validate_plan
+from rbfpu_gis.core.validation.accuracy import validate_terrain
 from rbfpu_gis.report import Report, render
 
 MARKUP = '</title></pre><script>alert(1)</script><img src="x">&amp;'
@@ -34,7 +34,7 @@ def page_of(name="survey", size=(500, 400), relief=10, notices=(), settings=None
     layers, checks = ([Features(name, part, np.arange(len(part)))] for part in (xyz[:120], xyz[120:]))
     options = Options.from_keywords(**keywords)
     plan = plan_dem(layers, options)
-    result = validate_plan(plan, layers, options, checkpoints=checks)
+    result = validate_terrain(plan, layers, options, checkpoints=checks)
     return Page(render(Report(plan, layers, None, notices, result, settings or {}, command))), result
 
 

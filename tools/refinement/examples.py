@@ -6,9 +6,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from rbfpu_gis.core.geometry.lines import Lines
-from rbfpu_gis.core.refinement.features import FADE_FROM_POINTS, Marks, features, smooth_step
+from rbfpu_gis.core.refinement.features import FADE_FROM_POINTS, Marks, features
 from rbfpu_gis.core.refinement.levels import Levels
 from rbfpu_gis.core.refinement.spline import Taps
+from rbfpu_gis.core.runtime.arrays import smooth_step
 
 #: Added in quadrature to a map's RMSE, in intervals, before it scales the loss. Nearly exact maps would dominate.
 MIN_RMSE = 0.02

@@ -20,8 +20,10 @@ from scipy import ndimage
 from rbfpu_gis.core.constraints.contours.constraint import Contours
 from rbfpu_gis.core.constraints.streams.constraint import Streams
 from rbfpu_gis.core.dem.plan import plan_dem
+from rbfpu_gis.core.dem.terrain import Altered
 from rbfpu_gis.core.geometry.features import Features
 from rbfpu_gis.core.geometry.lines import Lines
+from rbfpu_gis.core.geometry.places import Cells
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.rbf.targets import Raster
 from rbfpu_gis.core.runtime.errors import InputError
@@ -200,8 +202,9 @@ def _layer(role: str, lines: list[np.ndarray]) -> Features:
 def _fit(layers: list[Features], cell: float) -> dict[str, np.ndarray]:
     """Return the unrefined surface at the window's cells, and the lines, for a DEM with cells of this size."""
     plan = plan_dem(layers, Options.from_keywords(resolution=float(cell), refine="no", threads=1))
-    surface, axis = plan._surface, np.arange(SIDE, dtype=float)
-    raster = Raster(axis, axis[::-1], plan._mask.cells(axis, axis[::-1]))
+    fitted = plan.ground if isinstance(plan, Altered) else plan
+    surface, axis = fitted.surface, np.arange(SIDE, dtype=float)
+    raster = Raster(axis, axis[::-1], fitted.mask.holds(Cells(axis, axis[::-1])))
     z = next(surface.interpolant.evaluate([raster], False))[0].reshape(SIDE, SIDE)[::-1]
     contours = next(each.lines for each in surface.constraints if isinstance(each, Contours))
     networks = [each.stream_network for each in surface.constraints if isinstance(each, Streams)]

@@ -4,31 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ...core.options import Options
+from ...core.options import OUTPUTS, Options
 from ...core.options.inputs import Input
 from ...core.runtime.errors import OptionError, OutputError
 from ...core.runtime.feedback import Feedback
+from ...core.runtime.notices import Notice
+from ...core.runtime.staging import scratch_folder
 from ...io.files import as_path
 from ...io.read.reprojection import parse_source, parse_target
 from ...io.write.staging import staged
-from ..cluster import connect
-from ..dem import extra_outputs
-from ..keywords import Columns, Crs, DaskClient, FilePath, Layers, Names, document_options, options_among
-from ..messages import Listener, announce, feedback_from, log
-from ..sources import base_files, gather, supporting_inputs
-from ..workers import scratch_folder
+from ...pipeline.job import Job, Listener
+from ..cluster import on_cluster
+from ..host import files_of_raster, job_of
+from ..keywords import (
+    Columns,
+    Crs,
+    DaskClient,
+    FilePath,
+    Layers,
+    Names,
+    announce,
+    document_options,
+    feedback_from,
+    log,
+    options_among,
+)
 from .companions import Companions
 from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
 from .record import ExistingOutputs, is_batch_file
 from .seamless import Mosaic
-from .separate import run_here, run_on_cluster
-from .sheets import ENDINGS, find_sources, name_sheets, parts_of, real
+from .separate import make_separately
+from .sheets import find_sources, name_sheets, parts_of, real
 
 
-@document_options
+@document_options("batch")
 def batch(
     inputs: FilePath | Input | Iterable[FilePath | Input],
     output_dir: FilePath,
@@ -126,8 +139,8 @@ def batch(
     OptionError, InputError, OutputError, Cancelled
         For what concerns the whole batch: a wrong option, no input at all, or a folder that cannot be written.
     """
-    keywords, feedback = options_among(locals()), feedback_from(progress, cancel)
-    return run_batch(inputs, output_dir, seamless, Options.from_keywords(**keywords), feedback, announce, _log)
+    options = options_among("batch", locals())
+    return run_batch(inputs, output_dir, seamless, options, feedback_from(progress, cancel), announce, _log)
 
 
 def run_batch(
@@ -143,32 +156,34 @@ def run_batch(
     folder = as_path(output_dir)
     if folder is None:
         raise OptionError(f"output_dir must be the path of a folder, not {output_dir!r}.")
-    flags = ["--output", *_switches(options)]
-    inputs, options = gather(inputs, options)
-    _check_systems(inputs, options)
-    sources = find_sources(inputs, _exclusions(folder, options))
-    sheets, existing = name_sheets(sources, folder, flags, seamless), ExistingOutputs(folder, list(sources), options)
-    table = folder / TABLE_NAME
+    _require_switches(options)
+    job = job_of("batch", inputs, options, is_sheet=True)
+    _check_systems(job)
+    sources = find_sources(job.inputs, _exclusions(folder, job))
+    job = replace(job, inputs=tuple(item for source in sorted(sources) for item in sources[source]))
+    sheets = name_sheets(sources, folder, ["output", *options.output.wanted], seamless)
+    existing, table = ExistingOutputs(folder, list(sources), job), folder / TABLE_NAME
     existing.require_replaceable([table])
-    with connect(options.run.scheduler) as cluster:
+    with on_cluster(job) as job:
         _make_folder(folder)
         with staged({"the table": table}, overwrite=True) as paths, scratch_folder(table) as scratch:
-            mosaic = Mosaic(sheets, folder, options, existing, cluster, scratch) if seamless else None
-            shared = [] if mosaic is None else [*mosaic.vrts.values(), *mosaic.layers.values()]
-            companions = Companions(sheets, folder, shared, existing)
-            if mosaic is not None:
-                run = mosaic.run(feedback, listener)
-            elif cluster is not None:
-                run = run_on_cluster(sheets, options, existing, feedback, listener, cluster, scratch)
+            workers = job.host.workers(job, scratch, [folder], feedback)
+            if job.host.spread is not None and not workers.is_remote:
+                message = "The workers do not all see the inputs and the output folder, so the data is sent to them."
+                listener([Notice("unshared_storage", message, warning=False)])
+            mosaic = Mosaic(job, sheets, folder, existing, workers) if seamless else None
+            companions = Companions(sheets, folder, [] if mosaic is None else mosaic.shared_outputs, existing)
+            if mosaic is None:
+                run = make_separately(job, sheets, existing, workers, feedback, listener)
             else:
-                run = run_here(sheets, options, existing, feedback, listener)
-            found = {}
+                run = mosaic.make(feedback, listener)
+            by_source = {}
             with closing(run):
                 for outcome in run:
-                    found[outcome.input] = outcome
+                    by_source[outcome.input] = outcome
                     listener(companions.remove_outdated(outcome))
                     on_outcome(outcome)
-            outcomes = tuple(found[source] for source in sources)
+            outcomes = tuple(by_source[source] for source in sources)
             vrt = None if mosaic is None else mosaic.write_vrts(outcomes)
             write_table(paths["the table"], outcomes)
             feedback.report(1.0)
@@ -182,26 +197,27 @@ def _log(outcome: Outcome) -> None:
         log.info("%s: %s", outcome.input, outcome.status)
 
 
-def _switches(options: Options) -> list[str]:
-    wanted = extra_outputs(options)
-    for flag, value in wanted.items():
+def _require_switches(options: Options) -> None:
+    """Refuse a path for an output, since each is named after its input."""
+    for key, value in options.output.wanted.items():
         if value is not True:
-            name = flag.removeprefix("--").replace("-", "_")
-            raise OptionError(f"In a batch {name} is True or False, not {value!r}: it writes NAME{ENDINGS[flag]}.")
-    return list(wanted)
+            raise OptionError(f"In a batch {key} is True or False, not {value!r}: it writes NAME{OUTPUTS[key].ending}.")
 
 
-def _check_systems(inputs: list[Input], options: Options) -> None:
+def _check_systems(job: Job) -> None:
     """A misspelt CRS is one wrong call, and not a failure of every input."""
+    options = job.options
     parse_target(options.grid.crs)
-    own = (item.settings.get("source_crs") for item in (*inputs, *supporting_inputs(options)))
+    own = (item.settings.get("source_crs") for item in (*job.inputs, *job.supporting))
     for crs in (options.read.source_crs, *own):
         parse_source(crs)
 
 
-def _exclusions(folder: Path, options: Options) -> Callable[[Path], bool]:
+def _exclusions(folder: Path, job: Job) -> Callable[[Path], bool]:
     """The supporting inputs and the outputs of an earlier run may lie among the inputs, and are none of them."""
-    named = filter(None, map(as_path, (*supporting_inputs(options), options.grid.like, *base_files(options))))
+    named = filter(
+        None, map(as_path, (*job.supporting, job.options.grid.like, *files_of_raster(job.options.grid.base)))
+    )
     helpers = {real(part) for path in named for part in parts_of(path)}
 
     def is_excluded(path: Path) -> bool:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ...core.options import OUTPUTS, flag_of
 from ...core.runtime.notices import Notice
 from .outcome import DONE, FAILED, Outcome
 from .record import ExistingOutputs, is_batch_file, record_in
-from .sheets import ENDINGS, MOSAIC, Sheet
+from .sheets import Sheet, mosaic_path
 
 
 class Companions:
@@ -20,11 +21,11 @@ class Companions:
     def __init__(self, sheets: Sequence[Sheet], folder: Path, in_use: Sequence[Path], existing: ExistingOutputs):
         self._existing = existing
         wanted = {*in_use, *(path for sheet in sheets for path in sheet.outputs.values())}
-        shared = {folder / f"{MOSAIC}{ending}".replace(".tif", ".vrt"): flag for flag, ending in ENDINGS.items()}
+        shared = {mosaic_path(folder, key): key for key in OUTPUTS}
         self._unasked = {}
         for sheet in sheets:
-            own = {folder / f"{sheet.dem.stem}{ending}": flag for flag, ending in ENDINGS.items()}
-            found = {path: flag for path, flag in (own | shared).items() if path not in wanted and path.is_file()}
+            own = {folder / f"{sheet.dem.stem}{output.ending}": key for key, output in OUTPUTS.items()}
+            found = {path: key for path, key in (own | shared).items() if path not in wanted and path.is_file()}
             if found:
                 self._unasked[sheet.source] = sheet, record_in(sheet.dem), found
 
@@ -46,7 +47,7 @@ class Companions:
         sheet, old, found = self._unasked[outcome.input]
         new = record_in(sheet.dem)
         is_remade = outcome.status == DONE and bool(old) and old.get("fingerprint") != new["fingerprint"]
-        for path, flag in found.items():
+        for path, key in found.items():
             if self._existing.is_input(path):
                 continue
             if path.suffix == ".tif":
@@ -58,9 +59,9 @@ class Companions:
                 # Layers, reports and mosaics carry no record, but are told from other files by their contents.
                 is_shared = not path.name.startswith(f"{sheet.dem.stem}_")
                 if path.suffix == ".vrt":
-                    is_ours = f">{sheet.dem.stem}{ENDINGS[flag]}<" in path.read_text("utf-8", "replace")
+                    is_ours = f">{sheet.dem.stem}{OUTPUTS[key].ending}<" in path.read_text("utf-8", "replace")
                 else:
                     # A map that is made block by block may have gained a layer without remaking this sheet.
-                    is_ours = not is_shared or flag in old.get("outputs", ()) or "map" in old
+                    is_ours = not is_shared or flag_of(key) in old.get("outputs", ()) or "map" in old
                 if is_ours:
                     yield path

@@ -29,40 +29,35 @@ from ...core.blocks.settings import MapSettings
 from ...core.blocks.store import Store
 from ...core.blocks.surroundings import SurveyReader
 from ...core.geometry.boxes import box_around, meeting, widened
-from ...core.geometry.grid import Bounds, Grid
+from ...core.geometry.grid import Bounds, Grid, Window
 from ...core.runtime.feedback import Feedback
-from ..workers import Workers
-from .map_sheets import MapSheets, without_layers
+from ...pipeline.workers import Workers
+from .map_sheets import MapSheets
 from .outcome import SKIPPED
-from .record import outcome_of
+from .record import ExistingOutputs, outcome_of
 from .sheets import Sheet
 
 
 @dataclass(frozen=True)
 class SheetPlan:
-    """A `sheet` with its `grid`, the `blocks` that its cells come from, and the entries for its `record`."""
+    """A `sheet` with its `window` of the map, the `blocks` that its cells come from, and the entries for its `record`.
+
+    It `is_current` if its rasters are there, and would come out the same if they were made again.
+    """
 
     sheet: Sheet
-    grid: Grid | None
+    window: Window | None
     blocks: Sequence[Block]
     record: dict[str, Any]
-
-    def is_current(self, found: MapSheets) -> bool:
-        """Return whether the sheet's rasters are there, and would come out the same if they were made again."""
-        if not found.existing.is_current(without_layers(self.sheet), self.record["surroundings"], "surroundings"):
-            return False
-        made = outcome_of(self.sheet, SKIPPED)
-        (old_low, old_high), (low, high) = found.existing.record_of(self.sheet)["limits"], self.record["limits"]
-        least, greatest = cast(tuple[float, float], (made.z_min, made.z_max))
-        return (low == old_low or least > max(low, old_low)) and (high == old_high or greatest < min(high, old_high))
+    is_current: bool
 
 
-def earlier_settings(found: MapSheets, store: Store) -> MapSettings | None:
+def earlier_settings(sheets: MapSheets, store: Store) -> MapSettings | None:
     """Return the settings with which most of the existing DEMs were made, if they still suit the map in the `store`.
 
     Settings that were learnt again would differ a little, and so would change every sheet's DEM.
     """
-    job, records = _job_hash(found), map(found.existing.record_of, found.sheets)
+    job, records = _job_hash(sheets), map(sheets.existing.record_of, sheets.sheets)
     counts = Counter(dumps(record["map"]) for record in records if record.get("job") == job)
     for text, _ in counts.most_common(1):
         with suppress(KeyError, TypeError, ValueError):
@@ -71,10 +66,11 @@ def earlier_settings(found: MapSheets, store: Store) -> MapSettings | None:
     return None
 
 
-def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback: Feedback) -> list[SheetPlan]:
+def plan_sheets(sheets: MapSheets, stored: StoredMap, workers: Workers, feedback: Feedback) -> list[SheetPlan]:
     """Return the plan of each sheet."""
-    blocks, grids = stored.blocks(), found.grids(stored.grid)
-    windows, extents = [block.window for block in blocks], np.array(found.extents)
+    blocks, cells = stored.blocks(), sheets.windows(stored.grid)
+    grids = [window and stored.grid.part(window) for window in cells]
+    windows, extents = [block.window for block in blocks], np.array(sheets.extents)
     window_boxes = np.reshape(windows, (-1, 4))
     # A hillshade needs one more cell on every side.
     areas = [widened(grid.bounds, grid.cell) if grid else None for grid in grids]
@@ -90,30 +86,40 @@ def plan_sheets(found: MapSheets, stored: StoredMap, workers: Workers, feedback:
         fitted = [box_around([windows[number] for number in some]) if len(some) else None for some in used]
     limits = stored.limits
     shared = {
-        "job": _job_hash(found),
+        "job": _job_hash(sheets),
         "map": stored.settings.as_record(),
         "limits": [limits.low - limits.below, limits.high + limits.above],
     }
     plans = []
-    for sheet, grid, some, reach, area in zip(found.sheets, grids, used, reaches, fitted, strict=True):
+    for number, sheet in enumerate(sheets.sheets):
+        grid, reach, area = grids[number], reaches[number], fitted[number]
+        own_blocks = [blocks[index] for index in used[number]]
         parts: list[Any] = [shared["job"], shared["map"]]
         if grid and reach and area:
-            parts.append([found.digests[number] for number in np.flatnonzero(meeting(extents, reach)).tolist()])
+            parts.append([sheets.digests[index] for index in np.flatnonzero(meeting(extents, reach)).tolist()])
             parts.append([(lake.height, lake.error) for lake in stored.lakes_near(area)])
             parts.append(_cells_hash(stored, grid))
-            parts.append([] if isinstance(stored.reader, SurveyReader) else [blocks[number] for number in some])
-        surroundings = found.existing.fingerprint(parts, seamless=True)
-        plans.append(
-            SheetPlan(sheet, grid, [blocks[number] for number in some], shared | {"surroundings": surroundings})
-        )
+            parts.append([] if isinstance(stored.reader, SurveyReader) else own_blocks)
+        record = shared | {"surroundings": sheets.existing.fingerprint(parts, seamless=True)}
+        plans.append(SheetPlan(sheet, cells[number], own_blocks, record, _is_current(sheet, record, sheets.existing)))
     return plans
 
 
-def _job_hash(found: MapSheets) -> str:
+def _is_current(sheet: Sheet, record: dict[str, Any], existing: ExistingOutputs) -> bool:
+    """Return whether a sheet's rasters are there, and are what they would be with this new `record`."""
+    if not existing.is_current(sheet, sheet.rasters, record["surroundings"], "surroundings"):
+        return False
+    made = outcome_of(sheet, SKIPPED)
+    (old_low, old_high), (low, high) = existing.record_of(sheet)["limits"], record["limits"]
+    least, greatest = cast(tuple[float, float], (made.z_min, made.z_max))
+    return (low == old_low or least > max(low, old_low)) and (high == old_high or greatest < min(high, old_high))
+
+
+def _job_hash(sheets: MapSheets) -> str:
     """Return a hash of the options, of the supporting inputs, and of the map's CRS and unit of heights."""
-    job = found.index.job
-    systems = (job.crs, job.heights and job.heights.crs and job.heights.crs.proj)
-    return found.existing.fingerprint([[crs and crs.to_wkt() for crs in systems], job.heights and job.heights.metres])
+    reference = sheets.index.data.reference
+    systems = (reference.crs, reference.heights and reference.heights.crs)
+    return sheets.existing.fingerprint([[crs and crs.proj.to_wkt() for crs in systems], reference.height_metres])
 
 
 def _cells_hash(stored: StoredMap, grid: Grid) -> str:

@@ -1,4 +1,4 @@
-"""The sheets of a seamless batch once they have been read, as both `in_blocks` and `in_memory` take them."""
+"""The sheets of a seamless batch once they have been read: each one's window of the map, and writing it."""
 
 from __future__ import annotations
 
@@ -6,33 +6,44 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from ...core.geometry.grid import Bounds, Grid
-from ...core.options import Options
+import numpy as np
+
+from ...core.dem.terrain import Terrain
+from ...core.geometry.boxes import Bounds
+from ...core.geometry.grid import Grid, Window
 from ...core.runtime.errors import InputError
-from ..draw import LAYER_FLAGS
-from .layout import sheet_grids
-from .record import ExistingOutputs
+from ...core.runtime.feedback import Feedback
+from ...core.runtime.notices import Notice
+from ...io.write.staging import staged
+from ...pipeline.index import MapIndex
+from ...pipeline.job import Job
+from ...pipeline.write import Drawing
+from ..host import everything_read
+from .record import ExistingOutputs, record_tag
 from .sheets import Sheet
 
-if TYPE_CHECKING:
-    from ..blocks.index import MapIndex
+#: How far a sheet grows to close a gap, as a share of the largest sheet's size. More would fill in missing sheets.
+REACH = 0.6
+#: A sheet may also grow to this multiple of that size, as it must if its data is only a strip beside a lake.
+_FULL_SIZE = 1.05
+#: Part of a cell by which data may cross a cell's edge, through rounding, without adding that cell to the sheet.
+_SLACK = 1e-6
 
 
 @dataclass(frozen=True)
 class MapSheets:
-    """The `sheets` that could be read, the `digests` of their contents, and their `index`, all in the same order.
+    """The `sheets` of a `job` that could be read, the `digests` of their contents, and their `index`, in one order.
 
-    Their DEMs go to the `folder`, as do the `layers` that they share, which are given by flag.
+    `layers` are the paths of the outputs that they share, by key.
     """
 
+    job: Job
     sheets: Sequence[Sheet]
     digests: Sequence[str]
     index: MapIndex
-    folder: Path
     layers: Mapping[str, Path]
-    options: Options
     existing: ExistingOutputs
 
     @property
@@ -45,20 +56,71 @@ class MapSheets:
         """A hash that changes with any of the sheets, and with the settings."""
         return self.existing.fingerprint(self.digests, seamless=True)
 
-    def grids(self, whole: Grid) -> list[Grid | None]:
-        """Return each sheet's part of the `whole` grid, or None for a sheet that lies outside it."""
-        return sheet_grids(
-            whole, self.extents, fill=self.options.grid.extrapolate or self.options.grid.base is not None
-        )
+    def windows(self, grid: Grid) -> list[Window | None]:
+        """Return each sheet's window of the map's `grid`, or None for a sheet that lies outside it."""
+        options = self.job.options.grid
+        return sheet_windows(grid, self.extents, fill=options.extrapolate or options.base is not None)
 
-    def require_drawable(self, sheet: Sheet, grid: Grid | None) -> Grid:
-        """Return the sheet's `grid`. Raise an error if it has none, or if its rasters may not be replaced."""
-        if grid is None:
+    def require_drawable(self, sheet: Sheet, window: Window | None) -> Window:
+        """Return the sheet's `window`. Raise an error if it has none, or if its rasters may not be replaced."""
+        if window is None:
             raise InputError(f"{sheet.source.name} lies outside the grid. Check its CRS, and any --bounds or --like.")
-        self.existing.require_replaceable(without_layers(sheet).outputs.values(), sheet.source)
-        return grid
+        self.existing.require_replaceable(sheet.rasters.values(), sheet.source)
+        return window
+
+    def drawing(
+        self, sheet: Sheet, terrain: Terrain, window: Window, notices: Sequence[Notice], **record: Any
+    ) -> Drawing:
+        """Return what draws a `sheet` from the map's `terrain`, with its `notices` and more entries for its record."""
+        job = replace(self.job, inputs=sheet.inputs)
+        tags = job.tags() | record_tag(sheet, self.fingerprint, notices, **record)
+        return Drawing(job, terrain, replace(self.index.data, lakes=(), notices=()), sheet.rasters, tags, window)
 
 
-def without_layers(sheet: Sheet) -> Sheet:
-    """Return the sheet with only its rasters as outputs."""
-    return replace(sheet, outputs={flag: path for flag, path in sheet.outputs.items() if flag not in LAYER_FLAGS})
+def write_sheet(common: object, drawing: Drawing, feedback: Feedback) -> None:
+    """Write the rasters of one sheet, which appear only once all are whole. It serves as a call for `Workers`."""
+    with staged(drawing.targets, inputs=everything_read(drawing.job), overwrite=True) as paths:
+        replace(drawing, targets=paths).draw(feedback)
+
+
+def sheet_windows(grid: Grid, extents: Sequence[Bounds], *, fill: bool = False) -> list[Window | None]:
+    """The cells of `grid` around each extent, grown until they meet; None for an extent that is outside it.
+
+    Contours seldom reach every edge of their sheet, so the extents alone would leave strips and corners uncovered.
+    Each such piece goes to the sheet that has to grow least for it. With `fill`, however far that is.
+    """
+    corners = (np.array(extents)[:, [0, 3, 2, 1]] - 2 * [grid.west, grid.north]) / (2 * [grid.cell, -grid.cell])
+    first = np.floor(corners[:, :2] + _SLACK)
+    last = np.maximum(np.ceil(corners[:, 2:] - _SLACK), first + 1)
+    size = np.array([grid.cols, grid.rows])
+    first, last = first.clip(0, size).astype(int), last.clip(0, size).astype(int)
+    inside = np.flatnonzero((last > first).all(axis=1))
+    windows: list[Window | None] = [None] * len(extents)
+    if not inside.size:
+        return windows
+    largest = (last - first)[inside].max(axis=0)
+
+    # The edges of all the sheets cut the grid into pieces, each of them wholly inside or outside any sheet.
+    cuts = [np.unique([0, size[axis], *first[inside, axis], *last[inside, axis]]) for axis in (0, 1)]
+    least = np.full([len(edges) - 1 for edges in cuts], np.inf, np.float32)
+    owner = np.full(least.shape, -1, np.int32)
+    near = {}
+    for sheet in inside:
+        growth = [
+            np.maximum(first[sheet, axis] - edges[:-1], edges[1:] - last[sheet, axis]).clip(0)
+            for axis, edges in enumerate(cuts)
+        ]
+        reach = size if fill else np.maximum(np.ceil(REACH * largest), _FULL_SIZE * largest - (last - first)[sheet])
+        across, down = (np.flatnonzero(growth[axis] <= reach[axis]) for axis in (0, 1))
+        near[sheet] = reached = np.s_[across[0] : across[-1] + 1, down[0] : down[-1] + 1]
+        cost = growth[0][across, None] + growth[1][down]
+        owner[reached][cost < least[reached]] = sheet
+        least[reached] = np.minimum(least[reached], cost)
+    for sheet, reached in near.items():
+        for axis, pieces in enumerate(np.nonzero(owner[reached] == sheet)):
+            edges = cuts[axis][reached[axis].start :]
+            first[sheet, axis] = edges[pieces].min(initial=first[sheet, axis])
+            last[sheet, axis] = edges[pieces + 1].max(initial=last[sheet, axis])
+        (col, row), (cols, rows) = first[sheet].tolist(), (last[sheet] - first[sheet]).tolist()
+        windows[sheet] = Window(row, col, rows, cols)
+    return windows

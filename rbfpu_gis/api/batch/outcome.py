@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path, PureWindowsPath
 
-from ...core.runtime.errors import Cancelled, RbfpuError
+from ...core.runtime.errors import Cancelled, RbfpuError, RunError
 from ...core.runtime.feedback import Feedback
-from ..cluster import ClusterError
-from ..messages import log
+from ..keywords import log
 
 TABLE_NAME = "batch.csv"
 DONE, SKIPPED, FAILED = "done", "skipped", "failed"
@@ -82,8 +81,8 @@ class BatchResult:
 
 
 def failure(source: Path, error: Exception, feedback: Feedback) -> Outcome:
-    """The row for an input that raised `error`. Only a wish to stop, or a lost cluster, ends the whole batch."""
-    if isinstance(error, (Cancelled, ClusterError)):
+    """The row for an input that raised `error`. Only a wish to stop, or a `RunError`, ends the whole batch."""
+    if isinstance(error, (Cancelled, RunError)):
         raise error
     feedback.check()
     if isinstance(error, RbfpuError):

@@ -8,28 +8,29 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Sequence
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
 from ... import __version__
-from ...core.options import Options, flag_of
-from ...core.options.inputs import SUPPORTING_ROLES, Input, input_record, is_plain
-from ...core.options.output import OUTPUT_SETTINGS
+from ...core.options import OUTPUTS, flag_of
+from ...core.options.inputs import Input, input_record, is_plain
+from ...core.options.roles import SUPPORTING_ROLES
 from ...core.refinement.network import trained_network
 from ...core.runtime.errors import InputError, OutputError
 from ...core.runtime.notices import Notice
+from ...core.runtime.staging import GEOPACKAGE
 from ...core.runtime.staging_folder import remove_leftovers
 from ...io.crs import installed_grids
 from ...io.files import as_path, kind_of, require_file, sidecar, source_files
 from ...io.write.geotiff import open_raster, tags_if_whole
-from ..messages import plain
-from ..settings import settings_of
-from ..sources import base_files, supporting_inputs
+from ...pipeline.job import Job, plain
+from ..host import files_of_raster
 from .outcome import TABLE_NAME, Outcome, listed_outputs
-from .sheets import ENDINGS, Sheet, parts_of, real
+from .sheets import Sheet, parts_of, real
 
 TAG = "RBFPU_BATCH"
 #: The version of the record's layout. A DEM with another is made again.
@@ -38,36 +39,63 @@ RECORD_FORMAT = 1
 BLOCK = 2**20
 
 
+class Stamps:
+    """The sizes and dates of the files of some `sources`, which show a change between hashing and reading."""
+
+    def __init__(self, sources: Iterable[Path]) -> None:
+        self._stamps = {source.absolute(): _stamp(source) for source in sources}
+
+    def checked(self, digest: str, source: Path | None = None) -> str:
+        """Return the `digest` of one `source`, or of them all, if it still holds.
+
+        Otherwise it is not known which version was read, and the result is a value that no later run can match.
+        """
+        sources = self._stamps if source is None else [source.absolute()]
+        return digest if all(_stamp(each) == self._stamps[each] for each in sources) else secrets.token_hex()
+
+
+def _stamp(source: Path) -> list[tuple[int, ...]] | None:
+    with suppress(OSError, ValueError):
+        files = (file.stat() for file in _files_read(source) if file.is_file())
+        return [(file.st_size, file.st_mtime_ns, file.st_ino) for file in files]
+    return None
+
+
 class ExistingOutputs:
     """Says which outputs in a folder are up to date, and which may be replaced."""
 
-    def __init__(self, folder: Path, sources: Sequence[Path], options: Options) -> None:
-        self._overwrite = options.output.overwrite
-        shared = filter(None, map(as_path, (*supporting_inputs(options), *base_files(options))))
+    def __init__(self, folder: Path, sources: Sequence[Path], job: Job) -> None:
+        self._overwrite = job.options.output.overwrite
+        shared = list(filter(None, map(as_path, (*job.supporting, *files_of_raster(job.options.grid.base)))))
         self._inputs = {real(part) for source in (*sources, *shared) for part in parts_of(source)}
         self._listed = listed_outputs(folder / TABLE_NAME) or set()
-        self._settings = _settings_digest(options)
+        self._shared_stamps = Stamps(shared)
+        self._settings = _settings_digest(job)
 
     def fingerprint(self, digests: Iterable[Any], *, seamless: bool = False) -> str:
         """A hash that changes with the contents of the inputs, the settings, PROJ's grids, or the program's version."""
         return _hash([__version__, self._settings, seamless, list(digests)])
+
+    def check_shared_inputs(self) -> None:
+        """Once the inputs that all the sheets share have been read, see that they are still those that were hashed."""
+        self._settings = self._shared_stamps.checked(self._settings)
 
     def record_of(self, sheet: Sheet) -> dict[str, Any]:
         """The record in the sheet's DEM; an empty one if there is none to build on, as with --overwrite."""
         record = {} if self._overwrite else record_in(sheet.dem)
         return record if record.get("format") == RECORD_FORMAT else {}
 
-    def is_current(self, sheet: Sheet, value: object, key: str = "fingerprint") -> bool:
-        """Whether the sheet's outputs are all whole, and its record has this `value` under `key`.
+    def is_current(self, sheet: Sheet, outputs: Mapping[str, Path], value: object, entry: str = "fingerprint") -> bool:
+        """Whether these `outputs` of a sheet are all whole, and its record has this `value` as an `entry`.
 
         If so, any leftovers of killed runs are removed.
         """
         record = self.record_of(sheet)
-        is_current = record.get(key) == value and all(
-            flag in record["outputs"] and _is_whole(path) for flag, path in sheet.outputs.items()
+        is_current = record.get(entry) == value and all(
+            flag_of(key) in record["outputs"] and _is_whole(path) for key, path in outputs.items()
         )
         if is_current:
-            for path in sheet.outputs.values():
+            for path in outputs.values():
                 remove_leftovers(path)
         return is_current
 
@@ -134,7 +162,7 @@ def record_tag(sheet: Sheet, fingerprint: str, notices: Iterable[Notice], **more
         "format": RECORD_FORMAT,
         "source": _relative(sheet.source, sheet.dem),
         "fingerprint": fingerprint,
-        "outputs": sorted(sheet.outputs),
+        "outputs": sorted(map(flag_of, sheet.outputs)),
         "warnings": [str(notice) for notice in notices if notice.warning],
     }
     return {TAG: json.dumps(record | more)}
@@ -153,10 +181,10 @@ def is_batch_file(path: Path) -> bool:
     with suppress(OSError):
         if path.name == TABLE_NAME:
             return listed_outputs(path) is not None
-        if path.name.endswith((ENDINGS["--report"], ".vrt")):
+        if path.name.endswith((OUTPUTS["report"].ending, ".vrt")):
             return b"rbfpu" in path.read_bytes()
-        for layer in ("contour_lines", "patches", "residuals", "warnings"):
-            if path.name.endswith(ENDINGS[flag_of(layer)]):
+        for layer, output in OUTPUTS.items():
+            if path.name.endswith(output.ending) and path.suffix in GEOPACKAGE.suffixes:
                 with path.open("rb") as file:  # SQLite keeps the tables' definitions near the start
                     return f'CREATE TABLE "{layer}"'.encode() in file.read(BLOCK)
     return False
@@ -181,21 +209,19 @@ def _relative(source: Path, output: Path) -> str:
         return real(source)
 
 
-def _settings_digest(options: Options) -> str:
-    settings, grid = settings_of(options), options.grid
+def _settings_digest(job: Job) -> str:
+    """A hash of the options, and of the contents of the files that they name."""
+    settings, options, grid = job.settings(), job.options, job.options.grid
     if grid.like is not None:
-        from ...io.read.like import read_like
-
-        cells, crs = read_like(grid.like)
-        settings["like"] = [repr(cells), crs and crs.to_wkt()]
-    if settings.pop("base") is not None:  # Without one it is left out, so that records from before the option hold.
-        from ...io.read.stored_dem import load_dem
-
-        load_dem(grid.base, "--base")  # One that cannot be read is one error, and not a failure of every input.
-        settings["base"] = _contents_digest(base_files(options))
-    settings |= {name: float(value) for name in OUTPUT_SETTINGS if (value := getattr(options.output, name))}
+        cells, crs = job.host.asked_grid(options)
+        settings["like"] = [repr(cells), crs and crs.proj.to_wkt()]
+    if grid.base is not None:
+        # One that cannot be read is one error, and not a failure of every input.
+        with job.host.open_dem(grid.base, "base", options):
+            settings["base"] = _contents_digest(files_of_raster(grid.base))
+    settings |= {name: float(getattr(options.output, name) or 0) for name in ("z_factor", "interval")}
     settings |= {role: [] for role in SUPPORTING_ROLES}
-    for item in supporting_inputs(options):
+    for item in job.supporting:
         contents = digest_of(path) if (path := as_path(item)) else _geometry_digest(item.source)
         settings[item.role].append([contents, _input_digest(item)])
     settings |= {"crs": _crs_digest(grid.crs), "source_crs": _crs_digest(options.read.source_crs)}

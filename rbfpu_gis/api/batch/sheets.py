@@ -6,36 +6,25 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count, takewhile
 from pathlib import Path
 
+from ...core.options import OUTPUTS
 from ...core.options.inputs import Input, is_plain
 from ...core.runtime.errors import InputError, OptionError
 from ...io.files import as_path, is_readable, source_files
 from ...io.patterns import matches_of
+from ...pipeline.job import Job
+from ...pipeline.workers import Workers
 
-#: What follows an input's name in the name of each of its outputs.
-ENDINGS = {
-    "--output": ".tif",
-    "--uncertainty": "_uncertainty.tif",
-    "--hillshade": "_hillshade.tif",
-    "--slope": "_slope.tif",
-    "--aspect": "_aspect.tif",
-    "--curvature": "_curvature.tif",
-    "--contour-lines": "_contour_lines.gpkg",
-    "--patches": "_patches.gpkg",
-    "--residuals": "_residuals.gpkg",
-    "--warnings": "_warnings.gpkg",
-    "--report": "_report.html",
-}
 #: The name of the outputs that the sheets of a seamless batch share.
 MOSAIC = "mosaic"
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """One input of a batch, and its outputs by flag.
+    """One input of a batch, and its outputs by key.
 
     `inputs` holds each way in which the file `source` is read, since one file may be given with several roles.
     """
@@ -46,7 +35,19 @@ class Sheet:
 
     @property
     def dem(self) -> Path:
-        return self.outputs["--output"]
+        return self.outputs["output"]
+
+    @property
+    def rasters(self) -> dict[str, Path]:
+        """Its outputs that are rasters. In a seamless batch the others are shared by all the sheets."""
+        return {key: path for key, path in self.outputs.items() if OUTPUTS[key].is_raster}
+
+    def for_workers(self, job: Job, workers: Workers) -> Sheet:
+        """Return the sheet of a `job` with paths that hold wherever the `workers` run."""
+        if not workers.is_remote:
+            return self
+        outputs = {key: path.absolute() for key, path in self.outputs.items()}
+        return Sheet(self.source.absolute(), outputs, workers.portable(replace(job, inputs=self.inputs)).inputs)
 
 
 def find_sources(inputs: Sequence[Input], is_excluded: Callable[[Path], bool]) -> dict[Path, list[Input]]:
@@ -80,7 +81,7 @@ def find_sources(inputs: Sequence[Input], is_excluded: Callable[[Path], bool]) -
 
 
 def name_sheets(
-    sources: Mapping[Path, Sequence[Input]], folder: Path, flags: Collection[str], seamless: bool
+    sources: Mapping[Path, Sequence[Input]], folder: Path, keys: Collection[str], seamless: bool
 ) -> list[Sheet]:
     """Name each input's outputs after it, adding its folders or its type where names would clash."""
     same_named = defaultdict(list)
@@ -95,10 +96,15 @@ def name_sheets(
         candidates = chain([preferred[source]], (f"{preferred[source]}_{number}" for number in count(2)))
         name = next(name for name in candidates if taken.isdisjoint(_file_names(name)))
         taken.update(_file_names(name))
-        sheets[source] = Sheet(
-            source, {flag: folder / f"{name}{ENDINGS[flag]}" for flag in flags}, tuple(sources[source])
-        )
+        outputs = {key: folder / f"{name}{OUTPUTS[key].ending}" for key in keys}
+        sheets[source] = Sheet(source, outputs, tuple(sources[source]))
     return [sheets[source] for source in sources]
+
+
+def mosaic_path(folder: Path, key: str) -> Path:
+    """Return the path of the output with this `key` that the sheets of a seamless batch share."""
+    path = folder / f"{MOSAIC}{OUTPUTS[key].ending}"
+    return path.with_suffix(".vrt") if OUTPUTS[key].is_raster else path
 
 
 def real(path: Path) -> str:
@@ -146,4 +152,4 @@ def _tell_apart(same_named: Sequence[Path]) -> Iterator[str]:
 
 def _file_names(name: str) -> list[str]:
     """As a file system that ignores case sees them."""
-    return [f"{name}{ending}".casefold() for ending in ENDINGS.values()]
+    return [f"{name}{output.ending}".casefold() for output in OUTPUTS.values()]

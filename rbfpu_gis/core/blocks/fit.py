@@ -17,24 +17,25 @@ from typing import Any
 import numpy as np
 
 from ..constraints.assemble import make_constraints
-from ..constraints.base import Constraint
 from ..constraints.lakes import shore_samples
-from ..dem.masks import Mask
-from ..dem.plan import DemPlan, finding_notices, soft_limits_of, summary_of
-from ..dem.postprocess import HeightLimits
-from ..dem.surface import build_first_fit, build_surface
-from ..geometry.boxes import bounds_of, in_bounds, meeting, widened
+from ..dem.fitted import FittedTerrain
+from ..dem.limits import HeightLimits
+from ..dem.plan import Measures, dropped_labels, finding_notices, fit_block
+from ..dem.surface import build_first_fit
+from ..geometry.boxes import Bounds, bounds_of, in_bounds, meeting, widened
 from ..geometry.features import Polygon
-from ..geometry.grid import Bounds, Grid
-from ..geometry.regions import Area, Hull
-from ..ingest.dataset import Dataset, sort_features
+from ..geometry.grid import Grid
+from ..geometry.regions import Area, Hull, Region
+from ..ingest.dataset import Dataset
+from ..ingest.shoreline import Water
 from ..options import Options
 from ..rbf.targets import Scattered
-from ..refinement.correction import plan_refinement
 from ..runtime.feedback import Feedback
 from ..runtime.notices import MAX_PLACES, PLACES_IN_SUMMARY, Notice
-from ..screening import Finding
+from ..screening.finding import Finding, combined
+from .blend import BlockFiles
 from .layout import Block, blocks_over
+from .outline import dataset_of
 from .settings import MapSettings
 from .store import Store, save
 from .surroundings import ContourReader, SurveyReader
@@ -42,34 +43,52 @@ from .surroundings import ContourReader, SurveyReader
 
 @dataclass(frozen=True)
 class BlockResult:
-    """The results of a block's fit, other than its heights.
+    """The results of a block's fit, other than those in its files.
 
-    `dropped` are the findings on the data that the option ``drop_blunders`` left out, and `kept` are the others.
-    `summary` is as for a `DemPlan`.
+    `dropped` are the findings on the data that the option ``drop_blunders`` left out, `dropped_labels` names that data,
+    and `kept` are the other findings. `summary` is as for a `Terrain`. `streams` (k, 2) are the vertices of the
+    stretches of its streams that can descend.
     """
 
     dropped: Sequence[Finding]
     kept: Sequence[Finding]
     summary: Mapping[str, Any]
+    dropped_labels: frozenset[str]
+    streams: np.ndarray
 
 
 @dataclass(frozen=True)
 class StoredMap:
     """A map whose blocks can be fitted in any order, and in any process that can read its files.
 
-    `reader` reads the data around a block from the `store`. `grid` and `hull` are those of the whole map, and `limits`
-    keep the heights near its range.
+    `reader` reads the data around a block from the `store`, and `tins` has the faces of any TINs. `hull` is the convex
+    one among the map's `outlines`. The other attributes are those of the whole map, as in `Measures`.
     """
 
     store: Store
+    tins: Store
     settings: MapSettings
     reader: SurveyReader | ContourReader
     grid: Grid
     hull: Hull
+    outlines: Sequence[Region]
+    water: Water | None
+    is_only_tin: bool
     limits: HeightLimits
     lakes: tuple[Polygon, ...]
     boundary: tuple[Polygon, ...]
     options: Options
+
+    @property
+    def is_watered(self) -> bool:
+        """Whether its cells are changed for streams or drainage once all its blocks are fitted."""
+        return self.options.terrain.drainage or bool(self.store.with_roles("streams").pieces)
+
+    @property
+    def with_std(self) -> bool:
+        """Whether anything needs the standard errors of its cells."""
+        wanted = self.options.output.wanted
+        return self.is_watered or "uncertainty" in wanted or "report" in wanted or bool(self.options.checks.checkpoints)
 
     @cached_property
     def lake_boxes(self) -> np.ndarray:
@@ -89,32 +108,26 @@ class StoredMap:
         blocks = self.blocks_over(self.grid.bounds)
         return [block for block in blocks if self._may_have_heights(block.window)]
 
-    def fit(self, block: Block, path: Path | None, with_std: bool, feedback: Feedback) -> BlockResult:
-        """Fit a block, and save the heights of its window at `path`, unless that is None.
-
-        The file holds the cells (1, rows, cols) that `Grid.cells_in` gives. With `with_std`, the errors follow them.
-        """
-        window = self.grid.cells_in(block.window)
-        plan, dropped, kept = self._plan(block.window, feedback)
+    def fit(self, block: Block, path: Path | None, feedback: Feedback) -> BlockResult:
+        """Fit a block, and save what it gives in files whose names start with `path`, unless that is None."""
+        fitting, saving = feedback.split(fitting=1, saving=2)
+        lakes, data = self.lakes_near(block.window), self._read(block.window, feedback)
+        fit = fit_block(data, self._measure, lakes, self.boundary, self._fit_options, fitting)
+        own, samples = self._own_box(block), fit.terrain.surface.samples
         if path is not None:
-            cells = np.empty((1 + with_std, window.rows, window.cols), np.float32)
-            for tile in plan.draw(list(window.tiles()), with_std, feedback):
-                cells[(slice(None), *tile.window.within(window))] = [tile.z, tile.sigma] if with_std else tile.z
-            save(path, cells)
-        # `own` is the box whose findings and patches this block reports. On the map's edge it reaches to the window's
-        # edge, since no other block lies there. It excludes its east and north edges, so that nothing counts twice.
-        is_outer = np.subtract(widened(block.bounds, self.settings.overlap / 2), self.grid.bounds) * (-1, -1, 1, 1) > 0
-        west, south, east, north = np.where(is_outer, block.window, block.bounds).tolist()
-        own = west, south, math.nextafter(east, west), math.nextafter(north, south)
-        x, y = plan.circles()[0].T
-        summary = plan.summary | {"patches": int(in_bounds(x, y, own).sum()), "samples": plan.samples_in(own)}
-        # All the places of all the blocks could fill the memory, so they are kept only for the layer of warnings.
-        most = MAX_PLACES if self.options.output.warnings else PLACES_IN_SUMMARY
-        dropped, kept = (
-            [replace(each, places=each.places[:most], origins=each.origins[:1]) for each in _within(findings, own)]
-            for findings in (dropped, kept)
+            self._save(fit.terrain, block, BlockFiles(path), saving)
+        counts = {
+            "patches": len(fit.terrain.circles(own)),
+            "samples": int(in_bounds(samples[:, 0], samples[:, 1], own).sum()),
+        }
+        streams = fit.streams.xyz[:, :2]
+        return BlockResult(
+            self._abridged(_within(fit.dropped, own)),
+            self._abridged(_within(fit.kept, own)),
+            fit.terrain.summary | counts,
+            dropped_labels(fit.data, fit.dropped),
+            streams[in_bounds(streams[:, 0], streams[:, 1], block.window)],
         )
-        return BlockResult(dropped, kept, summary)
 
     def shore_samples(self, lake: Polygon) -> np.ndarray:
         """Return the places (k, 2) whose heights give a lake its level. Those beyond the data are moved to its edge."""
@@ -122,9 +135,12 @@ class StoredMap:
 
     def ground_at(self, block: Block, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
         """Return the heights (k,) at the places `xy` (k, 2) in a block, from a fit that ignores the lakes."""
-        data = sort_features(self.reader.read(block.window, feedback), "auto")[0]
-        constraints = self._constraints(data, (), feedback)[1]
-        fit = build_first_fit(constraints, self._fit_options, self._cells, feedback, self.settings.calibration)
+        data, settings, options = self._read(block.window, feedback), self.settings, self._fit_options
+        hull, cells = Hull(data.vertices()[:, :2]), self.grid.rows * self.grid.cols
+        constraints = make_constraints(
+            data, (), hull, settings.spacing, settings.cell, options, feedback, settings.scales
+        )
+        fit = build_first_fit(constraints, options, cells, feedback, settings.calibration)
         return next(fit.evaluate([Scattered(xy)], False, feedback))[0]
 
     def lakes_near(self, window: Bounds) -> list[Polygon]:
@@ -135,24 +151,20 @@ class StoredMap:
     def _may_have_heights(self, window: Bounds) -> bool:
         """Return false if a window has no cell, or if the mask is certain to leave all its cells empty."""
         cells = self.grid.cells_in(window)
-        if min(cells.rows, cells.cols) <= 0:
+        if cells.is_empty:
             return False
         xs, ys = self.grid.axes(cells)
-        if self.boundary and not self._boundary.meets(xs, ys):
+        if self.boundary and not self._boundary.meets(self.grid.cells_at(cells).bounds):
             return False
         west, east = self.hull.span(ys)
         is_in_hull = self.options.grid.extrapolate or ((west <= xs[-1]) & (east >= xs[0])).any()
         is_near = meeting(self.store.boxes, widened(window, self.options.grid.max_distance or np.inf)).any()
-        return bool((is_in_hull and is_near) or meeting(self.lake_boxes, window).any())
+        is_covered = meeting(self.lake_boxes, window).any() or meeting(self.tins.boxes, window).any()
+        return bool((is_in_hull and is_near) or is_covered)
 
     @cached_property
     def _boundary(self) -> Area:
         return Area(self.boundary)
-
-    @property
-    def _cells(self) -> int:
-        """The number of cells in the whole map. It lets even a small block choose the compiled backend."""
-        return self.grid.rows * self.grid.cols
 
     @property
     def _fit_options(self) -> Options:
@@ -163,60 +175,57 @@ class StoredMap:
         """
         return self.settings.options_for_sites(self.options) if self.settings.calibration else self.options
 
-    def _constraints(
-        self, data: Dataset, lakes: Sequence[Polygon], feedback: Feedback
-    ) -> tuple[Hull, list[Constraint]]:
-        """Return the convex hull of a block's `data`, and its constraints."""
-        hull, settings = Hull(data.vertices()[:, :2]), self.settings
-        return hull, make_constraints(
-            data, lakes, hull, settings.spacing, settings.cell, self._fit_options, feedback, settings.scales
-        )
+    def _read(self, window: Bounds, feedback: Feedback) -> Dataset:
+        """Return the data that bears on a `window`."""
+        return dataset_of([*self.reader.read(window, feedback), *self.tins.lines(window)])
 
-    def _plan(self, window: Bounds, feedback: Feedback) -> tuple[DemPlan, list[Finding], list[Finding]]:
-        """Return the plan of a window, and the findings on the data that was dropped and on the data that was kept."""
-        settings, options, lakes = self.settings, self._fit_options, self.lakes_near(window)
-        data = sort_features(self.reader.read(window, feedback), "auto")[0]
-        dropped: list[Finding] = []
-        for is_last in (not options.terrain.drop_blunders, True):
-            hull, constraints = self._constraints(data, lakes, feedback)
-            surface = build_surface(
-                data, constraints, options, self._cells, feedback, settings.calibration, settings.scales.relief
-            )
-            wrong = [finding for finding in surface.findings if len(finding.origins)]
-            if is_last or not wrong:
-                break
-            data, dropped = data.without(np.concatenate([finding.origins for finding in wrong])), wrong
-        mask = Mask(surface, [] if options.grid.extrapolate else [self.hull], settings.cell, self.boundary, options)
-        refinement = plan_refinement(data, lakes, hull, settings.cell, constraints, surface.interpolant, options)
-        summary = summary_of(data, surface, settings.spacing, options) | {"refinement": refinement and refinement.model}
-        soft_limits, z_range = (
-            soft_limits_of(surface.samples, self.limits, None, options.terrain),
-            options.terrain.z_range,
-        )
-        plan = DemPlan(self.grid, (), summary, frozenset(), surface, mask, self.limits, soft_limits, z_range)
-        return replace(plan, _refinement=refinement), dropped, surface.findings
+    def _measure(self, data: Dataset) -> Measures:
+        """Return the measures for a block with this `data`."""
+        settings, hull = self.settings, Hull(data.vertices()[:, :2])
+        calibration = None if self.is_only_tin else settings.calibration
+        coverage = self.outlines, self.water, self.is_only_tin
+        return Measures(self.grid, settings.spacing, hull, *coverage, calibration, settings.scales, self.limits)
+
+    def _own_box(self, block: Block) -> Bounds:
+        """Return the box whose findings and patches a block reports.
+
+        On the map's edge it reaches to the window's edge, since no other block lies there. It excludes its east and
+        north edges, so that nothing counts twice.
+        """
+        beyond_grid = np.subtract(widened(block.bounds, self.settings.overlap / 2), self.grid.bounds) * (-1, -1, 1, 1)
+        west, south, east, north = np.where(beyond_grid > 0, block.window, block.bounds).tolist()
+        return west, south, math.nextafter(east, west), math.nextafter(north, south)
+
+    def _save(self, terrain: FittedTerrain, block: Block, files: BlockFiles, feedback: Feedback) -> None:
+        """Save the cells of a block's window, and whatever else of it the job needs."""
+        wanted, window, own = self.options.output.wanted, self.grid.cells_in(block.window), self._own_box(block)
+        drawing, describing = feedback.split(drawing=1, describing="patches" in wanted)
+        cells = np.empty((1 + self.with_std, window.rows, window.cols), np.float32)
+        for tile in terrain.draw(list(window.tiles()), self.with_std, drawing):
+            cells[(slice(None), *tile.window.within(window))] = [tile.z, tile.sigma] if self.with_std else tile.z
+        save(files.cells, cells)
+        if self.is_watered:
+            save(files.fixed, terrain.fixed_cells(window))
+        if "report" in wanted:
+            save(files.circles, terrain.circles(own))
+        if "patches" in wanted:
+            (table,) = terrain.patches(describing)
+            rows = np.rec.fromarrays(list(table.values()), dtype=[(name, table[name].dtype) for name in table])
+            save(files.patches, rows[in_bounds(table["x"], table["y"], own)])
+
+    def _abridged(self, findings: Iterable[Finding]) -> list[Finding]:
+        """Return the findings with fewer places, since those of all the blocks could fill the memory."""
+        most = MAX_PLACES if "warnings" in self.options.output.wanted else PLACES_IN_SUMMARY
+        return [replace(finding, places=finding.places[:most], origins=finding.origins[:1]) for finding in findings]
 
 
-def combined_notices(results: Sequence[BlockResult], drop_blunders: bool, bounds: Bounds | None = None) -> list[Notice]:
+def block_notices(results: Sequence[BlockResult], options: Options, bounds: Bounds | None = None) -> list[Notice]:
     """Return the notices on the findings of some blocks, with one for each kind. `bounds` limits them to a box."""
-
-    def combined(findings: Iterable[Finding]) -> list[Finding]:
-        by_code: dict[str, list[Finding]] = {}
-        for finding in findings if bounds is None else _within(findings, bounds):
-            by_code.setdefault(finding.code, []).append(finding)
-        return [
-            replace(
-                alike[0],
-                places=tuple(place for each in alike for place in each.places)[:MAX_PLACES],
-                count=sum(each.count for each in alike),
-            )
-            for alike in by_code.values()
-        ]
-
-    dropped, kept = (
-        combined(each for result in results for each in getattr(result, name)) for name in ("dropped", "kept")
-    )
-    return finding_notices(dropped, kept, drop_blunders)
+    dropped = [finding for result in results for finding in result.dropped]
+    kept = [finding for result in results for finding in result.kept]
+    if bounds is not None:
+        dropped, kept = _within(dropped, bounds), _within(kept, bounds)
+    return finding_notices(combined(dropped), combined(kept), options)
 
 
 def _within(findings: Iterable[Finding], bounds: Bounds) -> list[Finding]:
@@ -228,7 +237,6 @@ def _within(findings: Iterable[Finding], bounds: Bounds) -> list[Finding]:
     found = []
     for finding in findings:
         if places := tuple(place for place in finding.places if west <= place.x <= east and south <= place.y <= north):
-            found.append(
-                replace(finding, places=places, count=round(finding.count * len(places) / len(finding.places)))
-            )
+            count = round(finding.count * len(places) / len(finding.places))
+            found.append(replace(finding, places=places, count=count))
     return found

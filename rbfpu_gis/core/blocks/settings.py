@@ -19,20 +19,21 @@ from ..constraints.assemble import make_constraints
 from ..constraints.base import Scales
 from ..constraints.points import noise_of
 from ..dem.extent import require_area, require_dry_data
-from ..dem.postprocess import HeightLimits
+from ..dem.limits import HeightLimits
 from ..dem.surface import build_surface
 from ..geometry.boxes import bounds_of, box_around, meeting, widened
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset, sort_features
-from ..ingest.spacing import Sampling, Spacing, default_cell
+from ..ingest.spacing import Sampling, Spacing, TinSize, default_cell
 from ..ingest.thinning import is_dense
 from ..options import Options
+from ..options.roles import CONTOUR_ROLES
 from ..rbf.calibration import MIN_POINTS_FOR_PROBES, Calibration, Probes, choose_probes
 from ..runtime.feedback import Feedback
 from ..screening.points import usual_relief
-from .store import CONTOUR_ROLES, Store
+from .store import Store
 
 #: The number of sites that are read around each probe. They must hold all that the patch at the probe is fitted to.
 _SITES_READ_PER_PROBE = 4500
@@ -137,7 +138,7 @@ class MapSettings:
 
 def is_survey(store: Store) -> bool:
     """Return whether a map has no contours, and more points than vertices of lines with heights."""
-    return store.is_mostly_points and not any(piece.layer.role in CONTOUR_ROLES for piece in store.pieces)
+    return store.is_mostly_points and not store.with_roles(*CONTOUR_ROLES).pieces
 
 
 def learn_settings(
@@ -145,13 +146,18 @@ def learn_settings(
     hull: Hull,
     lakes: Sequence[Polygon],
     cell: float | None,
+    tin: TinSize | None,
     options: Options,
     feedback: Feedback,
 ) -> MapSettings:
-    """Return the settings for the map in the `store`, with this `hull`. `cell` is the cell size, if that is given."""
+    """Return the settings for the map in the `store`, with this `hull` and any `tin`.
+
+    `cell` is the cell size, if that is given.
+    """
     require_area(hull, options.grid)
     sample = np.concatenate([piece.sample for piece in store.pieces])
-    require_dry_data(sample[:, :2], lakes, hull)
+    if tin is None:
+        require_dry_data(sample[:, :2], lakes, hull)
     count, vertices = store.point_count, store.vertex_count
     length = sum(piece.length for piece in store.pieces)
     probes = _probes_of(store)
@@ -159,7 +165,7 @@ def learn_settings(
     lines = list(store.lines(boxes if is_survey(store) else _boxes_of_some_lines(store)))
     data = sort_features([*store.points(boxes), *lines], "auto")[0]
     spacing = Spacing.of(data.points, data.lines, hull, (count, length))
-    cell = cell or default_cell(spacing, hull, vertices)
+    cell = cell or default_cell(spacing, hull, vertices, tin)
     square = cell if options.method.smoothing != 0 and is_dense(count, spacing.points, cell) else 0.0
     usual_error = _usual_error(data, options) if store.has_mixed_errors else None
     store, z = Store(store.pieces, usual_error), sample[:, 2]

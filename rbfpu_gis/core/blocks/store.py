@@ -16,17 +16,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..geometry.boxes import bounds_of, in_bounds, meeting
-from ..geometry.features import Features
+from ..geometry.features import Features, line_lengths
 from ..geometry.grid import Bounds
+from ..geometry.lines import Lines
 from ..geometry.regions import Hull
+from ..options.roles import ROLES
 from ..rbf.calibration import choose_probes
 from ..rbf.sites import Frame, z_order
 from ..runtime.arrays import bounding_box, ranges, take_rows
-from ..runtime.errors import OutputError
+from ..runtime.errors import ScratchError
 from .averages import SquareMeans
 
-#: The roles of the lines that bound the ground between them.
-CONTOUR_ROLES = ("contours", "bands")
 #: The number of points in a run. With fewer, less is read in vain, but there are more boxes to test.
 _RUN = 1024
 #: A piece's sample holds one in this many of its vertices. A denser sample makes the index larger.
@@ -75,33 +75,30 @@ class Piece:
     @classmethod
     def write(cls, layer: Features, path: Path) -> Piece:
         """Store a layer that has at least one vertex, and return its entry."""
-        xyz, ids, errors = layer.xyz, layer.ids, layer.errors
         if layer.offsets is None:
-            order = np.argsort(z_order(Frame.around(*bounding_box(xyz[:, :2])).to_unit(xyz[:, :2])), kind="stable")
-            xyz, (ids, errors) = np.take(xyz, order, axis=0), take_rows((ids, errors), order)
-        runs = replace(layer, xyz=xyz, offsets=np.append(np.arange(0, len(xyz), _RUN), len(xyz))).as_lines().boxes
-        errors = np.empty(0) if errors is None or np.isnan(errors).all() else errors
-        for name, array in {
-            "xyz": xyz,
-            "ids": ids,
-            "errors": errors,
-            "index": runs if layer.offsets is None else layer.offsets,
-        }.items():
+            layer = _in_z_order(layer)
+        xyz, errors = layer.xyz, layer.stated_errors()
+        with_errors = int(np.sum(~np.isnan(errors)))
+        index = _run_boxes(xyz) if layer.offsets is None else layer.offsets
+        arrays = {"xyz": xyz, "ids": layer.ids, "errors": errors if with_errors else np.empty(0), "index": index}
+        for name, array in arrays.items():
             save(path.with_name(f"{path.name}.{name}.npy"), array)
-        ground = xyz[:0] if layer.role == "cliffs" else xyz if layer.offsets is None else xyz[~np.isnan(xyz[:, 2])]
-        corners, sample = np.empty((0, 2)), np.empty((0, 3))
+
+        ground = _ground_of(layer)
+        corners, sample, length = np.empty((0, 2)), np.empty((0, 3)), 0.0
         if len(ground):
             even = np.linspace(0, len(ground) - 1, max(_MIN_SAMPLE, len(ground) // _SAMPLED)).astype(int)
             sample = ground[np.union1d(even, [ground[:, 2].argmin(), ground[:, 2].argmax()])]
             corners = Hull(ground[:, :2]).corners
-        offsets = None if layer.offsets is None else np.zeros(1, np.intp)
-        empty = replace(
-            layer, xyz=np.empty((0, 3)), ids=np.empty(0, int), offsets=offsets, errors=None, part_kinds=None
-        )
-        length = 0.0 if layer.offsets is None or not len(ground) else float(layer.as_lines().lengths.sum())
-        with_errors = int(np.sum(~np.isnan(errors)))
+            length = float(line_lengths(layer).sum())
         probes = choose_probes(ground[:, :2]) if layer.offsets is None else np.empty((0, 2))
-        return cls(path, empty, len(xyz), len(ids), with_errors, bounds_of([xyz]), length, corners, sample, probes)
+        empty = replace(layer.select(np.zeros(len(layer.ids), bool)), errors=None, part_kinds=None)
+        features = len(layer.ids)
+        return cls(path, empty, len(xyz), features, with_errors, bounds_of([xyz]), length, corners, sample, probes)
+
+    def rewritten(self, layer: Features, ending: str) -> list[Piece]:
+        """Store a changed copy of its `layer`, whose files have this `ending`. Return its entry, unless it is empty."""
+        return [Piece.write(layer, self.path.with_name(f"{self.path.name}-{ending}"))] if len(layer.xyz) else []
 
     @property
     def is_points(self) -> bool:
@@ -111,13 +108,10 @@ class Piece:
     def read(self, boxes: ArrayLike | None = None) -> Features:
         """Return its features. With `boxes` (k, 4), only the points in them, or the lines whose own boxes meet them."""
         is_part = self.is_points and boxes is not None
-        xyz, ids, errors, index = (
-            np.load(self.path.with_name(f"{self.path.name}.{name}.npy"), "r" if is_part else None)
-            for name in ("xyz", "ids", "errors", "index")
-        )
+        xyz, ids, errors, index = (self._load(name, is_mapped=is_part) for name in ("xyz", "ids", "errors", "index"))
         if not self.is_points or boxes is None:
-            offsets, errors = None if self.is_points else index, errors if len(errors) else None
-            layer = replace(self.layer, xyz=xyz, ids=ids, offsets=offsets, errors=errors)
+            offsets = None if self.is_points else index
+            layer = replace(self.layer, xyz=xyz, ids=ids, offsets=offsets, errors=errors if len(errors) else None)
             return layer if boxes is None else layer.select(meeting(layer.as_lines().boxes, boxes))
         boxes, found = np.reshape(boxes, (-1, 4)), [np.empty(0, int)]
         for box in boxes[meeting(boxes, self.box)]:
@@ -125,8 +119,38 @@ class Piece:
             rows = ranges(starts, np.minimum(_RUN, len(xyz) - starts))
             found.append(rows[in_bounds(xyz[rows, 0], xyz[rows, 1], box)])
         rows = found[-1] if len(found) <= 2 else np.unique(np.concatenate(found))
-        errors = np.asarray(errors[rows]) if len(errors) else None
-        return replace(self.layer, xyz=np.asarray(np.take(xyz, rows, axis=0)), ids=np.asarray(ids[rows]), errors=errors)
+        stated = np.asarray(errors[rows]) if len(errors) else None
+        return replace(self.layer, xyz=np.asarray(np.take(xyz, rows, axis=0)), ids=np.asarray(ids[rows]), errors=stated)
+
+    def every(self, step: int) -> np.ndarray:
+        """Return one in `step` of its vertices (k, 3) that give the ground's height."""
+        xyz = np.array(self._load("xyz", is_mapped=True)[::step]) if len(self.sample) else np.empty((0, 3))
+        return xyz[~np.isnan(xyz[:, 2])]
+
+    def _load(self, name: str, is_mapped: bool) -> np.ndarray:
+        """Return one of its arrays. If it `is_mapped`, only the rows that are used are read from the file."""
+        return np.load(self.path.with_name(f"{self.path.name}.{name}.npy"), "r" if is_mapped else None)
+
+
+def _in_z_order(layer: Features) -> Features:
+    """Return a layer of points sorted so that neighbours lie together."""
+    xy = layer.xyz[:, :2]
+    order = np.argsort(z_order(Frame.around(*bounding_box(xy)).to_unit(xy)), kind="stable")
+    ids, errors = take_rows((layer.ids, layer.errors), order)
+    return replace(layer, xyz=np.take(layer.xyz, order, axis=0), ids=ids, errors=errors)
+
+
+def _run_boxes(xyz: np.ndarray) -> np.ndarray:
+    """Return the box (runs, 4) around each run of the points."""
+    offsets = np.append(np.arange(0, len(xyz), _RUN), len(xyz))
+    return Lines(xyz, offsets, offsets[:-1]).boxes
+
+
+def _ground_of(layer: Features) -> np.ndarray:
+    """Return the vertices (k, 3) of a layer that the ground is fitted to. A TIN counts only by its outer edges."""
+    if not ROLES[layer.role].is_ground or layer.role == "tin":
+        return layer.xyz[:0]
+    return layer.xyz if layer.offsets is None else layer.xyz[~np.isnan(layer.xyz[:, 2])]
 
 
 class Store:
@@ -155,6 +179,24 @@ class Store:
     def has_mixed_errors(self) -> bool:
         """Whether some of its points have a stated error, and others have none."""
         return 0 < sum(piece.with_errors for piece in self.pieces if piece.is_points) < self.point_count
+
+    def sample(self, most: int) -> np.ndarray:
+        """Return about so many of the vertices (k, 3) that give the ground's height, evenly chosen, or all of them."""
+        step = self.vertex_count // most + 1
+        return np.concatenate([piece.every(step) for piece in self.pieces])
+
+    def with_roles(self, *roles: str) -> Store:
+        """Return the part of the store that has any of these `roles`."""
+        return Store(piece for piece in self.pieces if piece.layer.role in roles)
+
+    def layers(self) -> Iterator[Features]:
+        """Yield each piece whole, one at a time."""
+        return (piece.read() for piece in self.pieces)
+
+    def clipped_lines(self, box: Bounds) -> list[Features]:
+        """Return the stretches of the lines that lie in a `box`."""
+        clipped = (layer.with_lines(layer.as_lines().clipped(*np.reshape(box, (2, 2)))) for layer in self.lines(box))
+        return [layer for layer in clipped if len(layer.ids)]
 
     def points(
         self, boxes: ArrayLike, square: float = 0.0, keep: Callable[[np.ndarray], np.ndarray] | None = None
@@ -202,7 +244,7 @@ def save(path: Path, array: np.ndarray) -> None:
             np.save(file, array)
         partial.replace(path)
     except OSError as error:
-        raise OutputError(
+        raise ScratchError(
             f"The temporary files in {path.parent} cannot be written: {error.strerror or error}. They need about 32 "
             "bytes a point and 8 a cell. Free some space, or write the output to another disk."
         ) from None

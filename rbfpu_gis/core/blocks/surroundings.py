@@ -22,6 +22,7 @@ from ..geometry.boxes import bounds_of, box_around, common_part, distances_to, i
 from ..geometry.features import Features
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
+from ..options.roles import ROLES
 from ..rbf.cover import OVERLAP
 from ..rbf.sites import Sites, cell_keys
 from ..rbf.stencil import NEAREST, nearest
@@ -92,9 +93,8 @@ class SurveyReader:
         near, origin = widened(window, self.margin), self.bins.frame.origin
         far = full[distances_to(widened(near, -self.bins.side), full) > 0]
         corners = origin + step * np.unique(np.floor((self.bins.centres(far) - origin) / step), axis=0)
-        boxes = np.vstack([near, np.hstack([corners, corners + step])]) + (self.square + 1e-6 * step) * np.array(
-            [-1, -1, 1, 1]
-        )
+        boxes = np.vstack([near, np.hstack([corners, corners + step])])
+        boxes += (self.square + 1e-6 * step) * np.array([-1, -1, 1, 1])
         keys = self.bins.keys(full)
         layers = self.store.points(boxes, self.square, lambda xy: np.isin(self.bins.keys(xy), keys))
         in_reach = in_bounds(overview.xyz[:, 0], overview.xyz[:, 1], reach)
@@ -215,7 +215,7 @@ class ContourReader:
         while common_part(box := widened(window, margin), whole) != whole:
             feedback.check()
             layers = [*self.store.points(box, self.settings.square), *self.store.lines(box)]
-            xyz = stack([layer.xyz for layer in layers if layer.role != "cliffs"])
+            xyz = stack([layer.xyz for layer in layers if ROLES[layer.role].is_ground])
             xy = xyz[in_bounds(xyz[:, 0], xyz[:, 1], box) & ~np.isnan(xyz[:, 2]), :2]
             if len(xy) > NEAREST and not Hull(xy).is_flat:
                 distances = cKDTree(xy, balanced_tree=False, compact_nodes=False).query(places)[0]
@@ -227,8 +227,4 @@ class ContourReader:
     def read(self, window: Bounds, feedback: Feedback) -> list[Features]:
         """Return the data that bears on the `window`. Lines end at the edge of its `reach`."""
         box = self.reach(window, feedback)
-        layers = self.store.points(box, self.settings.square)
-        for layer in self.store.lines(box):
-            if len(lines := layer.as_lines().clipped(*np.reshape(box, (2, 2)))):
-                layers.append(layer.with_lines(lines))
-        return layers
+        return [*self.store.points(box, self.settings.square), *self.store.clipped_lines(box)]

@@ -61,7 +61,7 @@ def make_constraints(
     sampling = whole.sampling if whole else Sampling.of(spacing, hull, float(data.lines.lengths.sum()), cell)
     context = Context(hull, sampling, cell, options.method, options.run.threads, whole)
     lines, crossed, crossed_breaklines = _resample_lines(data, context, feedback)
-    feedback.report(0.5)
+    feedback.check()
     is_contour = np.arange(len(lines)) < len(data.contours)
     contours = (
         Contours(lines.take(is_contour), crossed, data.origins, data.cliffs, context) if is_contour.any() else None

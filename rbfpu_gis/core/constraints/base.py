@@ -2,8 +2,8 @@
 
 A *sample* is a row of x, y and height that the surface is fitted to. Each sample is in a *group* (see `groups`), which
 tells the interpolator its error and hints at a kernel. The *first fit* is a provisional surface that constraints
-inspect. A *pseudo-observation* is a sample that a constraint then adds to steer the final fit. A *tile* is a block of
-cells at `xs` (cols,), ascending, and `ys` (rows,), descending.
+inspect. A *pseudo-observation* is a sample that a constraint then adds to steer the final fit. A *tile* is a
+rectangle of the DEM's cells.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry.lines import Lines
+from ..geometry.places import Places
 from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset
 from ..ingest.spacing import Sampling
@@ -27,8 +28,8 @@ from ..screening import Finding
 
 #: The samples (n, 3) of each group, by its number.
 Samples = Mapping[int, np.ndarray]
-#: Changes a tile's heights (rows, cols), and its standard errors if there are any, in place. NaN marks nodata.
-TileCorrection = Callable[[np.ndarray, np.ndarray | None], None]
+#: Changes the heights of some places, and their standard errors if there are any, in place. NaN marks nodata.
+Correction = Callable[[np.ndarray, np.ndarray | None], None]
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class FitInputs:
 class Constraint:
     """One kind of input. A subclass overrides the hooks that it needs, and the others do nothing.
 
-    `dem.surface.build_surface` calls the hooks of stages 1 to 6, and the DEM's plan calls the rest. Each stage runs
+    `dem.surface.build_surface` calls the hooks of stages 1 to 6, and `dem.fitted` calls the rest. Each stage runs
     over all the constraints, in the order of their list, before the next begins. No hook changes its arguments, except
     where it says so.
     """
@@ -156,23 +157,16 @@ class Constraint:
 
     # After the final fit.
 
-    def covered_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray | None:
-        """Return which cells (rows, cols) of a tile get a height however far they are from the samples, or None."""
+    def covers(self, places: Places) -> np.ndarray | None:
+        """Return a mask of the `places` that get a height however far they are from the samples, or None."""
         return None
 
-    def covered_points(self, xy: np.ndarray) -> np.ndarray | None:
-        """Return which of the points `xy` (k, 2) get a height however far they are from the samples, or None."""
-        return None
+    def correction(self, places: Places) -> Correction | None:
+        """Return the correction of the fitted heights at the `places`, or None if they need none.
 
-    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
-        """Return the correction of a tile's fitted heights, or None if it needs none.
-
-        The correction may be sent to another process. It must be picklable, and hold only what this tile needs.
+        That of a tile's cells may be sent to another process. It must be picklable, and hold only what they need.
         """
         return None
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
-        """Correct the fitted heights `z` (k,) and standard errors `sigma` (k,) at the points `xy` (k, 2), in place."""
 
     def summary(self) -> dict[str, Any]:
         """Return this input's entries for the DEM's summary."""

@@ -21,6 +21,7 @@ from scipy.spatial import cKDTree
 from scipy.special import softmax
 
 from ..geometry.lines import Lines
+from ..geometry.places import Points
 from ..geometry.resample import simplify, subdivide
 from ..rbf.barriers import Barriers
 from ..rbf.groups import PointGroup
@@ -63,7 +64,7 @@ class Breaklines2d(Constraint):
     def __init__(self, lines: Lines, context: Context) -> None:
         step = context.sampling.longest
         lines = subdivide(simplify(near_data(lines, context.hull).at_height(0.0), step / 200, 1.0), step)
-        inside = context.hull.holds(*lines.xyz[:, :2].T)
+        inside = context.hull.holds(Points(lines.xyz[:, :2]))
         self._lines = lines.with_segments(inside[lines.segments] | inside[lines.segments + 1])
         self._context, self._samples = context, np.empty((0, 3))
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..geometry.lines import Lines
+from ..geometry.places import Points
 from ..geometry.resample import subdivide
 from ..rbf.barriers import Barriers
 from ..rbf.groups import PointGroup
@@ -160,7 +161,7 @@ def _with_ends_settled(cliffs: Lines, context: Context) -> Barriers:
     outward = xy - cliffs.xyz[tips + np.tile([1, -1], len(cliffs)), :2]
     outward /= np.hypot(*outward.T)[:, None]
     is_open = ~cliffs.closed[line]
-    at_edge = is_open & ~context.hull.holds(*(xy + taper * outward).T)
+    at_edge = is_open & ~context.hull.holds(Points(xy + taper * outward))
 
     dense = subdivide(cliffs, context.sampling.longest)
     # Of the 8 nearest vertices, at most about 3 within that distance are the line's own.
@@ -184,7 +185,7 @@ def _stations(lines: Lines, context: Context) -> tuple[Lines, np.ndarray]:
     Each is the middle of a segment. Lines too short for three places get none.
     """
     spacing = _STATION_SPACING * context.sampling.longest
-    inside = context.hull.holds(*lines.xyz[:, :2].T)
+    inside = context.hull.holds(Points(lines.xyz[:, :2]))
     lines = lines.with_segments(inside[lines.segments] & inside[lines.segments + 1])
     lines = lines.take(lines.line_lengths > 3 * spacing)
     counts = np.round(lines.line_lengths / spacing).astype(int)

@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 
 from ..geometry.features import Polygon
 from ..geometry.lines import Lines
+from ..geometry.places import Places, Points
 from ..geometry.regions import Area
 from ..geometry.resample import simplify, subdivide
 from ..rbf.barriers import Barriers
@@ -24,7 +25,7 @@ from ..rbf.targets import Scattered
 from ..runtime.arrays import stack
 from ..runtime.feedback import Feedback
 from .barriers import as_barriers
-from .base import Constraint, Context, Samples, TileCorrection
+from .base import Constraint, Context, Correction, Samples
 from .groups import BREAKLINE
 
 
@@ -37,25 +38,20 @@ class Lake:
     error: float
     shore: np.ndarray
 
-    def flatten(self, inside: np.ndarray, z: np.ndarray, sigma: np.ndarray | None) -> None:
-        """Set the heights `z` and standard errors `sigma` to the lake's where `inside` is true, except at nodata."""
-        inside = inside & ~np.isnan(z)
-        z[inside] = self.level
-        if sigma is not None:
-            sigma[inside] = self.error
-
 
 @dataclass(frozen=True)
-class TileLakes:
-    """The correction that flattens `lakes` on the tile with cells at `xs` and `ys`."""
+class _Flattening:
+    """The correction that gives those of the `places` that lie in the `lakes` their level and its standard error."""
 
     lakes: Sequence[Lake]
-    xs: np.ndarray
-    ys: np.ndarray
+    places: Places
 
     def __call__(self, z: np.ndarray, sigma: np.ndarray | None) -> None:
         for lake in self.lakes:
-            lake.flatten(lake.area.holds_cells(self.xs, self.ys), z, sigma)
+            inside = lake.area.holds(self.places) & ~np.isnan(z)
+            z[inside] = lake.level
+            if sigma is not None:
+                sigma[inside] = lake.error
 
 
 class Lakes(Constraint):
@@ -89,12 +85,7 @@ class Lakes(Constraint):
 
         They are -1 and NaN elsewhere. The first fit must have been read.
         """
-        shores = [lake.shore[:, :2] for lake in self._lakes]
-        owner = np.append(np.repeat(np.arange(len(shores)), [len(shore) for shore in shores]), -1)
-        number = owner[cKDTree(np.concatenate(shores)).query(xy, distance_upper_bound=0.6 * self._spacing)[1]]
-        wet = np.flatnonzero(Area(self._polygons).holds_points(xy))
-        for index, lake in enumerate(self._lakes):
-            number[wet[lake.area.holds_points(xy[wet])]] = index
+        number = _lake_numbers(self._lakes, xy, self._spacing)
         return number, np.array([*(lake.level for lake in self._lakes), np.nan])[number]
 
     def adjust_samples(self, samples: Samples) -> Samples:
@@ -105,38 +96,51 @@ class Lakes(Constraint):
     def filter_pseudo_observations(self, xyz: np.ndarray) -> np.ndarray:
         return self._on_dry_land(xyz)
 
-    def covered_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray | None:
-        lakes = self._on_tile(xs, ys)
-        return reduce(np.logical_or, (lake.area.holds_cells(xs, ys) for lake in lakes)) if lakes else None
+    def covers(self, places: Places) -> np.ndarray | None:
+        lakes = self._near(places)
+        return reduce(np.logical_or, (lake.area.holds(places) for lake in lakes)) if lakes else None
 
-    def covered_points(self, xy: np.ndarray) -> np.ndarray | None:
-        return reduce(np.logical_or, (lake.area.holds_points(xy) for lake in self._lakes))
-
-    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
-        lakes = self._on_tile(xs, ys)
-        return TileLakes(lakes, xs, ys) if lakes else None
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
-        for lake in self._lakes:
-            lake.flatten(lake.area.holds_points(xy), z, sigma)
+    def correction(self, places: Places) -> Correction | None:
+        lakes = self._near(places)
+        return _Flattening(lakes, places) if lakes else None
 
     def summary(self) -> dict[str, Any]:
         return {"lakes": len(self._lakes)}
 
-    def _on_tile(self, xs: np.ndarray, ys: np.ndarray) -> list[Lake]:
-        """Return the lakes that may reach the tile with cells at `xs` and `ys`."""
-        return [lake for lake in self._lakes if lake.area.meets(xs, ys)]
+    def _near(self, places: Places) -> list[Lake]:
+        """Return the lakes that may hold any of the `places`."""
+        bounds = places.bounds
+        return [lake for lake in self._lakes if lake.area.meets(bounds)]
 
     def _on_dry_land(self, xyz: np.ndarray) -> np.ndarray:
         """Return the samples (k, 3) that lie in no lake, nor so near a shore that they could make a spike."""
         shores = cKDTree(np.concatenate([lake.shore[:, :2] for lake in self._lakes]))
         clear = np.isinf(shores.query(xyz[:, :2], distance_upper_bound=self._spacing / 2)[0])
-        return xyz[clear & ~Area(self._polygons).holds_points(xyz[:, :2])]
+        return xyz[clear & ~Area(self._polygons).holds(Points(xyz[:, :2]))]
 
 
 def shore_samples(polygon: Polygon, spacing: float) -> np.ndarray:
     """Return the positions (k, 2) of samples about `spacing` apart along a lake's shores."""
     return subdivide(_outline(polygon, spacing), spacing).xyz[:, :2]
+
+
+def lakes_at(polygons: Sequence[Polygon], spacing: float, xy: np.ndarray) -> np.ndarray:
+    """Return the number (k,) of the lake that each place of `xy` (k, 2) lies in or at the shore of, or -1."""
+    lakes = [Lake(Area([polygon]), np.nan, np.nan, shore_samples(polygon, spacing)) for polygon in polygons]
+    return _lake_numbers(lakes, xy, spacing) if lakes else np.full(len(xy), -1)
+
+
+def _lake_numbers(lakes: Sequence[Lake], xy: np.ndarray, spacing: float) -> np.ndarray:
+    """Return `lakes_at` for `lakes` whose shores have samples at this `spacing`. Where two overlap, the last wins."""
+    shores = [lake.shore[:, :2] for lake in lakes]
+    owner = np.append(np.repeat(np.arange(len(shores)), [len(shore) for shore in shores]), -1)
+    numbers = owner[cKDTree(np.concatenate(shores)).query(xy, distance_upper_bound=0.6 * spacing)[1]]
+    by_x = np.argsort(xy[:, 0])
+    sorted_x = xy[by_x, 0]
+    for number, lake in enumerate(lakes):
+        near = by_x[slice(*np.searchsorted(sorted_x, lake.area.box[:, 0]))]
+        numbers[near[lake.area.holds(Points(xy[near]))]] = number
+    return numbers
 
 
 def level_of(shore_heights: np.ndarray) -> tuple[float, float]:
@@ -146,6 +150,4 @@ def level_of(shore_heights: np.ndarray) -> tuple[float, float]:
 
 def _outline(polygon: Polygon, spacing: float) -> Lines:
     """Return the rings of a polygon, without the detail that samples at this `spacing` could not follow."""
-    rings = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for ring in polygon.rings]
-    lines = Lines.of_sizes(np.concatenate(rings), np.array([len(ring) for ring in rings]), np.arange(len(rings)))
-    return simplify(lines, spacing / 50, 1.0)
+    return simplify(Lines.of_rings(polygon.rings), spacing / 50, 1.0)

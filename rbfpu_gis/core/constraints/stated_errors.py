@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .base import Constraint, TileCorrection
+from ..geometry.places import Places
+from .base import Constraint, Correction
 
 
 class AddsError(Constraint, ABC):
@@ -18,19 +19,14 @@ class AddsError(Constraint, ABC):
     def added_error(self, xy: np.ndarray) -> np.ndarray:
         """Return the standard error (k,) to add at the places `xy` (k, 2)."""
 
-    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
-        x, y = np.meshgrid(xs, ys)
-        errors = self.added_error(np.column_stack([x.ravel(), y.ravel()]))
-        return _AddedError(errors.reshape(x.shape)) if errors.any() else None
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
-        known = np.flatnonzero(~np.isnan(sigma))
-        sigma[known] = np.hypot(sigma[known], self.added_error(xy[known]))
+    def correction(self, places: Places) -> Correction | None:
+        errors = self.added_error(places.xy)
+        return _AddedError(errors.reshape(places.shape)) if errors.any() else None
 
 
 @dataclass(frozen=True)
 class _AddedError:
-    """The correction that adds the standard `errors` (rows, cols) to a tile's, as independent errors add."""
+    """The correction that adds the standard `errors` to those of some places, as independent errors add."""
 
     errors: np.ndarray
 

@@ -12,8 +12,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..geometry.places import Cells, Places
 from ..geometry.triangles import Triangles
-from .base import Constraint, TileCorrection
+from .base import Constraint
 
 
 @dataclass(frozen=True)
@@ -41,18 +42,13 @@ class Tin(Constraint):
         # Several hooks ask for the same tile in turn.
         self._tile = lru_cache(1)(self._on_cells)
 
-    def covered_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray | None:
-        return ~np.isnan(self._tile(xs.tobytes(), ys.tobytes()).z)
+    def covers(self, places: Places) -> np.ndarray | None:
+        return ~np.isnan(self.correction(places).z)
 
-    def covered_points(self, xy: np.ndarray) -> np.ndarray | None:
-        return ~np.isnan(self._triangles.heights(xy))
-
-    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
-        heights = self._tile(xs.tobytes(), ys.tobytes())
-        return None if np.isnan(heights.z).all() else heights
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
-        self._highest(self._triangles.on_points(xy), z.shape)(z, sigma)
+    def correction(self, places: Places) -> TinHeights:
+        if isinstance(places, Cells):
+            return self._tile(places.xs.tobytes(), places.ys.tobytes())
+        return self._highest(self._triangles.on_points(places.xy), places.shape)
 
     def _on_cells(self, xs: bytes, ys: bytes) -> TinHeights:
         """Return the heights of a tile whose axes are given as bytes, so that a cache can use them as its key."""

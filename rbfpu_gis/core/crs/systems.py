@@ -52,7 +52,7 @@ class Operation:
 
 
 class Crs(Protocol):
-    """A coordinate reference system. `str` gives its name for messages."""
+    """A coordinate reference system. `str` gives its name for messages, and ``==`` compares definitions."""
 
     @property
     def projjson(self) -> Mapping[str, Any]:
@@ -73,6 +73,14 @@ class Crs(Protocol):
     @property
     def map_unit(self) -> str | None:
         """The unit of a projected CRS's coordinates: "m", "ft", or None for any other."""
+
+    @property
+    def unit_name(self) -> str:
+        """PROJ's name for the unit of x and y."""
+
+    @property
+    def unit_metres(self) -> float:
+        """The length in metres of the unit of a CRS that is not in degrees."""
 
     @property
     def area_of_use(self) -> tuple[float, float, float, float] | None:

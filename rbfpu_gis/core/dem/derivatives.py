@@ -6,17 +6,37 @@ values as the whole raster would. The *z-factor* is the length of one unit of he
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..crs.datums import same_unit
 from ..geometry.grid import Grid, Window
 from ..runtime.feedback import Feedback
-from .hillshade import CellSize, gradient, hillshade, steps_of
+from .terrain import padded
 
+#: The unit vector (east, north, up) towards the sun. By cartographic convention it is 45 degrees high in the
+#: north-west.
+SUN = (-0.5, 0.5, math.sqrt(0.5))
+#: The side of square cells, or the distances from a cell to the next towards the east and towards the south. Each of
+#: those may be a column (rows, 1), and is negative if the raster is flipped.
+CellSize = float | tuple[Any, Any]
 #: A function that returns the heights in a window of the grid, with NaN for nodata.
 ReadHeights = Callable[[Window], np.ndarray]
+
+
+def hillshade(z: np.ndarray, cell: CellSize) -> np.ndarray:
+    """Return the hillshade of the north-up heights `z` (rows, cols), whose cells have the side `cell`.
+
+    The result is uint8, from 1 to 255 on the scale of ``gdaldem hillshade``, and 0 where `z` is NaN. Slopes are Horn's,
+    from a cell's eight neighbours alone, so a block with a border of one cell is shaded as the whole raster is. Beside
+    an edge or a hole, slopes come from the neighbours that remain.
+    """
+    east, north = gradient(z, cell)
+    light = (SUN[2] - SUN[0] * east - SUN[1] * north) / np.sqrt(1 + east**2 + north**2)
+    return np.where(np.isnan(z), 0, np.rint(1 + 254 * np.clip(light, 0, 1))).astype(np.uint8)
 
 
 def slope(z: np.ndarray, cell: CellSize) -> np.ndarray:
@@ -36,19 +56,14 @@ def curvature(z: np.ndarray, cell: CellSize) -> np.ndarray:
 
     It is -100 times the Laplacian, and NaN where a cell lacks one of the four neighbours that share a side with it.
     """
-    padded = np.pad(np.asarray(z, float), 1, constant_values=np.nan)
+    bordered = np.pad(np.asarray(z, float), 1, constant_values=np.nan)
     across, down = steps_of(cell)
-    laplacian = np.diff(padded[1:-1], 2, axis=1) / across**2 + np.diff(padded[:, 1:-1], 2, axis=0) / down**2
+    laplacian = np.diff(bordered[1:-1], 2, axis=1) / across**2 + np.diff(bordered[:, 1:-1], 2, axis=0) / down**2
     return (0 - 100 * laplacian).astype(np.float32)
 
 
-#: The function that makes each derived raster, and the type of its cells, by the key of the option that asks for it.
-DERIVATIVES: dict[str, tuple[Callable[[np.ndarray, CellSize], np.ndarray], str]] = {
-    "hillshade": (hillshade, "uint8"),
-    "slope": (slope, "float32"),
-    "aspect": (aspect, "float32"),
-    "curvature": (curvature, "float32"),
-}
+#: The function that makes each derived raster, by the key of its output.
+DERIVATIVES = {"hillshade": hillshade, "slope": slope, "aspect": aspect, "curvature": curvature}
 
 
 def z_factor_of(height_metres: float | None, map_metres: float | None) -> float:
@@ -79,7 +94,7 @@ def derived_tiles(
         across, down = steps_of(grid.cell if cell_steps is None else cell_steps(rows))
         for name in names:
             # Scaling the cell and not the heights keeps their digits. Curvature is per length squared.
-            values = DERIVATIVES[name][0](z, (across / z_factor, down / z_factor))[1:-1, 1:-1]
+            values = DERIVATIVES[name](z, (across / z_factor, down / z_factor))[1:-1, 1:-1]
             yield name, window, values / np.float32(z_factor) if name == "curvature" else values
         feedback.report(done / len(windows))
 
@@ -88,13 +103,37 @@ def _with_rim(
     grid: Grid, window: Window, read: ReadHeights, beyond: Callable[[np.ndarray], np.ndarray] | None
 ) -> np.ndarray:
     """Return the heights of a window and of one more cell on every side."""
-    wide = Window(window.row - 1, window.col - 1, window.rows + 2, window.cols + 2)
-    row, col = max(wide.row, 0), max(wide.col, 0)
-    rows, cols = min(wide.row + wide.rows, grid.rows) - row, min(wide.col + wide.cols, grid.cols) - col
-    inside = Window(row - wide.row, col - wide.col, rows, cols).slices
-    z, outside = np.full((wide.rows, wide.cols), np.nan, np.float32), np.ones((wide.rows, wide.cols), bool)
-    z[inside], outside[inside] = read(Window(row, col, rows, cols)), False
+    wide = window.widened(1)
+    z = padded(read, grid.whole, wide, np.float32)
+    outside = np.ones(z.shape, bool)
+    outside[wide.common(grid.whole).within(wide)] = False
     if beyond is not None and outside.any():
-        (x, y), (down, across) = grid.axes(wide), np.nonzero(outside)
-        z[outside] = beyond(np.column_stack([x[across], y[down]]))
+        z[outside] = beyond(grid.cells_at(wide).where(outside))
     return z
+
+
+def steps_of(cell: CellSize) -> tuple[Any, Any]:
+    """Return the distances to the next column and to the next row."""
+    return cell if isinstance(cell, tuple) else (float(cell), float(cell))
+
+
+def gradient(z: np.ndarray, cell: CellSize) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rise per length towards the east and towards the north at each cell, by Horn's method."""
+    bordered = np.pad(np.asarray(z, dtype=np.float32), 1, constant_values=np.nan)
+    across, down = steps_of(cell)
+    return _rise_per_column(bordered) / across, -_rise_per_column(bordered.T).T / down
+
+
+def _rise_per_column(bordered: np.ndarray) -> np.ndarray:
+    """Return the change in height per column at each cell inside a border of one cell.
+
+    It is the weighted mean of the six differences between columns around the cell, leaving out those that are NaN.
+    """
+    steps = np.diff(bordered, axis=1)
+    known = np.isfinite(steps)
+
+    def around(values: np.ndarray) -> np.ndarray:
+        pairs = values[:, :-1] + values[:, 1:]
+        return pairs[:-2] + 2 * pairs[1:-1] + pairs[2:]
+
+    return around(np.where(known, steps, np.float32(0))) / np.maximum(around(known.astype(np.uint8)), 1)

@@ -5,22 +5,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..geometry.boxes import bounds_of
+from ..geometry.boxes import Bounds, bounds_of, longer_side, widened
 from ..geometry.concave import ConcaveHull
 from ..geometry.features import Polygon
 from ..geometry.grid import Grid
 from ..geometry.lines import Lines
-from ..geometry.regions import Area, Hull, Region
+from ..geometry.places import Points
+from ..geometry.regions import Area, Hull
 from ..geometry.resample import densify
 from ..ingest.dataset import Dataset
-from ..ingest.spacing import EMPTY_ALLOWANCE, Spacing, cell_budget, default_cell
+from ..ingest.spacing import EMPTY_ALLOWANCE, Spacing, cell_budget
 from ..options import GridOptions
 from ..runtime.arrays import bounding_box
 from ..runtime.errors import InputError
@@ -29,12 +29,9 @@ from ..runtime.notices import Notice
 
 #: Distance outside a lake within which data counts as on its shore, as a fraction of the data's extent.
 _SHORE_WIDTH = 0.01
-
-
-def convex_hull(data: Dataset, options: GridOptions) -> Hull:
-    """Return the convex hull of the data, or raise `InputError` if no surface can be made on it."""
-    vertices = data.vertices()
-    return require_area(Hull(vertices[:, :2]) if len(vertices) else None, options)
+#: Distance from a sheet within which a batch's shared line is used, as a fraction of the sheet's longer side. More
+#: would slow each sheet, and less would lose lines that bear on the ground at its edge.
+_SHARED_MARGIN = 0.25
 
 
 def require_area(hull: Hull | None, options: GridOptions) -> Hull:
@@ -58,11 +55,10 @@ def require_dry_data(xy: np.ndarray, lakes: Sequence[Polygon], hull: Hull) -> No
     area, width = Area(lakes), _SHORE_WIDTH * hull.extent
     if (hull.box[0] < area.box[0] - width).any() or (hull.box[1] > area.box[1] + width).any():
         return
-    rings = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for lake in lakes for ring in lake.rings]
-    shores = Lines.of_sizes(np.concatenate(rings), np.array([len(ring) for ring in rings]), np.arange(len(rings)))
+    shores = Lines.of_rings([ring for lake in lakes for ring in lake.rings])
     tree = cKDTree(densify(shores, max(width, shores.lengths.sum() / 1e6)).xyz[:, :2])
     clear = np.isinf(tree.query(xy, distance_upper_bound=width)[0])
-    if clear.any() and area.holds_points(xy[clear]).all():
+    if clear.any() and area.holds(Points(xy[clear])).all():
         raise InputError(
             Message(
                 "All the data lies in [[lakes]], which are made flat, so none of it would be used. To model the bed "
@@ -71,63 +67,71 @@ def require_dry_data(xy: np.ndarray, lakes: Sequence[Polygon], hull: Hull) -> No
         )
 
 
-def choose_extent(
-    data: Dataset,
-    hull: Hull,
-    spacing: Spacing,
-    strays: np.ndarray,
-    options: GridOptions,
-    boundary: Sequence[Polygon],
-    grid: Grid | None,
-) -> tuple[Grid, Region | None, list[Notice]]:
-    """Return the grid, unless one is given, the outline within which cells get a height if any, and notices.
+class Extent:
+    """The ground that a DEM covers, for so many `vertices` with this convex `hull`.
 
-    `strays` holds their origins. They do not affect the default cell size. They are left out of the outline too, since
-    they would stretch it into a sliver, unless they surround the body or the options blank or fill the ground between.
+    Strays do not affect the default cell size, which follows the `body`. They are left out of the `outline` too, since
+    they would stretch it into a sliver, unless they surround the body or the `options` blank or fill the ground
+    between. If there are no strays, the body is the hull itself.
     """
-    vertices = len(data.points) + len(data.contours.xyz) + len(data.breaklines.xyz)
-    rest = _without_strays(data, strays) if len(strays) else data
-    body = Hull(rest.vertices()[:, :2]) if len(strays) else hull
-    body = body if body.extent else hull
-    surrounded = body is hull or (hull.depth(body.corners) > body.extent / 2).all()
-    trimmed = not (surrounded or body.is_flat or options.extrapolate or options.max_distance is not None)
-    notices, box = [], body.box if trimmed else hull.box
-    if trimmed:
-        message = Message(
-            "The DEM does not reach the strays, since the ground between has no data. To include them, give "
-            "[[max_distance]] or [[extrapolate]]."
-        )
-        notices.append(Notice("strays_off_grid", message, warning=False))
-    if grid is None:
-        cell = options.resolution or _default_cell(data, spacing, body, vertices)
-        almost_empty = np.prod((box[1] - box[0]) / cell + 1) > EMPTY_ALLOWANCE / 2 * cell_budget(vertices)
-        if len(strays) and not trimmed and almost_empty and options.bounds is None:
+
+    def __init__(self, hull: Hull, body: Hull, vertices: int, options: GridOptions) -> None:
+        self._hull, self._vertices, self._options = hull, vertices, options
+        self._has_strays = body is not hull
+        self.body = body if body.extent else hull
+        is_surrounded = self.body is hull or (hull.depth(self.body.corners) > self.body.extent / 2).all()
+        is_between_settled = options.extrapolate or options.max_distance is not None
+        self.leaves_strays_out = not (is_surrounded or self.body.is_flat or is_between_settled)
+        self.outline = self.body if self.leaves_strays_out else hull
+
+    def choose_grid(self, given: Grid | None, cell: float, boundary: Sequence[Polygon]) -> tuple[Grid, list[Notice]]:
+        """Return the `given` grid, or else one with cells of this size, and a notice if it misses the strays."""
+        box, notices = self.outline.box, []
+        if self.leaves_strays_out:
+            message = Message(
+                "The DEM does not reach the strays, since the ground between has no data. To include them, give "
+                "[[max_distance]] or [[extrapolate]]."
+            )
+            notices.append(Notice("strays_off_grid", message, warning=False))
+        elif given is None and self._would_be_almost_empty(cell):
             message = Message(
                 "The grid does not reach the strays, as it would be almost empty. To include them, give [[bounds]]."
             )
-            box, notices = body.box, [Notice("strays_off_grid", message)]
-        grid = grid_over(box, cell, options, boundary)
-    if options.extrapolate:
-        return grid, None, notices
-    data, hull = (rest, body) if trimmed else (data, hull)
-    if options.hull == "convex":
-        return grid, hull, notices
-    step = min(spacing.least, hull.extent / 8) / 4
-    return grid, ConcaveHull(data.points, data.contours, data.breaklines, hull, step), notices
+            box, notices = self.body.box, [Notice("strays_off_grid", message)]
+        return given or _grid_over(box, cell, self._options, boundary), notices
+
+    def _would_be_almost_empty(self, cell: float) -> bool:
+        """Return whether strays would stretch a grid with cells of this size far beyond what the data can fill."""
+        cells = np.prod((self._hull.box[1] - self._hull.box[0]) / cell + 1)
+        is_too_large = cells > EMPTY_ALLOWANCE / 2 * cell_budget(self._vertices)
+        return bool(self._has_strays and is_too_large and self._options.bounds is None)
 
 
-def grid_over(box: np.ndarray, cell: float, options: GridOptions, boundary: Sequence[Polygon]) -> Grid:
+def reach_of_shared_lines(extent: Bounds) -> Bounds:
+    """Return the box within which the lines that a batch shares are used for a sheet's data with this `extent`."""
+    return widened(extent, _SHARED_MARGIN * longer_side(extent))
+
+
+def concave_hull(data: Dataset, convex: Hull, spacing: Spacing, slack: float = 0.0) -> ConcaveHull:
+    """Return the concave hull of the `data`, within its `convex` one. `slack` is as for `ConcaveHull`."""
+    step = min(spacing.least, convex.extent / 8) / 4
+    return ConcaveHull(data.points, data.contours, data.breaklines, convex, step, slack)
+
+
+def _grid_over(box: np.ndarray, cell: float, options: GridOptions, boundary: Sequence[Polygon]) -> Grid:
     """Return the grid for data in the `box` (2, 2), unless the `options` or a `boundary` ask for other bounds."""
     if boundary and options.extrapolate:
         box = bounding_box(np.vstack([box, Area(boundary).box]))
     return Grid.within(options.bounds, cell) if options.bounds else Grid.around(bounds_of([box]), cell)
 
 
-def _without_strays(data: Dataset, strays: np.ndarray) -> Dataset:
+def without_strays(data: Dataset, strays: np.ndarray) -> Dataset:
     """Return the data without the features with the origins `strays`, except for lines' vertices that are not far.
 
     Those are kept as points, so that a line with one wrong vertex does not take its other vertices out of the outline.
     """
+    if not len(strays):
+        return data
     rest, xyz, origins = data.without(strays), data.vertices(), data.vertex_origins()
     is_stray = np.isin(origins, strays)
     # Rows at one position can be strays though they are most of the data, so the middle is that of the rest.
@@ -138,11 +142,3 @@ def _without_strays(data: Dataset, strays: np.ndarray) -> Dataset:
         points=np.concatenate([rest.points, xyz[near]]),
         point_origins=np.append(rest.point_origins, origins[near]),
     )
-
-
-def _default_cell(data: Dataset, spacing: Spacing, hull: Hull, vertices: int) -> float:
-    """Return the default cell size. The vertices of a TIN count as points, with two triangles to each."""
-    if data.tin:
-        spacing = replace(spacing, points=min(spacing.points, math.sqrt(2 * np.median(data.tin.areas))))
-        vertices += len(data.tin) // 2
-    return default_cell(spacing, hull, vertices)

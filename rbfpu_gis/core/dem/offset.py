@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
+from .stored import StoredDem
 
 #: An offset looks like a datum if it is at least this many metres. Less is within the error of many DEMs.
 _DATUM_METRES = 1.0
@@ -46,8 +47,12 @@ class Offset:
         return float(np.hypot(self.median, self.scatter))
 
 
-def offset_notice(name: str, new: np.ndarray, base: np.ndarray, metres: float) -> Notice:
-    """Return the notice on the `new` heights against those of the `base` called `name`, in a unit of `metres`."""
+def offset_notice(dem: StoredDem, new: np.ndarray, base: np.ndarray) -> Notice:
+    """Return the notice on the `new` heights against the heights `base` that the `dem` has at the same places."""
+    name, metres = dem.name, dem.height_system.metres or 1.0
+    if not len(new):
+        message = f"{name} has no heights where the new data is, so their offset is unknown. Check the CRS of each."
+        return Notice("base_offset", message)
     offset = Offset.between(new, base)
     text = Message(
         "The new data lies {size} {side} {name} (the median at {count:,} places, with a scatter of {scatter}).",

@@ -5,29 +5,19 @@ Two writers follow these rules: the package's, which uses rasterio, and the plug
 
 from __future__ import annotations
 
-import json
 import math
-from collections.abc import Mapping, Sequence
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..geometry.grid import TILE, Grid
+from ..geometry.grid import TILE, Grid, Window
 
 #: The value of a floating-point cell that has no height.
 NODATA = -9999.0
-#: The version of the layout of the RBFPU_ tags. It rises when a tag changes its meaning.
-TAG_FORMAT = 1
-#: The description of each raster's band, by the key of the option that asks for the raster.
-BAND_TITLES = {
-    "output": "elevation",
-    "uncertainty": "standard error",
-    "hillshade": "hillshade",
-    "slope": "slope in degrees",
-    "aspect": "aspect in degrees",
-    "curvature": "curvature",
-}
 #: The level of DEFLATE compression. Higher levels take much longer and save little on floating-point heights.
 DEFLATE_LEVEL = 1
 #: The uncompressed size in bytes from which BigTIFF is used. Classic TIFF ends at 4 GiB, and overviews add a third.
@@ -49,6 +39,46 @@ class Storage:
 
 #: How a raster is stored, unless it is a copy of one that is stored otherwise.
 USUAL_STORAGE = Storage()
+
+
+@dataclass(frozen=True)
+class RasterSpec:
+    """A raster to be written: its `grid`, `crs` and `tags`, and the `title`, `dtype` and `unit` of its band."""
+
+    grid: Grid
+    crs: Any
+    title: str
+    tags: Mapping[str, str]
+    dtype: str = "float32"
+    unit: str = ""
+    storage: Storage = USUAL_STORAGE
+
+    @property
+    def nodata(self) -> float:
+        """The value of a cell that has none."""
+        return NODATA if self.dtype.startswith("float") else 0
+
+
+class Band(ABC):
+    """The one band of a raster that is being written, with its running `statistics`.
+
+    `checksums` has one for the stored cells of each window, by which a writer proves that they reached the disk.
+    """
+
+    def __init__(self, spec: RasterSpec) -> None:
+        self.spec, self.statistics = spec, BandStatistics(spec.grid)
+        self.checksums: dict[Window, int] = {}
+
+    def write(self, window: Window, values: np.ndarray) -> None:
+        """Write one of the grid's windows: floats with NaN for nodata, or uint8 with 0."""
+        self.statistics.add(values[values > 0] if values.dtype == np.uint8 else values)
+        cells = as_stored(values, self.spec.dtype)
+        self.checksums[window] = zlib.crc32(cells.data)
+        self.put(window, cells)
+
+    @abstractmethod
+    def put(self, window: Window, cells: np.ndarray) -> None:
+        """Store the `cells` of a window as they are."""
 
 
 def creation_options(grid: Grid, dtype: str = "float32", storage: Storage = USUAL_STORAGE) -> dict[str, str | int]:
@@ -76,33 +106,13 @@ def overview_factors(grid: Grid, storage: Storage = USUAL_STORAGE) -> list[int]:
     return [2**level for level in range(1, math.ceil(math.log2(side / TILE)) + 1)]
 
 
-def with_nodata(heights: np.ndarray, dtype: str = "float32") -> np.ndarray:
-    """Return `heights` as the file stores them: as `dtype`, with `NODATA` in place of NaN."""
-    if heights.min(initial=np.inf) > NODATA + 1 and heights.max(initial=0) < np.inf:  # Both fail if there is a NaN.
-        return heights.astype(dtype, copy=False)
-    cells = np.where(np.abs(heights - NODATA) < _NODATA_MARGIN, NODATA + _NODATA_MARGIN, heights)
-    return np.where(np.isfinite(cells), cells, NODATA).astype(dtype, copy=False)
-
-
-def provenance_tags(
-    software: str, input_names: Sequence[str], settings: Mapping[str, Any], records: Sequence[Mapping[str, Any]]
-) -> dict[str, str]:
-    """Return the tags that record which program made a raster, from which inputs and with which settings.
-
-    `records` holds the name, role and own settings of every input, the supporting ones included.
-    """
-    return {
-        "TIFFTAG_SOFTWARE": software,
-        "RBFPU_FORMAT": str(TAG_FORMAT),
-        "RBFPU_INPUTS": json.dumps(list(input_names)),
-        "RBFPU_SETTINGS": json.dumps(settings),
-        "RBFPU_INPUT_SETTINGS": json.dumps(list(records)),
-    }
-
-
-def model_tags(summary: Mapping[str, Any]) -> dict[str, str]:
-    """Return the tag that names the learned model which corrected a DEM with this `summary`, or says "none"."""
-    return {"RBFPU_REFINEMENT": summary["refinement"] or "none"}
+def as_stored(values: np.ndarray, dtype: str) -> np.ndarray:
+    """Return `values` as the file stores them: as a contiguous array of `dtype`, with `NODATA` in place of NaN."""
+    # Both comparisons fail if there is a NaN.
+    if not (values.min() > NODATA + 1 and values.max() < np.inf):
+        values = np.where(np.abs(values - NODATA) < _NODATA_MARGIN, NODATA + _NODATA_MARGIN, values)
+        values = np.where(np.isfinite(values), values, NODATA)
+    return np.ascontiguousarray(values, dtype)
 
 
 class BandStatistics:
@@ -111,26 +121,31 @@ class BandStatistics:
     def __init__(self, grid: Grid) -> None:
         self.count, self.least, self.greatest = 0, math.inf, -math.inf
         self._cells = grid.cols * grid.rows
-        self._mean = self._squared_deviations = 0.0
+        self.mean = self._squared_deviations = 0.0
 
     def add(self, tile: np.ndarray) -> None:
         """Include the finite values of `tile`, by Chan's update, which stays accurate on high, flat ground."""
         values = tile[np.isfinite(tile)]
         if values.size:
             mean, total = float(values.mean(dtype=float)), self.count + values.size
-            step = mean - self._mean
+            step = mean - self.mean
             self._squared_deviations += float(np.square(values - mean).sum(dtype=float))
             self._squared_deviations += step**2 * self.count * values.size / total
-            self._mean, self.count = self._mean + step * values.size / total, total
+            self.mean, self.count = self.mean + step * values.size / total, total
             self.least, self.greatest = min(self.least, float(values.min())), max(self.greatest, float(values.max()))
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation."""
+        return math.sqrt(self._squared_deviations / max(self.count, 1))
 
     def tags(self) -> dict[str, str]:
         """Return the figures as GDAL's band tags, which spare a GIS a pass over the file and a sidecar to keep them."""
         figures = {
             "MINIMUM": self.least,
             "MAXIMUM": self.greatest,
-            "MEAN": self._mean,
-            "STDDEV": math.sqrt(self._squared_deviations / max(self.count, 1)),
+            "MEAN": self.mean,
+            "STDDEV": self.deviation,
             "VALID_PERCENT": 100 * self.count / self._cells,
         }
         return {f"STATISTICS_{name}": str(value) for name, value in figures.items()} if self.count else {}

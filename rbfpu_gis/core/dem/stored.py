@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,15 +11,15 @@ import numpy as np
 
 from ..crs.datums import METRES_PER_UNIT, vertical_of
 from ..crs.systems import length_unit
-from ..geometry.grid import TILE, Bounds, Grid, Window
+from ..geometry.grid import Bounds, Grid, Window, read_between_cells
 from ..ingest.vertical import HeightSystem
 from ..runtime.errors import InputError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Mention, Message
 from ..runtime.notices import Notice
-from .derivatives import ReadHeights, z_factor_of
-from .hillshade import CellSize
+from .derivatives import CellSize, ReadHeights, z_factor_of
 from .raster_format import USUAL_STORAGE, Storage
+from .terrain import padded
 
 #: Values that stand for nodata in many DEMs, and that are taken so even where the raster does not declare them.
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
@@ -176,12 +176,16 @@ class StoredDem:
         width, height = self.cell_lengths(rows)
         return width * math.copysign(1, self.geotransform[1]), height * math.copysign(1, -self.geotransform[5])
 
-    def z_factor(self, derived: Sequence[str]) -> float:
-        """Return the z-factor for the rasters that are `derived` from this one, or refuse those that cannot be."""
-        for name in derived:
-            if self.cells.is_rotated and name in ("aspect", "hillshade"):
+    def require_north(self, outputs: Collection[str]) -> None:
+        """Refuse those of the `outputs` that need to know where north is, if the raster is rotated."""
+        for key in ("hillshade", "aspect"):
+            if self.cells.is_rotated and key in outputs:
                 message = "{name} is rotated, and {option} needs to know where north is. Use gdalwarp on it first."
-                raise InputError(Message(message, name=self.name, option=Mention(name)))
+                raise InputError(Message(message, name=self.name, option=Mention(key)))
+
+    @property
+    def z_factor(self) -> float:
+        """The length of one unit of its heights, in the unit of its `cell_lengths`."""
         unit = None if self.crs is None else "m" if self.is_in_degrees else self.crs.map_unit
         return z_factor_of(self.height_system.metres, METRES_PER_UNIT.get(unit or ""))
 
@@ -224,26 +228,8 @@ class StoredDem:
         """
         with np.errstate(invalid="ignore"):
             position = self.position(xy)
-        z = np.full(len(xy), np.nan)
-        inside = np.flatnonzero(((position >= 0) & (position < (self.cols, self.rows))).all(axis=1))
-        tiles = position[inside].astype(np.int64) // TILE @ (1, self.cols)
-        order = np.argsort(tiles, kind="stable")
-        groups = np.split(inside[order], np.flatnonzero(np.diff(tiles[order])) + 1) if len(order) else []
-        for done, group in enumerate(groups):
-            feedback.report(done / len(groups))
-            first, share = np.divmod(position[group].T - 0.5, 1)
-            (col, row), (last_col, last_row) = first.min(axis=1).astype(int), first.max(axis=1).astype(int) + 1
-            cells = self.padded(Window(int(row), int(col), int(last_row - row) + 1, int(last_col - col) + 1))
-            (across, down), (cols, rows) = share, (first - [[col], [row]]).astype(int)
-            upper, lower = (cells[at, cols] * (1 - across) + cells[at, cols + 1] * across for at in (rows, rows + 1))
-            between = upper * (1 - down) + lower * down
-            z[group] = np.where(np.isnan(between), cells[rows + (down >= 0.5), cols + (across >= 0.5)], between)
-        return z
+        return read_between_cells(position, self.cells.whole, lambda at: self.padded(at)[None], 1, feedback)[0]
 
     def padded(self, window: Window) -> np.ndarray:
         """Return the heights in a `window` that may reach beyond the raster, where they are NaN."""
-        inside = window.common(Window(0, 0, self.rows, self.cols))
-        z = np.full((window.rows, window.cols), np.nan)
-        if inside.rows > 0 and inside.cols > 0:
-            z[inside.within(window)] = self.window(inside)
-        return z
+        return padded(self.window, self.cells.whole, window)

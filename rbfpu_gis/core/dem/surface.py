@@ -7,7 +7,7 @@ height that the surface is fitted to. The *first fit* is a provisional surface t
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -54,30 +54,36 @@ def build_surface(
     """
     fit = partial(_fit, constraints, shared=shared, cells=cells, threads=options.run.threads)
 
+    guides, revisers = _overriding(constraints, "pseudo_observations"), _overriding(constraints, "revise_samples")
+    first_fit, reading, refit, guiding, final_fit, revising = feedback.split(
+        first_fit=3, reading=1, refit=1, guiding=20 * len(guides), final_fit=1, revising=20 * len(revisers)
+    )
+
     final = _collect_samples(constraints, options.method)
     first = _first_fit_inputs(constraints, final)
     first_fit_differs = first is not final
-    interpolant = fit(first, feedback.part(0.0, 0.25))
+    interpolant = fit(first, first_fit)
 
     found, blunders = _screen(constraints, data, interpolant, relief, feedback)
     interpolant.regroup(blunders, BLUNDER)
 
-    for constraint, part in _with_progress(constraints, feedback.part(0.25, 0.3)):
-        constraint.read_first_fit(interpolant, part)
+    for constraint, step in reading.each(constraints):
+        constraint.read_first_fit(interpolant, step)
     samples = _adjust_samples(constraints, final.samples)
     if samples is not final.samples:
         first = replace(first, samples=_adjust_samples(constraints, first.samples), blunders=blunders)
-        interpolant = fit(first, feedback.part(0.3, 0.4))
+        interpolant = fit(first, refit)
 
-    added = _pseudo_observations(constraints, samples, interpolant, feedback.part(0.4, 0.8))
+    added = _pseudo_observations(constraints, samples, interpolant, guiding)
     final = replace(final, samples={**samples, PSEUDO_OBSERVATION: added}, blunders=blunders)
     if first_fit_differs or len(added):
-        interpolant = fit(final, feedback.part(0.8, 0.85))
+        interpolant = fit(final, final_fit)
 
-    for constraint, part in _with_progress(constraints, feedback.part(0.85, 1.0)):
-        if (revised := constraint.revise_samples(final.samples, interpolant, part.part(0, 0.8))) is not final.samples:
+    for constraint, step in revising.each(revisers):
+        revision, refit = step.split(revision=9, refit=1)
+        if (revised := constraint.revise_samples(final.samples, interpolant, revision)) is not final.samples:
             final = replace(final, samples=revised)
-            interpolant = fit(final, part.part(0.8, 1))
+            interpolant = fit(final, refit)
     findings = [finding for constraint in constraints for finding in constraint.findings] + found
     return Surface(interpolant, stack(list(samples.values())), constraints, findings)
 
@@ -137,18 +143,17 @@ def _pseudo_observations(
 ) -> np.ndarray:
     """Stage 5: return the pseudo-observations (k, 3) that any constraint proposes and all allow."""
     proposed = []
-    for constraint, part in _with_progress(constraints, feedback):
-        proposed.append(constraint.pseudo_observations(samples, first_fit, part))
+    for constraint, step in feedback.each(_overriding(constraints, "pseudo_observations")):
+        proposed.append(constraint.pseudo_observations(samples, first_fit, step))
     xyz = stack(proposed)
     for constraint in constraints:
         xyz = constraint.filter_pseudo_observations(xyz)
     return xyz
 
 
-def _with_progress(constraints: Sequence[Constraint], feedback: Feedback) -> Iterator[tuple[Constraint, Feedback]]:
-    """Yield each constraint with the feedback for an equal part of one stage."""
-    for index, constraint in enumerate(constraints):
-        yield constraint, feedback.part(index / len(constraints), (index + 1) / len(constraints))
+def _overriding(constraints: Sequence[Constraint], hook: str) -> list[Constraint]:
+    """Return the constraints that do something in this `hook`, among which the progress of its stage is divided."""
+    return [each for each in constraints if getattr(type(each), hook) is not getattr(Constraint, hook)]
 
 
 def _variance_factors(constraints: Sequence[Constraint], samples: Samples) -> np.ndarray | None:

@@ -1,16 +1,13 @@
-"""Brings an existing DEM, the *base*, up to date with new data.
+"""An existing DEM as a terrain, and a new terrain laid over one, which is then its *base*.
 
-The *footprint* is the ground to which the new data gives a height. There the DEM is the new surface alone. Outside, it
+The *footprint* is the ground to which the new data gives a height. There the DEM is the new terrain alone. Outside, it
 is the base, plus a *ramp* that starts as the difference between the two at the footprint's edge, and fades to nothing.
-
-A front end opens the raster as a `StoredDem`, reads the data into `Base.crs_for` and `Base.heights_for`, and calls
-`plan_update` in place of `plan_dem`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,21 +15,17 @@ import scipy  # scipy.ndimage loads on first use, which spares most jobs its imp
 from scipy.spatial import cKDTree
 
 from ..crs.systems import Systems
-from ..geometry.boxes import bounds_of, boxes_meet, in_bounds
-from ..geometry.features import Features, Polygon
+from ..geometry.boxes import bounds_of, boxes_meet, in_bounds, widened
 from ..geometry.grid import Grid, Tile, Window
-from ..ingest.vertical import HeightSystem
-from ..options import GridOptions, Options
-from ..rbf.interpolant import Values
-from ..rbf.targets import Raster
+from ..options import GridOptions
+from ..runtime.arrays import smooth_step
 from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
 from .offset import Offset, offset_notice
-from .plan import DemPlan, plan_dem
-from .postprocess import Postprocess
 from .stored import StoredDem
+from .terrain import Altered, Terrain, Wanted
 
 #: The least and the greatest width of the ramp, in cells of the DEM or of the base, whichever are larger.
 _RAMP_CELLS = (10, 30)
@@ -40,31 +33,29 @@ _RAMP_CELLS = (10, 30)
 _RAMP_SLOPE = 0.05
 #: The number of cells on the footprint's edge from which a place on the ramp takes its difference. More is smoother.
 _RAMP_NEIGHBOURS = 24
-#: The most vertices at which the offset is measured.
-_OFFSET_SAMPLES = 100_000
+#: About the most vertices at which the offset is measured.
+OFFSET_SAMPLES = 100_000
 #: The fraction of a cell by which two grids may be apart and still have the same cells.
 _SAME_CELLS = 1e-4
 
 
-class Base:
-    """The base `dem`, to be read in `crs`, which is that of the new DEM. Where either has none, the two are one."""
+class ExistingTerrain(Terrain):
+    """The stored `dem` as it is seen in a `crs`. Where either has no CRS, the two are one."""
+
+    is_drawn = True
 
     def __init__(self, dem: StoredDem, crs: Any, systems: Systems[Any]) -> None:
+        self.summary = {}
         self.dem, self._to_own, self._from_own = dem, systems.between(crs, dem.crs), systems.between(dem.crs, crs)
         if dem.is_in_degrees and crs is None:
             raise InputError(
                 Message("{name} is in degrees, and the inputs state no CRS. Give [[source_crs]].", name=dem.name)
             )
 
-    @staticmethod
-    def crs_for(dem: StoredDem) -> Any:
-        """Return the CRS of the new DEM if the user gives none: the base's, unless that is in degrees."""
-        return None if dem.is_in_degrees else dem.crs
-
-    @staticmethod
-    def heights_for(dem: StoredDem) -> HeightSystem[Any] | None:
-        """Return the unit and the datum to which the new heights are converted, if the base states any."""
-        return None if dem.height_system == HeightSystem() else dem.height_system
+    @cached_property
+    def grid(self) -> Grid:  # type: ignore[override]
+        """A north-up grid that covers the DEM."""
+        return self.dem.grid if self._to_own is None else self.grid_for(GridOptions())
 
     @property
     def cell(self) -> float:
@@ -73,8 +64,8 @@ class Base:
         corner, *others = self._on_map(middle + np.array([(0, 0), (1, 0), (0, 1)]))
         return float(abs(np.linalg.det(others - corner)) ** 0.5)
 
-    def grid(self, options: GridOptions) -> Grid:
-        """Return the grid of the new DEM, which has the base's extent and cell size unless the `options` set them."""
+    def grid_for(self, options: GridOptions) -> Grid:
+        """Return the grid of a DEM on this base, which has its extent and cell size unless the `options` set them."""
         if self.dem.is_plain and self._to_own is None:
             bounds, cell = self.dem.grid.bounds, self.dem.grid.cell
             if options.bounds is None and options.resolution is None:
@@ -89,9 +80,25 @@ class Base:
             raise InputError(Message("{name} reaches beyond the DEM's CRS. Give [[bounds]].", name=self.dem.name))
         return Grid.around(bounds_of([xy]), cell)
 
-    def heights(self, xy: np.ndarray) -> np.ndarray:
-        """Return the heights at the points `xy` (k, 2), or NaN."""
-        return self.dem.heights(xy if self._to_own is None or not len(xy) else self._to_own(xy.copy()))
+    def draw(
+        self, windows: Sequence[Window], with_std: bool, feedback: Feedback, only: Wanted | None = None
+    ) -> Iterator[Tile]:
+        for window, step in feedback.each(windows):
+            yield Tile(window, self.cells_of(self.grid, window).astype(np.float32))
+            step.report(1.0)
+
+    def heights(
+        self, xy: np.ndarray, with_std: bool = False, feedback: Feedback = SILENT
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        xy = xy if self._to_own is None or not len(xy) else self._to_own(xy.copy())
+        return self.dem.heights(xy, feedback), np.full(len(xy), np.nan) if with_std else None
+
+    def cells_of(self, grid: Grid, window: Window) -> np.ndarray:
+        """Return the heights (rows, cols) in a `window` of any `grid`, which are resampled if its cells differ."""
+        if (own := self.own_window(grid, window)) is not None:
+            return self.dem.padded(own)
+        cells = grid.cells_at(window)
+        return self.heights(cells.xy)[0].reshape(cells.shape)
 
     def own_window(self, grid: Grid, window: Window) -> Window | None:
         """Return the `window` of the `grid` as one of the base, or None if the two do not have the same cells."""
@@ -100,7 +107,7 @@ class Base:
         drift = abs(grid.cell / own.cell - 1) * max(grid.rows, grid.cols) + np.abs(shift - np.rint(shift)).max()
         if not self.dem.is_plain or self._to_own is not None or drift > _SAME_CELLS:
             return None
-        return replace(window, row=window.row + round(shift[0]), col=window.col + round(shift[1]))
+        return window.moved(round(shift[0]), round(shift[1]))
 
     def _on_map(self, position: np.ndarray) -> np.ndarray:
         xy = self.dem.cells.to_map(position)
@@ -112,7 +119,7 @@ class Ramp:
 
     def __init__(self, xy: np.ndarray, differences: np.ndarray, width: float) -> None:
         self.width, self._tree, self._differences = width, cKDTree(xy), np.append(differences, 0.0)
-        self.bounds = tuple(np.add(bounds_of([xy]), (-width, -width, width, width))) if len(xy) else None
+        self.bounds = widened(bounds_of([xy]), width) if len(xy) else None
 
     def at(self, xy: np.ndarray) -> np.ndarray:
         """Return what is added to the base at the points `xy` (k, 2), by Shepard's method with Franke's weights."""
@@ -122,128 +129,105 @@ class Ramp:
         distances, index = self._tree.query(xy[near], _RAMP_NEIGHBOURS + 1)
         inverse = 1 / np.maximum(distances, 1e-9 * self.width)
         weights = (inverse[:, :-1] - inverse[:, -1:] * (1 - 1e-6)) ** 2
-        t = distances[:, 0] / self.width
-        fade = 1 - t**2 * (3 - 2 * t)
+        fade = 1 - smooth_step(distances[:, 0], 0, self.width)
         added[near] = fade * (weights * self._differences[index[:, :-1]]).sum(axis=1) / weights.sum(axis=1)
         return added
 
 
-@dataclass(frozen=True, kw_only=True)
-class _OnBase(Postprocess):
-    """Makes a tile, and gives the cells that have no height those of `base` (rows, cols), and the standard `error`."""
+class UpdatedTerrain(Altered):
+    """The new terrain `ground` laid over a `base`. `sample` (k, 3) is some of the new data, evenly chosen.
 
-    base: np.ndarray
-    error: float
+    `notices` are those of `check_update`. The summary's entry "base" has the "offset" between the two. The base's
+    standard error is taken to be its usual difference from the data.
+    """
 
-    def __call__(self, values: Values) -> Tile:
-        tile = super().__call__(values)
-        is_base = np.isnan(tile.z) & ~np.isnan(self.base)
-        tile.z[is_base] = self.base[is_base]
-        if tile.sigma is not None:
-            tile.sigma[is_base] = self.error
-        return tile
+    def __init__(
+        self, ground: Terrain, base: ExistingTerrain, sample: np.ndarray, notices: Sequence[Notice], feedback: Feedback
+    ) -> None:
+        self._base, self._ramp = base, _ramp_between(ground, base, feedback)
+        new, old = sample[:, 2], base.heights(sample[:, :2])[0]
+        new, old = new[~np.isnan(old)], old[~np.isnan(old)]
+        offset = Offset.between(new, old) if len(new) else Offset(np.nan, np.nan, 0)
+        self._base_error = offset.size
+        figures = {"offset": offset.median, "scatter": offset.scatter, "places": offset.count}
+        notices = [*base.dem.nodata_notices(), offset_notice(base.dem, new, old), *notices]
+        super().__init__(ground, notices, {"base": figures | {"ramp_width": self._ramp.width}})
 
-
-@dataclass(frozen=True, kw_only=True)
-class UpdatePlan(DemPlan):
-    """The plan of a DEM on a base. The base's standard error is taken to be its usual difference from the data."""
-
-    _base: Base
-    _ramp: Ramp
-    _base_error: float
+    def draw(
+        self, windows: Sequence[Window], with_std: bool, feedback: Feedback, only: Wanted | None = None
+    ) -> Iterator[Tile]:
+        for tile in self.ground.draw(windows, with_std, feedback):
+            cells, outside = self.grid.cells_at(tile.window), np.isnan(tile.z)
+            base = self._base.cells_of(self.grid, tile.window)[outside]
+            if self._ramp.bounds is not None and boxes_meet(self._ramp.bounds, cells.bounds):
+                base += self._ramp.at(cells.where(outside))
+            self._put(base, outside, tile.z, tile.sigma)
+            yield tile
 
     def heights(
         self, xy: np.ndarray, with_std: bool = False, feedback: Feedback = SILENT
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        z, sigma = super().heights(xy, with_std, feedback)
+        z, sigma = self.ground.heights(xy, with_std, feedback)
         outside = np.isnan(z)
         xy = np.asarray(xy, float)[outside]
-        z[outside] = self._base.heights(xy) + self._ramp.at(xy)
-        if sigma is not None:
-            sigma[outside & ~np.isnan(z)] = self._base_error
+        self._put(self._base.heights(xy)[0] + self._ramp.at(xy), outside, z, sigma)
         return z, sigma
 
-    def _prepare(
-        self, window: Window, with_std: bool, feedback: Feedback, only: np.ndarray | None = None
-    ) -> tuple[Raster, Postprocess]:
-        raster, postprocess = super()._prepare(window, with_std, feedback, only)
-        (xs, ys), own = self.grid.axes(window), self._base.own_window(self.grid, window)
-        xy = np.stack(np.meshgrid(xs, ys), axis=-1)
-        z = self._base.heights(xy.reshape(-1, 2)).reshape(len(ys), -1) if own is None else self._base.dem.padded(own)
-        if self._ramp.bounds is not None and boxes_meet(self._ramp.bounds, (xs[0], ys[-1], xs[-1], ys[0])):
-            outside = ~self.wanted_cells(xs, ys)
-            z[outside] += self._ramp.at(xy[outside])
-        return raster, _OnBase(**vars(postprocess), base=z.astype(np.float32), error=self._base_error)
+    def _put(self, base: np.ndarray, outside: np.ndarray, z: np.ndarray, sigma: np.ndarray | None) -> None:
+        """Give the places `outside` the footprint the heights `base`, and its standard error."""
+        z[outside] = base
+        if sigma is not None:
+            sigma[outside & ~np.isnan(z)] = self._base_error
 
 
-def plan_update(
-    base: Base,
-    layers: Sequence[Features],
-    options: Options,
-    *,
-    lakes: Sequence[Polygon] = (),
-    boundary: Sequence[Polygon] = (),
-    grid: Grid | None = None,
-    feedback: Feedback = SILENT,
-) -> DemPlan:
-    """Return the plan that `plan_dem` would, on top of the `base`. The summary's "base" entry has the "offset".
+def check_update(
+    base: ExistingTerrain, grid: Grid, sample: np.ndarray, options: GridOptions, has_boundary: bool
+) -> list[Notice]:
+    """Refuse an update on this `grid` that makes no sense, or else return the notes on it.
 
-    The footprint is the data's concave hull, so that the base holds in bays and between separate surveys. A `boundary`
-    limits the footprint, and not the DEM.
+    `sample` is as for `UpdatedTerrain`.
     """
-    if options.grid.extrapolate and not boundary and options.grid.max_distance is None:
+    name, notices = base.dem.name, []
+    if options.extrapolate and not has_boundary and options.max_distance is None:
         raise OptionError(
             Message("[[extrapolate]] would replace the whole base. Limit it with [[boundary]] or [[max_distance]].")
         )
-    grid, name = grid or base.grid(options.grid), base.dem.name
-    xyz = np.concatenate([layer.xyz[np.isfinite(layer.xyz[:, 2])] for layer in layers])
-    xyz = xyz[:: len(xyz) // _OFFSET_SAMPLES + 1]
-    if len(xyz) and not boxes_meet(bounds_of([xyz]), grid.bounds):
+    if len(sample) and not boxes_meet(bounds_of([sample]), grid.bounds):
         raise InputError(
             Message(
                 "The data lies outside the grid, so {name} would not change. Check each CRS, and any [[bounds]].",
                 name=name,
             )
         )
-    options = replace(options, grid=replace(options.grid, hull="concave"))
-    plan = plan_dem(layers, options, lakes=lakes, boundary=boundary, grid=grid, feedback=feedback.part(0, 0.8))
-    edge = _edge_cells(plan, feedback.part(0.8, 0.9))
-    pairs = np.array([plan.heights(edge, feedback=feedback.part(0.9, 1))[0], base.heights(edge)])
-    meets = ~np.isnan(pairs).any(axis=0)
-    differences, cell = (pairs[0] - pairs[1])[meets], max(grid.cell, base.cell)
-    needed = np.quantile(np.abs(differences), 0.9) / _RAMP_SLOPE if len(differences) else 0
-    ramp = Ramp(edge[meets], differences, float(np.clip(needed, cell * _RAMP_CELLS[0], cell * _RAMP_CELLS[1])))
-
-    new, old = xyz[:, 2], base.heights(xyz[:, :2])
-    new, old = new[~np.isnan(old)], old[~np.isnan(old)]
-    offset = Offset.between(new, old) if len(new) else Offset(np.nan, np.nan, 0)
-    if offset.count:
-        notices = [offset_notice(name, new, old, base.dem.height_system.metres or 1.0)]
-    else:
-        message = f"{name} has no heights where the new data is, so their offset is unknown. Check the CRS of each."
-        notices = [Notice("base_offset", message)]
-    if beyond := int(np.sum(~in_bounds(xyz[:, 0], xyz[:, 1], grid.bounds))) * (options.grid.bounds is None):
+    beyond = ~in_bounds(sample[:, 0], sample[:, 1], grid.bounds)
+    if options.bounds is None and beyond.any():
         message = Message(
-            "{share:.1%} of the data lies beyond the grid. [[bounds]] can take it in.", share=beyond / len(xyz)
+            "{share:.1%} of the data lies beyond the grid. [[bounds]] can take it in.", share=beyond.mean()
         )
         notices.append(Notice("beyond_base", message, warning=False))
-    if base.own_window(grid, Window(0, 0, 1, 1)) is None:
-        message = f"The DEM does not have the cells of {name}, which is therefore resampled bilinearly."
-        notices.append(Notice("base_resampled", message, warning=False))
-    figures = {"offset": offset.median, "scatter": offset.scatter, "places": offset.count, "ramp_width": ramp.width}
-    plan = replace(
-        plan, notices=(*plan.notices, *base.dem.nodata_notices(), *notices), summary=plan.summary | {"base": figures}
-    )
-    return UpdatePlan(**vars(plan), _base=base, _ramp=ramp, _base_error=offset.size)
+    if base.own_window(grid, grid.whole) is None:
+        text = f"The DEM does not have the cells of {name}, which is therefore resampled bilinearly."
+        notices.append(Notice("base_resampled", text, warning=False))
+    return notices
 
 
-def _edge_cells(plan: DemPlan, feedback: Feedback) -> np.ndarray:
+def _ramp_between(ground: Terrain, base: ExistingTerrain, feedback: Feedback) -> Ramp:
+    """Return the ramp from the edge of the footprint of the `ground` to the `base`."""
+    tracing, comparing = feedback.split(tracing=1, comparing=1)
+    edge = _edge_cells(ground, tracing)
+    differences = ground.heights(edge, feedback=comparing)[0] - base.heights(edge)[0]
+    edge, differences = edge[~np.isnan(differences)], differences[~np.isnan(differences)]
+    needed = np.quantile(np.abs(differences), 0.9) / _RAMP_SLOPE if len(differences) else 0
+    cell = max(ground.grid.cell, base.cell)
+    return Ramp(edge, differences, float(np.clip(needed, cell * _RAMP_CELLS[0], cell * _RAMP_CELLS[1])))
+
+
+def _edge_cells(ground: Terrain, feedback: Feedback) -> np.ndarray:
     """Return the centres (k, 2) of the cells of the footprint that have a neighbour outside it."""
     found = [np.empty((0, 2))]
-    for window in plan.grid.windows():
-        feedback.report(window.row / plan.grid.rows)
-        xs, ys = plan.grid.axes(Window(window.row - 1, window.col - 1, window.rows + 2, window.cols + 2))
-        if (inside := plan.wanted_cells(xs, ys)).any():
-            rows, cols = np.nonzero((inside & ~scipy.ndimage.binary_erosion(inside))[1:-1, 1:-1])
-            found.append(np.column_stack([xs[cols + 1], ys[rows + 1]]))
+    for window, step in feedback.each(list(ground.grid.windows())):
+        step.report(0.0)
+        if (inside := ground.cells_with_height(window.widened(1))).any():
+            is_edge = inside & ~scipy.ndimage.binary_erosion(inside)
+            found.append(ground.grid.cells_at(window).where(is_edge[1:-1, 1:-1]))
     return np.concatenate(found)

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..runtime.arrays import bounding_box
-from .grid import Bounds
+
+#: A bounding box, as west, south, east and north.
+Bounds = tuple[float, float, float, float]
 
 
 def bounds_of(arrays: Iterable[np.ndarray]) -> Bounds:

@@ -16,6 +16,7 @@ from scipy.spatial import Delaunay, cKDTree
 from ..rbf.sites import BITS, Frame, snap, z_order
 from ..runtime.arrays import stack
 from .lines import Lines
+from .places import Places, Points
 from .regions import Area, Hull
 from .resample import densify
 from .triangulate import cross
@@ -46,17 +47,21 @@ _FAR_CORNERS = ((-20, -21), (22, -20), (21, 23), (-22, 21))
 class ConcaveHull:
     """The ground that the (n, 3) `points`, the `contours` and the `others` lines cover, without the bays between them.
 
-    It holds all the data, has no holes, and lies within the `convex` hull. Lines get a site at least every `step`.
+    It holds all the data, has no holes, and lies within the `convex` hull. Lines get a site at least every `step`. If
+    the data has been thinned, all that was left out lies within the distance `slack` of it.
     """
 
-    def __init__(self, points: np.ndarray, contours: Lines, others: Lines, convex: Hull, step: float) -> None:
+    def __init__(
+        self, points: np.ndarray, contours: Lines, others: Lines, convex: Hull, step: float, slack: float = 0.0
+    ) -> None:
         self._convex, self._frame = convex, Frame.around(*convex.box)
         step = max(step, (contours.lengths.sum() + others.lengths.sum()) / _MAX_SITES)
         contours, others = densify(contours, step * (1 + 1e-6)), densify(others, step * (1 + 1e-6))
         unit = snap(self._frame.to_unit(stack([contours.xyz, others.xyz, points])[:, :2]))
         rows, side = _thin(unit)
         # All the data lies within this distance of a site.
-        self._margin = 2**0.5 * side + (step / 2 / convex.extent if len(contours) + len(others) else 0.0) + 1e-7
+        along_lines = step / 2 if len(contours) + len(others) else 0.0
+        self._margin = 2**0.5 * side + (along_lines + slack) / convex.extent + 1e-7
         self._tree = cKDTree(unit[rows])
         mesh = Delaunay(np.vstack([unit[rows], _FAR_CORNERS]))
         line = np.append(contours.line, -1)[np.append(np.minimum(rows, len(contours.xyz)), [-1] * len(_FAR_CORNERS))]
@@ -65,21 +70,14 @@ class ConcaveHull:
         starts, ends = (mesh.points[mesh.simplices[triangle, (corner + shift) % 3]] for shift in (1, 2))
         self._area = Area.of_edges(self._frame.from_unit(starts), self._frame.from_unit(ends))
 
-    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are inside."""
-        convex, inside = self._convex.holds_cells(xs, ys), self._area.holds_cells(xs, ys)
-        rows, cols = np.nonzero(convex & ~inside)
-        inside[rows, cols] = self._is_near(np.column_stack([xs[cols], ys[rows]]))
-        return inside & convex
-
-    def holds_points(self, xy: np.ndarray) -> np.ndarray:
-        """Return a mask of the points `xy` (k, 2) that are inside."""
-        convex, inside = self._convex.holds_points(xy), self._area.holds_points(xy)
-        inside[convex & ~inside] = self._is_near(xy[convex & ~inside])
-        return inside & convex
-
-    def _is_near(self, xy: np.ndarray) -> np.ndarray:
-        return np.isfinite(self._tree.query(self._frame.to_unit(xy), distance_upper_bound=self._margin)[0])
+    def holds(self, places: Places) -> np.ndarray:
+        """Return a mask of the `places` that are inside."""
+        in_convex, inside = self._convex.holds(places), self._area.holds(places)
+        # Data that lies between the sites may be just outside their triangles.
+        doubtful = in_convex & ~inside
+        unit = self._frame.to_unit(places.where(doubtful))
+        inside[doubtful] = np.isfinite(self._tree.query(unit, distance_upper_bound=self._margin)[0])
+        return inside & in_convex
 
 
 def _thin(unit: np.ndarray) -> tuple[np.ndarray, float]:
@@ -157,7 +155,8 @@ def _beside_thin_walls(mesh: Delaunay, longest: np.ndarray, is_long: np.ndarray)
     probes = corners[strips] + outward * (reach / np.linalg.norm(outward, axis=2))[:, :, None]
     clear = cKDTree(mesh.points).query(probes)[0] > reach - _THIN_WALL * longest[strips, None]
     thin = np.zeros(mesh.simplices.shape, bool)
-    thin[strips] = clear & Hull(mesh.points[: -len(_FAR_CORNERS)]).holds(probes[:, :, 0], probes[:, :, 1])
+    in_hull = Hull(mesh.points[: -len(_FAR_CORNERS)]).holds(Points(probes.reshape(-1, 2)))
+    thin[strips] = clear & in_hull.reshape(clear.shape)
     return thin
 
 

@@ -22,8 +22,7 @@ HOLE = 2
 class Features:
     """The points, or the lines, of one layer, in the DEM's CRS and with heights that are positive up.
 
-    The heights are finite, except that breaklines, cliffs, streams and sinks may have NaN at any vertex, and a
-    shoreline always has.
+    The heights are finite if the role needs heights. Otherwise any vertex may have NaN.
 
     Attributes
     ----------
@@ -38,8 +37,7 @@ class Features:
     id_label
         What an id is called: "feature", "row" or "point".
     role
-        What the layer says about the ground: "points", "contours", "bands", "breaklines", "tin", "cliffs", "streams",
-        "sinks" or "shoreline", or "auto" if that is left to be guessed. A "tin" holds each face as a closed ring, and
+        What the layer says about the ground (see `options.roles`). A "tin" holds each face as a closed ring, and
         "bands" holds the contour lines that were taken from filled contour polygons.
     errors : like `ids`, float64, or None
         The standard error of each point or line, in the DEM's height unit, with NaN where none is stated.
@@ -49,6 +47,9 @@ class Features:
         Whether a `role` other than "auto" was guessed by the reader, and not declared by the user.
     caveats
         Warnings on the accuracy of its reprojection.
+    is_supporting
+        Whether it was given as a supporting input, which all the sheets of a batch share. The breaklines that a main
+        input holds beside its points are not.
     """
 
     name: str
@@ -61,6 +62,7 @@ class Features:
     part_kinds: np.ndarray | None = None
     is_role_guessed: bool = False
     caveats: tuple[Caveat, ...] = ()
+    is_supporting: bool = False
 
     @property
     def breaklines(self) -> bool:
@@ -105,6 +107,29 @@ def _with_parts(layer: Features, parts: np.ndarray, xyz: np.ndarray, offsets: np
     """Return the layer with new geometry, whose points or lines come from those that `parts` selects."""
     errors, kinds = (None if values is None else values[parts] for values in (layer.errors, layer.part_kinds))
     return replace(layer, xyz=xyz, ids=layer.ids[parts], offsets=offsets, errors=errors, part_kinds=kinds)
+
+
+@dataclass(frozen=True)
+class LayerFacts:
+    """What a report says of a layer: its numbers of `features` and `vertices`, and its range of heights or NaN."""
+
+    name: str
+    is_points: bool
+    features: int
+    vertices: int
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, layer: Features) -> LayerFacts:
+        z = layer.xyz[:, 2]
+        return cls(layer.name, layer.offsets is None, len(layer.ids), len(z), np.fmin.reduce(z), np.fmax.reduce(z))
+
+    def joined(self, other: LayerFacts) -> LayerFacts:
+        """Return the facts of a layer that consists of this part and an `other`."""
+        counts = self.features + other.features, self.vertices + other.vertices
+        ends = np.fmin(self.lowest, other.lowest), np.fmax(self.highest, other.highest)
+        return LayerFacts(self.name, self.is_points, *counts, *ends)
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..runtime.errors import InputError, LimitError
+from ..runtime.feedback import Feedback
 from ..runtime.messages import Message, as_length
-
-#: A bounding box, as west, south, east and north.
-Bounds = tuple[float, float, float, float]
+from .boxes import Bounds
+from .places import Cells
 
 #: The most cells that a grid may have. This is 40 GB of float32 before compression, or a 100 km square at 1 m.
 MAX_CELLS = 10**10
@@ -68,21 +68,43 @@ class Grid:
 
     def axes(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the x of each column's centre and the y of each row's, for `window` or else the whole grid."""
-        window = window or Window(0, 0, self.rows, self.cols)
+        window = window or self.whole
         return (
             self.west + (np.arange(window.col, window.col + window.cols) + 0.5) * self.cell,
             self.north - (np.arange(window.row, window.row + window.rows) + 0.5) * self.cell,
         )
 
+    def cells_at(self, window: Window) -> Cells:
+        """Return the centres of the cells in a `window`, which may reach beyond the grid."""
+        return Cells(*self.axes(window))
+
+    def position(self, xy: np.ndarray) -> np.ndarray:
+        """Return the column and the row (k, 2) of the points `xy`. Cells have their corners at whole numbers."""
+        return (xy[:, :2] - (self.west, self.north)) / (self.cell, -self.cell)
+
+    def centres(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Return the x and y (k, 2) of the centres of cells."""
+        return np.column_stack([self.west + (cols + 0.5) * self.cell, self.north - (rows + 0.5) * self.cell])
+
+    def part(self, window: Window) -> Grid:
+        """Return the grid of the cells in a `window`."""
+        west, north = self.west + window.col * self.cell, self.north - window.row * self.cell
+        return Grid(west, north, self.cell, window.cols, window.rows)
+
+    @property
+    def whole(self) -> Window:
+        """The window of all the cells."""
+        return Window(0, 0, self.rows, self.cols)
+
     def windows(self, size: int = TILE) -> Iterator[Window]:
         """Yield the window of each tile, row by row from the north-west."""
-        return Window(0, 0, self.rows, self.cols).tiles(size)
+        return self.whole.tiles(size)
 
     def cells_in(self, bounds: Bounds) -> Window:
-        """Return the window of the cells whose centres lie in `bounds`. If there are none, its size is not positive."""
+        """Return the window of the cells whose centres lie in `bounds`. It may be empty."""
         col, right = (math.ceil((x - self.west) / self.cell - 0.5) for x in bounds[::2])
         bottom, row = (math.ceil((self.north - y) / self.cell - 0.5) for y in bounds[1::2])
-        return Window(row, col, bottom - row, right - col).common(Window(0, 0, self.rows, self.cols))
+        return Window(row, col, bottom - row, right - col).common(self.whole)
 
 
 @dataclass(frozen=True)
@@ -99,6 +121,19 @@ class Window:
         """The index that selects this window from an array of the whole grid."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it holds no cell."""
+        return min(self.rows, self.cols) <= 0
+
+    def moved(self, rows: int, cols: int) -> Window:
+        """Return the window that lies so many `rows` further down, and `cols` further right."""
+        return Window(self.row + rows, self.col + cols, self.rows, self.cols)
+
+    def widened(self, cells: int) -> Window:
+        """Return the window with so many more `cells` on every side."""
+        return Window(self.row - cells, self.col - cells, self.rows + 2 * cells, self.cols + 2 * cells)
+
     def tiles(self, size: int = TILE) -> Iterator[Window]:
         """Yield its parts of at most `size` cells a side, row by row from the north-west."""
         for row in range(0, self.rows, size):
@@ -106,17 +141,15 @@ class Window:
                 yield Window(self.row + row, self.col + col, min(size, self.rows - row), min(size, self.cols - col))
 
     def common(self, other: Window) -> Window:
-        """Return the part that lies in the `other` window too. If there is none, its size is not positive."""
+        """Return the part that lies in the `other` window too. It may be empty."""
         row, col = max(self.row, other.row), max(self.col, other.col)
-        bottom, right = (
-            min(self.row + self.rows, other.row + other.rows),
-            min(self.col + self.cols, other.col + other.cols),
-        )
+        bottom = min(self.row + self.rows, other.row + other.rows)
+        right = min(self.col + self.cols, other.col + other.cols)
         return Window(row, col, bottom - row, right - col)
 
     def within(self, outer: Window) -> tuple[slice, slice]:
         """Return the index that selects this window from an array of the window `outer`."""
-        return Window(self.row - outer.row, self.col - outer.col, self.rows, self.cols).slices
+        return self.moved(-outer.row, -outer.col).slices
 
 
 @dataclass(frozen=True)
@@ -126,6 +159,40 @@ class Tile:
     window: Window
     z: np.ndarray
     sigma: np.ndarray | None = None
+
+
+def cells_around(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns and rows (4, k, 2) of the cells around each `position`, and their bilinear weights (4, k).
+
+    A position is a column and a row, as `Grid.position` gives them.
+    """
+    first, beyond = np.divmod(position - 0.5, 1)
+    steps = np.array([(0, 0), (1, 0), (0, 1), (1, 1)])[:, None]
+    return first.astype(np.int64) + steps, np.where(steps, beyond, 1 - beyond).prod(axis=2)
+
+
+def read_between_cells(
+    position: np.ndarray, whole: Window, read: Callable[[Window], np.ndarray], bands: int, feedback: Feedback
+) -> np.ndarray:
+    """Return the values (bands, k) of a raster at each `position`, bilinear between cells, and NaN beyond the `whole`.
+
+    `read` returns the values (bands, rows, cols) in a window, with NaN for nodata and beyond the raster. It is asked
+    for a tile at a time, and only where there are positions. Beside NaN, a position gets the cell in which it lies.
+    """
+    values = np.full((bands, len(position)), np.nan)
+    inside = np.flatnonzero(((position >= 0) & (position < (whole.cols, whole.rows))).all(axis=1))
+    tiles = position[inside].astype(np.int64) // TILE @ (1, whole.cols)
+    order = np.argsort(tiles, kind="stable")
+    groups = np.split(inside[order], np.flatnonzero(np.diff(tiles[order])) + 1) if len(order) else []
+    for group, step in feedback.each(groups):
+        step.report(0.0)
+        cells, weights = cells_around(position[group])
+        (col, row), (last_col, last_row) = cells[0].min(axis=0).tolist(), cells[3].max(axis=0).tolist()
+        tile = read(Window(row, col, last_row - row + 1, last_col - col + 1))
+        between = (tile[:, cells[..., 1] - row, cells[..., 0] - col] * weights).sum(axis=1)
+        own_cols, own_rows = position[group].astype(np.int64).T
+        values[:, group] = np.where(np.isnan(between), tile[:, own_rows - row, own_cols - col], between)
+    return values
 
 
 def grid_like(name: str, geotransform: Sequence[float], cols: int, rows: int, geographic_crs: str | None) -> Grid:

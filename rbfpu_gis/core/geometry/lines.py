@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..runtime.arrays import ranges
+from ..runtime.arrays import ranges, stack
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,12 @@ class Lines:
             np.concatenate([np.empty(0, int), *(lines.sizes for lines in many)]),
             np.concatenate([np.empty(0, int), *(lines.origins for lines in many)]),
         )
+
+    @classmethod
+    def of_rings(cls, rings: Sequence[np.ndarray]) -> Lines:
+        """Return the `rings` (n, 2) of polygons as closed lines at the height 0, with their numbers as origins."""
+        closed = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for ring in rings]
+        return cls.of_sizes(stack(closed), np.array([len(ring) for ring in closed], int), np.arange(len(closed)))
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -137,18 +143,12 @@ class Lines:
         enters = np.where(step == 0, np.where(is_inside, 0, np.inf), ends[0]).max(axis=1, initial=0)
         leaves = np.where(step == 0, 1, ends[1]).min(axis=1, initial=1)
         kept = np.flatnonzero(enters < leaves)
-        start, end, enters, leaves, rows = (
-            start[kept],
-            end[kept],
-            enters[kept, None],
-            leaves[kept, None],
-            self.segments[kept],
-        )
+        start, end, rows = start[kept], end[kept], self.segments[kept]
+        enters, leaves = enters[kept, None], leaves[kept, None]
+        # A piece starts at each segment that enters the box, or that does not follow on from the last one kept.
         heads = np.flatnonzero((np.diff(rows, prepend=-2) != 1) | (enters[:, 0] > 0))
-        first, last = (
-            np.where(at == to, own, start + at * (end - start))
-            for at, to, own in ((enters, 0, start), (leaves, 1, end))
-        )
+        first = np.where(enters == 0, start, start + enters * (end - start))
+        last = np.where(leaves == 1, end, start + leaves * (end - start))
         sizes = np.diff(heads, append=len(rows)) + 1
         return Lines.of_sizes(np.insert(last, heads, first[heads], axis=0), sizes, self.origins[self.line[rows[heads]]])
 
@@ -158,3 +158,7 @@ class Lines:
         starts_run[self.first] = True
         first = np.flatnonzero(starts_run[keep])
         return Lines(self.xyz[keep], np.append(first, np.count_nonzero(keep)), self.origins[self.line[keep][first]])
+
+
+#: An empty set of lines.
+NO_LINES = Lines.concatenate([])

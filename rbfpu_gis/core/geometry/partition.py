@@ -14,6 +14,7 @@ from scipy.spatial import cKDTree
 
 from ..runtime.parallel import chunks
 from .lines import Lines
+from .places import Cells, Places
 from .scan import Segments
 
 #: Number of points whose rays are traced at once. It bounds the memory.
@@ -41,7 +42,7 @@ class Partition:
     """
 
     def __init__(self, lines: Lines, window: np.ndarray) -> None:
-        self.lines = lines = clip_lines(lines, window)
+        self.lines = lines = lines.clipped(*window)
         self._inner = window + _INSET * (window[1] - window[0]) * np.array([[1], [-1]])
         line = np.tile(np.flatnonzero(~lines.closed), 2)
         ends = lines.xyz[np.concatenate([lines.first[~lines.closed], lines.last[~lines.closed]]), :2]
@@ -64,8 +65,12 @@ class Partition:
         x, y = np.stack([starts, stops], axis=1).reshape(-1, 2).T
         self._segments, self._segment_keys = Segments(x, y, np.arange(0, len(x), 2)), self.keys[owners]
 
-    def codes_of_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """Return the code (rows, cols) of the region of each cell, for centres at `xs` ascending, `ys` descending."""
+    def codes(self, places: Places) -> np.ndarray:
+        """Return the code of the region of each of the `places`."""
+        return self._codes_of_cells(places.xs, places.ys) if isinstance(places, Cells) else self._codes_at(places.xy)
+
+    def _codes_of_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return the codes (rows, cols) of cells, from one ray along each row."""
         xs, ys = np.clip(xs, *self._inner[:, 0]), np.clip(ys, *self._inner[:, 1])
         crossings = self._segments.cross(ys[::-1])
         codes = np.zeros((len(ys), len(xs) + 1), np.int64)
@@ -74,8 +79,8 @@ class Partition:
         )
         return np.bitwise_xor.accumulate(codes, axis=1)[::-1, :-1]
 
-    def codes_of_points(self, xy: np.ndarray) -> np.ndarray:
-        """Return the code of the region of each of the points `xy` (k, 2)."""
+    def _codes_at(self, xy: np.ndarray) -> np.ndarray:
+        """Return the codes (k,) of the points `xy` (k, 2), from a ray to each."""
         xy, codes = np.clip(np.nan_to_num(xy), *self._inner), np.zeros(len(xy), np.int64)
         order = np.argsort(xy[:, 1])
         for part in chunks(len(order), _RAYS_AT_ONCE):
@@ -88,27 +93,8 @@ class Partition:
     def borders(self, codes: np.ndarray) -> np.ndarray:
         """Return a mask of the `lines` that border any of the regions with these `codes`."""
         lines = self.lines
-        beside = self.codes_of_points((lines.xyz[lines.first, :2] + lines.xyz[lines.first + 1, :2]) / 2)
+        beside = self._codes_at((lines.xyz[lines.first, :2] + lines.xyz[lines.first + 1, :2]) / 2)
         return np.isin(beside, codes) | np.isin(beside ^ self.keys, codes)
-
-
-def clip_lines(lines: Lines, window: np.ndarray) -> Lines:
-    """Return the parts of the `lines` that lie in the `window`, a (2, 2) array of two opposite corners."""
-    start, end = lines.xyz[lines.segments], lines.xyz[lines.segments + 1]
-    step = end - start
-    with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = ((corner - start[:, :2]) / step[:, :2] for corner in window)
-    enter = np.maximum(np.fmin(low, high).max(axis=1), 0)
-    leave = np.minimum(np.fmax(low, high).min(axis=1), 1)
-    kept = np.flatnonzero(enter < leave)
-    start, end, step, enter, leave = start[kept], end[kept], step[kept], enter[kept, None], leave[kept, None]
-    pairs = np.stack([start + enter * step, np.where(leave < 1, start + leave * step, end)], axis=1)
-    is_head = (np.diff(lines.segments[kept], prepend=-2) != 1) | (enter[:, 0] > 0)
-    heads = np.flatnonzero(is_head)
-    xyz = pairs[np.column_stack([is_head, np.ones(len(kept), bool)])]
-    return Lines.of_sizes(
-        xyz, np.diff(heads, append=len(kept)) + 1, lines.origins[lines.line[lines.segments[kept[heads]]]]
-    )
 
 
 def _pair_ends(ends: np.ndarray, to_edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

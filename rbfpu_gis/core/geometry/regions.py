@@ -12,8 +12,9 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from ..runtime.arrays import bounding_box
-from .boxes import bounds_of, boxes_meet, in_bounds
+from .boxes import Bounds, bounds_of, boxes_meet, in_bounds
 from .features import Polygon
+from .places import Cells, Places
 from .scan import Segments
 
 #: Distance outside the hull within which a point still counts as inside, as a fraction of the hull's extent. Gridded
@@ -24,11 +25,8 @@ _EDGE_TOLERANCE = 1e-7
 class Region(Protocol):
     """A part of the map."""
 
-    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are inside."""
-
-    def holds_points(self, xy: np.ndarray) -> np.ndarray:
-        """Return a mask of the (n, 2) points that are inside."""
+    def holds(self, places: Places) -> np.ndarray:
+        """Return a mask of the `places` that are inside."""
 
 
 class Hull:
@@ -78,18 +76,10 @@ class Hull:
             )
         return sides[0] - slack, sides[1] + slack
 
-    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return a mask of the points that lie in the hull. `x` and `y` must broadcast together."""
-        west, east = self.span(y)
-        return (x >= west) & (x <= east)
-
-    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """Return `holds` for the cells with centres at `xs` and `ys`, as a (rows, cols) mask."""
-        return self.holds(xs, ys[:, None])
-
-    def holds_points(self, xy: np.ndarray) -> np.ndarray:
-        """Return `holds` for the (n, 2) points."""
-        return self.holds(xy[:, 0], xy[:, 1])
+    def holds(self, places: Places) -> np.ndarray:
+        """Return a mask of the `places` that are inside."""
+        west, east = self.span(places.y)
+        return (places.x >= west) & (places.x <= east)
 
     def distances(self, xy: np.ndarray) -> np.ndarray:
         """Return how far each of the (n, 2) points lies outside the line of any edge, which is at most its distance.
@@ -129,19 +119,23 @@ class Area:
         self._bounds = bounds_of([self.box])
         self._segments = Segments(xy[:, 0], xy[:, 1], starts)
 
-    def meets(self, xs: np.ndarray, ys: np.ndarray) -> bool:
-        """Return whether the area's bounding box meets that of the cell centres at `xs` ascending, `ys` descending."""
-        return boxes_meet(self._bounds, (xs[0], ys[-1], xs[-1], ys[0]))
+    def meets(self, bounds: Bounds) -> bool:
+        """Return whether the area's bounding box meets another."""
+        return boxes_meet(self._bounds, bounds)
 
-    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are inside."""
+    def holds(self, places: Places) -> np.ndarray:
+        """Return a mask of the `places` that are inside."""
+        return self._holds_cells(places.xs, places.ys) if isinstance(places, Cells) else self._holds_points(places.xy)
+
+    def _holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """Return `holds` for cells, from one scan line along each row."""
         crossings = self._segments.cross(ys[::-1])
         cells = crossings.row * (len(xs) + 1) + np.searchsorted(xs, crossings.x)
         winding = np.bincount(cells, np.where(crossings.upward, -1, 1), len(ys) * (len(xs) + 1))
         return winding.reshape(len(ys), -1).cumsum(axis=1)[::-1, :-1] != 0
 
-    def holds_points(self, xy: np.ndarray) -> np.ndarray:
-        """Return a mask of the (n, 2) points that are inside."""
+    def _holds_points(self, xy: np.ndarray) -> np.ndarray:
+        """Return `holds` for the (n, 2) points, from a scan line through each."""
         inside = np.zeros(len(xy), bool)
         near = np.flatnonzero(in_bounds(xy[:, 0], xy[:, 1], self._bounds))
         near = near[np.argsort(xy[near, 1])]

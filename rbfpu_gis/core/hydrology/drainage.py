@@ -52,15 +52,16 @@ def drain(
     `follow_streams` makes the streams descend in `z`. It is called before the cuts, and again after them because they
     may have lowered a stream's bed.
     """
+    finding, cutting, finding_again, filling = feedback.split(finding=2, cutting=4, finding_again=2, filling=2)
     follow_streams()
     basins = Basins(z)
-    feedback.report(0.15)
+    finding.report(1.0)
     reasons = np.maximum(2 * contoured_basins(z, basins, rings), 3 * marked_basins(z, basins, sinks))
-    kept = breach(z, basins, reasons > 0, leeway, feedback.part(0.2, 0.6))
+    kept = breach(z, basins, reasons > 0, leeway, cutting)
     count, pits, reasons = int(basins.is_sink.sum()), basins.pits[kept], reasons[kept]
     del basins
     follow_streams()
-    feedback.report(0.65)
+    finding_again.report(0.0)
 
     basins = Basins(z)
     why = np.full(len(basins), -1)
@@ -68,7 +69,7 @@ def drain(
     depths = basins.overflow(np.zeros(len(basins), bool)).level - basins.bottoms
     # A cut nearby may have opened a measured sink so far that it is a sink no more.
     why[(why == 0) & (depths < steepest_rise(z, np.maximum(basins.pits, z.shape[1] + 1)))] = why[0] = -1
-    remain = np.flatnonzero(fill(z, basins, why >= 0, leeway, feedback.part(0.8, 1.0)) & basins.is_sink)
+    remain = np.flatnonzero(fill(z, basins, why >= 0, leeway, filling) & basins.is_sink)
     depths = depths[remain]
     order = np.argsort(-depths, kind="stable")
     cells = basins.pits[remain[order]]

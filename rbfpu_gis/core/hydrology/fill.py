@@ -32,6 +32,7 @@ def fill(z: np.ndarray, basins: Basins, kept: np.ndarray, leeway: Leeway, feedba
     Water crosses lakes and the level parts of TINs without falling. Where such cells would have to be raised, their
     basin is kept too, and the result is `kept` with those basins added.
     """
+    flooding, crossing, _ = feedback.split(flooding=2, crossing=2, descending=1)
     flat, kept, fixed = z.ravel(), kept.copy(), np.flatnonzero(leeway.fixed)
     while True:
         level = basins.overflow(kept).level.astype(z.dtype)
@@ -43,12 +44,12 @@ def fill(z: np.ndarray, basins: Basins, kept: np.ndarray, leeway: Leeway, feedba
     filled = np.maximum(flat, level[basins.labels])
     receivers, is_level = steepest_descent(filled.reshape(z.shape))
     is_level[basins.pits[kept]] = False
-    feedback.report(0.4)
+    flooding.report(1.0)
     cells = np.flatnonzero(is_level)
     steps = neighbour_steps(z.shape[1])
     rises = np.zeros(z.size, z.dtype)
     receivers[cells], rises[cells] = _cross_ponds(filled, cells, filled[cells] - flat[cells], steps, leeway.fixed)
-    feedback.report(0.8)
+    crossing.report(1.0)
     flat[:] = filled
     _enforce_descent(flat, receivers, cells, rises, steps, leeway)
     return kept

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.grid import Grid
+from ..geometry.grid import Window
 from ..geometry.lines import Lines
 from ..runtime.arrays import ranges
 from .banks import bank_lowering, offsets_within
@@ -24,7 +24,7 @@ _NUDGE = np.array([1e-6, 0.37e-6, 0.0])
 
 
 class StreamCells:
-    """The corridor of a `network`, as `Constraint.stream_network` describes it, in the cells of `grid`.
+    """The corridor of a `network`, as `Constraint.stream_network` describes it, given in columns and rows of `grid`.
 
     The corridor goes on beyond the grid wherever water comes from there, so the grid's extent changes no height.
 
@@ -34,9 +34,7 @@ class StreamCells:
         The cells of the corridor, row by row. They may be negative.
     """
 
-    def __init__(self, network: Lines, grid: Grid) -> None:
-        xy = (network.xyz[:, :2] - (grid.west, grid.north)) / (grid.cell, -grid.cell)
-        network = Lines(np.column_stack([xy, network.xyz[:, 2]]), network.offsets, network.origins)
+    def __init__(self, network: Lines, grid: Window) -> None:
         network = network.take(_reaching(network, grid))
         xyz, line = _pieces(Lines.concatenate([replace(network, xyz=network.xyz + way * _NUDGE) for way in (1, -1)]))
         col_row = np.floor(xyz[:, :2]).astype(np.int64)
@@ -80,7 +78,7 @@ class StreamCells:
         return np.searchsorted(self._keys, keys)
 
 
-def _reaching(network: Lines, grid: Grid) -> np.ndarray:
+def _reaching(network: Lines, grid: Window) -> np.ndarray:
     """Return which reaches, given in columns and rows, come near the `grid` or lead to one that does."""
     if not len(network):
         return np.zeros(0, bool)

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from ..geometry.features import Features
-from ..geometry.lines import Lines
+from ..geometry.lines import NO_LINES, Lines
 from ..geometry.merge import merge_lines
 from ..geometry.triangles import Triangles
-from ..options.inputs import LINE_ROLES
+from ..options.roles import CONTOUR_ROLES, LINE_ROLES
 from ..runtime.arrays import stack, take_rows
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
@@ -33,8 +33,6 @@ _SAME_HEIGHT = 2e-7
 _MIN_CONTOUR_VERTICES = 6
 #: Greatest number of level rings that get a note when they are guessed to be contours. More are probably a map.
 _FEW_RINGS = 12
-#: An empty set of lines.
-_NO_LINES = Lines.concatenate([])
 
 
 @dataclass(frozen=True)
@@ -75,12 +73,12 @@ class Dataset:
     contours: Lines
     breaklines: Lines
     origins: Origins
-    breaklines_2d: Lines = _NO_LINES
-    cliffs: Lines = _NO_LINES
-    streams: Lines = _NO_LINES
-    sinks: Lines = _NO_LINES
-    shores: Lines = _NO_LINES
-    faces: Lines = _NO_LINES
+    breaklines_2d: Lines = NO_LINES
+    cliffs: Lines = NO_LINES
+    streams: Lines = NO_LINES
+    sinks: Lines = NO_LINES
+    shores: Lines = NO_LINES
+    faces: Lines = NO_LINES
     tin: Triangles | None = None
     roles: tuple[dict[str, Any], ...] = ()
 
@@ -157,7 +155,7 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
     measured_streams = streams.with_segments(known[streams.segments] & known[streams.segments + 1])
     breaklines = Lines.concatenate([gathered("breaklines"), measured_streams])
     if one_level:
-        contours, breaklines = _NO_LINES, Lines.concatenate([breaklines, contours])
+        contours, breaklines = NO_LINES, Lines.concatenate([breaklines, contours])
     data = Dataset(
         stack([part.points for part in parts]),
         np.concatenate([part.point_origins for part in parts]),
@@ -184,15 +182,16 @@ def sort_features(layers: Sequence[Features], mode: str) -> tuple[Dataset, list[
 
 def contour_mode(layer: Features, mode: str) -> str:
     """Return the value of the option ``contours`` for a layer: `mode`, unless the layer's role overrules it."""
-    return mode if layer.role == "auto" else "yes" if layer.role in ("contours", "bands") else "no"
+    return mode if layer.role == "auto" else "yes" if layer.role in CONTOUR_ROLES else "no"
 
 
 def with_declared_roles(layer: Features, mode: str) -> list[Features]:
     """Return a layer as layers of points, contours and breaklines that keep those roles in any part of them.
 
-    `mode` is as for `sort_features`. A layer of another role is returned as it is.
+    `mode` is as for `sort_features`. Sinks are parted from the heights that they have. A layer of another role is
+    returned as it is.
     """
-    if layer.role not in ("auto", "points", "contours", "bands"):
+    if layer.role not in ("auto", "points", "contours", "bands", "sinks"):
         return [layer]
     part, is_guessed = _sort_layer(layer, 0, mode), layer.role == "auto" or layer.is_role_guessed
     found: list[tuple[str, np.ndarray, np.ndarray | None, np.ndarray]] = [
@@ -203,7 +202,8 @@ def with_declared_roles(layer: Features, mode: str) -> list[Features]:
     for role, xyz, offsets, rows in found:
         ids, errors = take_rows((layer.ids, layer.errors), rows)
         role = "bands" if (layer.role, role) == ("bands", "contours") else role
-        layers.append(Features(layer.name, xyz, ids, offsets, layer.id_label, role, errors, None, is_guessed))
+        geometry: dict[str, Any] = {"xyz": xyz, "ids": ids, "offsets": offsets, "errors": errors, "part_kinds": None}
+        layers.append(replace(layer, **geometry, role=role, is_role_guessed=is_guessed, caveats=()))
     return [each for each in layers if len(each.xyz)]
 
 
@@ -238,7 +238,7 @@ def _sort_layer(layer: Features, start: int, mode: str) -> _SortedLayer:
     if layer.role in ("streams", "shoreline"):
         return _SortedLayer(layer.xyz[:0], numbers[:0], {layer.role: lines.take(lines.sizes > 1)})
     known = ~np.isnan(lines.xyz[:, 2])
-    flat = _NO_LINES
+    flat = NO_LINES
     if not known.all():
         flat = lines.with_segments(~(known[lines.segments] & known[lines.segments + 1])).at_height(np.nan)
         lines = lines.split_at_gaps(known)
@@ -255,8 +255,10 @@ def _sort_layer(layer: Features, start: int, mode: str) -> _SortedLayer:
 def _sort_sinks(layer: Features, start: int) -> _SortedLayer:
     """Sort a layer of sinks. A point with a height is a spot height too, and an outline with heights a breakline."""
     measured = _sort_layer(replace(layer, role="breaklines"), start, "no")
-    sinks = replace(layer.as_lines(), origins=np.arange(start, start + len(layer.ids), dtype=np.int32))
-    return replace(measured, lines={"breaklines": measured.lines.get("breaklines", _NO_LINES), "sinks": sinks})
+    sinks = replace(
+        layer.as_lines().at_height(np.nan), origins=np.arange(start, start + len(layer.ids), dtype=np.int32)
+    )
+    return replace(measured, lines={"breaklines": measured.lines.get("breaklines", NO_LINES), "sinks": sinks})
 
 
 def _sloping_contours_error(layer: Features, sloping: Lines, start: int) -> InputError:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..geometry.features import Features
+from ..geometry.lines import Lines
+from ..runtime.arrays import take_rows
 from ..runtime.notices import MAX_PLACES, Place
 
 
@@ -18,7 +21,8 @@ class Origins:
     """
 
     def __init__(self, layers: Sequence[Features]) -> None:
-        self._names = [(layer.name, layer.id_label, layer.ids) for layer in layers]
+        # Only what names the features is kept, so that their coordinates can be freed.
+        self._layers = [replace(layer, xyz=np.empty((0, 3)), offsets=None, errors=None) for layer in layers]
         self.starts = np.cumsum([0, *(len(layer.ids) for layer in layers)])
         self.errors = None
         if any(layer.errors is not None and not np.isnan(layer.errors).all() for layer in layers):
@@ -26,9 +30,19 @@ class Origins:
 
     def label(self, origin: int) -> str:
         """Return the name by which the user can look up a feature, such as "survey.csv row 12"."""
-        layer = int(np.searchsorted(self.starts, origin, side="right")) - 1
-        name, id_label, ids = self._names[layer]
-        return f"{name} {id_label} {ids[origin - self.starts[layer]]}"
+        number = int(np.searchsorted(self.starts, origin, side="right")) - 1
+        layer = self._layers[number]
+        return f"{layer.name} {layer.id_label} {layer.ids[origin - self.starts[number]]}"
+
+    def as_breaklines(self, lines: Lines) -> list[Features]:
+        """Return `lines` that were made from the features as breaklines, in layers that are named like their own."""
+        layers = []
+        for layer, start, stop in zip(self._layers, self.starts, self.starts[1:], strict=False):
+            if len(own := lines.take((lines.origins >= start) & (lines.origins < stop))):
+                ids, errors = layer.ids[own.origins - start], take_rows([self.errors], own.origins)[0]
+                layer = replace(layer, xyz=own.xyz, offsets=own.offsets, ids=ids, errors=errors)
+                layers.append(replace(layer, role="breaklines", part_kinds=None))
+        return layers
 
     def places(self, origins: np.ndarray, xy: np.ndarray, details: Sequence[str] = ()) -> tuple[Place, ...]:
         """Return the places for a notice: the first `MAX_PLACES` features, each with its position and any detail."""

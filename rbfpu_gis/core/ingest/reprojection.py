@@ -17,7 +17,7 @@ from ..crs.accuracy import shift_caveats
 from ..crs.systems import WGS84, C, Systems, Transform
 from ..geometry.boxes import bounds_of, gap_between, longer_side
 from ..geometry.features import Features
-from ..options.inputs import LINE_ROLES
+from ..options.roles import LINE_ROLES
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, PlaceArray

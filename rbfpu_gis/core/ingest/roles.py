@@ -14,6 +14,7 @@ import numpy as np
 
 from ..geometry.features import OPEN
 from ..options.inputs import InputOptions
+from ..options.roles import ROLES
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice
 from .faces import declared_faces, guessed_faces
@@ -23,14 +24,6 @@ from .heights.names import find_name, is_height_name, is_other_name
 from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z, with_hidden_heights
 from .stated_errors import with_errors
 
-#: What a role needs of a layer's geometry, for messages. The other roles take any geometry.
-_NEEDS = {
-    "points": "points",
-    "bands": "polygons",
-    "tin": "triangles or quadrilaterals with a Z",
-    **dict.fromkeys(("breaklines", "cliffs", "streams", "shoreline"), "lines or polygons"),
-    "sinks": "points or polygons",
-}
 #: Ends the error for lines or polygons that were given as a plain input and have no heights.
 _OTHER_ROLES = Message(
     " If it is meant to have no heights, give it as [[breaklines]], [[cliffs]], [[streams]], [[shoreline]], "
@@ -55,9 +48,9 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
         reading = _read_undeclared(raw, options)
     elif options.role == "tin":
         reading = _read_faces(raw, options)
-    elif options.role == "shoreline":
+    elif ROLES[options.role].heights == "none":
         reading = read_positions(raw)
-    elif options.role in ("breaklines", "cliffs", "streams", "sinks"):
+    elif ROLES[options.role].heights == "optional":
         reading = _read_optional_heights(raw, options)
     elif options.role == "bands":
         reading = _read_maybe_filled(raw, options, is_declared=True)
@@ -70,6 +63,7 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
         layers = tuple(
             replace(layer, role="points" if has_lines and layer.offsets is None else options.role) for layer in layers
         )
+    layers = tuple(replace(layer, is_supporting=options.is_supporting) for layer in layers)
     return replace(reading, layers=layers, notices=(*unsuited, *reading.notices, *without_error))
 
 
@@ -89,7 +83,7 @@ def describe_roles(roles: Sequence[Mapping[str, Any]]) -> list[str]:
 
 def _suitable_parts(raw: RawLayer, role: str) -> tuple[RawLayer, list[Notice]]:
     """Return the layer with only the parts that suit the `role`, and a warning if there were others."""
-    if role not in _NEEDS:
+    if not (needed := ROLES[role].geometry):
         return raw, []
     is_point = np.ones(len(raw.xyz), bool) if raw.sizes is None else raw.sizes == 1
     is_ring = np.zeros(len(is_point), bool) if raw.kinds is None else raw.kinds != OPEN
@@ -104,11 +98,11 @@ def _suitable_parts(raw: RawLayer, role: str) -> tuple[RawLayer, list[Notice]]:
     others = " and ".join(kind for kind, parts in kinds.items() if (parts & ~suits).any())
     if not suits.any():
         raise NoHeights(
-            f"{raw.name} cannot have the role {role}, which needs {_NEEDS[role]}: it has only "
+            f"{raw.name} cannot have the role {role}, which needs {needed}: it has only "
             f"{'other ' if role == 'tin' and is_ring.any() else ''}{others}. Give it another role."
         )
     count = int(np.count_nonzero(~suits))
-    message = f"{raw.name}: {count} of its {others} are not used, since the role {role} needs {_NEEDS[role]}."
+    message = f"{raw.name}: {count} of its {others} are not used, since the role {role} needs {needed}."
     return raw.with_parts(suits), [Notice("unsuited_geometry", message, count=count), *_without_geometry(raw)]
 
 

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..geometry.grid import Bounds
+from ..geometry.grid import Grid
 from ..geometry.lines import Lines
-from ..geometry.partition import Partition, clip_lines
+from ..geometry.partition import Partition
+from ..geometry.places import Places, Points
 from ..geometry.regions import Hull
 from ..geometry.resample import densify
+from ..options import Options
 from ..runtime.arrays import bounding_box
 from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
@@ -52,28 +54,23 @@ class Water:
     side: int
     surveyed: np.ndarray | None
 
-    def holds_cells(self, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
-        """Return a (rows, cols) mask of the cells whose centres, at `xs` ascending and `ys` descending, are water."""
-        return self._is_water(self.partition.codes_of_cells(xs, ys))
-
-    def holds_points(self, xy: np.ndarray) -> np.ndarray:
-        """Return a mask of the points `xy` (k, 2) that are water."""
-        return self._is_water(self.partition.codes_of_points(xy))
-
-    def _is_water(self, codes: np.ndarray) -> np.ndarray:
+    def holds(self, places: Places) -> np.ndarray:
+        """Return a mask of the `places` that are water."""
+        codes = self.partition.codes(places)
         return codes & 1 == self.side if self.surveyed is None else np.isin(codes, self.surveyed)
 
 
 def with_shoreline(
-    data: Dataset, strays: np.ndarray, level: float, bounds: Bounds | None = None
+    data: Dataset, strays: np.ndarray, options: Options, grid: Grid | None
 ) -> tuple[Dataset, Water | None, list[Notice]]:
     """Return the data with its shore among the breaklines, the water if it is clear where that is, and notices.
 
-    `strays` holds the origins of the features that are passed over, and `level` is the water level. The window also
-    covers any `bounds`.
+    `strays` holds the origins of the features that are passed over. With the option ``extrapolate``, the window also
+    covers the `grid`, or the bounds in the `options`, if either is given.
     """
     if not len(data.shores):
         return data, None, []
+    level, bounds = options.terrain.water_level, grid.bounds if grid else options.grid.bounds
     xyz, origins = data.vertices(), data.vertex_origins()
     if (kept := ~np.isin(origins, strays)).any():
         xyz, origins = xyz[kept], origins[kept]
@@ -83,10 +80,10 @@ def with_shoreline(
     if window is None:
         message = "The shoreline is not used, because it lies far from the data. Check its CRS."
         return data, None, [Notice("shoreline_unused", message)]
-    if bounds is not None:
+    if bounds is not None and options.grid.extrapolate:
         window = bounding_box(np.vstack([window, bounds[:2], bounds[2:]]))
     partition = Partition(shore, _within_frame(window, shore, hull))
-    codes, below = partition.codes_of_points(xyz[:, :2]), np.sign(level - xyz[:, 2])
+    codes, below = partition.codes(Points(xyz[:, :2])), np.sign(level - xyz[:, 2])
     side = _water_side(codes & 1, level - xyz[:, 2])
     on_land, in_water = (below != 0) & (codes & 1 != side), (below != 0) & (codes & 1 == side)
     has_land = (below[on_land] < 0).any() or on_land.sum() >= _LAND_SHARE * np.count_nonzero(below)
@@ -133,7 +130,7 @@ def _window(shore: Lines, xyz: np.ndarray, hull: Hull, level: float) -> np.ndarr
     """
     widen = np.array([[-1], [1]])
     extent = hull.extent or float(np.ptp(shore.xyz[:, :2], axis=0).max())
-    near = clip_lines(shore, hull.box + widen * _MAX_GAP * extent)
+    near = shore.clipped(*(hull.box + widen * _MAX_GAP * extent))
     if not len(near):
         return None
     # One vertex in each square of a lattice stands for the data there, which bounds the search.
@@ -145,7 +142,7 @@ def _window(shore: Lines, xyz: np.ndarray, hull: Hull, level: float) -> np.ndarr
     reach = np.maximum(np.where(sample[:, 2] < level, 1, _LAND_REACH) * extent, 2 * distances.min())
     held = [hull.box, along[nearest[distances <= reach]]]
     wide = Partition(near, hull.box + widen * max(extent, 3 * distances.min()))
-    around_data = wide.is_ring & wide.borders(np.unique(wide.codes_of_points(sample[:, :2])))
+    around_data = wide.is_ring & wide.borders(np.unique(wide.codes(Points(sample[:, :2]))))
     for key in np.unique(wide.keys[around_data]):
         box = bounding_box(wide.lines.take(wide.keys == key).xyz[:, :2])
         if (box[0] <= hull.box[1]).all() and (box[1] >= hull.box[0]).all():

@@ -14,6 +14,7 @@ import numpy as np
 from ..geometry.lines import Lines
 from ..geometry.regions import Hull
 from ..geometry.scan import Segments, scan_positions
+from ..geometry.triangles import Triangles
 from ..rbf.sites import BITS, Frame, z_order
 from ..runtime.arrays import bounding_box
 
@@ -101,13 +102,31 @@ class Sampling:
         return cls(max(wanted, 2 / 3 * floor), max(wanted, floor), max(wanted / _REFINEMENT, floor))
 
 
+@dataclass(frozen=True)
+class TinSize:
+    """The number of a TIN's `triangles`, and their median area."""
+
+    triangles: int
+    usual_area: float
+
+    @classmethod
+    def of(cls, tin: Triangles) -> TinSize:
+        return cls(len(tin), float(np.median(tin.areas)))
+
+
 def cell_budget(vertices: int) -> float:
     """Return the greatest number of cells inside the hull of a default grid, for this number of input vertices."""
     return max(_CELL_BUDGET, _CELL_BUDGET_PER_VERTEX * vertices)
 
 
-def default_cell(spacing: Spacing, hull: Hull, vertices: int) -> float:
-    """Return a round cell size that is fine enough to show the data's detail, and keeps to about the cell budget."""
+def default_cell(spacing: Spacing, hull: Hull, vertices: int, tin: TinSize | None = None) -> float:
+    """Return a round cell size that is fine enough to show the data's detail, and keeps to about the cell budget.
+
+    The vertices of a `tin` count as points, with two triangles to each.
+    """
+    if tin is not None:
+        spacing = Spacing(min(spacing.points, math.sqrt(2 * tin.usual_area)), spacing.gap)
+        vertices += tin.triangles // 2
     wanted = min(spacing.points / _CELLS_PER_POINT, spacing.gap / _CELLS_PER_GAP, hull.extent / _MIN_CELLS_PER_SIDE)
     area = max(hull.area, float(np.prod(hull.box[1] - hull.box[0])) / EMPTY_ALLOWANCE, hull.extent**2 / 1e4)
     wanted = max(wanted, math.sqrt(area / cell_budget(vertices)))

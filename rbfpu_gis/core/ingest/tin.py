@@ -6,6 +6,7 @@ the surface around meets it without a step.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +16,9 @@ from ..geometry.resample import densify
 from ..geometry.triangles import Triangles
 from ..geometry.triangulate import MAX_CORNERS
 from ..runtime.errors import InputError
-from ..runtime.notices import Notice
+from ..runtime.notices import Notice, Place
 from .dataset import Dataset
+from .origins import Origins
 
 #: Precision to which lines are cut at a TIN's edge, as a fraction of the TIN's extent.
 _CUT_PRECISION = 1e-3
@@ -48,12 +50,21 @@ def with_tin(data: Dataset) -> tuple[Dataset, list[Notice]]:
         breaklines_2d=breaklines_2d,
         tin=tin,
     )
-    unused, first = np.unique(np.concatenate(origins), return_index=True)
+    return data, inside_tin_notice(data.origins, np.concatenate(origins), np.concatenate(xyz))
+
+
+def inside_tin_notice(names: Origins, origins: np.ndarray, xyz: np.ndarray) -> list[Notice]:
+    """Return a note on the features with these `origins`, which lie inside the TIN at `xyz`, if there are any."""
+    unused, first = np.unique(origins, return_index=True)
     if not len(unused):
-        return data, []
-    message = f"Other data is not used where it lies inside the TIN. That affects {len(unused):,} of the features."
-    places = data.origins.places(unused, np.concatenate(xyz)[first])
-    return data, [Notice("inside_tin", message, places, len(unused), warning=False)]
+        return []
+    return [inside_tin_note(names.places(unused, xyz[first]), len(unused))]
+
+
+def inside_tin_note(places: Sequence[Place], count: int) -> Notice:
+    """Return the note on so many features that lie inside the TIN, the first of them at the `places`."""
+    message = f"Other data is not used where it lies inside the TIN. That affects {count:,} of the features."
+    return Notice("inside_tin", message, places, count, warning=False)
 
 
 def split_by_tin(lines: Lines, tin: Triangles) -> tuple[Lines, Lines]:

@@ -10,18 +10,36 @@ from typing import Any
 from ..runtime.errors import OptionError
 from ..runtime.messages import Message, keyword
 
+#: The commands that fit a surface to inputs, those that write a DEM, and all of them.
+FITTING, DRAWING = ("dem", "batch", "validate"), ("dem", "batch", "fill")
+COMMANDS = ("dem", "batch", "validate", "fill")
+#: The keys of an option's metadata that are not keywords for argparse.
+_NOT_FOR_ARGPARSE = ("commands", "needs", "help_in_fill", "output")
 
-def option(default: Any, text: str, **argument: Any) -> Any:
-    """Return a dataclass field with this `default`. Its metadata holds the help `text` and `argument`.
 
-    `argument` holds the keywords of argparse's ``add_argument`` for the option's flag.
+def option(
+    default: Any, text: str, *, commands: tuple[str, ...] = COMMANDS, needs: tuple[str, ...] = (), **argument: Any
+) -> Any:
+    """Return a dataclass field with this `default`, whose metadata declares an option with the help `text`.
+
+    `commands` are those that take it. It has an effect only in a job that has one of its `needs`, which
+    `pipeline.job.unused_options` explains. `argument` holds the keywords of argparse's ``add_argument`` for its flag,
+    and `help_in_fill` if it means something else to that command.
     """
-    return field(default=default, metadata={"help": text, **argument})
+    return field(default=default, metadata={"help": text, "commands": commands, "needs": needs, **argument})
 
 
-def help_sentence(declared: Field[Any]) -> str:
+def flag_arguments(declared: Field[Any], command: str) -> dict[str, Any]:
+    """Return the keywords of argparse's ``add_argument`` for an option of a `command`."""
+    arguments = {key: value for key, value in declared.metadata.items() if key not in _NOT_FOR_ARGPARSE}
+    if command == "fill":
+        arguments["help"] = declared.metadata.get("help_in_fill", arguments["help"])
+    return arguments
+
+
+def help_sentence(declared: Field[Any], command: str = "dem") -> str:
     """Return an option's help as a sentence, for tooltips and docstrings. A method's name keeps its lower case."""
-    text = declared.metadata["help"]
+    text = flag_arguments(declared, command)["help"]
     return f"{text if text.startswith(('auto', 'bloocv', 'fixed')) else text[0].upper() + text[1:]}."
 
 

@@ -1,14 +1,14 @@
 """An input with a role and reading options of its own, and the KEY=VALUE words that state them.
 
-A *role* is what an input says about the ground. A *setting* is one of an input's own options, which overrules the
-job's option of the same name for that input.
+A *role* is what an input says about the ground (see `roles`). A *setting* is one of an input's own options, which
+overrules the job's option of the same name for that input.
 """
 
 from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,17 +17,7 @@ from ..runtime.errors import OptionError
 from ..runtime.messages import Mention, Message, join, message_of
 from .declare import invalid, require_positive
 from .reading import ReadOptions
-
-#: The roles of the main inputs, which carry the heights. With "auto" the role is guessed.
-MAIN_ROLES = ("auto", "points", "contours", "bands", "tin")
-#: The roles of lines that support the main inputs. Sinks may be points as well.
-LINE_ROLES = ("breaklines", "cliffs", "streams", "sinks", "shoreline")
-#: The roles of inputs that are read as polygons.
-POLYGON_ROLES = ("lakes", "boundary")
-#: The roles of the supporting inputs. Each is also the key of an option that takes such inputs.
-SUPPORTING_ROLES = (*LINE_ROLES, *POLYGON_ROLES)
-#: The values of the key `role`.
-ROLES = (*MAIN_ROLES, *SUPPORTING_ROLES)
+from .roles import POLYGON_ROLES, ROLES, SUPPORTING_ROLES
 
 _READING = {item.name: item for item in fields(ReadOptions)}
 #: The keys of an input's role and settings.
@@ -39,8 +29,6 @@ _NUMERIC = frozenset(name for name, item in _READING.items() if item.metadata.ge
 _YES_OR_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _ERROR_KEYS = ("error", "error_field")
 _HEIGHT_KEYS = ("z_field", "depth", "z_scale", "z_offset", "nodata", *_ERROR_KEYS)
-#: The settings that make no sense for a role.
-_UNSUITED = {"shoreline": _HEIGHT_KEYS, "boundary": _HEIGHT_KEYS, "lakes": _ERROR_KEYS}
 #: The job's options that pick things out of the main inputs' files, and so do not apply to a supporting input.
 _FOR_MAIN_INPUTS = ("z_field", "layer", "where", "columns")
 
@@ -50,7 +38,7 @@ class InputOptions(ReadOptions):
     """All that says how one input is read: the job's reading options, overruled by the input's settings.
 
     `role`, `error` and `error_field` are as in `Input`. `own` holds the keys of the input's settings. `threads` is
-    how many may parse the input, or None for one on each core.
+    how many may parse the input, or None for one on each core. `is_supporting` is as in `Features`.
     """
 
     role: str = "auto"
@@ -58,6 +46,7 @@ class InputOptions(ReadOptions):
     error_field: str | None = None
     own: frozenset[str] = frozenset()
     threads: int | None = 1
+    is_supporting: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -139,8 +128,8 @@ class Input:
         if isinstance(source, Input):
             raise OptionError("The source of an Input cannot be another Input. Give all its options in one.")
         self.source, self.role = source, "auto" if role is None else role
-        if self.role not in ROLES:
-            raise OptionError(f"There is no role {role}. {_suggestion(str(role), ROLES[1:], 'roles')}")
+        if str(self.role) not in ROLES:
+            raise OptionError(f"There is no role {role}. {_suggestion(str(role), list(ROLES)[1:], 'roles')}")
         if depth is not None:
             if str(depth).lower() not in _YES_OR_NO:
                 raise invalid("depth", f"must be yes or no, not {depth!r}.")
@@ -150,7 +139,7 @@ class Input:
         self.settings: dict[str, Any] = {key: getattr(checked, key) for key in KEYS if key in given}
         self.settings |= {key: float(self.settings[key]) for key in given.keys() & _NUMERIC - _REPEATABLE}
         for key in self.settings:
-            if key in _UNSUITED.get(self.role, ()):
+            if key in _unsuited_keys(self.role):
                 raise invalid(key, f"has no meaning for the role {self.role}. Leave it out.")
 
     def __repr__(self) -> str:
@@ -177,7 +166,9 @@ def is_plain(item: Input) -> bool:
 def options_for(item: Input, job: ReadOptions, threads: int | None = 1) -> InputOptions:
     """Return the options by which `item` is read in a job with the reading options `job`."""
     inherited = {key: getattr(job, key) for key in _READING if not _is_withheld(key, item.role)}
-    return InputOptions(**(inherited | item.settings), role=item.role, own=frozenset(item.settings), threads=threads)
+    own, is_supporting = frozenset(item.settings), item.role in SUPPORTING_ROLES
+    values = inherited | item.settings
+    return InputOptions(**values, role=item.role, own=own, threads=threads, is_supporting=is_supporting)
 
 
 def parse_input(source: Any, words: Iterable[str], name: str) -> Input:
@@ -220,15 +211,11 @@ def input_record(item: Input, name: str) -> dict[str, Any]:
     return record
 
 
-def names_by_role(named: Sequence[tuple[str, str]]) -> dict[str, Any]:
-    """Return the options of the supporting roles as a job's settings record them, given each input's role and name.
-
-    Each is a list of names, or None. A single input of lakes or of a boundary is recorded without a list.
-    """
-    names = {role: [name for its_role, name in named if its_role == role] for role in SUPPORTING_ROLES}
-    return {
-        role: found[0] if len(found) == 1 and role in POLYGON_ROLES else found or None for role, found in names.items()
-    }
+def _unsuited_keys(role: str) -> tuple[str, ...]:
+    """Return the settings that make no sense for a role."""
+    if ROLES[role].heights == "none":
+        return _HEIGHT_KEYS
+    return _ERROR_KEYS if role in POLYGON_ROLES else ()
 
 
 def _is_withheld(key: str, role: str) -> bool:

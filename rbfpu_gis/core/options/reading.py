@@ -29,7 +29,9 @@ class ReadOptions:
     layer: tuple[str, ...] = option((), "layer or sheet to read; repeatable", action="append", metavar="NAME")
     where: str | None = option(None, "keep the features that match this SQL condition", metavar="SQL")
     columns: str | None = option(
-        None, "column order of a table: xyz, yxz, pnezd, penzd, or the names or numbers of x, y and z, such as E,N,RL"
+        None,
+        "column order of a table: xyz, yxz, pnezd, penzd, or the names or numbers of x, y and z, such as E,N,RL",
+        needs=("a table",),
     )
     encoding: str | None = option(None, "text encoding of the inputs, such as cp1252", metavar="E")
     decimal: str | None = option(None, "decimal mark, where 1,234 can be read both ways", choices=DECIMAL_MARKS)
@@ -48,7 +50,9 @@ class ReadOptions:
         type=float,
         metavar="V",
     )
-    classes: Any = option((), "LiDAR classes to use, such as 2,9, or all (default: ground)", metavar="LIST")
+    classes: Any = option(
+        (), "LiDAR classes to use, such as 2,9, or all (default: ground)", needs=("a point cloud",), metavar="LIST"
+    )
 
     def __post_init__(self) -> None:
         for name in ("z_field", "layer"):

@@ -7,7 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..runtime.errors import OptionError
-from .declare import as_numbers, invalid, option, require_choice, require_count, require_finite, require_positive
+from .declare import (
+    FITTING,
+    as_numbers,
+    invalid,
+    option,
+    require_choice,
+    require_count,
+    require_finite,
+    require_positive,
+)
 
 #: The interpolation methods: the default one, the paper's (bivariate leave-one-out cross-validation of each patch's
 #: radius and shape parameter), and the paper's baseline with a fixed radius and shape parameter.
@@ -28,6 +37,8 @@ REFINE_MODES = ("yes", "no")
 #: The values of the option `hull`.
 HULLS = ("convex", "concave")
 
+_FOR_BLOOCV: dict[str, Any] = {"commands": FITTING, "needs": ("method bloocv", "compare")}
+
 
 @dataclass(frozen=True)
 class MethodOptions:
@@ -36,27 +47,45 @@ class MethodOptions:
     method: str = option(
         "auto",
         "auto suits terrain and needs no tuning; bloocv is the paper's method, fixed its baseline",
+        commands=FITTING,
         choices=METHODS,
     )
     kernel: str | None = option(
         None,
         f"for bloocv and fixed: {', '.join(SHAPE_KERNELS)} (default matern_c2); "
         f"for auto: {', '.join(POWER_KERNELS)} (default: chosen per patch)",
+        commands=FITTING,
         choices=KERNELS,
         metavar="NAME",
     )
     smoothing: float | None = option(
         None,
         "standard error of the heights, in their unit; 0 passes through every point (default: estimated, for auto)",
+        commands=FITTING,
         type=float,
         metavar="SIGMA",
     )
-    shape: float = option(0.6, "fixed: the shape parameter, for data scaled to the unit square", type=float)
-    radius_factor: float = option(2.0, "bloocv: largest over smallest radius, the paper's h", type=float, metavar="H")
-    radius_count: int = option(6, "bloocv: radii tried per patch, the paper's P", type=int, metavar="P")
-    shape_count: int = option(30, "bloocv: shape parameters tried per patch, the paper's Q", type=int, metavar="Q")
+    shape: float = option(
+        0.6,
+        "fixed: the shape parameter, for data scaled to the unit square",
+        commands=FITTING,
+        needs=("method fixed", "compare"),
+        type=float,
+    )
+    radius_factor: float = option(
+        2.0, "bloocv: largest over smallest radius, the paper's h", **_FOR_BLOOCV, type=float, metavar="H"
+    )
+    radius_count: int = option(6, "bloocv: radii tried per patch, the paper's P", **_FOR_BLOOCV, type=int, metavar="P")
+    shape_count: int = option(
+        30, "bloocv: shape parameters tried per patch, the paper's Q", **_FOR_BLOOCV, type=int, metavar="Q"
+    )
     shape_range: tuple[float, float] = option(
-        (0.001, 10.0), "bloocv: least and greatest shape parameter", type=float, nargs=2, metavar=("LOW", "HIGH")
+        (0.001, 10.0),
+        "bloocv: least and greatest shape parameter",
+        **_FOR_BLOOCV,
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
     )
 
     def __post_init__(self) -> None:
@@ -99,23 +128,37 @@ class TerrainOptions:
         None, "lines along which the ground must fall; heights optional; repeatable", action="append", metavar="FILE"
     )
     sinks: Any = option(
-        None, "points or polygons at hollows that drainage must keep; repeatable", action="append", metavar="FILE"
+        None,
+        "points or polygons at hollows that drainage must keep; repeatable",
+        needs=("drainage",),
+        action="append",
+        metavar="FILE",
     )
     shoreline: Any = option(
         None, "lines or polygon outlines that lie at the water level; repeatable", action="append", metavar="FILE"
     )
-    water_level: float = option(0.0, "height of the shoreline, in the DEM's unit", type=float, metavar="Z")
+    water_level: float = option(
+        0.0, "height of the shoreline, in the DEM's unit", needs=("shoreline",), type=float, metavar="Z"
+    )
     z_range: tuple[float, float] | None = option(
         None,
         "least and greatest height that the surface may have; -inf or inf leaves an end open",
+        commands=FITTING,
         type=float,
         nargs=2,
         metavar=("MIN", "MAX"),
     )
-    drainage: bool = option(False, "clear the hollows that the data does not show", action="store_true")
+    drainage: bool = option(
+        False,
+        "clear the hollows that the data does not show",
+        help_in_fill="also clear the DEM's hollows and make the streams descend, which changes known cells",
+        action="store_true",
+    )
     refine: str = option(
         "no",
         "whether auto corrects the ground between contours by what it learned from real terrain (default: no)",
+        commands=FITTING,
+        needs=("contours among the inputs",),
         choices=REFINE_MODES,
     )
 
@@ -146,22 +189,54 @@ def _as_range(value: Any) -> tuple[float, float]:
 class GridOptions:
     """The options that say where the cells lie and which get a height. Lengths are in the unit of the DEM's CRS."""
 
-    crs: Any = option(None, "CRS of the DEM (default: the first input's, or a local projection for degrees)")
-    resolution: float | None = option(None, "cell size (default: from the data's spacing)", type=float, metavar="R")
+    crs: Any = option(
+        None, "CRS of the DEM (default: the first input's, or a local projection for degrees)", commands=FITTING
+    )
+    resolution: float | None = option(
+        None, "cell size (default: from the data's spacing)", commands=FITTING, type=float, metavar="R"
+    )
     bounds: tuple[float, float, float, float] | None = option(
-        None, "extent, in the DEM's CRS (default: the data's)", type=float, nargs=4, metavar=("W", "S", "E", "N")
+        None,
+        "extent, in the DEM's CRS (default: the data's)",
+        commands=FITTING,
+        type=float,
+        nargs=4,
+        metavar=("W", "S", "E", "N"),
     )
-    like: Any = option(None, "take the CRS, cell size and extent from this raster", metavar="RASTER")
+    like: Any = option(None, "take the CRS, cell size and extent from this raster", commands=FITTING, metavar="RASTER")
     base: Any = option(
-        None, "an existing DEM that holds where the inputs do not reach, and gives the default grid", metavar="RASTER"
+        None,
+        "an existing DEM that holds where the inputs do not reach, and gives the default grid",
+        commands=FITTING,
+        metavar="RASTER",
     )
-    boundary: Any = option(None, "give heights inside these polygons only", metavar="POLYGONS")
+    boundary: Any = option(None, "give heights inside these polygons only", commands=FITTING, metavar="POLYGONS")
+    replace: Any = option(
+        None,
+        "also cut out and refill the cells in these polygons; repeatable",
+        commands=("fill",),
+        action="append",
+        metavar="POLYGONS",
+    )
     lakes: Any = option(None, "polygons that are flat, at their own height or their shore's", metavar="POLYGONS")
-    max_distance: float | None = option(None, "blank cells farther than this from any data", type=float, metavar="D")
-    extrapolate: bool = option(False, "also fill cells outside the data's hull", action="store_true")
+    max_distance: float | None = option(
+        None,
+        "blank cells farther than this from any data",
+        help_in_fill="leave cells farther than this from any height empty; in the CRS's unit, or metres for degrees",
+        type=float,
+        metavar="D",
+    )
+    extrapolate: bool = option(
+        False,
+        "also fill cells outside the data's hull",
+        help_in_fill="also fill the voids that touch the raster's edge",
+        action="store_true",
+    )
     hull: str = option(
         "convex",
         "outline of the data, within which cells get a height; concave follows corridors and bays (default: convex)",
+        commands=FITTING,
+        needs=("an outline",),
         choices=HULLS,
     )
 

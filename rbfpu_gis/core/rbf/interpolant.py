@@ -168,7 +168,7 @@ class Interpolant:
         )
         #: How many points were merged into another at the same position.
         self.merged_points = len(values) - len(self.sites.values)
-        feedback.report(0.3)
+        feedback.check()
         if options.smoothing:
             options = replace(options, smoothing=options.smoothing / self.units.span)
         self.method: AutoMethod | PaperMethod
@@ -262,9 +262,8 @@ class Interpolant:
             return
         self._kept = self._kept or KeptFits(len(self.method.cover.radii))
         # One set at a time, which fits a set finds kept does not depend on the threads, and so neither does round-off.
-        for done, targets in enumerate(target_sets):
-            part = feedback.part(done / count, (done + 1) / count)
-            yield from self._evaluate([targets], with_std, part, 1, self._kept)
+        for number, targets in enumerate(target_sets):
+            yield from self._evaluate([targets], with_std, feedback.share(number, count), 1, self._kept)
 
     def _evaluate(
         self, target_sets: Iterable[Targets], with_std: bool, feedback: Feedback, count: int, keep: KeptFits | None

@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 import scipy  # scipy.ndimage loads on first use, which spares most jobs its import time
 
-from .features import Footprints, Marks, features, smooth_step
+from ..runtime.arrays import smooth_step
+from .features import Footprints, Marks, features
 from .levels import Levels
 from .network import Network
 from .spline import Taps, on_grid

@@ -11,25 +11,27 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..constraints.barriers import near_data
-from ..constraints.base import Constraint
+from ..constraints.base import Constraint, Correction
 from ..constraints.contours.constraint import Contours
 from ..geometry.features import Polygon
 from ..geometry.lines import Lines
+from ..geometry.places import Cells, Places
 from ..geometry.regions import Hull
 from ..geometry.resample import subdivide
 from ..ingest.dataset import Dataset
 from ..ingest.spacing import Sampling, Spacing
 from ..options import Options
 from ..rbf.interpolant import Interpolant
-from ..runtime.arrays import bounding_box, stack
+from ..runtime.arrays import bounding_box, smooth_step
 from ..runtime.feedback import Feedback
 from .block import COARSER
-from .features import FADE_FROM_POINTS, Marks, smooth_step
+from .features import FADE_FROM_POINTS, Marks
 from .lattice import VALUES, Ground, Lattice
 from .levels import Levels, error, shift
 from .network import trained_network
@@ -71,17 +73,14 @@ class _Mover:
             fixed.append((xy[(xy[:, 0] >= low[0] - fade[1]) & (xy[:, 0] <= high[0] + fade[1])], fade))
         return replace(self, fixed=fixed)
 
-    def __call__(
-        self, x: np.ndarray, y: np.ndarray, values: np.ndarray, z: np.ndarray, sigma: np.ndarray | None
-    ) -> None:
-        """Change `z` and `sigma` at the places `x` and `y` in place. `values` are the lattices' there, added up."""
+    def __call__(self, places: Places, values: np.ndarray, z: np.ndarray, sigma: np.ndarray | None) -> None:
+        """Change `z` and `sigma` at the `places` in place. `values` are the lattices' there, added up."""
         share, lift, steepening = values[:3]
         weight = self.strength / np.maximum(share, 1)
         for xy, fade in self.fixed:
             if len(xy):
                 some = (share > 0) & ~np.isnan(z)
-                places = np.column_stack([np.broadcast_to(axis, z.shape)[some] for axis in (x, y)])
-                distances = cKDTree(xy, balanced_tree=False).query(places, distance_upper_bound=fade[1])[0]
+                distances = cKDTree(xy, balanced_tree=False).query(places.where(some), distance_upper_bound=fade[1])[0]
                 weight[some] *= smooth_step(distances, *fade)
         place, size = self.levels.locate(z)
         z += size * shift(place, weight * lift, weight * steepening)
@@ -92,13 +91,12 @@ class _Mover:
 
 @dataclass(frozen=True)
 class TileRefinement:
-    """The correction of the tile with cells at `xs` and `ys`. It holds only what that tile needs.
+    """The correction of a tile's `cells`. It holds only what that tile needs.
 
     `lattices` has, for each lattice that has a share there, the values at its nodes and the taps down and across.
     """
 
-    xs: np.ndarray
-    ys: np.ndarray
+    cells: Cells
     lattices: Sequence[tuple[np.ndarray, Taps, Taps]]
     mover: _Mover
 
@@ -107,7 +105,7 @@ class TileRefinement:
         for nodes, down, across in self.lattices:
             for total, channel in zip(values, nodes, strict=True):
                 total += on_grid(channel, down, across)
-        self.mover(self.xs, self.ys[:, None], values, z, sigma)
+        self.mover(self.cells, values, z, sigma)
 
 
 class Refinement:
@@ -116,23 +114,19 @@ class Refinement:
     def __init__(self, lattices: Sequence[Lattice], mover: _Mover, model: str) -> None:
         self._lattices, self._mover, self.model = lattices, mover, model
 
-    def on_tile(
-        self, xs: np.ndarray, ys: np.ndarray, with_std: bool, east: float, feedback: Feedback
-    ) -> TileRefinement | None:
-        """Return the correction of a tile, or None if it needs none. Later tiles of its row reach as far as `east`."""
+    def correction(self, places: Places, with_std: bool, east: float, feedback: Feedback) -> Correction | None:
+        """Return the correction at the `places`, or None if they need none. Tiles come in rows that end at `east`."""
+        mover = self._mover.near(*np.reshape(places.bounds, (2, 2)))
+        if not isinstance(places, Cells):
+            values = np.sum([lattice.at_points(places.xy, feedback) for lattice in self._lattices], axis=0)
+            return partial(mover, places, values)
         found = []
         for lattice in self._lattices:
-            (rows, down), (cols, across) = Taps.at(lattice.rows(ys)).compact(), Taps.at(lattice.cols(xs)).compact()
-            if (values := lattice.at_nodes(rows, cols, east, feedback)) is not None:
-                found.append((values[: VALUES if with_std else 3], down, across))
-        mover = self._mover.near(np.array([xs[0], ys[-1]]), np.array([xs[-1], ys[0]]))
-        return TileRefinement(xs, ys, found, mover) if found else None
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray | None, feedback: Feedback) -> None:
-        """Correct the fitted heights `z` (k,) and standard errors `sigma` (k,) at the points `xy` (k, 2), in place."""
-        if len(xy):
-            values = np.sum([lattice.at_points(xy, feedback) for lattice in self._lattices], axis=0)
-            self._mover.near(*bounding_box(xy))(xy[:, 0], xy[:, 1], values, z, sigma)
+            rows, down = Taps.at(lattice.rows(places.ys)).compact()
+            cols, across = Taps.at(lattice.cols(places.xs)).compact()
+            if (nodes := lattice.at_nodes(rows, cols, east, feedback)) is not None:
+                found.append((nodes[: VALUES if with_std else 3], down, across))
+        return TileRefinement(places, found, mover) if found else None
 
 
 def plan_refinement(
@@ -160,7 +154,8 @@ def plan_refinement(
     (west, _), (_, north) = bounding_box(data.contours.xyz[:, :2])
     count = 1 + max(0, int(math.log(hull.extent / (_FEWEST_STEPS * step), COARSER)))
     lattices = [Lattice(ground, np.array([west, north]), step * COARSER**k, k == 0) for k in range(count)]
-    creases = Lines.concatenate([data.breaklines, data.breaklines_2d, data.cliffs, _shores(lakes)]).at_height(0.0)
+    shores = Lines.of_rings([ring for lake in lakes for ring in lake.rings])
+    creases = Lines.concatenate([data.breaklines, data.breaklines_2d, data.cliffs, shores]).at_height(0.0)
     along = Marks.of_points(subdivide(near_data(creases, hull), 2 * _FADE_FROM_CREASES[0] * step).xyz).by_y()
     fixed = [(ground.spots.xy, step * np.array(FADE_FROM_POINTS)), (along.xy, step * np.array(_FADE_FROM_CREASES))]
     return Refinement(lattices, _Mover(levels, strength, fixed), network.name)
@@ -171,9 +166,3 @@ def _finest_step(contours: Lines, hull: Hull, cell: float) -> float:
     spacing = Spacing.of(np.empty((0, 3)), contours, hull)
     between_samples = Sampling.of(spacing, hull, float(contours.lengths.sum()), cell).longest
     return max(spacing.gap / _STEPS_PER_GAP, _MIN_STEP * between_samples, min(cell, between_samples))
-
-
-def _shores(lakes: Sequence[Polygon]) -> Lines:
-    """Return the rings of the `lakes` as closed lines."""
-    rings = [np.insert(np.vstack([ring, ring[:1]]), 2, 0.0, axis=1) for lake in lakes for ring in lake.rings]
-    return Lines.of_sizes(stack(rings), np.array([len(ring) for ring in rings], int), np.arange(len(rings)))

@@ -109,9 +109,3 @@ def features(z: np.ndarray, levels: Levels, contours: Marks, spots: Marks, strea
             out[channel] = scale * Footprints(marks, z.shape).spread()
     out[np.isnan(out)] = 0
     return np.clip(out, -_LARGEST, _LARGEST, out=out), slope, size
-
-
-def smooth_step(values: np.ndarray, start: float, stop: float) -> np.ndarray:
-    """Return 0 for `values` at `start` or beyond it, 1 at `stop` or beyond it, and a curve without creases between."""
-    share = np.clip((values - start) / (stop - start), 0, 1)
-    return share * share * (3 - 2 * share)

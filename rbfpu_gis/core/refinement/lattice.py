@@ -14,6 +14,7 @@ from itertools import product
 
 import numpy as np
 
+from ..geometry.places import Cells
 from ..geometry.regions import Hull
 from ..rbf.interpolant import Interpolant
 from ..rbf.targets import Raster
@@ -153,6 +154,6 @@ class Lattice:
 
         marks = on_block(ground.contours, self._step), on_block(ground.spots, 1), on_block(ground.streams, self._step)
         # Nodes may lie exactly on a straight edge of the hull. The nudge keeps round-off from deciding their side.
-        inside = ground.hull.holds_cells(xs + 1e-4 * self._step, ys - math.e * 1e-4 * self._step)
+        inside = ground.hull.holds(Cells(xs + 1e-4 * self._step, ys - math.e * 1e-4 * self._step))
         block = Block(*marks, inside, self._is_finest)
         return block, Raster(xs, ys, block.wanted)

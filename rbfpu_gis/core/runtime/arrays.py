@@ -47,3 +47,9 @@ def stack(arrays: Sequence[np.ndarray]) -> np.ndarray:
 def take_rows(arrays: Iterable[Any], rows: Any) -> list[Any]:
     """Return the `rows`, which are any NumPy index, of each of the `arrays`, and None for any that is None."""
     return [None if array is None else array[rows] for array in arrays]
+
+
+def smooth_step(values: np.ndarray, start: float, stop: float) -> np.ndarray:
+    """Return 0 for `values` at `start` or beyond it, 1 at `stop` or beyond it, and a curve without creases between."""
+    share = np.clip((values - start) / (stop - start), 0, 1)
+    return share * share * (3 - 2 * share)

@@ -21,6 +21,14 @@ class OutputError(RbfpuError, OSError):
     """A result cannot be written."""
 
 
+class RunError(RbfpuError):
+    """The work cannot go on for a reason that is no fault of an input, so a batch need not try its other inputs."""
+
+
+class ScratchError(OutputError, RunError):
+    """A job's temporary files cannot be written."""
+
+
 class Cancelled(RbfpuError):
     """The caller's ``cancel`` callback asked the job to stop."""
 

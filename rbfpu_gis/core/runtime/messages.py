@@ -48,6 +48,8 @@ class Mention:
         return f"{self.key} {self.value}" if self.value else self.key
 
     def __str__(self) -> str:
+        if self.key == "validate":  # This one names a command.
+            return "rbfpu validate"
         name = self.key if self.as_keyword else flag_of(self.key)
         return f"{name} {self.value}" if self.value else name
 

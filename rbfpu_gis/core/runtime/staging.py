@@ -9,8 +9,9 @@ from __future__ import annotations
 import errno
 import os
 import shutil
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +29,8 @@ class FileFormat:
 
 
 GEOTIFF = FileFormat("a GeoTIFF", (".tif", ".tiff", ".gtiff", ".geotiff"))
+GEOPACKAGE = FileFormat("a GeoPackage", (".gpkg",))
+WEB_PAGE = FileFormat("a web page", (".html", ".htm"))
 #: Endings that GDAL, QGIS and SQLite add to a file's name. Left from an older file, these would overrule the new one.
 _APPENDED_SUFFIXES = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", "-wal", "-shm", "-journal")
 #: The suffixes of sidecars that take the place of a file's own suffix, by that suffix.
@@ -127,6 +130,25 @@ class Staging:
             raise
         for destination in self._destinations.values():
             remove_leftovers(destination)  # the staging folders of runs that crashed
+
+
+@contextmanager
+def scratch_folder(beside: Path | None = None) -> Iterator[Path]:
+    """Yield a hidden folder `beside` an output, or else in the system's temporary folder, and remove it afterwards.
+
+    Any such folder that a killed run left there is removed first. If the output is a link, the folder lies beside the
+    file that it leads to.
+    """
+    neighbour = Path(os.path.realpath(beside or Path(tempfile.gettempdir(), "rbfpu")))
+    remove_leftovers(neighbour)
+    try:
+        folder = StagingFolder(neighbour, is_private=beside is None)
+    except OSError as error:
+        raise cannot_write(neighbour, error) from None
+    try:
+        yield folder.path
+    finally:
+        folder.remove()
 
 
 def require_distinct(destinations: Mapping[str, Path], inputs: Iterable[Path]) -> None:

@@ -26,13 +26,16 @@ _ATTEMPTS = 10
 
 
 class StagingFolder:
-    """A new, locked folder beside `destination`, at `path`. Making one raises `OSError` if that cannot be done."""
+    """A new, locked folder beside `destination`, at `path`. Making one raises `OSError` if that cannot be done.
 
-    def __init__(self, destination: Path) -> None:
+    Only its owner may look into one that `is_private`.
+    """
+
+    def __init__(self, destination: Path, is_private: bool = False) -> None:
         for _ in range(_ATTEMPTS):
             self.path = destination.absolute().with_name(f"{_prefix(destination)}{secrets.token_hex(4)}{_SUFFIX}")
             # On Windows, tempfile.mkdtemp would make the folder, and every file moved out of it, private to its owner.
-            self.path.mkdir()
+            self.path.mkdir(0o700 if is_private else 0o777)
             try:
                 self._lock = _take_lock(self.path, is_owner=True)
             except BaseException:

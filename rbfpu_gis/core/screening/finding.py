@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..runtime.messages import join
-from ..runtime.notices import Notice, Place
+from ..runtime.notices import MAX_PLACES, Notice, Place
 
 
 @dataclass(frozen=True)
@@ -55,3 +56,15 @@ class Finding:
             self.places,
             self.count,
         )
+
+
+def combined(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the `findings` on several parts of a map as one of each kind."""
+    by_code: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_code.setdefault(finding.code, []).append(finding)
+    merged = []
+    for alike in by_code.values():
+        places = tuple(place for finding in alike for place in finding.places)
+        merged.append(replace(alike[0], places=places[:MAX_PLACES], count=sum(finding.count for finding in alike)))
+    return merged

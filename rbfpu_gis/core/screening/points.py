@@ -12,17 +12,18 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..ingest.dataset import Dataset
+from ..ingest.origins import Origins
 from ..rbf.interpolant import Interpolant
 from ..rbf.sites import Frame, Sites, z_order
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import Feedback
 from ..runtime.messages import as_height, as_length
-from ..runtime.notices import MAX_PLACES, Place
+from ..runtime.notices import MAX_PLACES
 from ..runtime.parallel import chunks, ordered_map
 from .finding import Finding
 
 #: The greatest fraction of the vertices that can be strays. A larger cluster is taken for real data.
-STRAY_FRACTION = 0.1
+_STRAY_FRACTION = 0.1
 #: Strays are at least this many times as far from the data's median position as all the other vertices.
 _STRAY_GAP = 4.0
 #: A position that holds this fraction of the vertices, as a placeholder may, counts once in the search for strays.
@@ -66,20 +67,21 @@ def strays(data: Dataset) -> list[Finding]:
     middle, radius = body_of(xyz)
     if np.isinf(radius):
         return []
-    distances = np.sqrt((xyz[:, 0] - middle[0]) ** 2 + (xyz[:, 1] - middle[1]) ** 2)
-    far = np.flatnonzero(distances > radius)
-    origins, first = np.unique(data.vertex_origins()[far], return_index=True)
+    is_stray = np.sqrt((xyz[:, 0] - middle[0]) ** 2 + (xyz[:, 1] - middle[1]) ** 2) > radius
+    origins = data.vertex_origins()[is_stray]
     if np.isin(origins, data.faces.origins).any():  # A TIN has few outer edges, however much ground it covers.
         return []
-    far = far[first]
-    details = [as_length(distance, ".4g") + " from the middle of the data" for distance in distances[far[:MAX_PLACES]]]
-    return [stray_finding(radius, data.origins.places(origins, xyz[far], details), len(far), origins)]
+    return [stray_finding(radius, data.origins, origins, xyz[is_stray], middle)]
 
 
-def stray_finding(radius: float, places: tuple[Place, ...], count: int, origins: np.ndarray) -> Finding:
-    """Return the finding on so many strays, around data that lies within `radius` of its middle."""
+def stray_finding(radius: float, names: Origins, origins: np.ndarray, xyz: np.ndarray, middle: np.ndarray) -> Finding:
+    """Return the finding on the vertices `xyz` with these `origins`, around data within `radius` of its `middle`."""
+    origins, first = np.unique(origins, return_index=True)
+    distances = np.hypot(*(xyz[first[:MAX_PLACES], :2] - middle).T)
+    details = [as_length(distance, ".4g") + " from the middle of the data" for distance in distances]
     rest = " far from the rest of the data, which is within " + as_length(radius, ".4g") + " of its middle."
-    return Finding("strays", ("stray lies", "strays lie"), rest, places, count, origins)
+    places = names.places(origins, xyz[first], details)
+    return Finding("strays", ("stray lies", "strays lie"), rest, places, len(origins), origins)
 
 
 def body_of(xyz: np.ndarray) -> tuple[np.ndarray, float]:
@@ -90,7 +92,7 @@ def body_of(xyz: np.ndarray) -> tuple[np.ndarray, float]:
     once = _without_crowds(xyz)
     middle = np.array([np.median(xyz[once, 0]), np.median(xyz[once, 1])])
     distances = np.sqrt((xyz[once, 0] - middle[0]) ** 2 + (xyz[once, 1] - middle[1]) ** 2)
-    most = max(int(STRAY_FRACTION * len(distances)), len(distances) >= 8)
+    most = max(int(_STRAY_FRACTION * len(distances)), len(distances) >= 8)
     outermost = np.sort(np.partition(distances, -most - 1)[-most - 1 :])
     gaps = np.flatnonzero((outermost[1:] > _STRAY_GAP * outermost[:-1]) & (outermost[:-1] > 0))
     return middle, float(outermost[gaps[0]]) if len(gaps) else np.inf

@@ -2,44 +2,38 @@
 
 Checkpoints are measured heights that are independent of the inputs. Without them, the inputs are divided into folds:
 each fold is held out in turn, and predicted from a DEM of the rest. A test point is a checkpoint or a held-out point.
-
-The command line and the plugin both do this::
-
-    plan = plan_dem(layers, options, lakes=lakes, boundary=boundary, feedback=feedback.part(0, 0.1))
-    result = validate_plan(plan, layers, options, ValidationOptions(compare=True), checkpoints=checkpoints,
-                           lakes=lakes, boundary=boundary, feedback=feedback.part(0.1, 1))
-
-``str(result)`` is the text to show, ``result.summary`` the figures, ``result.residuals`` the columns of a point layer,
-and ``result.notices`` what to warn of besides ``plan.notices``.
+An *area* is the part of a map that is fitted at once for this. A map in memory is one area.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..dem.plan import DemPlan, plan_dem
+from ..dem.plan import plan_dem
+from ..dem.stored import StoredDem
+from ..dem.terrain import Columns, Terrain
 from ..geometry.boxes import in_bounds
-from ..geometry.features import Features, Polygon
-from ..geometry.grid import Grid
+from ..geometry.features import Features
+from ..geometry.grid import Grid, cells_around
 from ..options import Options
 from ..options.surface import METHODS
-from ..options.validation import ValidationOptions
 from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice, due_notices
-from .cells import read_cells
 from .holdout import FOLDS, Holdout, choose_holdout
+from .holdout.folds import TooLittleData
 from .holdout.layout import area_weights, shuffle_keys
 from .scores import Score, Validation
-from .tables import CHECKPOINT_INTERPRETATION, Columns, checkpoint_warnings, rows_of, score_of, table_of, validation_of
+from .tables import CHECKPOINT_INTERPRETATION, checkpoint_warnings, rows_of, score_of, table_of, validation_of
 from .tin import tin_heights
 
-__all__ = ["Score", "Validation", "ValidationOptions", "validate_plan"]
-
+#: The name under which the figures of a stored DEM appear, in place of a method's.
+_STORED = "raster"
 #: Greatest number of held-out points that one fold predicts. More would cost time and hardly change the figures.
 MAX_TESTS = 10_000
 #: Number of tested points after which no further fold is fitted, so that large data needs few fits. When contour levels
@@ -47,66 +41,120 @@ MAX_TESTS = 10_000
 ENOUGH_TESTS = 3_000
 
 
-def validate_plan(
-    plan: DemPlan,
-    layers: Sequence[Features],
+@dataclass(frozen=True)
+class Area:
+    """The `layers` of a part of a map, and the `grid` of the cells in it that may be tested."""
+
+    layers: Sequence[Features]
+    grid: Grid
+
+
+#: Returns the terrain of an area with other options, as the job that is validated would make it.
+Refit = Callable[[Area, Options, Feedback], Terrain]
+
+
+def _plain_refit(area: Area, options: Options, feedback: Feedback) -> Terrain:
+    return plan_dem(area.layers, options, grid=area.grid, feedback=feedback)
+
+
+def validate_terrain(
+    terrain: Terrain,
+    layers: Iterable[Features],
     options: Options,
-    settings: ValidationOptions | None = None,
     *,
     checkpoints: Sequence[Features] = (),
-    lakes: Sequence[Polygon] = (),
-    boundary: Sequence[Polygon] = (),
+    areas: Sequence[Area] | None = None,
+    refit: Refit = _plain_refit,
     feedback: Feedback = SILENT,
 ) -> Validation:
-    """Test a DEM against checkpoints or, without any, against data that is held out of it.
+    """Test the `terrain` of some `layers` against checkpoints or, without any, against data that is held out of it.
 
     Parameters
     ----------
-    plan
-        What ``plan_dem(layers, options, lakes=lakes, boundary=boundary)`` returned.
-    settings
-        What to hold out, the seed, and whether to compare methods.
     checkpoints
         Independent heights in the DEM's CRS, positive up. Lines count by their vertices.
+    areas
+        Where data is held out, and where other methods are compared. By default that is the whole map.
 
     Raises
     ------
     InputError
         If no point can be tested: the checkpoints all lie outside the DEM, or there is too little data to spare any.
     """
-    settings = settings or ValidationOptions()
-    own, layers = options.method.method, _without_dropped(layers, plan.dropped)
-    methods = [own, *(name for name in (*METHODS, "tin") if name != own and settings.compare)]
-    predictor = _Predictor(options, plan.grid, lakes, boundary, methods)
-    if checkpoints:
-        if settings.holdout != "auto" or settings.block_size is not None:
-            raise OptionError("With checkpoints nothing is held out: give them, or holdout and block_size, not both.")
-        columns = predictor.run(layers, table_of(checkpoints), feedback, plan)
-        names = ", ".join(dict.fromkeys(layer.name for layer in checkpoints))
-        scheme, reading = "checkpoints", CHECKPOINT_INTERPRETATION
-        description = f"The DEM from all the data was compared with the checkpoints in {names}."
-        notices = due_notices((caveat for layer in checkpoints for caveat in layer.caveats), plan.grid.cell)
-        notices += checkpoint_warnings(columns, layers, plan.grid)
+    own, test, is_whole = options.method.method, options.test, areas is None
+    if areas is None:
+        layers = list(layers)
+        areas = [Area(layers, terrain.grid)]
+    areas = [replace(area, layers=_without_dropped(area.layers, terrain.dropped)) for area in areas]
+    others = [name for name in (*METHODS, "tin") if name != own and test.compare]
+    predictor = _Predictor(options, refit, [own, *others])
+    if not checkpoints:
+        columns, result = _hold_out(predictor, areas, feedback)
+    elif test.holdout != "auto" or test.block_size is not None:
+        raise OptionError("With checkpoints nothing is held out: give them, or holdout and block_size, not both.")
     else:
-        holdout = choose_holdout(layers, options, settings)
-        # A held-out point is farther from the rest than the real DEM's cells are, so neither option may mask it.
-        unmasked = replace(options.grid, max_distance=None, hull="convex")
-        predictor = replace(predictor, options=replace(options, grid=unmasked), held_out=True)
-        columns, is_sample = _cross_validate(predictor, holdout, settings.seed, feedback)
-        scheme, reading, notices = holdout.scheme, holdout.reading, list(holdout.notices)
-        description = holdout.description + (" A random sample of the data was tested." if is_sample else "")
-    result, remarks = validation_of(columns, own, scheme, description, reading, notices), list[Notice]()
-    comparison = _compare(columns, predictor, remarks) if settings.compare else {}
+        columns = predictor.run(areas, table_of(checkpoints), feedback, terrain)
+        inputs = areas[0].layers if is_whole else layers
+        notices = checkpoint_warnings(columns, inputs, terrain.grid)
+        result = _at_checkpoints("from all the data", own, columns, checkpoints, terrain.grid.cell, notices)
+    if not is_whole and (others or not checkpoints):
+        where = f" The map is large, so it was fitted again only in {len(areas)} areas that are spread over it."
+        result = replace(result, description=result.description + where)
+    remarks: list[Notice] = []
+    comparison = _compare(columns, predictor, remarks) if test.compare else {}
     residuals = result.residuals | {f"error_{method}": columns[f"dem_{method}"] - columns["z"] for method in comparison}
-    area_rmse = None
-    if scheme == "points":
-        inside = np.isfinite(residuals["dem"])
-        weights = area_weights(np.column_stack([columns["x"], columns["y"]])[inside], options.grid.max_distance)
-        area_rmse = float(np.sqrt(weights @ residuals["error"][inside] ** 2))
     feedback.report(1.0)
-    return replace(
-        result, area_rmse=area_rmse, residuals=residuals, comparison=comparison, notices=(*result.notices, *remarks)
-    )
+    return replace(result, residuals=residuals, comparison=comparison, notices=(*result.notices, *remarks))
+
+
+def validate_stored(dem: StoredDem, checkpoints: Sequence[Features], feedback: Feedback = SILENT) -> Validation:
+    """Test an existing `dem` against `checkpoints` in its own CRS. Raises `InputError` if none of them lies on it."""
+    columns = table_of(checkpoints)
+    z = dem.heights(np.column_stack([columns["x"], columns["y"]]), feedback)
+    columns |= {f"dem_{_STORED}": z, f"sigma_{_STORED}": np.full(len(z), np.nan)}
+    notices = checkpoint_warnings(columns, (), dem.grid) + dem.nodata_notices()
+    return _at_checkpoints(dem.name, _STORED, columns, checkpoints, float(min(dem.cell_lengths())), notices)
+
+
+def _at_checkpoints(
+    which: str, method: str, columns: Columns, checkpoints: Sequence[Features], cell: float, notices: Sequence[Notice]
+) -> Validation:
+    """Return the result of a `method` whose heights at the `checkpoints` are in the table. `which` names the DEM."""
+    names = ", ".join(dict.fromkeys(layer.name for layer in checkpoints))
+    description = f"The DEM {which} was compared with the checkpoints in {names}."
+    caveats = due_notices((caveat for layer in checkpoints for caveat in layer.caveats), cell)
+    return validation_of(columns, method, "checkpoints", description, CHECKPOINT_INTERPRETATION, [*caveats, *notices])
+
+
+def _hold_out(predictor: _Predictor, areas: Sequence[Area], feedback: Feedback) -> tuple[Columns, Validation]:
+    """Cross-validate each of the `areas` by the scheme that suits the first. Return the table, and the result."""
+    options, own = predictor.options, predictor.methods[0]
+    # A held-out point is farther from the rest than the real DEM's cells are, so no option may mask it.
+    predictor.options, predictor.is_held_out = options.changed(max_distance=None, hull="convex", base=None), True
+    first = choose_holdout(areas[0].layers, options, options.test)
+    alike = replace(options.test, holdout=first.scheme)
+    tables, is_sample = [], False
+    for area, step in feedback.each(areas):
+        holdout = first if area is areas[0] else choose_holdout(area.layers, options, alike)
+        table, is_partial = _cross_validate(predictor, holdout, area.grid, ENOUGH_TESTS / len(areas), step)
+        tables.append(table)
+        is_sample |= is_partial
+    columns = _joined(tables)
+    description = first.description + (" A random sample of the data was tested." if is_sample else "")
+    result = validation_of(columns, own, first.scheme, description, first.reading, first.notices)
+    if first.scheme == "points":
+        squares = [_mean_square_by_area(table, own, options.grid.max_distance) for table in tables]
+        sizes = [area.grid.rows * area.grid.cols for area in areas]
+        result = replace(result, area_rmse=float(np.sqrt(np.average(squares, weights=sizes))))
+    return columns, result
+
+
+def _mean_square_by_area(columns: Columns, method: str, max_distance: float | None) -> float:
+    """Return the mean square of a method's errors, each weighted by the ground around its point."""
+    errors = columns[f"dem_{method}"] - columns["z"]
+    inside = np.isfinite(errors)
+    weights = area_weights(np.column_stack([columns["x"], columns["y"]])[inside], max_distance)
+    return float(weights @ errors[inside] ** 2)
 
 
 @dataclass
@@ -115,85 +163,89 @@ class _Predictor:
 
     Attributes
     ----------
-    options, grid, lakes, boundary
-        The settings of the DEM that is validated.
+    options, refit
+        The options of the DEM that is validated, and what makes others like it.
     methods
         The names of the methods, with the user's own first.
-    held_out
+    is_held_out
         Whether the test points are held-out inputs, and not checkpoints.
     failures
         For each of the other methods that could not be fitted, the reason.
     """
 
     options: Options
-    grid: Grid
-    lakes: Sequence[Polygon]
-    boundary: Sequence[Polygon]
+    refit: Refit
     methods: list[str]
-    held_out: bool = False
+    is_held_out: bool = False
     failures: dict[str, str] = field(default_factory=dict)
 
-    def run(
-        self, layers: Sequence[Features], tests: Columns, feedback: Feedback, plan: DemPlan | None = None
-    ) -> Columns:
-        """Fit each method to `layers`, and return `tests` with the columns ``dem_<method>`` and ``sigma_<method>``.
+    def run(self, areas: Sequence[Area], tests: Columns, feedback: Feedback, own: Terrain | None = None) -> Columns:
+        """Fit each method to the `areas`, and return `tests` with the columns ``dem_<method>`` and ``sigma_<method>``.
 
-        These hold the heights and their standard errors, or NaN. `plan` is the first method's fit, if it has been made
-        already.
+        These hold the heights and their standard errors, or NaN. `own` is the first method's terrain of the whole map,
+        if it has been made already.
         """
-        xy, inside, columns = np.column_stack([tests["x"], tests["y"]]), _within(tests, self.grid), dict(tests)
-        for index, method in enumerate(self.methods):
-            z, sigma = np.full((2, len(xy)), np.nan)
+        columns = dict(tests)
+        for method, step in feedback.each(self.methods):
+            z, sigma = np.full((2, len(tests["z"])), np.nan)
             columns |= {f"dem_{method}": z, f"sigma_{method}": sigma}
-            step = feedback.part(index / len(self.methods), (index + 1) / len(self.methods))
-            step.report(0.0)
-            if method in self.failures or not inside.any():
-                continue
-            try:
-                z[inside], sigma[inside] = self._predict(
-                    method, layers, xy[inside], tests["stated_error"][inside], step, None if index else plan
-                )
-            except InputError as error:
-                if index == 0:
-                    raise
-                self.failures[method] = message_of(error)
+            is_own = method == self.methods[0]
+            made = own if is_own else None
+            for area, part in step.each(areas if made is None else [Area((), made.grid)]):
+                part.report(0.0)
+                inside = _within(tests, area.grid)
+                try:
+                    if inside.any() and method not in self.failures:
+                        z[inside], sigma[inside] = self._predict(method, area, rows_of(tests, inside), made, part)
+                except InputError as error:
+                    if is_own:
+                        raise
+                    self.failures[method] = message_of(error)
         return columns
 
     def _predict(
-        self,
-        method: str,
-        layers: Sequence[Features],
-        xy: np.ndarray,
-        stated_errors: np.ndarray,
-        feedback: Feedback,
-        plan: DemPlan | None,
+        self, method: str, area: Area, tests: Columns, terrain: Terrain | None, feedback: Feedback
     ) -> np.ndarray:
-        """Return one method's heights at `xy` and their standard errors, NaN if it gives none, as a (2, k) array.
-
-        Checkpoints are read from the cells. `stated_errors` are those of held-out points, or NaN.
-        """
-        if plan is None and method != "tin":
+        """Return one method's heights at the `tests` and their standard errors, or NaN if it gives none, as (2, k)."""
+        fitting, evaluating = feedback.split(fitting=3 * (terrain is None), evaluating=7)
+        if terrain is None and method != "tin":
             own = self.options.method
             kernel = own.kernel if (method == "auto") == (own.method == "auto") else None
-            options = replace(self.options, method=replace(own, method=method, kernel=kernel))
-            step = feedback.part(0, 0.3)
-            plan = plan_dem(layers, options, lakes=self.lakes, boundary=self.boundary, grid=self.grid, feedback=step)
+            terrain = self.refit(area, self.options.changed(method=method, kernel=kernel), fitting)
 
-        def surface(at: np.ndarray) -> np.ndarray:
-            if plan is None:
-                return np.array([tin_heights(layers, at, self.options.terrain.water_level), np.full(len(at), np.nan)])
-            return np.array(plan.heights(at, with_std=True, feedback=feedback.part(0.3, 1)))
+        def surface(xy: np.ndarray) -> np.ndarray:
+            if terrain is None:
+                return np.array(
+                    [tin_heights(area.layers, xy, self.options.terrain.water_level), np.full(len(xy), np.nan)]
+                )
+            return np.array(terrain.heights(xy, with_std=True, feedback=evaluating))
 
-        if not self.held_out:
-            return read_cells(surface, self.grid, xy)
+        xy = np.column_stack([tests["x"], tests["y"]])
+        if not self.is_held_out:
+            return _read_as_raster(surface, area.grid, xy)
         z, sigma = surface(xy)
         # The standard error describes the true ground, from which a held-out height differs by its own noise.
-        noise = (plan.summary.get("noise") if plan else None) or 0.0
-        return np.array([z, np.hypot(sigma, np.where(np.isnan(stated_errors), noise, stated_errors))])
+        noise = (terrain.summary.get("noise") if terrain else None) or 0.0
+        return np.array([z, np.hypot(sigma, np.nan_to_num(tests["stated_error"], nan=noise))])
+
+
+def _read_as_raster(surface: Callable[[np.ndarray], np.ndarray], grid: Grid, xy: np.ndarray) -> np.ndarray:
+    """Return the values (m, k) at the points `xy` (k, 2) as a user would read them: between the cells of the `grid`.
+
+    `surface` returns m values for each of some points, the first of which is the height or NaN. Beside nodata and the
+    grid's edge, where a point lacks one of its four cells, it is read at the point itself.
+    """
+    cells, weights = cells_around(grid.position(xy))
+    distinct, index = np.unique(cells.reshape(-1, 2), axis=0, return_inverse=True)
+    values = surface(np.concatenate([xy, grid.centres(distinct[:, 1], distinct[:, 0])]))
+    at_points, at_cells = values[:, : len(xy)], values[:, len(xy) :]
+    between = (at_cells[:, index.reshape(4, -1)] * weights).sum(axis=1)
+    is_on_grid = ((cells[0] >= 0) & (cells[3] < (grid.cols, grid.rows))).all(axis=1)
+    return np.where(is_on_grid & ~np.isnan(between[0]), between, at_points)
 
 
 def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequence[Features]:
-    """Return the layers without the blunders that the plan removed, which `labels` names.
+    """Return the layers without the blunders that were left out, which `labels` names.
 
     No method is then fitted to those features, or tested against them.
     """
@@ -208,44 +260,45 @@ def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequ
     ]
 
 
-def _cross_validate(predictor: _Predictor, holdout: Holdout, seed: int, feedback: Feedback) -> tuple[Columns, bool]:
-    """Return the predictions of the folds as one table, and whether only a sample of the data was tested."""
+def _cross_validate(
+    predictor: _Predictor, holdout: Holdout, grid: Grid, enough: float, feedback: Feedback
+) -> tuple[Columns, bool]:
+    """Return the predictions of the folds on a `grid` as one table, and whether only a sample of the data was tested.
+
+    No further fold is fitted once `enough` points are tested.
+    """
     results: list[Columns] = []
-    tested, done, is_sample = 0, 0.0, False
-    for fold in holdout.folds():
-        if tested >= ENOUGH_TESTS and holdout.scheme != "levels":
+    tested, is_sample, is_by_levels = 0, False, holdout.scheme == "levels"
+    for number, fold in enumerate(holdout.folds()):
+        if tested >= enough and not is_by_levels:
             is_sample = True
             break
         tests = table_of(fold.tests)
-        tests = rows_of(tests, _within(tests, predictor.grid))
+        tests = rows_of(tests, _within(tests, grid))
         if len(tests["z"]) > MAX_TESTS:
-            keys = shuffle_keys(np.round(np.column_stack([tests["x"], tests["y"]]), 4), seed + 1)
+            keys = shuffle_keys(np.round(np.column_stack([tests["x"], tests["y"]]), 4), predictor.options.test.seed + 1)
             tests, is_sample = rows_of(tests, np.sort(np.argsort(keys, kind="stable")[:MAX_TESTS])), True
-        share = 0.5 if holdout.scheme == "levels" else max(1 / FOLDS, len(tests["z"]) / ENOUGH_TESTS)
-        step, done = feedback.part(done, min(1.0, done + share)), min(1.0, done + share)
+        if number == 0:
+            expected = 2 if is_by_levels else min(FOLDS, math.ceil(enough / max(1, len(tests["z"]))))
         try:
             if not fold.kept:
                 raise InputError(Message("All of it went at once, as it does in a large [[block_size]]."))
-            results.append(predictor.run(fold.kept, tests, step))
+            results.append(predictor.run([Area(fold.kept, grid)], tests, feedback.share(number, expected)))
         except InputError as error:
-            raise InputError(
-                Message(
-                    "Too little data is left once {scheme} are held out. {error} Give [[checkpoints]], or another "
-                    "[[holdout]].",
-                    scheme=holdout.scheme,
-                    error=error,
-                )
-            ) from None
+            cause = Message(
+                "Too little data is left once {kind} are held out. {error}", kind=holdout.scheme, error=error
+            )
+            raise TooLittleData(cause, Message("Give [[checkpoints]], or another [[holdout]].")) from None
         tested += int(np.isfinite(results[-1][f"dem_{predictor.methods[0]}"]).sum())
     if not tested:
-        raise InputError(
-            Message(
-                "None of the held-out {scheme} lie inside the DEM of the rest, so nothing can be tested. Give "
-                "[[checkpoints]], another [[holdout]], or [[extrapolate]].",
-                scheme=holdout.scheme,
-            )
-        )
-    return {name: np.concatenate([result[name] for result in results]) for name in results[0]}, is_sample
+        text = f"None of the held-out {holdout.scheme} lie inside the DEM of the rest, so nothing can be tested."
+        raise TooLittleData(text, Message("Give [[checkpoints]], another [[holdout]], or [[extrapolate]]."))
+    return _joined(results), is_sample
+
+
+def _joined(tables: Sequence[Columns]) -> Columns:
+    """Return the rows of several tables as one."""
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
 def _within(columns: Columns, grid: Grid) -> np.ndarray:

@@ -1,12 +1,16 @@
-"""Tables of test points, the figures that they give, and the warnings about checkpoints among them."""
+"""Tables of test points, the figures that they give, and the warnings about checkpoints among them.
+
+Each method adds the columns ``dem_<method>`` and ``sigma_<method>`` to such a table.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
 import numpy as np
 
+from ..dem.terrain import Columns
 from ..geometry.features import Features, line_of_vertex
 from ..geometry.grid import Grid
 from ..runtime.errors import InputError
@@ -28,8 +32,6 @@ CHECKPOINT_INTERPRETATION = (
     "These are the errors of the DEM itself, as far as the checkpoints are true, independent of the inputs and spread "
     "over all kinds of ground. They are read between its cells bilinearly, so they depend on the resolution too."
 )
-#: A table of test points, as an array for each column. Each method adds ``dem_<method>`` and ``sigma_<method>``.
-Columns = dict[str, np.ndarray]
 
 
 def validation_of(
@@ -79,7 +81,7 @@ def score_of(columns: Columns, method: str, rows: np.ndarray) -> Score:
     return score(columns["z"][rows], columns[f"dem_{method}"][rows], columns[f"sigma_{method}"][rows])
 
 
-def checkpoint_warnings(columns: Columns, layers: Sequence[Features], grid: Grid) -> list[Notice]:
+def checkpoint_warnings(columns: Columns, layers: Iterable[Features], grid: Grid) -> list[Notice]:
     """Return warnings about the checkpoints, or raise an error if none lies on the DEM.
 
     The warnings name checkpoints that lie outside the DEM or coincide with an input point, and a likely mistake in the
@@ -106,8 +108,11 @@ def checkpoint_warnings(columns: Columns, layers: Sequence[Features], grid: Grid
     if not inside.all():
         message = f"The DEM has no height at {(~inside).sum():,} of the {total:,} checkpoints; the figures omit those."
         notices.append(_notice("checkpoints_outside", message, columns, ~inside))
-    known = [_position_keys(f.xyz[:, 0], f.xyz[:, 1], grid)[~np.isnan(f.xyz[:, 2])] for f in layers]
-    if known and (shared := np.isin(_position_keys(columns["x"], columns["y"], grid), np.concatenate(known))).any():
+    keys, shared = _position_keys(columns["x"], columns["y"], grid), np.zeros(total, bool)
+    for layer in layers:
+        x, y, z = layer.xyz.T
+        shared |= np.isin(keys, _position_keys(x, y, grid)[~np.isnan(z)])
+    if shared.any():
         message = (
             f"The inputs have a point at {shared.sum():,} of the {total:,} checkpoints. Those flatter the DEM: "
             "take them out of the inputs."

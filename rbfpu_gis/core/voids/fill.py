@@ -1,24 +1,27 @@
-"""The plan for filling the voids of an existing DEM. The command, `fill_dem` and QGIS all start here.
+"""The terrain of an existing DEM with its voids filled.
 
-A *void* is a set of cells without a height that are joined by their sides. A front end opens the raster as a
-`StoredDem`, reads any polygons and guiding data into `frame.working_crs` and the DEM's `height_system`, calls
-`plan_fill`, and writes the plan's tiles.
+A *void* is a set of cells without a height that are joined by their sides. Any polygons and guiding data are in
+`frame.working_crs`, and in the DEM's `height_system`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..crs.systems import Systems
-from ..dem.stored import AffineGrid, StoredDem
+from ..dem.stored import StoredDem
+from ..dem.terrain import Terrain, Wanted, padded
+from ..dem.water import Evidence, clear_sinks, direct_streams, require_drainable
 from ..geometry.features import Features, Polygon
-from ..geometry.grid import Tile, Window
+from ..geometry.grid import Grid, Tile, Window
+from ..geometry.lines import Lines
+from ..geometry.regions import Hull
 from ..options import Options
-from ..options.fill import FillOptions
 from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message
@@ -30,46 +33,82 @@ from .runs import Runs, sharing
 from .spline import continuity_for, differences
 
 
-@dataclass(frozen=True)
-class FillPlan:
-    """A filled DEM that is ready to be drawn.
+@dataclass
+class FilledTerrain(Terrain):
+    """A DEM on its own grid, with the cells that the `filler` and the guides give a height.
 
-    Attributes
-    ----------
-    grid
-        The cells of the DEM. Its `geotransform` is the raster's own.
-    dtype
-        The type of the tiles' heights: "float32", or "float64" if only that holds the known heights exactly.
-    notices
-        What the user should know of the raster and the other inputs.
-    summary
-        The numbers of "voids" to fill, of "cells_kept", "cells_replaced" and "edge_cells_left", and the "roles" of the
-        guides. The cells that were filled are those of the tiles that have a height, less the kept ones.
+    The cells that are `left` stay empty, unless they are `replaced`. `lakes` are the cells in those. The `summary` has
+    the numbers of "voids" to fill, of "cells_kept", "cells_replaced" and "edge_cells_left", and the "roles" of the
+    guides. The standard error of a cell that was kept is zero.
     """
 
-    grid: AffineGrid
-    dtype: str
-    notices: tuple[Notice, ...]
-    summary: dict[str, Any]
-    _filler: Filler
-    _guided: Guided
-    _left: Runs
-    _replaced: Runs
+    grid: Grid
+    frame: CellFrame
+    filler: Filler
+    guided: Guided
+    left: Runs
+    replaced: Runs
+    lakes: Sequence[Polygon]
+    summary: dict[str, Any] = field(default_factory=dict)
+    _held: Tile | None = None
 
-    def tiles(self, feedback: Feedback = SILENT) -> Iterator[Tile]:
-        """Yield all the tiles, with standard errors if the options ask for them. These are zero for kept cells."""
-        for tile in self._filler.tiles(feedback):
+    @property
+    def locator(self) -> CellFrame:
+        return self.frame
+
+    def tiles(self, with_std: bool = False, feedback: Feedback = SILENT) -> Iterator[Tile]:
+        """Yield all the tiles. Unless they are held, each is filled just before its turn."""
+        if self._held is not None:
+            yield from super().tiles(with_std, feedback)
+            return
+        for tile in self.filler.tiles(feedback):
             window, z, sigma = tile.window, tile.z.astype(self.dtype, copy=False), tile.sigma
-            if sigma is not None and self._guided.errors is not None:
-                self._guided.put(self._guided.errors, window, sigma)
-            if len(self._left):
-                z[self._left.mask(window) & ~self._replaced.mask(window)] = np.nan
+            if sigma is not None and self.guided.errors is not None:
+                self.guided.put(self.guided.errors, window, sigma)
+            if len(self.left):
+                z[self.left.mask(window) & ~self.replaced.mask(window)] = np.nan
             yield Tile(window, z, None if sigma is None else np.where(np.isnan(z), np.float32(np.nan), sigma))
+
+    def hold(self, feedback: Feedback) -> Tile:
+        """Fill all the voids, and keep the raster in memory. Only then can its tiles be drawn in any order."""
+        if self._held is None:
+            shape = self.grid.rows, self.grid.cols
+            z, sigma = np.empty(shape, self.dtype), None
+            for tile in self.tiles(feedback=feedback):
+                z[tile.window.slices] = tile.z
+                if tile.sigma is not None:
+                    sigma = np.empty(shape, np.float32) if sigma is None else sigma
+                    sigma[tile.window.slices] = tile.sigma
+            self._held, self.is_drawn = Tile(self.grid.whole, z, sigma), True
+        return self._held
+
+    def draw(
+        self, windows: Sequence[Window], with_std: bool, feedback: Feedback, only: Wanted | None = None
+    ) -> Iterator[Tile]:
+        held = self.hold(feedback.quiet)
+
+        def cells(array: np.ndarray, window: Window) -> np.ndarray:
+            return padded(lambda inside: array[inside.slices], held.window, window, array.dtype)
+
+        for window, step in feedback.each(windows):
+            sigma = cells(held.sigma, window) if with_std and held.sigma is not None else None
+            yield Tile(window, cells(held.z, window), sigma)
+            step.report(1.0)
+
+    def errors(self, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
+        """Return NaN, since nothing says how accurate an existing DEM is."""
+        return np.full(len(xy), np.nan)
+
+    def fixed_cells(self, window: Window) -> np.ndarray:
+        return self._lake_cells.mask(window)
+
+    @cached_property
+    def _lake_cells(self) -> Runs:
+        return self.frame.cells_in(self.lakes)
 
 
 def plan_fill(
     dem: StoredDem,
-    fill: FillOptions,
     options: Options,
     systems: Systems[Any],
     *,
@@ -77,8 +116,17 @@ def plan_fill(
     layers: Sequence[Features] = (),
     lakes: Sequence[Polygon] = (),
     feedback: Feedback = SILENT,
-) -> FillPlan:
-    """Find the voids of the `dem`, cut out the polygons `replaced`, and fit the guiding `layers` and `lakes`."""
+) -> Terrain:
+    """Find the voids of the `dem`, cut out the polygons `replaced`, and fit the guiding `layers` and `lakes`.
+
+    With the option ``drainage``, the streams among the layers descend all over the DEM, and it drains.
+    """
+    fill, has_guides = options.grid, bool(layers or lakes)
+    if options.terrain.drainage:
+        require_drainable(dem.cells)
+    scanning, guiding, filling, draining = feedback.split(
+        scanning=2, guiding=3 * has_guides, filling=7 * options.terrain.drainage, draining=20 * options.terrain.drainage
+    )
     width, height = map(float, dem.cell_lengths())
     if fill.max_distance is not None and fill.max_distance < min(width, height) * (1 - 1e-9):
         raise OptionError(
@@ -90,10 +138,9 @@ def plan_fill(
                 unit=" m: for a DEM in degrees it is in metres" if dem.is_in_degrees else "",
             )
         )
-    share = 0.4 if layers or lakes else 1.0
-    empty, dtype, continuity = _scan(dem, feedback.part(0, share))
-    frame = CellFrame(dem, systems) if replaced or layers or lakes else None
-    cut = frame.cells_in(replaced) if frame else Runs.none()
+    empty, dtype, continuity = _scan(dem, scanning)
+    frame = CellFrame(dem, systems)
+    cut = frame.cells_in(replaced)
     missing = Runs.union([empty, cut]) if len(cut) else empty
     kept = dem.rows * dem.cols - missing.area
     if not kept:
@@ -112,14 +159,14 @@ def plan_fill(
         guided.put(guided.heights, window, z)
         return z
 
-    if frame and (layers or lakes):
-        guided = guide(dem, read, frame, voids, layers, lakes, options, feedback.part(share, 1))
+    if has_guides:
+        guided = guide(dem, read, frame, voids, layers, lakes, options, guiding)
     filler = Filler(
         read,
         (dem.rows, dem.cols),
         voids,
         continuity,
-        with_std=options.output.uncertainty not in (None, False),
+        with_std="uncertainty" in options.output.wanted,
         max_distance=fill.max_distance,
         cell_sides=(height, width),
         threads=options.run.threads,
@@ -136,7 +183,7 @@ def plan_fill(
             "{count:,} empty cells reach the edge, and stay empty. [[extrapolate]] fills them.", count=left_area
         )
         notices.append(Notice("edge_voids", message, count=left_area, warning=False))
-    elif not count:
+    elif not count and not options.terrain.drainage:
         message = Message("{name} has no voids. If a value such as 0 marks them, give it as [[nodata]].", name=dem.name)
         notices.append(Notice("no_voids", message, warning=False))
     summary = {
@@ -146,7 +193,24 @@ def plan_fill(
         "edge_cells_left": left_area,
         "roles": list(guided.roles),
     }
-    return FillPlan(dem.cells, dtype, (*notices, *guided.notices), summary, filler, guided, left, cut)
+    terrain = FilledTerrain(dem.cells, frame, filler, guided, left, cut, lakes, summary)
+    terrain.dtype, terrain.notices = dtype, (*notices, *guided.notices)
+    if not options.terrain.drainage:
+        return terrain
+    terrain.hold(filling)
+    return _drained(terrain, layers, min(width, height), options, draining)
+
+
+def _drained(
+    terrain: FilledTerrain, layers: Sequence[Features], cell: float, options: Options, feedback: Feedback
+) -> Terrain:
+    """Return the `terrain` drained, with the streams and sinks among the `layers`. `cell` is its cells' side."""
+    directing, draining = feedback.split(directing=1, draining=9)
+    last_row, last_col = terrain.grid.rows - 1, terrain.grid.cols - 1
+    hull = Hull(terrain.frame.centres(np.array([0, 0, last_row, last_row]), np.array([0, last_col, 0, last_col])))
+    network = direct_streams(terrain, layers, terrain.lakes, hull, cell, directing)
+    sinks = Lines.concatenate([layer.as_lines() for layer in layers if layer.role == "sinks"])
+    return clear_sinks(terrain, network, Evidence(sinks=sinks), options, draining)
 
 
 def _scan(dem: StoredDem, feedback: Feedback) -> tuple[Runs, str, float]:

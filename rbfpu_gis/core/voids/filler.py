@@ -107,9 +107,9 @@ class Filler:
 
     def tiles(self, feedback: Feedback) -> Iterator[Tile]:
         """Yield every tile of the filled raster. Cells that were known have a standard error of zero."""
+        overview, feedback = feedback.split(overview=1 if len(self._large) else 0, cells=4)
         if len(self._large):
-            self._fill_overview(feedback.part(0, 0.2))
-            feedback = feedback.part(0.2, 1)
+            self._fill_overview(overview)
         waiting: dict[int, list[np.ndarray]] = {}
         done = 0
         for core, z, sigma, filled in ordered_map(
@@ -135,10 +135,11 @@ class Filler:
         return np.asarray(row // BLOCK_SIDE * (self._shape[1] // BLOCK_SIDE + 1) + col // BLOCK_SIDE)
 
     def _fill_overview(self, feedback: Feedback) -> None:
+        reading, filling = feedback.split(reading=3, filling=7)
         shape = (-(-self._shape[0] // FACTOR), -(-self._shape[1] // FACTOR))
         z, is_whole = np.empty(shape, self._read(Window(0, 0, 1, 1)).dtype), np.empty(shape, bool)
         for span in spans(*self._shape):
-            feedback.report(0.3 * span.row / self._shape[0])
+            reading.report(span.row / self._shape[0])
             means, whole = reduced(self._read(span))
             at = Window(span.row // FACTOR, span.col // FACTOR, *means.shape).slices
             z[at], is_whole[at] = means, whole
@@ -161,7 +162,7 @@ class Filler:
             threads=self._threads,
         )
         sigma = np.empty(shape if self._with_std else (0, 0), np.float32)
-        for tile in filler.tiles(feedback.part(0.3, 1)):
+        for tile in filler.tiles(filling):
             z[tile.window.slices] = tile.z
             if tile.sigma is not None:
                 sigma[tile.window.slices] = tile.sigma

@@ -29,17 +29,19 @@ class CellFrame:
     """Converts between the `working_crs` of a `dem` and its positions, which are columns and rows."""
 
     def __init__(self, dem: StoredDem, systems: Systems[Any]) -> None:
-        self._dem, crs = dem, working_crs(dem, systems)
-        self._to_dem, self._from_dem = systems.between(crs, dem.crs), systems.between(dem.crs, crs)
+        self._dem, self._to_dem, self._from_dem = dem, None, None
+        if dem.is_in_degrees:
+            crs = working_crs(dem, systems)
+            self._to_dem, self._from_dem = systems.between(crs, dem.crs), systems.between(dem.crs, crs)
 
     def position(self, xy: np.ndarray) -> np.ndarray:
         """Return the column and the row (k, 2) of the points `xy`."""
-        return self._dem.position(xy if self._to_dem is None else self._to_dem(xy[:, :2].copy()))
+        return self._dem.position(xy if self._to_dem is None or not len(xy) else self._to_dem(xy[:, :2].copy()))
 
     def centres(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return x and y (k, 2) of the centres of cells."""
         xy = self._dem.cells.to_map(np.column_stack([cols, rows]) + 0.5)
-        return xy if self._from_dem is None else self._from_dem(xy)
+        return xy if self._from_dem is None or not len(xy) else self._from_dem(xy)
 
     def cells_in(self, polygons: Sequence[Polygon]) -> Runs:
         """Return the DEM's cells whose centres lie in any of the `polygons`."""
@@ -47,6 +49,6 @@ class CellFrame:
         if polygons:
             area = Area([Polygon(tuple(self.position(ring) * (1, -1) for ring in each.rings)) for each in polygons])
             grid = Grid(0, 0, 1, self._dem.cols, self._dem.rows)
-            tiles = ((window, grid.axes(window)) for window in grid.windows())
-            parts += [Runs.of(area.holds_cells(*axes), window) for window, axes in tiles if area.meets(*axes)]
+            tiles = ((window, grid.cells_at(window)) for window in grid.windows())
+            parts += [Runs.of(area.holds(cells), window) for window, cells in tiles if area.meets(cells.bounds)]
         return Runs.union(parts)

@@ -21,7 +21,7 @@ from ..geometry.grid import Grid, Window
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
 from ..options import GridOptions, Options
-from ..options.inputs import LINE_ROLES
+from ..options.roles import LINE_ROLES
 from ..runtime.feedback import Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
@@ -31,6 +31,8 @@ from .spline import REACH
 
 #: The width, in cells, of the known ground around a void that is fitted with its guides. More is slower, and no truer.
 _RIM = 4
+#: The roles that drainage uses all over the DEM, and not only in its voids.
+_FOR_DRAINAGE = ("streams", "sinks")
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,13 @@ def guide(
     """Return the cells of the `voids` that the `layers` and `lakes` give a height. `read` returns the known heights."""
     used, notices, parts = [], [], [frame.cells_in(lakes)]
     for layer in layers:
+        if layer.role == "sinks" and np.isnan(layer.xyz[:, 2]).all():
+            continue
         cells, touches = _cells_on(layer, frame, voids, dem)
         parts.append(cells)
         if touches.any():
             used.append(layer.select(touches))
-        else:
+        elif not (options.terrain.drainage and layer.role in _FOR_DRAINAGE):
             message = Message(
                 "{name} lies in no void that is filled, so it changes nothing. Check its CRS. Cells that have a height "
                 "keep it, unless they are in [[replace]].",
@@ -79,13 +83,14 @@ def guide(
     rows, cols = rows[run >= 0], cols[run >= 0]
     if not len(rows):
         return Guided(notices=notices)
-    rim = _rim(dem, read, frame, voids[sharing(voids.components(), run[run >= 0])], feedback.part(0, 0.1))
+    reading, fitting, evaluating = feedback.split(reading=1, fitting=6, evaluating=3)
+    rim = _rim(dem, read, frame, voids[sharing(voids.components(), run[run >= 0])], reading)
     grid = dem.grid if dem.is_plain else Grid.around(bounds_of([rim.xyz]), float(min(dem.cell_lengths())))
     # The learned correction was trained on whole contour maps, and not on voids with a rim of cells.
-    options = replace(options, grid=GridOptions(extrapolate=True), terrain=replace(options.terrain, refine="no"))
-    plan = plan_dem([rim, *used], options, lakes=lakes, grid=grid, feedback=feedback.part(0.1, 0.7))
-    with_std = options.output.uncertainty not in (None, False)
-    heights, errors = plan.heights(frame.centres(rows, cols), with_std, feedback.part(0.7, 1))
+    options = replace(options, grid=GridOptions(extrapolate=True)).changed(refine="no", drainage=False)
+    plan = plan_dem([rim, *used], options, lakes=lakes, grid=grid, feedback=fitting)
+    with_std = "uncertainty" in options.output.wanted
+    heights, errors = plan.heights(frame.centres(rows, cols), with_std, evaluating)
     # The DEM's own cells stay whatever a check says of them, and remarks on the extent do not apply to a fill.
     notices += due_notices((caveat for items in (used, lakes) for item in items for caveat in item.caveats), grid.cell)
     notices += [
@@ -106,7 +111,7 @@ def _cells_on(layer: Features, frame: CellFrame, voids: Runs, dem: StoredDem) ->
     lines = layer.as_lines()
     position = np.column_stack([frame.position(lines.xyz), np.zeros(len(lines.xyz))])
     # Lines are sampled densely, so those that cannot meet the raster are left out first.
-    low, high = (extreme.reduceat(position[:, :2], lines.first) for extreme in (np.minimum, np.maximum))
+    low, high = np.hsplit(replace(lines, xyz=position).boxes, 2)
     meets = ((high >= 0) & (low < (dem.cols, dem.rows)) & np.isfinite(high - low)).all(axis=1)
     touches = np.zeros(len(meets), bool)
     if not meets.any():
@@ -135,7 +140,7 @@ def _rim(dem: StoredDem, read: ReadHeights, frame: CellFrame, voids: Runs, feedb
     found = []
     for window in Grid(0, 0, 1, dem.cols, dem.rows).windows():
         feedback.report(window.row / dem.rows)
-        wide = Window(window.row - _RIM, window.col - _RIM, window.rows + 2 * _RIM, window.cols + 2 * _RIM)
+        wide = window.widened(_RIM)
         if len(voids.meeting(wide)):
             z, is_near = read(window), ndimage.maximum_filter(voids.mask(wide), 2 * _RIM + 1)[window.within(wide)]
             rows, cols = np.nonzero(is_near & ~np.isnan(z))

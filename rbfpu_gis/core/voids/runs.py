@@ -10,6 +10,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from ..geometry.grid import Window
+from ..runtime.arrays import ranges
 
 #: Cell (row, col) has the key ``row * _STRIDE + col``. The stride exceeds any raster's width.
 _STRIDE = 2**32
@@ -85,7 +86,7 @@ class Runs:
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and the column of every cell, run after run."""
-        return np.divmod(_ranges(self.starts, self.lengths), _STRIDE)
+        return np.divmod(ranges(self.starts, self.lengths), _STRIDE)
 
     def find(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Return the index of the run that holds each of these cells, or -1."""
@@ -102,13 +103,13 @@ class Runs:
         """Return the indices of the runs that have a cell in the `window`."""
         left = np.arange(window.row, window.row + window.rows, dtype=np.int64) * _STRIDE + max(window.col, 0)
         first = np.searchsorted(self.stops, left, "right")
-        return _ranges(first, np.searchsorted(self.starts, left + window.cols + min(window.col, 0)) - first)
+        return ranges(first, np.searchsorted(self.starts, left + window.cols + min(window.col, 0)) - first)
 
     def mask(self, window: Window) -> np.ndarray:
         """Return which cells (rows, cols) of the `window` are in the runs. It may reach beyond the raster."""
         near, mask = self[self.meeting(window)], np.zeros((window.rows, window.cols), bool)
         first, stop = ((keys % _STRIDE - window.col).clip(0, window.cols) for keys in (near.starts, near.stops))
-        mask.ravel()[_ranges((near.rows - window.row) * window.cols + first, stop - first)] = True
+        mask.ravel()[ranges((near.rows - window.row) * window.cols + first, stop - first)] = True
         return mask
 
     def on_edge(self, rows: int, cols: int) -> np.ndarray:
@@ -128,16 +129,11 @@ class Runs:
             met = np.searchsorted(self.starts, self.stops + (down * _STRIDE + reach)) - first
             some = np.flatnonzero(met)
             first, met = first[some], met[some]
-            pairs = np.repeat(labels[some], met), labels[_ranges(first, met)]
+            pairs = np.repeat(labels[some], met), labels[ranges(first, met)]
             if len(some):
                 count, merged = connected_components(coo_matrix((np.ones(len(pairs[0]), bool), pairs), (count, count)))
                 labels = merged[labels]
         return labels
-
-
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Return the whole numbers of the ranges with these `starts` and `lengths`, one range after another."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
 def sharing(labels: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import shutil
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -20,6 +19,7 @@ from ...core.runtime.errors import InputError, LimitError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.messages import join, message_of
 from ...core.runtime.notices import Notice
+from ...core.runtime.staging import scratch_folder
 from ..files import is_readable, kind_of, other_format, source_files
 from .source_layer import SourceLayer
 from .where import WhereError, unfiltered_notice
@@ -37,7 +37,8 @@ Reader = Callable[[Path, str, InputOptions, Feedback], list[SourceLayer]]
 @contextmanager
 def unpacked(path: Path, name: str) -> Iterator[tuple[list[Path], list[Path]]]:
     """Give the files in an archive that can be inputs, and the other files that are no part of those."""
-    with tempfile.TemporaryDirectory(prefix="rbfpu-") as folder:
+    with scratch_folder() as scratch:
+        (folder := scratch / "unpacked").mkdir()
         try:
             with zipfile.ZipFile(path) as archive:
                 size, free = sum(member.file_size for member in archive.infolist()), shutil.disk_usage(folder).free
@@ -51,7 +52,7 @@ def unpacked(path: Path, name: str) -> Iterator[tuple[list[Path], list[Path]]]:
             raise InputError(f"{name} is packed by a method that is not read, such as Deflate64. Unpack it.") from None
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError) as error:
             raise InputError(f"{name} cannot be unpacked: it is cut short, damaged or locked ({error}).") from None
-        files = [file for file in sorted(Path(folder).rglob("*")) if not file.name.startswith(".")]
+        files = [file for file in sorted(folder.rglob("*")) if not file.name.startswith(".")]
         members = [
             file
             for file in files

@@ -8,23 +8,25 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...core.geometry.features import Features, Polygon
+from ...core.geometry.features import Polygon
 from ...core.ingest.guesses import without_implausible
 from ...core.ingest.heights import NoHeights, require_named_field
 from ...core.ingest.heights.names import find_name
 from ...core.ingest.heights.source import listed
 from ...core.ingest.vertical import HeightSystem
-from ...core.options.inputs import MAIN_ROLES, Input, InputOptions, as_input, options_for
+from ...core.options.inputs import Input, InputOptions, as_input, options_for
 from ...core.options.reading import ReadOptions
+from ...core.options.roles import MAIN_ROLES
 from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.messages import Message
-from ...core.runtime.notices import Notice
-from ..files import as_path, as_sources, is_readable, kind_of, looks_like_table, require_file, source_files
+from ...pipeline import host
+from ...pipeline.host import Inputs, Reference
+from ..files import as_path, as_sources, kind_of, looks_like_table, require_file
 from .layer_selection import select_layers
 from .reprojection import ProjCrs, parse_target, place
 from .source_layer import SourceLayer
@@ -32,49 +34,6 @@ from .where import WhereError, unfiltered_notice
 
 if TYPE_CHECKING:
     from pyproj import CRS
-
-__all__ = [
-    "Inputs",
-    "input_names",
-    "is_divisible",
-    "is_readable",
-    "read_in_parts",
-    "read_inputs",
-    "read_polygons",
-    "source_files",
-]
-
-#: The share of the reading step's progress that the files take; heights and reprojection are the rest.
-READING_SHARE = 0.9
-#: About the number of points in a part of a large file. More take more memory, and fewer leave more parts to search.
-PART_POINTS = 1_000_000
-#: About the number of points that stand for a large file when its CRS and its heights are compared with others'.
-_START_POINTS = 50_000
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """All the data of one job.
-
-    Attributes
-    ----------
-    layers
-        In the DEM's CRS, with heights that are positive up and scaled. A layer's points and lines are two of them.
-    crs
-        The DEM's CRS, which is never geographic; None if the inputs have none.
-    notices
-        What was skipped, assumed or found suspicious, with places in the DEM's CRS.
-    heights
-        The unit and the vertical datum of the heights.
-    assumed_crs
-        The CRS that the first layer without one was taken to have, if there is such a layer.
-    """
-
-    layers: tuple[Features, ...]
-    crs: CRS | None
-    notices: tuple[Notice, ...]
-    heights: HeightSystem[ProjCrs] | None = None
-    assumed_crs: CRS | None = None
 
 
 def read_inputs(
@@ -90,6 +49,8 @@ def read_inputs(
 ) -> Inputs:
     """Read one source or a sequence of them: paths, frames, Shapely geometry, (n, 3) arrays, or an `Input` of any.
 
+    The CRSs in the result are pyproj's.
+
     `crs` is the DEM's, as anything that pyproj takes. By default it is the first projected CRS among the inputs, or a
     local projection if all are in degrees. Data in memory is never changed. Lakes and boundaries go to `read_polygons`.
     A `ProjCrs` is that of an existing DEM, and may be in degrees.
@@ -97,13 +58,12 @@ def read_inputs(
     the sources, by default their `input_names`. With `only_start`, only the first part of a main input is read, if it
     is of a kind that `read_in_parts` divides. So many `threads` parse a text table, or one on each core if None.
     """
-    target = crs.proj if isinstance(crs, ProjCrs) else parse_target(crs)
+    target = parse_target(crs)
     if not (inputs := [as_input(source) for source in as_sources(sources)]):
         raise InputError("There is no input with heights. Give at least one file.")
     settings = [options_for(item, options, threads) for item in inputs]
-    groups = _read_sources(
-        inputs, names or input_names(inputs), settings, only_start, feedback.part(0.0, READING_SHARE)
-    )
+    reading, _ = feedback.split(reading=9, reprojecting=1)
+    groups = _read_sources(inputs, names or input_names(inputs), settings, only_start, reading)
     found = _with_heights_in_one_crs(groups, options, target, heights)
     feedback.report(1.0)
     return found
@@ -126,22 +86,15 @@ def read_in_parts(
     if len(inputs) > 1 or path is None or not is_divisible(require_file(path)):
         yield read_inputs(inputs, options, crs, feedback, heights, names=names, threads=threads)
         return
-    target, parts = parse_target(crs), _file_in_parts(path, names[0], own, feedback, PART_POINTS)
-    failure: NoHeights | None = None
-    has_any = False
-    while True:
+
+    def parts() -> Iterator[list[SourceLayer]]:
         with _about(own):
-            if (layers := next(parts, None)) is None:
-                break
-        try:
-            found = _with_heights_in_one_crs([(own, layers)], options, target, heights)
-        except NoHeights as error:  # A grid that was written as text can have a whole part of nodata.
-            failure = error
-            continue
-        target, heights, has_any = found.crs, found.heights, True
-        yield found
-    if failure is not None and not has_any:
-        raise failure
+            yield from _file_in_parts(path, names[0], own, feedback, host.PART_POINTS)
+
+    def read(layers: list[SourceLayer], into: Reference) -> Inputs:
+        return _with_heights_in_one_crs([(own, layers)], options, into.crs, into.heights)
+
+    yield from host.in_one_reference(parts(), read, Reference(parse_target(crs), heights))
 
 
 def _with_heights_in_one_crs(
@@ -230,11 +183,11 @@ def _read_sources(
     paths = [require_file(path) if (path := as_path(item)) else None for item in inputs]
 
     def read(index: int, own: InputOptions) -> list[SourceLayer]:
-        path, step = paths[index], feedback.part(index / len(inputs), (index + 1) / len(inputs))
+        path, step = paths[index], feedback.share(index, len(inputs))
         step.report(0.0)
         with _about(own):
             if path is not None and only_start and inputs[index].role in MAIN_ROLES and is_divisible(path):
-                return next(_file_in_parts(path, names[index], own, step, _START_POINTS))
+                return next(_file_in_parts(path, names[index], own, step, host.START_POINTS))
             if path is not None:
                 return _read_file(path, names[index], own, step)
             from .memory import read_memory

@@ -9,7 +9,8 @@ from ...core.ingest.heights.names import find_name, is_height_name
 from ...core.ingest.heights.source import listed
 from ...core.ingest.reprojection import LayerWithCrs
 from ...core.ingest.roles import read_layer
-from ...core.options.inputs import LINE_ROLES, InputOptions
+from ...core.options.inputs import InputOptions
+from ...core.options.roles import LINE_ROLES
 from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message, join
 from ...core.runtime.notices import Notice

@@ -65,6 +65,14 @@ class ProjCrs:
         return length_unit(self.proj.axis_info[0].unit_name) if self.is_projected else None
 
     @property
+    def unit_name(self) -> str:
+        return self.proj.axis_info[0].unit_name
+
+    @property
+    def unit_metres(self) -> float:
+        return self.proj.axis_info[0].unit_conversion_factor
+
+    @property
     def area_of_use(self) -> tuple[float, float, float, float] | None:
         area = self.proj.area_of_use
         return area.bounds if area is not None and self.is_projected else None
@@ -156,6 +164,8 @@ def parse_target(value: Any) -> CRS | None:
     """The CRS that the user asks of the DEM."""
     if value is None:
         return None
+    if isinstance(value, ProjCrs):  # It is settled already, and may be that of an existing DEM in degrees.
+        return value.proj
     crs = parse_crs(value, "--crs")
     if crs.is_geographic:
         raise OptionError(
@@ -168,6 +178,8 @@ def parse_target(value: Any) -> CRS | None:
 
 def parse_source(value: Any) -> ProjCrs | None:
     """The CRS that the user gives the inputs; None if they are given none, or are on a site grid."""
+    if isinstance(value, ProjCrs):
+        return value
     return None if value is None or is_local(value) else ProjCrs(parse_crs(value, "--source-crs"))
 
 

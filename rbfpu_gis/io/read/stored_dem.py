@@ -1,4 +1,4 @@
-"""An existing DEM, opened to be tested, filled or updated."""
+"""An existing DEM, opened to be tested, filled or updated, or to give its grid to another."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ...core.dem.raster_format import Storage
 from ...core.dem.stored import StoredDem, require_heights
-from ...core.geometry.grid import Window
+from ...core.geometry.grid import Grid, Window, grid_like
 from ...core.runtime.errors import InputError, OptionError
 from ..crs import stated_crs
 from ..files import as_path
@@ -35,10 +35,12 @@ def open_dem(source: Any, flag: str = "--dem", nodata: Sequence[float] = (), thr
         yield _as_dem(raster, nodata)
 
 
-def load_dem(source: Any, flag: str, nodata: Sequence[float] = ()) -> StoredDem:
-    """Return the same as `open_dem`. The file stays open for as long as the result is in use."""
-    with gdal_environment(GDAL_CACHEMAX=CACHE):
-        return _as_dem(_opened(source, flag), nodata)
+def read_like(source: Any) -> tuple[Grid, ProjCrs | None]:
+    """Return the cells and the CRS of the raster at the path `source`, for --like."""
+    with gdal_environment(), _opened(source, "--like") as raster:
+        geotransform, (rows, cols), crs = raster.transform.to_gdal(), raster.shape, _crs_of(raster)
+    geographic_crs = str(crs) if crs is not None and crs.is_geographic else None
+    return grid_like(str(as_path(source)), geotransform, cols, rows, geographic_crs), crs
 
 
 def raster_files(source: Any) -> list[Path]:
@@ -84,13 +86,17 @@ def _as_dem(raster: Any, nodata: Sequence[float]) -> StoredDem:
         raster.width,
         raster.height,
         partial(_read, raster),
-        ProjCrs.of(stated_crs(raster.crs.to_wkt(version="WKT2_2019") if raster.crs else None, name)),
+        _crs_of(raster),
         raster.units[0] or "",
         (raster.scales[0], raster.offsets[0]),
         nodata,
         {key: value for key, value in raster.tags().items() if key == "AREA_OR_POINT"},
         Storage(raster.driver != "GTiff" or raster.compression is not None, bool(raster.overviews(1))),
     )
+
+
+def _crs_of(raster: Any) -> ProjCrs | None:
+    return ProjCrs.of(stated_crs(raster.crs and raster.crs.to_wkt(version="WKT2_2019"), Path(raster.name).name))
 
 
 def _read(raster: Any, window: Window) -> np.ndarray:

@@ -21,14 +21,12 @@ from rasterio.windows import Window as Block
 from ...core.dem.raster_format import (
     DEFLATE_LEVEL,
     NODATA,
-    USUAL_STORAGE,
-    BandStatistics,
-    Storage,
+    Band,
+    RasterSpec,
     creation_options,
     overview_factors,
-    with_nodata,
 )
-from ...core.geometry.grid import TILE, Grid, Window
+from ...core.geometry.grid import TILE, Window
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.parallel import ordered_map, thread_count
 from ...core.runtime.staging import WriteFailed
@@ -38,44 +36,25 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 _LOST = "part of it did not reach the disk"
-_GDAL_ERRORS = (RasterioError, CPLE_BaseError)
+GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 
 
-class Band:
-    """The one band of a raster that is being written, and its running statistics."""
+class _Band(Band):
+    """The band of an open `raster`."""
 
-    def __init__(self, raster: Any, grid: Grid) -> None:
+    def __init__(self, raster: Any, spec: RasterSpec) -> None:
+        super().__init__(spec)
         self._raster = raster
-        self.statistics = BandStatistics(grid)
-        self.checksums: dict[tuple[int, int], int] = {}
 
-    def write(self, window: Window, values: np.ndarray) -> None:
-        """Write one of the grid's windows: floats with NaN for nodata, or uint8 with 0."""
-        if values.dtype != np.uint8:
-            self.statistics.add(values)
-            values = with_nodata(values, self._raster.dtypes[0])
-        values = np.ascontiguousarray(values, self._raster.dtypes[0])
-        self.checksums[window.row, window.col] = zlib.crc32(values.data)
+    def put(self, window: Window, cells: np.ndarray) -> None:
         with _failures(Path(self._raster.name)):
-            self._raster.write(values, 1, window=_block(window))
+            self._raster.write(cells, 1, window=_block(window))
 
 
 @contextmanager
-def new_raster(
-    path: Path,
-    grid: Grid,
-    crs: CRS | None,
-    title: str,
-    tags: Mapping[str, str],
-    *,
-    dtype: str = "float32",
-    unit: str = "",
-    storage: Storage = USUAL_STORAGE,
-    threads: int | None = None,
-    feedback: Feedback = SILENT,
-) -> Iterator[Band]:
+def new_raster(path: Path, spec: RasterSpec, threads: int | None = None, feedback: Feedback = SILENT) -> Iterator[Band]:
     """Yield the band of a new GeoTIFF. On leaving, add its overviews and check that all of it reached the disk."""
-    is_float, threads = dtype.startswith("float"), thread_count(threads)
+    grid, tags, threads = spec.grid, spec.tags, thread_count(threads)
     with _environment(GDAL_NUM_THREADS=threads, ZLEVEL_OVERVIEW=DEFLATE_LEVEL, GDAL_TIFF_OVR_BLOCKSIZE=TILE):
         with _failures(path), warnings.catch_warnings():
             # Unit cells that start at (0, 0) are a proper grid, though rasterio takes them for a missing one.
@@ -87,22 +66,22 @@ def new_raster(
                 width=grid.cols,
                 height=grid.rows,
                 count=1,
-                dtype=dtype,
-                nodata=NODATA if is_float else 0,
-                crs=_for_gdal(crs),
+                dtype=spec.dtype,
+                nodata=spec.nodata,
+                crs=spec.crs and _for_gdal(spec.crs.proj),
                 transform=rasterio.Affine.from_gdal(*grid.geotransform),
-                **creation_options(grid, dtype, storage),
+                **creation_options(grid, spec.dtype, spec.storage),
             )
         try:
             raster.update_tags(**tags)
-            raster.set_band_description(1, title)
-            if unit:
-                raster.set_band_unit(1, unit)
-            band = Band(raster, grid)
+            raster.set_band_description(1, spec.title)
+            if spec.unit:
+                raster.set_band_unit(1, spec.unit)
+            band = _Band(raster, spec)
             yield band
             with _failures(path):
                 raster.update_tags(1, **band.statistics.tags())
-                if factors := overview_factors(grid, storage):
+                if factors := overview_factors(grid, spec.storage):
                     raster.build_overviews(factors, Resampling.average)
         finally:
             with _failures(path):
@@ -111,6 +90,7 @@ def new_raster(
     if not {*tags, *band.statistics.tags()} <= (tags_if_whole(path) or {}).keys():
         raise WriteFailed(path, _LOST)
     _read_back(path, band.checksums, len(factors), threads, feedback)
+    feedback.report(1.0)
 
 
 def read_window(raster: Any, window: Window) -> np.ndarray:
@@ -136,13 +116,11 @@ def tags_if_whole(path: Path) -> dict[str, str] | None:
             # GDAL opens a file whose last tags are cut off. In ours, the very last is the nodata value.
             is_cut = raster.nodata is None and tags.get("TIFFTAG_SOFTWARE", "").startswith("rbfpu")
             return tags if is_whole and not is_cut else None
-    except (*_GDAL_ERRORS, OSError, UnicodeError):
+    except (*GDAL_ERRORS, OSError, UnicodeError):
         return None
 
 
-def _read_back(
-    path: Path, checksums: Mapping[tuple[int, int], int], overviews: int, threads: int, feedback: Feedback
-) -> None:
+def _read_back(path: Path, checksums: Mapping[Window, int], overviews: int, threads: int, feedback: Feedback) -> None:
     """GDAL can lose tiles to a full disk without a word. Each must decode, and to the very cells that were written."""
     lost = WriteFailed(path, _LOST)
 
@@ -152,13 +130,15 @@ def _read_back(
                 for _, block in islice(raster.block_windows(1), share, None, threads):
                     feedback.check()
                     cells = raster.read(1, window=block)
-                    if level < 0 and zlib.crc32(cells) != checksums.get((block.row_off, block.col_off)):
+                    if level < 0 and zlib.crc32(cells) != checksums.get(
+                        Window(block.row_off, block.col_off, *cells.shape)
+                    ):
                         raise lost
 
     try:
         with _environment():
             list(ordered_map(decode, range(threads), threads))
-    except _GDAL_ERRORS:
+    except GDAL_ERRORS:
         raise lost from None
 
 
@@ -177,9 +157,7 @@ def _has_every_tile(raster: Any, level: int | None, file_size: int) -> bool:
     return True
 
 
-def _for_gdal(crs: CRS | None) -> Any:
-    if crs is None:
-        return None
+def _for_gdal(crs: CRS) -> Any:
     if crs.is_compound:  # its WKT leaves out the codes of its parts, without which GeoTIFF loses the vertical datum
         codes = [part.to_epsg(min_confidence=100) for part in crs.sub_crs_list]
         if all(codes):
@@ -199,5 +177,5 @@ def _environment(**settings: Any) -> AbstractContextManager[None]:
 def _failures(path: Path) -> Iterator[None]:
     try:
         yield
-    except _GDAL_ERRORS as error:
+    except GDAL_ERRORS as error:
         raise WriteFailed(path, error.__cause__ or error) from None

@@ -1,102 +1,59 @@
-"""GeoPackage layers: residuals and warnings as points, and patches as circles."""
+"""Vector outputs: any layer as a GeoPackage, and contour lines as a DXF drawing too."""
 
 from __future__ import annotations
 
 import shutil
-import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core.geometry.wkb import fields_of, geometries, geometry_type, row_count
 from ...core.runtime.feedback import SILENT, Feedback
-from ...core.runtime.notices import Notice, warning_columns
 from ...core.runtime.parallel import chunks
-from ...core.runtime.staging import WriteFailed
+from ...core.runtime.staging import WriteFailed, scratch_folder
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-#: Sides of the polygon that stands for a circle. With 32 it is within half a percent of the radius.
-CIRCLE_SIDES = 32
 #: Features written at a time, which bounds the memory for their geometry.
 CHUNK = 50_000
 #: Later versions add nothing that is used here, and make the GDAL of QGIS 3.22 warn.
 GEOPACKAGE_VERSION = "1.2"
 
 
-def write_points(
-    path: Path, x: np.ndarray, y: np.ndarray, columns: Mapping[str, np.ndarray], crs: CRS | None, layer: str
-) -> None:
-    """Write a new GeoPackage of points, with a field for each of `columns`."""
-    import shapely
-
-    _write(path, lambda rows: shapely.points(x[rows], y[rows]), "Point", len(x), columns, crs, layer, SILENT)
-
-
-def write_warnings(path: Path, notices: Iterable[Notice], crs: CRS | None) -> None:
-    """Write a new GeoPackage with a point for each place that a warning names, which may be none."""
-    columns = warning_columns(notices)
-    write_points(path, columns["x"], columns["y"], columns, crs, "warnings")
-
-
-def write_patches(path: Path, patches: Mapping[str, np.ndarray], crs: CRS | None, feedback: Feedback = SILENT) -> None:
-    """Write a new GeoPackage of the circles that the columns "x", "y" and "radius" give, with all columns as fields."""
-    import shapely
-
-    angles = np.linspace(0, 2 * np.pi, CIRCLE_SIDES, endpoint=False)
-    outline = np.column_stack([np.cos(angles), np.sin(angles)])
-    centres, radii = np.column_stack([patches["x"], patches["y"]]), patches["radius"]
-
-    def circles(rows: slice) -> np.ndarray:
-        return shapely.polygons(centres[rows, None] + radii[rows, None, None] * outline)
-
-    _write(path, circles, "Polygon", len(radii), patches, crs, "patches", feedback)
-
-
-def _write(
-    path: Path,
-    shapes: Callable[[slice], np.ndarray],
-    kind: str,
-    count: int,
-    columns: Mapping[str, np.ndarray],
-    crs: CRS | None,
-    layer: str,
-    feedback: Feedback,
-) -> None:
-    def parts() -> Iterator[tuple[np.ndarray, Mapping[str, np.ndarray]]]:
-        for rows in chunks(count, CHUNK) or [slice(0, 0)]:
-            yield shapes(rows), {name: np.asarray(column)[rows] for name, column in columns.items()}
-            feedback.report(rows.stop / max(count, 1))
-
-    write_layer(path, parts(), kind, crs, layer)
-
-
 def write_layer(
-    path: Path, parts: Iterable[tuple[np.ndarray, Mapping[str, np.ndarray]]], kind: str, crs: CRS | None, layer: str
+    path: Path, layer: str, parts: Iterable[Mapping[str, np.ndarray]], crs: CRS | None, feedback: Feedback = SILENT
 ) -> None:
-    """Write a new GeoPackage from one or more `parts`, each with Shapely geometries of this `kind` and their fields."""
-    import shapely
+    """Write one or more `parts` of a table, as `geometry.wkb` describes it, in the format that the suffix names."""
+    if path.suffix == ".dxf":
+        _write_drawing(path, parts)
+        return
     from pyogrio import raw, read_info
     from pyogrio.errors import DataLayerError, DataSourceError
 
     count = 0
+    batches = ((columns, rows) for columns in parts for rows in chunks(row_count(columns), CHUNK) or [slice(0, 0)])
     try:
         with _plain_path(path) as target, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # the inputs had none, as the user was told
-            for at, (shapes, columns) in enumerate(parts):
-                fields = [field.astype(object) if field.dtype.kind == "U" else field for field in columns.values()]
+            for at, (columns, rows) in enumerate(batches):
+                feedback.check()
+                shapes, fields = np.array(geometries(columns, rows), object), fields_of(columns)
+                values = [
+                    field[rows].astype(object if field.dtype.kind == "U" else field.dtype) for field in fields.values()
+                ]
                 raw.write(
                     target,
-                    shapely.to_wkb(shapes),
-                    [np.ascontiguousarray(field) for field in fields],
-                    list(columns),
+                    shapes,
+                    values,
+                    list(fields),
                     layer=layer,
                     driver="GPKG",
-                    geometry_type=kind,
+                    geometry_type=geometry_type(columns),
                     crs=crs.to_wkt() if crs is not None else None,
                     append=at > 0,
                     dataset_options={"VERSION": GEOPACKAGE_VERSION},
@@ -116,6 +73,21 @@ def _plain_path(path: Path) -> Iterator[str]:
     if "!" not in str(path):
         yield str(path)
         return
-    with tempfile.TemporaryDirectory() as folder:
-        yield (target := str(Path(folder, "layer.gpkg")))
+    with scratch_folder() as folder:
+        yield (target := str(folder / "layer.gpkg"))
         shutil.copyfile(target, path)
+
+
+def _write_drawing(path: Path, batches: Iterable[Mapping[str, np.ndarray]]) -> None:
+    """Write 3D polylines in DXF release 12, which every CAD program reads and which needs no line kept in memory."""
+    from ezdxf.addons import r12writer
+
+    try:
+        with path.open("w", encoding="ascii") as stream, r12writer(stream) as drawing:
+            for batch in batches:
+                for line, height, is_index in zip(batch["line"], batch["height"], batch["is_index"], strict=True):
+                    is_ring = bool((line[0] == line[-1]).all())
+                    vertices = np.insert(line[:-1] if is_ring else line, 2, height, axis=1).tolist()
+                    drawing.add_polyline(vertices, closed=is_ring, layer="CONTOUR_INDEX" if is_index else "CONTOUR")
+    except OSError as error:
+        raise WriteFailed(path, error.strerror or error) from None

@@ -8,25 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ...core.options import OUTPUTS, flag_of
 from ...core.runtime.errors import OptionError
-from ...core.runtime.staging import GEOTIFF, FileFormat, Staging, require_distinct, require_usable
+from ...core.runtime.staging import Staging, require_distinct, require_usable
 from ..files import as_path, source_files
-
-_GEOPACKAGE = FileFormat("a GeoPackage", (".gpkg",))
-#: The format of each output. Programs go by a file's name, so a name that promises another format is refused.
-_FORMATS = {
-    "--output": GEOTIFF,
-    "--uncertainty": GEOTIFF,
-    "--hillshade": GEOTIFF,
-    "--slope": GEOTIFF,
-    "--aspect": GEOTIFF,
-    "--curvature": GEOTIFF,
-    "--contour-lines": FileFormat("a GeoPackage or a DXF drawing", (".gpkg", ".dxf")),
-    "--patches": _GEOPACKAGE,
-    "--residuals": _GEOPACKAGE,
-    "--warnings": _GEOPACKAGE,
-    "--report": FileFormat("a web page", (".html", ".htm")),
-}
 
 
 @contextmanager
@@ -38,17 +23,20 @@ def staged(
     Parameters
     ----------
     outputs
-        Destinations by flag, such as ``{"--report": "out.html"}``; None stands for one that is not wanted, and gets
+        Destinations by key, such as ``{"report": "out.html"}``; None stands for one that is not wanted, and gets
         no temporary path. The first is put in place last, so its presence shows that the others are there too.
     inputs
         Everything that the job reads. Data in memory and None are ignored.
     """
-    destinations = {flag: _as_destination(flag, value) for flag, value in outputs.items() if value is not None}
-    require_distinct(destinations, [file for source in inputs for file in _files_of(source)])
-    for flag, path in destinations.items():
-        require_usable(flag, path, _FORMATS.get(flag), overwrite)
+    labels = {key: flag_of(key) if key in OUTPUTS else key for key in outputs}
+    destinations = {key: _as_destination(labels[key], value) for key, value in outputs.items() if value is not None}
+    read = [file for source in inputs for file in _files_of(source)]
+    require_distinct({labels[key]: path for key, path in destinations.items()}, read)
+    for key, path in destinations.items():
+        # Programs go by a file's name, so a name that promises another format is refused.
+        require_usable(labels[key], path, OUTPUTS[key].file_format if key in OUTPUTS else None, overwrite)
     with Staging(overwrite) as staging:
-        yield {flag: staging.add(path, f"new{path.suffix.lower()}") for flag, path in destinations.items()}
+        yield {key: staging.add(path, f"new{path.suffix.lower()}") for key, path in destinations.items()}
         staging.commit()
 
 

@@ -18,6 +18,7 @@ def write_vrt(path: Path, sheets: Sequence[Path], tags: Mapping[str, str], *, is
         with open_raster(sheet) as raster:
             boxes.append((raster.transform.c, raster.transform.f, raster.width, raster.height))
             cell, crs, dtype, nodata = raster.transform.a, raster.crs, raster.dtypes[0], f"{raster.nodata:g}"
+            unit = raster.units[0]
     west, north = min(box[0] for box in boxes), max(box[1] for box in boxes)
     places = [(round((x - west) / cell), round((north - y) / cell), cols, rows) for x, y, cols, rows in boxes]
     width, height = (max(place[axis] + place[axis + 2] for place in places) for axis in (0, 1))
@@ -31,6 +32,8 @@ def write_vrt(path: Path, sheets: Sequence[Path], tags: Mapping[str, str], *, is
         SubElement(metadata, "MDI", key=key).text = text
     band = SubElement(root, "VRTRasterBand", dataType=_GDAL_TYPES[dtype], band="1")
     SubElement(band, "NoDataValue").text = nodata
+    if unit:
+        SubElement(band, "UnitType").text = unit
     for sheet, (col, row, cols, rows) in zip(sheets, places, strict=True):
         source = SubElement(band, "ComplexSource")
         name = sheet.name if is_beside else str(sheet.absolute())

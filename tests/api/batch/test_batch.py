@@ -62,7 +62,7 @@ def test_even_an_unforeseen_error_does_not_stop_the_rest(maps, out, monkeypatch)
     monkeypatch.setattr(
         separate,
         "run_dem",
-        lambda inputs, *rest, **more: run_dem(inputs, *rest, **more) if inputs[0].source.stem != "a" else 1 / 0,
+        lambda job, *rest: run_dem(job, *rest) if job.inputs[0].source.stem != "a" else 1 / 0,
     )
     result = batch(maps, out)
     assert statuses(result) == ["failed", "done", "done"] and "ZeroDivisionError" in result.failed[0].error

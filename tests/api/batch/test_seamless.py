@@ -9,7 +9,7 @@ import shapely
 from scipy import ndimage
 
 from rbfpu_gis import batch, make_dem
-from rbfpu_gis.core.dem.hillshade import hillshade
+from rbfpu_gis.core.dem.derivatives import hillshade
 
 INTERVAL = 10
 #: For the tests that are about files and not heights.

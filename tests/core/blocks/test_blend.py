@@ -1,8 +1,9 @@
 import numpy as np
 
-from rbfpu_gis.core.blocks.blend import Blend
+from rbfpu_gis.core.blocks.blend import BlendedTerrain
 from rbfpu_gis.core.blocks.layout import Block
-from rbfpu_gis.core.geometry.grid import Grid
+from rbfpu_gis.core.geometry.grid import Grid, Window
+from rbfpu_gis.core.runtime.feedback import SILENT
 
 
 def test_blocks_that_disagree_meet_in_a_smooth_ramp(tmp_path):
@@ -11,8 +12,7 @@ def test_blocks_that_disagree_meet_in_a_smooth_ramp(tmp_path):
         window = whole.cells_in(block.window)
         files[block] = tmp_path / f"{height}.npy"
         np.save(files[block], np.full((1, window.rows, window.cols), height, np.float32))
-    part = Grid(30, 8, 1, 40, 2)
-    (tile,) = Blend(part, whole, files, whole.bounds, {}).tiles()
+    (tile,) = BlendedTerrain(whole, files, whole.bounds, {}).draw([Window(2, 30, 2, 40)], False, SILENT)
     z = tile.z[0]
     assert (z[:10] == 10).all() and (z[30:] == 12).all() and z[19] + z[20] == 22
     # The ramp's steepest slope is 1.5 times its mean slope, and it has no crease at its ends.

@@ -1,4 +1,4 @@
-import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,16 +25,16 @@ def square(low, high, z):
     return np.array([(low, low, z), (high, low, z), (high, high, z), (low, high, z)], float)
 
 
-def test_cells_points_and_tasks_lie_on_the_triangles(make):
+def test_cells_points_and_tasks_lie_on_the_triangles(make, elsewhere):
     triangles, truth = mesh(make)
     dem = make.draw(faces(make, triangles), with_std=True)
     np.testing.assert_allclose(dem.z, truth(dem.x, dem.y), rtol=1e-7)
     assert not dem.sigma.any() and not dem.notices
     xy = np.vstack([make.scatter(500, seed=1), triangles.reshape(-1, 3)[:, :2]])
     np.testing.assert_allclose(dem.plan.heights(xy)[0], truth(xy), rtol=1e-12)
-    (task,) = dem.plan.tasks()
-    assert not task.evaluation.batches
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(task))().z, dem.z)
+    (tile,) = replace(dem.plan, spread=elsewhere).tiles()
+    assert not elsewhere.tasks[0].evaluation.batches
+    np.testing.assert_array_equal(tile.z, dem.z)
 
 
 def test_alone_it_keeps_its_holes_and_its_stated_error(make):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from rbfpu_gis.core.geometry import concave
 from rbfpu_gis.core.geometry.lines import Lines
+from rbfpu_gis.core.geometry.places import Cells, Points
 from rbfpu_gis.core.geometry.regions import Hull
 
 
@@ -27,20 +28,20 @@ def test_a_corridor_holds_its_data_in_any_order_and_unit(sites, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(concave, "_MAX_SITES", sites)
         hull, other = hull_of(xy), hull_of(rng.permutation(xy) / 0.3048 + 5e5)
-    inside = hull.holds_points(probes)
-    assert hull.holds_points(xy).all() and hull.holds_points(bend(np.linspace(0.02, 0.98, 99), np.zeros(99))).all()
+    inside = hull.holds(Points(probes))
+    assert hull.holds(Points(xy)).all() and hull.holds(Points(bend(np.linspace(0.02, 0.98, 99), np.zeros(99)))).all()
     assert not inside[np.hypot(*probes.T) < 70].any()
-    assert (other.holds_points(probes / 0.3048 + 5e5) == inside).all()
+    assert (other.holds(Points(probes / 0.3048 + 5e5)) == inside).all()
     xs = np.linspace(-110, 110, 40)
     cells = np.stack(np.meshgrid(xs, xs[::-1]), axis=2).reshape(-1, 2)
-    assert (hull.holds_cells(xs, xs[::-1]).ravel() == hull.holds_points(cells)).all()
+    assert (hull.holds(Cells(xs, xs[::-1])).ravel() == hull.holds(Points(cells))).all()
 
 
 @pytest.mark.parametrize("noise", [0, 0.3, 1])
 def test_the_ground_between_uneven_tracks_stays_inside(noise):
     x, y = np.meshgrid(np.arange(300.0), [0, 5, 10, 15, 20, 25, 30, 60, 100, 150, 210])
     xy = np.column_stack([x.ravel(), y.ravel()]) + np.random.default_rng(0).normal(0, noise, (x.size, 2))
-    assert hull_of(xy).holds_cells(np.arange(10.0, 290), np.arange(208.0, 2, -1)).all()
+    assert hull_of(xy).holds(Cells(np.arange(10.0, 290), np.arange(208.0, 2, -1))).all()
 
 
 def test_a_plain_between_contours_stays_inside_but_not_a_bay_of_cross_sections(make):
@@ -68,4 +69,4 @@ def test_the_sharp_tip_of_a_corridor_does_not_close_its_bay():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 600, 20_000)
     hull = hull_of(np.column_stack([x, 150 * np.sin(x / 70) + rng.uniform(-30, 30, len(x))]))
-    assert hull.holds_points(np.array([(110, 150), (110, 0), (330, 0), (520, 0)])).tolist() == [True] + [False] * 3
+    assert hull.holds(Points(np.array([(110, 150), (110, 0), (330, 0), (520, 0)]))).tolist() == [True] + [False] * 3

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.dem.hillshade import hillshade
+from rbfpu_gis.core.dem.derivatives import hillshade
 
 EAST, SOUTH = np.meshgrid(np.arange(9.0), np.arange(7.0))
 

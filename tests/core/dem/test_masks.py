@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rbfpu_gis.core.geometry.features import Polygon
+from rbfpu_gis.core.geometry.places import Cells, Points
 from rbfpu_gis.core.geometry.regions import Area, Hull
 
 
@@ -18,8 +19,8 @@ def test_the_hull_agrees_with_shapely(seed, count):
     xy, probes = rng.normal(size=(count, 2)), rng.normal(size=(200, 2))
     hull, expected = Hull(xy), shapely.multipoints(xy).convex_hull
     assert hull.area == pytest.approx(expected.area)
-    assert hull.holds(*xy.T).all()
-    np.testing.assert_array_equal(hull.holds(*probes.T), shapely.contains_xy(expected, *probes.T))
+    assert hull.holds(Points(xy)).all()
+    np.testing.assert_array_equal(hull.holds(Points(probes)), shapely.contains_xy(expected, *probes.T))
 
 
 @given(seed=st.integers(0, 999))
@@ -34,8 +35,8 @@ def test_an_area_agrees_with_shapely(seed):
     xs, ys = np.linspace(-1.01, 1.32, 23), np.linspace(1.33, -1.02, 19)
     x, y = np.meshgrid(xs, ys)
     expected = shapely.contains_xy(shapely.union_all([shapely.Polygon(a, [b]) for a, b in rings]), x, y)
-    np.testing.assert_array_equal(area.holds_cells(xs, ys), expected)
-    np.testing.assert_array_equal(area.holds_points(np.column_stack([x.ravel(), y.ravel()])), expected.ravel())
+    np.testing.assert_array_equal(area.holds(Cells(xs, ys)), expected)
+    np.testing.assert_array_equal(area.holds(Points(Cells(xs, ys).xy)), expected.ravel())
 
 
 def test_cells_on_the_hull_have_heights(make):

@@ -1,4 +1,4 @@
-import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -145,11 +145,11 @@ def test_dense_points_cost_what_the_grid_needs(make):
     assert make.plan(layer, resolution=4, smoothing=0).summary["samples"] == 60_000
 
 
-def test_tasks_carry_their_own_data_only_and_give_the_same_tiles(make):
+def test_tasks_carry_their_own_data_only_and_give_the_same_tiles(make, elsewhere):
     planned = make.plan(make.points(make.scatter(2000), make.hills), resolution=0.05, bounds=(0, 50, 52, 50.2))
-    for task, tile in zip(planned.tasks(True), planned.tiles(True), strict=True):
+    copies = list(replace(planned, spread=elsewhere).tiles(True))[::-1]
+    for task, copy, tile in zip(elsewhere.tasks, copies, planned.tiles(True), strict=True):
         assert sum(len(batch.sites.values) for batch in task.evaluation.batches) < 1000
-        copy = pickle.loads(pickle.dumps(task))()
         np.testing.assert_array_equal([copy.z, copy.sigma], [tile.z, tile.sigma])
 
 

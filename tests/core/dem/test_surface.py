@@ -21,8 +21,8 @@ class Pillar(Constraint):
     def filter_pseudo_observations(self, xyz):
         return xyz[xyz[:, 2] > 0]
 
-    def tile_correction(self, xs, ys):
-        return lambda z, sigma: np.putmask(z, np.broadcast_to(xs < 10, z.shape), -1)
+    def correction(self, places):
+        return lambda z, sigma: np.putmask(z, np.broadcast_to(places.x < 10, z.shape), -1)
 
     def summary(self):
         return {"pillars": 1}

@@ -1,6 +1,5 @@
 """Streams and drainage in whole DEMs."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +9,11 @@ from scipy import ndimage
 from rbfpu_gis.core.constraints.base import Constraint
 from rbfpu_gis.core.dem import plan as planning
 from rbfpu_gis.core.geometry.features import Features
-from rbfpu_gis.core.geometry.grid import Grid
+from rbfpu_gis.core.geometry.grid import Grid, Window
 from rbfpu_gis.core.geometry.lines import Lines
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.runtime.errors import Cancelled, LimitError
-from rbfpu_gis.core.runtime.feedback import Feedback
+from rbfpu_gis.core.runtime.feedback import SILENT, Feedback
 
 GRID = {"bounds": (0, 0, 100, 100), "resolution": 1}
 
@@ -86,16 +85,15 @@ def test_false_sinks_are_cleared_and_counted(make, pools):
     np.testing.assert_allclose(after.plan.heights(centres)[0], after.z.ravel(), atol=1e-5)
 
 
-def test_tasks_windows_and_threads_give_the_same_cells(make, pools):
+def test_tasks_windows_and_threads_give_the_same_cells(make, pools, elsewhere):
     layer = pools.pop("layer")
     dem = make.draw(layer, drainage=True, threads=1, **pools)
-    plan = make.plan(layer, drainage=True, threads=3, **pools)
+    plan = make.plan(layer, drainage=True, threads=3, spread=elsewhere, **pools)
     for with_std in (False, True):
-        tasks = (pickle.loads(pickle.dumps(task))() for task in plan.tasks(with_std))
-        np.testing.assert_array_equal(raster(plan, tasks), dem.z)
-    sheet, coarse = plan.on(Grid(30, 80, 1, 40, 50)), plan.on(Grid(0, 100, 3, 33, 33))
-    np.testing.assert_array_equal(raster(sheet, sheet.tiles()), dem.z[20:70, 30:70])
-    np.testing.assert_allclose(raster(coarse, coarse.tiles()), dem.z[1::3, 1::3], atol=1e-5)
+        np.testing.assert_array_equal(raster(plan, plan.tiles(with_std)), dem.z)
+    (sheet,), coarse = plan.draw([Window(20, 30, 50, 40)], False, SILENT), Grid(0, 100, 3, 33, 33)
+    np.testing.assert_array_equal(sheet.z, dem.z[20:70, 30:70])
+    np.testing.assert_allclose(plan.heights(coarse.cells_at(coarse.whole).xy)[0], dem.z[1::3, 1::3].ravel(), atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", ["point", "polygon"])

@@ -1,5 +1,7 @@
 """Basins, drainage and the cells of streams on random rasters, against plain and slow references."""
 
+from dataclasses import replace
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -104,7 +106,9 @@ def test_no_way_down_a_network_climbs(seed, on_borders):
     parts.append(np.vstack([junction, rng.uniform(1, 29, (3, 2))]))
     parts = [np.round(part) for part in parts] if on_borders else parts
     network = Lines.of_sizes(np.insert(np.vstack(parts), 2, 0.0, axis=1), np.full(3, 4), np.arange(3))
-    corridor, ground = StreamCells(network, Grid(0, 30, 1, 30, 30)), rng.normal(size=(40, 40))
+    grid = Grid(0, 30, 1, 30, 30)
+    in_cells = replace(network, xyz=np.insert(grid.position(network.xyz), 2, 0.0, axis=1))
+    corridor, ground = StreamCells(in_cells, grid.whole), rng.normal(size=(40, 40))
     ground[rng.random(ground.shape) < 0.05] = np.nan
     z, along = ground.copy(), (corridor.rows, corridor.cols)
     z[along] = corridor.descending(z[along], np.zeros(len(corridor.rows), bool))

@@ -1,4 +1,4 @@
-import pickle
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -58,13 +58,13 @@ def test_no_cell_crosses_a_contour(dems):
     np.testing.assert_array_equal(dems["yes"].z // INTERVAL, dems["no"].z // INTERVAL)
 
 
-def test_points_and_tasks_read_the_same_surface_as_tiles(dems):
+def test_points_and_tasks_read_the_same_surface_as_tiles(dems, elsewhere):
     dem = dems["yes"]
     z, sigma = dem.plan.heights(np.column_stack([dem.x.ravel(), dem.y.ravel()])[::7], with_std=True)
     np.testing.assert_allclose(z, dem.z.ravel()[::7], atol=1e-5)
     np.testing.assert_allclose(sigma, dem.sigma.ravel()[::7], rtol=1e-5)
-    (task,) = dem.plan.tasks(with_std=True)
-    np.testing.assert_allclose(pickle.loads(pickle.dumps(task))().z, dem.z, atol=1e-5)
+    (tile,) = replace(dem.plan, spread=elsewhere).tiles(with_std=True)
+    np.testing.assert_allclose(tile.z, dem.z, atol=1e-5)
 
 
 def test_blocks_leave_no_seam_and_need_not_be_kept(make, contours, dems, monkeypatch):
@@ -152,5 +152,5 @@ def test_wide_gaps_beside_close_ones_are_corrected_too(make, monkeypatch):
     monkeypatch.setattr(Contours, "realism", lambda self: 1.0)  # The mountain is too even to pass for real.
     dem = make.plan(make.lines(make.trace(ground, INTERVAL)), resolution=0.05)
     plain = make.scatter(400, side=60) + 10
-    fine, *coarse = (each.at_points(plain, SILENT)[0] for each in dem._refinement._lattices)
+    fine, *coarse = (each.at_points(plain, SILENT)[0] for each in dem.refinement._lattices)
     assert fine.mean() < 0.2 and np.mean(fine + sum(coarse)) > 0.75

@@ -90,7 +90,7 @@ def test_keys_are_options_and_stand_only_in_literal_templates(repository):
         and [
             (place, key)
             for place, key, is_template in found
-            if not (is_template and key in {*DECLARED, "input", "replace"})
+            if not (is_template and key in {*DECLARED, "input", "validate"})
         ]
         == []
     )

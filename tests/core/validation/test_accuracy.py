@@ -5,9 +5,10 @@ from rbfpu_gis import InputError, LimitError
 from rbfpu_gis.core.dem.plan import plan_dem
 from rbfpu_gis.core.geometry.features import Features
 from rbfpu_gis.core.options import Options
+from rbfpu_gis.core.options.validation import ValidationOptions
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.validation import accuracy as validation
-from rbfpu_gis.core.validation.accuracy import ValidationOptions, validate_plan
+from rbfpu_gis.core.validation.accuracy import validate_terrain
 
 
 def hills(x, y):
@@ -33,9 +34,9 @@ def scattered(count, seed=0, low=0, high=500):
 
 
 def run(layers, settings=None, checkpoints=(), feedback=None, **keywords):
-    options = Options.from_keywords(**keywords)
+    options = Options.from_keywords("validate", **keywords, **vars(settings or ValidationOptions()))
     plan = plan_dem(layers, options)
-    return validate_plan(plan, layers, options, settings, checkpoints=checkpoints, feedback=feedback or Feedback())
+    return validate_terrain(plan, layers, options, checkpoints=checkpoints, feedback=feedback or Feedback())
 
 
 def codes(result):

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from rbfpu_gis import Input
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError
-from rbfpu_gis.io.read.inputs import read_inputs, source_files
+from rbfpu_gis.io.files import source_files
+from rbfpu_gis.io.read.inputs import read_inputs
 
 TABLE = "x,y,z\n500010,5000005,102\n500050,5000015,107\n500070,5000005,103\n"
 

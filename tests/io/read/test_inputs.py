@@ -10,7 +10,8 @@ import shapely
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.errors import Cancelled, InputError, OptionError
-from rbfpu_gis.io.read.inputs import is_readable, read_inputs, source_files
+from rbfpu_gis.io.files import is_readable, source_files
+from rbfpu_gis.io.read.inputs import read_inputs
 
 POINTS = [[0, 0, 1], [10, 0, 2], [0, 10, 3.5]]
 DEGREES = {"source_crs": "EPSG:4326"}

@@ -9,14 +9,17 @@ from pyproj import CRS
 
 from rbfpu_gis import OutputError
 from rbfpu_gis.core.dem import raster_format
-from rbfpu_gis.core.geometry.grid import Grid
+from rbfpu_gis.core.geometry.grid import Grid, Window
 from rbfpu_gis.core.runtime.feedback import SILENT
+from rbfpu_gis.io.read.reprojection import ProjCrs
 from rbfpu_gis.io.write import geotiff
 
 
 def write(path, z, crs=None, west=1000.0, north=9000.0, cell=2.0):
     grid = Grid(west, north, cell, z.shape[1], z.shape[0])
-    with geotiff.new_raster(path, grid, crs, "elevation", {"NOTE": "höjd"}) as band:
+    with geotiff.new_raster(
+        path, raster_format.RasterSpec(grid, ProjCrs.of(crs), "elevation", {"NOTE": "höjd"})
+    ) as band:
         for window in grid.windows():
             band.write(window, z[window.slices].astype(np.float32))
     return path
@@ -77,7 +80,8 @@ def test_the_crs_survives(tmp_path, name):
 def test_reading_back_finds_what_a_full_disk_loses(tmp_path, rough, damage):
     path = write(tmp_path / "a.tif", rough)
     with rasterio.open(path) as raster:
-        sums = {(b.row_off, b.col_off): zlib.crc32(raster.read(1, window=b)) for _, b in raster.block_windows(1)}
+        blocks = [block for _, block in raster.block_windows(1)]
+        sums = {Window(b.row_off, b.col_off, b.height, b.width): zlib.crc32(raster.read(1, window=b)) for b in blocks}
     geotiff._read_back(path, sums, 0, 2, SILENT)
     whole = path.read_bytes()
     middle = len(whole) // 2
@@ -97,9 +101,10 @@ def test_memory_does_not_grow_with_the_raster(tmp_path):
     script = """
 import sys, numpy as np
 from pathlib import Path
-from rbfpu_gis.io.write.geotiff import Grid, new_raster
+from rbfpu_gis.core.geometry.grid import Grid
+from rbfpu_gis.io.write.geotiff import RasterSpec, new_raster
 grid, tile = Grid(0, 9, 1, 10240, 10240), np.ones((512, 512), np.float32)
-with new_raster(Path(sys.argv[1]), grid, None, "", {}, threads=2) as band:
+with new_raster(Path(sys.argv[1]), RasterSpec(grid, None, "", {}), threads=2) as band:
     for window in grid.windows():
         band.write(window, tile)
 print(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

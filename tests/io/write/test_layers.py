@@ -15,7 +15,7 @@ def test_patches_are_circles_with_their_fields_across_chunks(tmp_path, monkeypat
         "points": np.arange(5),
         "kernel": np.array(list("abcdé")),
     }
-    layers.write_patches(tmp_path / "a.gpkg", columns, CRS(32633))
+    layers.write_layer(tmp_path / "a.gpkg", "patches", [columns], CRS(32633))
     found = geopandas.read_file(tmp_path / "a.gpkg", layer="patches")
     assert found.crs == CRS(32633)
     assert {name: found[name].tolist() for name in columns} == {name: list(each) for name, each in columns.items()}
@@ -29,6 +29,8 @@ def test_patches_are_circles_with_their_fields_across_chunks(tmp_path, monkeypat
 def test_points_without_a_crs_in_any_folder(tmp_path, count, folder):
     (tmp_path / folder).mkdir()
     values = np.arange(float(count))
-    layers.write_points(tmp_path / folder / "a.gpkg", values, 2 * values, {"error": -values}, None, "residuals")
+    layers.write_layer(
+        tmp_path / folder / "a.gpkg", "residuals", [{"x": values, "y": 2 * values, "error": -values}], None
+    )
     found = geopandas.read_file((tmp_path / folder / "a.gpkg").rename(tmp_path / "a.gpkg"), layer="residuals")
     assert (found.geometry.y.tolist(), found["error"].tolist()) == (list(2 * values), list(-values))

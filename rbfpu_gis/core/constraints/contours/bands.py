@@ -145,7 +145,7 @@ class Bands:
         along = self._runs(self._strip(xs.tobytes(), 1), ys[::-1])
         return TileBands(across, along, xs, ys, bridges_near(self.bridges, xs, ys))
 
-    def clamp_points(self, xy: np.ndarray, z: np.ndarray) -> None:
+    def clamp_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray | None = None) -> None:
         """Clamp the heights `z` (k,) at the points `xy` (k, 2) in place, as `TileBands` clamps cells there."""
         rows = np.flatnonzero(~np.isnan(z))
         across = self._at_points(xy[rows], 0)

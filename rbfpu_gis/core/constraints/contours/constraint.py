@@ -11,11 +11,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...geometry.lines import Lines
+from ...geometry.places import Cells, Places
 from ...ingest.origins import Origins
 from ...rbf.groups import PointGroup, PowerHint, UnresolvedVariation
 from ...rbf.interpolant import Interpolant
@@ -23,7 +25,7 @@ from ...runtime.arrays import stack
 from ...runtime.feedback import Feedback
 from ...screening import Finding, misfit_contours
 from ..barriers import near_data
-from ..base import Constraint, Context, FitInputs, Samples, TileCorrection
+from ..base import Constraint, Context, Correction, FitInputs, Samples
 from ..groups import CONTOUR, POINT, PSEUDO_OBSERVATION, standard_groups
 from .bands import Bands
 from .pseudo_observations import away_from_surveys, between_contours
@@ -137,13 +139,13 @@ class Contours(Constraint):
         self._bands.widen_bounds(spots)
         return away_from_surveys(added, self.lines, samples[POINT], threads)
 
-    def tile_correction(self, xs: np.ndarray, ys: np.ndarray) -> TileCorrection | None:
-        """Return the clamp of a tile's cells to their bands."""
-        return None if self._bands is None else self._bands.on_tile(xs, ys)
-
-    def correct_points(self, xy: np.ndarray, z: np.ndarray, sigma: np.ndarray) -> None:
-        if self._bands is not None:
-            self._bands.clamp_points(xy, z)
+    def correction(self, places: Places) -> Correction | None:
+        """Return the clamp of the heights to their bands."""
+        if self._bands is None:
+            return None
+        if isinstance(places, Cells):
+            return self._bands.on_tile(places.xs, places.ys)
+        return partial(self._bands.clamp_points, places.xy)
 
     def summary(self) -> dict[str, Any]:
         return {"contour_interval": None if self._bands is None else self.interval}

@@ -17,7 +17,6 @@ from scipy.spatial import cKDTree
 
 from ...geometry.lines import Lines
 from ...geometry.merge import merge_lines
-from ...geometry.resample import simplify, subdivide
 from ...ingest.dataset import Dataset
 from ...ingest.origins import Origins
 from ...rbf.barriers import Barriers
@@ -29,20 +28,15 @@ from ...runtime.messages import as_height
 from ...runtime.notices import MAX_PLACES
 from ...runtime.parallel import thread_count
 from ...screening.finding import Finding
-from ..barriers import ground_at, left_normals, near_data, resampled_as_barriers
+from ..barriers import ground_at, resampled_as_barriers
 from ..base import Constraint, Context, Samples
 from ..contours.constraint import Contours
 from ..groups import BREAKLINE, PSEUDO_OBSERVATION, STREAM, standard_groups
 from ..lakes import Lakes
 from .channels import Channels
-from .network import bridge_gaps, directed, split_at_junctions
+from .course import Course, stream_lines
 from .profiles import contradictions, even_profile, falling_profile, falling_to_the_ends
 
-#: Gaps between lines are bridged up to this many sample spacings. More also joins streams across narrow divides.
-_GAP = 3.0
-#: The distance of the banks from a stream, in sample spacings, which are at least a cell. A mapped stream may lie this
-#: far from the floor of its valley.
-_BANK_DISTANCE = 2.0
 #: Among contours, the incision grows with the standard error only up to this fraction of the interval. Larger errors
 #: are those of wide plains, where streams do not cut deeper.
 _MAX_ERROR = 0.15
@@ -50,17 +44,6 @@ _MAX_ERROR = 0.15
 _FULL_VALLEY = 0.1
 #: The fraction of it that is left where they show no valley.
 _ON_PLAINS = 0.3
-#: The profile stays within this many standard errors of the surface. Less reports more contradictions, and more lets a
-#: wrong line reshape more ground.
-_STANDARD_ERRORS = 3.0
-#: It may depart by this fraction of the contour interval more, since contours are drawn too smooth across gullies.
-_CONTOUR_SLACK = 0.25
-#: The least such allowance, as a fraction of the data's range of heights.
-_MIN_SLACK = 0.003
-#: The cost of an outlet at the edge of the data, as a fraction of the cost of one inland.
-_EDGE_OUTLET = 0.3
-#: The same for an outlet in a lake. With less, the short outflow of a lake is turned round.
-_LAKE_OUTLET = 0.6
 #: Above the first contour and below the last, the even profile falls by at least this fraction of the interval.
 _END_FALL = 0.4
 #: The least fall along a segment, as a fraction of the data's range of heights.
@@ -119,10 +102,7 @@ class Streams(Constraint):
         self._workers = thread_count(context.threads)
         self._barriers: Barriers | None = None
         self._interval = contours.interval if contours else 0.0
-        lines = data.merged(near_data(data.streams.at_height(0.0), context.hull), context.hull.extent)
-        lines = subdivide(simplify(lines, context.cell / 10, 1.0), self._step)
-        inside = context.hull.holds(*lines.xyz[:, :2].T)
-        self._lines = lines.with_segments((inside[lines.segments] | inside[lines.segments + 1]) & (lines.lengths > 0))
+        self._lines = stream_lines(data.streams, context.hull, context.cell, self._step, data.merged)
 
     def groups(self) -> Mapping[int, PointGroup]:
         """Treat the profile as pseudo-observations, which steer the surface but hardly make it more certain."""
@@ -136,25 +116,23 @@ class Streams(Constraint):
         """Direct the network, give it a profile, and shape the valleys to it."""
         if not len(self._lines):
             return samples
-        bridged = bridge_gaps(self._lines, _GAP * self._step, partial(ground_at, fit, feedback=feedback.part(0, 0.1)))
-        lines = subdivide(bridged, 1.5 * self._step)
-        xy = lines.xyz[:, :2]
-        lake, level = self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), np.zeros(len(xy)))
-        z, sigma, banks = self._ground(lines, fit, feedback.part(0.1, 0.6))
-        slack = _STANDARD_ERRORS * np.hypot(sigma, fit.noise or 0.0)
-        slack += max(_CONTOUR_SLACK * self._interval, _MIN_SLACK * fit.units.span)
-        low, high, depth = np.minimum(z, banks.min(axis=0)) - slack, z + slack, banks.mean(axis=0) - z
-        z, low, high = (np.where(lake >= 0, level, heights) for heights in (z, low, high))
+        directing, _ = feedback.split(directing=7, shaping=3)
+        hull, noise, relief = self._context.hull, fit.noise or 0.0, fit.units.span
+        course = Course.along(
+            self._lines,
+            partial(ground_at, fit),
+            self._lake_at,
+            hull,
+            self._step,
+            noise,
+            self._interval,
+            relief,
+            directing,
+        )
+        network, reaches = course.network, course.network.reaches
+        z, sigma, low, high, depth = course.z, course.sigma, course.low, course.high, course.depth
         data = cKDTree(stack([xyz for group, xyz in samples.items() if group != PSEUDO_OBSERVATION])[:, :2])
-        clearance = np.where(lake >= 0, 0.0, data.query(xy, workers=self._workers)[0])
-
-        network, rows = split_at_junctions(lines, lake)
-        inland = self._context.hull.depth(xy[rows]) > _GAP * self._step
-        costs = np.select([~inland, lake[rows] >= 0], [_EDGE_OUTLET, _LAKE_OUTLET], 1.0)
-        network, order = directed(network, z[rows], costs * 2 * np.median(slack))
-        z, sigma, low, high, depth, clearance = (a[rows[order]] for a in (z, sigma, low, high, depth, clearance))
-        reaches = network.reaches
-        feedback.report(0.7)
+        clearance = np.where(course.in_lake, 0.0, data.query(reaches.xyz[:, :2], workers=self._workers)[0])
 
         surveyed = self._channels.holds(reaches.xyz[:, :2])
         wrong = contradictions(network, low, high, surveyed)
@@ -175,7 +153,7 @@ class Streams(Constraint):
         if self._shaping.creases:
             # A barrier needs samples all along it. Lakes and breaklines have their own heights.
             on_breakline = cKDTree(samples[BREAKLINE][:, :2]).query(reaches.xyz[:, :2])[0] < self._step
-            used = ~cut & ~on_breakline & (lake[rows[order]] < 0)
+            used = ~cut & ~on_breakline & ~course.in_lake
             creases = reaches.with_segments(used[reaches.segments] & used[reaches.segments + 1])
             self._barriers = resampled_as_barriers(merge_lines(creases, self._context.hull.extent), self._context.hull)
         if not used.any():
@@ -184,13 +162,9 @@ class Streams(Constraint):
         beside = self._on_valley_floors(samples[PSEUDO_OBSERVATION], profile, data)
         return {**samples, PSEUDO_OBSERVATION: beside, STREAM: profile[:, :3]}
 
-    def _ground(self, lines: Lines, fit: Interpolant, feedback: Feedback) -> tuple[np.ndarray, ...]:
-        """Return the height (n,) of the `fit` at each vertex of `lines`, its standard error (n,), and the heights
-        (2, n) of the banks to the left and the right.
-        """
-        xy, across = lines.xyz[:, :2], _BANK_DISTANCE * self._step * left_normals(lines)
-        z, sigma = ground_at(fit, np.vstack([xy, xy + across, xy - across]), feedback)
-        return z[: len(xy)], sigma[: len(xy)], z[len(xy) :].reshape(2, -1)
+    def _lake_at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the number (k,) of the lake at each place in `xy` (k, 2) or -1, and its level if there are any."""
+        return self._lakes.at(xy) if self._lakes else (np.full(len(xy), -1), None)
 
     def _incision(self, sigma: np.ndarray, valley_depth: np.ndarray) -> np.ndarray:
         """Return how far the stream is expected to lie below a smooth surface with the standard error `sigma`.

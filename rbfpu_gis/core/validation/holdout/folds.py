@@ -13,10 +13,20 @@ import numpy as np
 from ...geometry.features import Features, line_lengths, line_of_vertex
 from ...geometry.lines import Lines
 from ...geometry.resample import points_along
+from ...runtime.errors import InputError
+from ...runtime.messages import join
 from ...runtime.notices import Notice
 
 #: Number of folds. More folds leave the remaining data nearer to its true density, but each costs a fit.
 FOLDS = 5
+
+
+class TooLittleData(InputError):
+    """No data can be held out, for the `cause` that a sentence gives. Another gives the `cure` in a validation."""
+
+    def __init__(self, cause: str, cure: str = "") -> None:
+        super().__init__(join(" ", filter(None, [cause, cure])))
+        self.cause = cause
 
 
 @dataclass(frozen=True)

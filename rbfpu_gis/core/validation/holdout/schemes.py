@@ -14,11 +14,12 @@ import numpy as np
 from ...geometry.boxes import bounds_of
 from ...geometry.features import Features, densified, line_lengths, line_of_vertex
 from ...options import Options
+from ...options.roles import ROLES
 from ...options.validation import ValidationOptions
 from ...runtime.errors import InputError
 from ...runtime.messages import Message, as_length
 from ...runtime.notices import Notice
-from .folds import FOLDS, Holdout
+from .folds import FOLDS, Holdout, TooLittleData
 from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
 from .levels import level_folds
 
@@ -55,12 +56,11 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
     layers, fixed = _testable(layers)
     parts = sort_by_kind(layers, options.terrain.contours)
     if not parts:
-        raise InputError(
-            Message(
-                "Nothing can be held out: a TIN is reproduced exactly, and cliffs, streams, sinks, shorelines and "
-                "lines without heights are never tested. Give [[checkpoints]]."
-            )
+        cause = (
+            "Nothing can be held out: a TIN is reproduced exactly, and cliffs, streams, sinks, shorelines and lines "
+            "without heights are never tested."
         )
+        raise TooLittleData(cause, Message("Give [[checkpoints]]."))
     layout = measure_layout(parts, options.grid.max_distance)
     scheme = "blocks" if settings.block_size is not None else settings.holdout
     if scheme == "auto":
@@ -88,11 +88,11 @@ def choose_holdout(layers: Sequence[Features], options: Options, settings: Valid
 def _testable(layers: Sequence[Features]) -> tuple[list[Features], list[Features]]:
     """Return the features that may be held out, and those that stay in every fit and are never tested.
 
-    The latter are TINs, cliffs, streams, sinks, shorelines, and the lines that lack any of their heights.
+    The latter have a role that is not tested, or are lines that lack any of their heights.
     """
     testable, fixed = [], []
     for layer in layers:
-        if layer.role in ("tin", "cliffs", "streams", "sinks", "shoreline"):
+        if not ROLES[layer.role].is_tested:
             fixed.append(layer)
         elif (unknown := np.isnan(layer.xyz[:, 2])).any():
             lacking = np.bincount(line_of_vertex(layer), unknown, len(layer.ids)) > 0

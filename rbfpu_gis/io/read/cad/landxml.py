@@ -13,7 +13,8 @@ from ....core.geometry.features import OUTLINE
 from ....core.ingest.heights import NoHeights, RawLayer
 from ....core.ingest.heights.names import find_name
 from ....core.ingest.heights.source import listed
-from ....core.options.inputs import LINE_ROLES, InputOptions
+from ....core.options.inputs import InputOptions
+from ....core.options.roles import LINE_ROLES
 from ....core.runtime.errors import InputError
 from ....core.runtime.feedback import Feedback
 from ....core.runtime.messages import Message

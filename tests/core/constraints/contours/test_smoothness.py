@@ -17,7 +17,7 @@ def waves(amplitude, shortest, longest):
 
 
 def power(plan):
-    return np.median(plan.patches()["power"])
+    return np.median(next(plan.patches())["power"])
 
 
 def test_a_smooth_hill_gets_a_smoother_kernel_than_rough_ground(make):

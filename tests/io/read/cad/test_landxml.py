@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from rbfpu_gis import Input, make_dem
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError, LimitError
+from rbfpu_gis.io.files import is_readable
 from rbfpu_gis.io.read import safe_xml
-from rbfpu_gis.io.read.inputs import is_readable, read_inputs
+from rbfpu_gis.io.read.inputs import read_inputs
 
 #: x, y and z of a plane that rises to the east by 1 in 50, and to the north by 2 in 50.
 CORNERS = [(500_000, 5_200_000, 10), (500_050, 5_200_000, 11), (500_050, 5_200_050, 13), (500_000, 5_200_050, 12)]

@@ -99,7 +99,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, options
         (CLEAN + "1030.5,20", "cut short"),
         (CLEAN * 10 + "1030.5,2020.25,1", "cut short"),
         (CLEAN + "\0" * 9, "damaged"),
-        (gzip.compress(CLEAN.encode() * 50)[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode() * 50, mtime=0)[:-12], "cut short"),
         ("ncols 3\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2 3\n", "raster"),
         ("1,500000,5000000\n2,500010,5000020\n3,500030,5000010\n", "no heights"),
         ("x;y;z\n10;20;950\n20;30;1,050\n", "--decimal"),

@@ -1,0 +1,143 @@
+"""The subcommands: each one's own arguments, and running it. The work is imported late, so the help needs no NumPy."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import textwrap
+from typing import TYPE_CHECKING
+
+from .arguments import add_inputs, add_options, inputs, options
+from .console import Console, printable
+from .summaries import describe_batch, describe_dem, describe_fill
+
+if TYPE_CHECKING:
+    from ..api.batch.outcome import Outcome
+
+#: Columns that a validation's sentences are wrapped to.
+WIDTH = 79
+
+
+def add_dem(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "dem",
+        help="make one DEM from contours and points",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] -o OUT.tif [options]",
+        description="Make one GeoTIFF DEM from all the inputs together.",
+        epilog="Example: rbfpu dem contours.shp spot_heights.csv -o dem.tif --z-field ELEV --resolution 2",
+    )
+    add_inputs(parser)
+    parser.add_argument("-o", "--output", required=True, metavar="OUT.tif", help="the DEM to write")
+    add_options(parser, "dem")
+    parser.set_defaults(run=run_dem)
+
+
+def run_dem(arguments: argparse.Namespace) -> int:
+    chosen = options(arguments)
+    from ..api import host, run
+
+    with Console(arguments) as console:
+        job = host.job_of("dem", inputs(arguments), chosen)
+        summary = run.run_dem(job, arguments.output, console.feedback, console.notices).summary
+        console.finish(summary, describe_dem(summary))
+    return 0
+
+
+def add_fill(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "fill",
+        help="fill the voids of an existing DEM",
+        usage="%(prog)s RASTER [INPUT...] -o OUT.tif [options]",
+        description="Fill the voids of a DEM, on its own grid. Its other cells keep their exact values, unless "
+        "--drainage is given. The flags for inputs describe those that guide the fill; --nodata is for RASTER too.",
+        epilog="Example: rbfpu fill lidar.tif -o ground.tif --replace buildings.gpkg --uncertainty sigma.tif",
+    )
+    parser.add_argument("raster", metavar="RASTER", help="the DEM, as any raster of one band that GDAL reads")
+    add_inputs(parser, "contours, points or breaklines that guide the fill")
+    parser.add_argument("-o", "--output", required=True, metavar="OUT.tif", help="the filled DEM to write")
+    add_options(parser, "fill")
+    parser.set_defaults(run=run_fill)
+
+
+def run_fill(arguments: argparse.Namespace) -> int:
+    chosen = options(arguments)
+    from ..api import host, run
+
+    with Console(arguments) as console:
+        guides = inputs(arguments) if arguments.inputs or arguments.input else []
+        job = host.job_of("fill", guides, chosen, raster=arguments.raster)
+        summary = run.run_dem(job, arguments.output, console.feedback, console.notices).summary
+        console.finish(summary, describe_fill(summary))
+    return 0
+
+
+def add_validate(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "validate",
+        help="say how good the DEM is",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] [--dem RASTER] [--checkpoints FILE] [options]",
+        description="Measure the errors of the DEM that rbfpu dem makes from the same inputs and options: "
+        "at checkpoints, or at data that is held out of it. With --dem, test an existing DEM at checkpoints.",
+        epilog="Example: rbfpu validate contours.shp --checkpoints gnss.csv --compare --report report.html",
+    )
+    add_inputs(parser)
+    add_options(parser, "validate")
+    parser.set_defaults(run=run_validate)
+
+
+def run_validate(arguments: argparse.Namespace) -> int:
+    chosen = options(arguments)
+    from ..api import host, run
+    from ..core.ingest.roles import describe_roles
+
+    with Console(arguments) as console:
+        sources = inputs(arguments) if arguments.dem is None or arguments.inputs or arguments.input else []
+        result, summary = run.run_validation(
+            host.job_of("validate", sources, chosen), console.feedback, console.notices
+        )
+        if console.wants_json:
+            console.finish(summary, "")
+            return 0
+    for text in describe_roles(summary["roles"]):
+        console.say(f"input: {text}")
+    # The figures are this command's product, so they go to standard output, even with --quiet.
+    lines = (line if line.startswith(" ") else textwrap.fill(line, WIDTH) for line in str(result).split("\n"))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable("\n".join(lines)).encode(encoding, "replace").decode(encoding), flush=True)
+    for path in summary["outputs"].values():
+        console.say(f"Wrote {path}")
+    return 0
+
+
+def add_batch(subparsers: argparse._SubParsersAction) -> None:
+    parser = subparsers.add_parser(
+        "batch",
+        help="make a DEM from each of many files",
+        usage="%(prog)s [INPUT...] [--input PATH KEY=VALUE...] --output-dir DIR [options]",
+        description="Make NAME.tif from each input, and the table batch.csv. A rerun skips what is up to date, unless "
+        "--overwrite is given. Other outputs are named like NAME_hillshade.tif.",
+        epilog="Example: rbfpu batch sheets --output-dir dems --seamless --resolution 2 --hillshade",
+    )
+    add_inputs(parser, 'a file, a folder, or a pattern: "maps/**/*.shp"')
+    parser.add_argument("-o", "--output-dir", required=True, metavar="DIR", help="the folder to write to")
+    parser.add_argument(
+        "--seamless", action="store_true", help="the inputs are sheets of one map: join them, and write mosaic.vrt"
+    )
+    add_options(parser, "batch")
+    parser.set_defaults(run=run_batch)
+
+
+def run_batch(arguments: argparse.Namespace) -> int:
+    chosen = options(arguments)
+    from ..api.batch import run_batch
+
+    with Console(arguments) as console:
+
+        def show(outcome: Outcome) -> None:
+            if outcome.error:
+                console.write(f"error: {outcome.input}: {outcome.error}")
+
+        sources, folder = inputs(arguments, keep_patterns=True), arguments.output_dir
+        result = run_batch(sources, folder, arguments.seamless, chosen, console.feedback, console.notices, show)
+        console.finish(result, describe_batch(result))
+    return 1 if result.failed else 0
