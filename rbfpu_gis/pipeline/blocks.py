@@ -72,6 +72,8 @@ class MapPreparation:
         self._cell = index.data.grid.cell if index.data.grid else self._options.grid.resolution
         #: The paths of the pieces that were made from a TIN's edges or from the shoreline.
         self._derived: set[Path] = set()
+        #: The paths of those that extend a batch's map: the shore of its own lake.
+        self._own_shore: set[Path] = set()
         self._tin: TinSize | None = None
         self._water: Water | None = None
         self._join_tins(feedback)
@@ -131,10 +133,17 @@ class MapPreparation:
             *self._extent.choose_grid(data.grid, cell, data.boundary)[1],
         ]
 
+    @property
+    def _reach(self) -> Bounds:
+        """The box within which a batch's shared lines are used."""
+        return reach_of_shared_lines(box_around([file.extent for file in self.index.files.values()]))
+
     def _own(self, index: MapIndex) -> Store:
         """Return the fitted pieces that give the map its extent. A batch's shared lines may reach far beyond it."""
         fitted = (piece for piece in index.pieces if piece.layer.role not in _UNFITTED)
-        return Store(piece for piece in fitted if not (self._is_sheet and piece.layer.is_supporting))
+        if not self._is_sheet:
+            return Store(fitted)
+        return Store(piece for piece in fitted if not piece.layer.is_supporting or piece.path in self._own_shore)
 
     def _learn(self, store: Store, feedback: Feedback) -> MapSettings:
         """Return the settings for the data in a `store`."""
@@ -165,8 +174,7 @@ class MapPreparation:
     def _drop_far_lines(self, feedback: Feedback) -> None:
         """Leave out those of a batch's shared lines that are far from its sheets."""
         shared = self.index.lines.pieces if self.index.lines else ()
-        reach = reach_of_shared_lines(box_around([file.extent for file in self.index.files.values()]))
-        near = self._workers.map(_lines_near, reach, shared, feedback.quiet)
+        near = self._workers.map(_lines_near, self._reach, shared, feedback.quiet)
         self.index = self.index.with_pieces({piece.path: rest for piece, rest in zip(shared, near, strict=True)})
 
     def _find_strays(self, feedback: Feedback) -> tuple[dict[Path, list[Piece]], list[Finding]]:
@@ -196,6 +204,8 @@ class MapPreparation:
         shore, self._water, notices = self._workers.call(outline.shore_of, *arguments, feedback=feedback.quiet)
         self.index = self.index.with_pieces({shorelines[0].path: [shorelines[0], *shore]})
         self._derived.update(piece.path for piece in shore)
+        if self._water is not None and self._water.is_lake_within(self._reach):
+            self._own_shore = {piece.path for piece in shore}
         self.notices += notices
 
     def _settle_extent(self, bodies: Mapping[Path, Sequence[Piece]], strays: list[Finding], feedback: Feedback) -> None:

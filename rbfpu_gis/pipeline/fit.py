@@ -216,12 +216,8 @@ def _fit_in_memory(job: Job, data: MapData, base: ExistingTerrain | None, feedba
     """Return the terrain of `data` that is held in memory, over any `base`."""
     fitting, updating = feedback.split(fitting=4, updating=base is not None)
     options, grid, within = _on_base(job).options, data.grid, None
-    own = [layer for layer in data.layers if not layer.is_supporting]
-    if job.is_sheet and len(own) < len(data.layers):
-        # Shared lines shape the surface, but the sheet's grid and outline come from its own data alone.
-        alone = WholeMap(own, options, data.lakes, data.boundary, grid)
-        grid = alone.measure(alone.data).grid
-        within = None if options.grid.extrapolate else Hull(np.concatenate([layer.xyz[:, :2] for layer in own]))
+    if job.is_sheet and any(layer.is_supporting for layer in data.layers):
+        grid, within = _extent_of_sheet(data, options)
     sample, notices = np.empty((0, 3)), []
     if base is not None and grid is not None:
         sample = np.concatenate([layer.xyz[np.isfinite(layer.xyz[:, 2])] for layer in data.layers])
@@ -232,6 +228,18 @@ def _fit_in_memory(job: Job, data: MapData, base: ExistingTerrain | None, feedba
         data.layers, options, **polygons, grid=grid, within=within, spread=job.host.spread, feedback=fitting
     )
     return terrain if base is None else UpdatedTerrain(terrain, base, sample, notices, updating)
+
+
+def _extent_of_sheet(data: MapData, options: Options) -> tuple[Grid, Hull | None]:
+    """Return the grid and any outline of a sheet. Shared lines add to neither, except the shore of its own lake."""
+    own = [layer for layer in data.layers if not layer.is_supporting]
+    shorelines = [layer for layer in data.layers if layer.role == "shoreline"]
+    whole = WholeMap([*own, *shorelines], options, data.lakes, data.boundary, data.grid)
+    reach = reach_of_shared_lines(bounds_of(layer.xyz for layer in own))
+    if shorelines and not (whole.water and whole.water.is_lake_within(reach)):
+        whole = WholeMap(own, options, data.lakes, data.boundary, data.grid)
+    measures = whole.measure(whole.data)
+    return measures.grid, None if options.grid.extrapolate else measures.hull
 
 
 def _fit_in_blocks(

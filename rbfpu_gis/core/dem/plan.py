@@ -139,7 +139,7 @@ class WholeMap:
     """The `data` of a map that is held in memory, joined to its TIN and its shoreline, and the `notices` on that.
 
     `strays` holds the finding on them if there are any, which are left out already if the options ask for that. `grid`
-    is the DEM's, if it is given.
+    is the DEM's, if it is given. `water` is as in `Measures`.
     """
 
     def __init__(
@@ -157,7 +157,7 @@ class WholeMap:
         self._stray_origins = self.strays[0].origins if self.strays else np.empty(0, int)
         if self.strays and options.terrain.drop_blunders:
             data, self._stray_origins = data.without(self._stray_origins), np.empty(0, int)
-        self.data, self._water, on_shore = with_shoreline(data, self._stray_origins, options, grid)
+        self.data, self.water, on_shore = with_shoreline(data, self._stray_origins, options, grid)
         self.notices += on_tin + on_shore
         is_all_tin = bool(self.data.tin and np.isin(self.data.vertex_origins(), self.data.faces.origins).all())
         self._is_only_tin = is_all_tin and not (options.grid.extrapolate or lakes)
@@ -181,10 +181,10 @@ class WholeMap:
             inside = body if extent.leaves_strays_out else data
             is_convex = options.grid.hull == "convex"
             outlines.append(extent.outline if is_convex else concave_hull(inside, extent.outline, spacing))
-        if self._water is not None and self._water.surveyed is not None:
-            outlines.append(self._water)
+        if self.water is not None and self.water.surveyed is not None:
+            outlines.append(self.water)
         probes = None if self._is_only_tin else _probes(data, options)
-        return Measures(grid, spacing, hull, outlines, self._water, self._is_only_tin, probes, notices=notices)
+        return Measures(grid, spacing, hull, outlines, self.water, self._is_only_tin, probes, notices=notices)
 
 
 def plan_dem(

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..geometry.boxes import Bounds, in_bounds
 from ..geometry.grid import Grid
 from ..geometry.lines import Lines
 from ..geometry.partition import Partition
@@ -53,6 +54,14 @@ class Water:
     partition: Partition
     side: int
     surveyed: np.ndarray | None
+
+    def is_lake_within(self, bounds: Bounds) -> bool:
+        """Return whether the data is only soundings, and the shore closes around them within the `bounds`."""
+        if self.surveyed is None:
+            return False
+        is_shore = self.partition.borders(self.surveyed)
+        x, y, _ = self.partition.lines.take(is_shore).xyz.T
+        return bool(self.partition.is_ring[is_shore].all() and in_bounds(x, y, bounds).all())
 
     def holds(self, places: Places) -> np.ndarray:
         """Return a mask of the `places` that are water."""
