@@ -314,7 +314,7 @@ def with_water(
     network, passable = NO_LINES, np.concatenate([np.empty((0, 2)), *(result.streams for result in results)])
     if len(passable):
         streams, step = list(inputs.with_roles("streams").layers()), max(cell, stored.settings.scales.sampling.longest)
-        network = direct_streams(terrain, streams, stored.lakes, stored.hull, step, directing, passable)
+        network = direct_streams(terrain, streams, stored.lakes, stored.hull, cell, step, directing, passable)
     if not options.terrain.drainage:
         return descend_streams(terrain, network, options, changing)
     evidence = Evidence()

@@ -18,7 +18,6 @@ from scipy.spatial import cKDTree
 from ..constraints.contours.label_gaps import bridge_breaks
 from ..constraints.lakes import lakes_at
 from ..constraints.streams.course import Course, stream_lines
-from ..constraints.streams.profiles import contradictions
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import TILE, Grid, Tile, Window, cells_around
 from ..geometry.lines import NO_LINES, Lines
@@ -173,17 +172,18 @@ def direct_streams(
     lakes: Sequence[Polygon],
     hull: Hull,
     cell: float,
+    step: float,
     feedback: Feedback,
     passable: np.ndarray | None = None,
 ) -> Lines:
     """Return the network of the streams among the `layers`, directed by the heights of a finished `ground`.
 
-    That serves a terrain which no single fit has made. The streams are used within the `hull`, and `cell` is the side
-    of a cell in their coordinates. If places (k, 2) are given as `passable`, only the stretches beside those are kept,
-    and only where they need not climb by more than the terrain's errors allow. Otherwise all must descend.
+    That serves a terrain which no single fit has made. The streams are used within the `hull`. `cell` is the side of a
+    cell in their coordinates, and `step` is the distance between their samples. If places (k, 2) are given as
+    `passable`, only the stretches beside those are kept. Otherwise all must descend.
     """
     streams = Lines.concatenate([layer.as_lines() for layer in layers if layer.role == "streams"])
-    lines = stream_lines(streams.take(streams.sizes > 1), hull, cell, cell)
+    lines = stream_lines(streams.take(streams.sizes > 1), hull, cell, step)
     at_vertices, directing = feedback.split(at_vertices=1, directing=2)
     z = ground.heights(lines.xyz[:, :2], feedback=at_vertices)[0]
     is_known = ~np.isnan(z)
@@ -192,24 +192,23 @@ def direct_streams(
         return NO_LINES
     nearest = cKDTree(lines.xyz[is_known, :2])
 
-    def ground_at(xy: np.ndarray, step: Feedback) -> tuple[np.ndarray, np.ndarray]:
+    def ground_at(xy: np.ndarray, reading: Feedback) -> tuple[np.ndarray, np.ndarray]:
         """A bank or a bridge that has no height of its own takes that of the stream beside it."""
-        heights, sigma = ground.heights(xy, True, step)
+        heights, sigma = ground.heights(xy, True, reading)
         heights[np.isnan(heights)] = z[is_known][nearest.query(xy[np.isnan(heights)])[1]]
         return heights, np.nan_to_num(np.asarray(sigma))
 
     def lake_at(xy: np.ndarray) -> tuple[np.ndarray, None]:
-        return lakes_at(lakes, cell, xy), None
+        return lakes_at(lakes, step, xy), None
 
     noise, interval = ground.summary.get("noise") or 0.0, ground.summary.get("contour_interval") or 0.0
     relief = float(np.ptp(z[is_known]))
-    course = Course.along(lines_known, ground_at, lake_at, hull, cell, noise, interval, relief, directing)
+    course = Course.along(lines_known, ground_at, lake_at, hull, step, noise, interval, relief, directing)
     reaches = course.network.reaches
     reaches = replace(reaches, xyz=np.column_stack([reaches.xyz[:, :2], course.z]))
     if passable is None:
         return reaches
-    cut = np.isinf(cKDTree(passable).query(reaches.xyz[:, :2], distance_upper_bound=cell)[0])
-    cut |= contradictions(course.network, course.low, course.high, cut)
+    cut = np.isinf(cKDTree(passable).query(reaches.xyz[:, :2], distance_upper_bound=step)[0])
     return reaches.with_segments(~(cut[reaches.segments] | cut[reaches.segments + 1]))
 
 

@@ -208,7 +208,7 @@ def _drained(
     directing, draining = feedback.split(directing=1, draining=9)
     last_row, last_col = terrain.grid.rows - 1, terrain.grid.cols - 1
     hull = Hull(terrain.frame.centres(np.array([0, 0, last_row, last_row]), np.array([0, last_col, 0, last_col])))
-    network = direct_streams(terrain, layers, terrain.lakes, hull, cell, directing)
+    network = direct_streams(terrain, layers, terrain.lakes, hull, cell, cell, directing)
     sinks = Lines.concatenate([layer.as_lines() for layer in layers if layer.role == "sinks"])
     return clear_sinks(terrain, network, Evidence(sinks=sinks), options, draining)
 
