@@ -14,7 +14,7 @@ demo: .venv/installed
 		--hillshade demo/hillshade.tif --uncertainty demo/uncertainty.tif --report demo/report.html --overwrite
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n auto $(ARGS)
 
 test-qgis: .venv/installed-dev
 	tools/build_qgis.sh "$(QGIS_FOLDER)"

@@ -102,7 +102,7 @@ class Destinations:
 
 def check_destinations(algorithm: Any, parameters: dict[str, Any], context: Any, request: Request) -> None:
     """Refuse an output that is an input or another output, has the wrong format, or cannot be written."""
-    from .stored_dem import raster_files
+    from .geotiff import raster_files
 
     layers = [item.layer_uri for group in (request.sources, request.rasters) for item in group.values()]
     inputs = [(QgsProviderRegistry.instance().decodeUri(*layer), layer[1]) for layer in layers]

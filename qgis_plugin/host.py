@@ -34,7 +34,7 @@ from rbfpu_gis.core.runtime.errors import InputError, OptionError
 from rbfpu_gis.core.runtime.feedback import Feedback
 from rbfpu_gis.core.runtime.messages import Message
 from rbfpu_gis.core.runtime.notices import Notice
-from rbfpu_gis.core.validation.checkpoints import checkpoint_error_message, checkpoint_notices
+from rbfpu_gis.core.validation.tables import checkpoint_error_message, checkpoint_notices
 from rbfpu_gis.pipeline import host
 from rbfpu_gis.pipeline.host import Host, Inputs, Reference, Size
 from rbfpu_gis.pipeline.job import Job
@@ -43,11 +43,11 @@ from . import geotiff
 from .crs import Crs, Transforms
 from .destinations import Destinations
 from .features import count_features, read_source
+from .geotiff import open_dem
 from .layers import write_layer
 from .log import Log
 from .request import Raster, Request
 from .sources import Source
-from .stored_dem import open_dem
 from .wording import CHECKPOINT_KEYS
 
 #: Points along each side of an extent that is reprojected, since its sides bend.

@@ -85,7 +85,7 @@ def test_imports_are_relative_and_point_down():
 def test_the_code_shared_with_qgis_needs_only_numpy_and_scipy():
     def allowed(name):
         optional = {"numba", "llvmlite"} if name.startswith("core/rbf/backend/") else set()
-        optional |= {"threadpoolctl"} if name == "core/runtime/blas" else set()
+        optional |= {"threadpoolctl"} if name == "core/runtime/parallel" else set()
         return {"numpy", "scipy", "rbfpu_gis", *optional, *sys.stdlib_module_names} - {"pickle", "multiprocessing"}
 
     wrong = [

@@ -18,9 +18,9 @@ from ..core.options.inputs import Input, as_input, options_for
 from ..core.options.roles import SUPPORTING_ROLES
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.parallel import thread_count
+from ..io.crs import ProjCrs, ProjSystems, parse_target
 from ..io.files import as_path, as_sources, kind_of, source_files
 from ..io.read.inputs import input_names, is_divisible, read_in_parts, read_inputs, read_polygons
-from ..io.read.reprojection import ProjCrs, ProjSystems, parse_target
 from ..pipeline.host import Host, Inputs, Reference, Size
 from ..pipeline.job import Job, plain
 

@@ -13,8 +13,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..core.runtime.errors import OptionError, RbfpuError
 from .commands import add_batch, add_dem, add_fill, add_validate
-from .console import printable
-from .signals import exit_status, interruptible, was_interrupted
+from .console import exit_status, interruptible, printable, was_interrupted
 
 FAILED, WRONG_CALL = 1, 2
 #: New objects between garbage collections, instead of Python's 700. Our memory is in arrays, which make no cycles.

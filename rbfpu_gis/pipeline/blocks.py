@@ -20,10 +20,9 @@ from ..core.blocks import outline
 from ..core.blocks.blend import BlendedTerrain
 from ..core.blocks.fit import BlockResult, StoredMap, block_notices
 from ..core.blocks.layout import Block, blocks_over
-from ..core.blocks.overview import Bins, OverviewPart, write_overview
 from ..core.blocks.settings import MapSettings, is_survey, learn_settings
 from ..core.blocks.store import Piece, Store
-from ..core.blocks.surroundings import ContourReader, SurveyReader
+from ..core.blocks.surroundings import Bins, ContourReader, OverviewPart, SurveyReader, write_overview
 from ..core.constraints.lakes import level_of
 from ..core.dem.extent import Extent, reach_of_shared_lines, require_area
 from ..core.dem.limits import HeightLimits

@@ -17,9 +17,8 @@ from ..core.runtime.feedback import Feedback
 from ..core.runtime.notices import Notice
 from ..core.validation.holdout.layout import without_strays
 from ..core.validation.scores import Validation
-from .frame import BELOW, Frame
+from .frame import BELOW, COOL, LAND, LOW_HIGH, WARM, WATER, Frame, Ramp, round_step, ticks
 from .markup import Markup, join, tag
-from .scales import COOL, LAND, LOW_HIGH, WARM, WATER, Ramp, round_step, ticks
 
 #: Cells along the longer side of the pictures: about 130 to the inch on paper, and a megabyte or so each.
 PREVIEW_SIDE = 900

@@ -12,7 +12,7 @@ import pyproj
 import pytest
 import rasterio
 
-from rbfpu_gis.api.script import join_command
+from rbfpu_gis.api.run import join_command
 from rbfpu_gis.io.gdal_data import gdal_environment
 from rbfpu_gis.io.patterns import expand
 

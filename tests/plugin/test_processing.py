@@ -223,7 +223,7 @@ def test_a_crs_that_a_run_chose_still_works_once_its_thread_has_ended(qgis, site
 
 def test_openblas_has_one_thread_while_the_engine_computes_and_its_own_number_after(qgis, site):
     code = """
-        from rbfpu.rbfpu_gis.core.runtime.blas import openblas_controls
+        from rbfpu.rbfpu_gis.core.runtime.parallel import openblas_controls
         for get_threads, set_threads in openblas_controls():
             set_threads(2)
             log, during = Log(), set()

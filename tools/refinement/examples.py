@@ -7,8 +7,8 @@ from scipy.spatial import cKDTree
 
 from rbfpu_gis.core.geometry.lines import Lines
 from rbfpu_gis.core.refinement.features import FADE_FROM_POINTS, Marks, features
+from rbfpu_gis.core.refinement.lattice import Taps
 from rbfpu_gis.core.refinement.levels import Levels
-from rbfpu_gis.core.refinement.spline import Taps
 from rbfpu_gis.core.runtime.arrays import smooth_step
 
 #: Added in quadrature to a map's RMSE, in intervals, before it scales the loss. Nearly exact maps would dominate.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +15,11 @@ from ...core.runtime.errors import OptionError, OutputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice
 from ...core.runtime.staging import scratch_folder
+from ...io.crs import parse_source, parse_target
 from ...io.files import as_path
-from ...io.read.reprojection import parse_source, parse_target
 from ...io.write.staging import staged
 from ...pipeline.job import Job, Listener
+from ...pipeline.workers import Call, Workers
 from ..cluster import on_cluster
 from ..host import files_of_raster, job_of
 from ..keywords import (
@@ -33,12 +35,11 @@ from ..keywords import (
     log,
     options_among,
 )
-from .companions import Companions
-from .outcome import TABLE_NAME, BatchResult, Outcome, write_table
-from .record import ExistingOutputs, is_batch_file
+from ..run import run_dem
+from .outcome import DONE, SKIPPED, TABLE_NAME, BatchResult, Outcome, failure, write_table
+from .record import Companions, ExistingOutputs, Stamps, is_batch_file, outcome_of, record_tag, sheet_digest
 from .seamless import Mosaic
-from .separate import make_separately
-from .sheets import find_sources, name_sheets, parts_of, real
+from .sheets import Sheet, find_sources, name_sheets, parts_of, real
 
 
 @document_options("batch")
@@ -234,3 +235,59 @@ def _make_folder(folder: Path) -> None:
         raise OutputError(
             f"The folder {folder} cannot be made: {error.strerror}. Choose another --output-dir."
         ) from None
+
+
+# A batch in which each input is a job of its own, here or on a worker.
+
+
+def make_separately(
+    job: Job,
+    sheets: Sequence[Sheet],
+    existing: ExistingOutputs,
+    workers: Workers,
+    feedback: Feedback,
+    listener: Listener,
+) -> Generator[Outcome, None, None]:
+    """Make the DEM of each of the `sheets` that is not up to date, and yield their outcomes."""
+    common = workers.portable(replace(job, inputs=())), existing
+    calls = deque(
+        Call(number, _make, sheet.for_workers(job, workers), uses_host=True) for number, sheet in enumerate(sheets)
+    )
+    with closing(workers.run(common, calls, feedback)) as results:
+        for number, result in results:
+            sheet = sheets[number]
+            outcome, notices = (
+                (failure(sheet.source, result, feedback), []) if isinstance(result, Exception) else result
+            )
+            listener(_naming_source(sheet, notices))
+            yield replace(outcome, input=sheet.source, output=outcome.output and sheet.dem)
+
+
+def _make(common: tuple[Job, ExistingOutputs], sheet: Sheet, feedback: Feedback) -> tuple[Outcome, list[Notice]]:
+    """Make one input's outputs unless they are up to date, and return its outcome and its notices."""
+    job, existing = common
+    stamps, notices = Stamps([sheet.source]), list[Notice]()
+    digest = sheet_digest(sheet)
+    if existing.is_current(sheet, sheet.outputs, existing.fingerprint([digest])):
+        return outcome_of(sheet, SKIPPED), notices
+    existing.require_replaceable(sheet.outputs.values(), sheet.source)
+
+    def record() -> dict[str, str]:
+        existing.check_shared_inputs()
+        return record_tag(sheet, existing.fingerprint([stamps.checked(digest)]), notices)
+
+    extras = {key: path for key, path in sheet.outputs.items() if key != "output"}
+    job = replace(job, command="dem", inputs=sheet.inputs).changed(**extras, overwrite=True)
+    try:
+        run_dem(job, sheet.dem, feedback, notices.extend, record)
+    except Exception as error:
+        return failure(sheet.source, error, feedback), notices
+    return outcome_of(sheet, DONE), notices
+
+
+def _naming_source(sheet: Sheet, notices: Sequence[Notice]) -> list[Notice]:
+    """The notices, each with the name of its input, since a batch has many."""
+    return [
+        notice if str(sheet.source) in notice.message else replace(notice, message=f"{sheet.source}: {notice.message}")
+        for notice in notices
+    ]

@@ -18,8 +18,8 @@ from ...core.options import OUTPUTS
 from ...core.options.roles import CONTOUR_ROLES
 from ...core.runtime.errors import RbfpuError
 from ...core.runtime.feedback import Feedback
+from ...io.write.geotiff import write_vrt
 from ...io.write.staging import staged
-from ...io.write.vrt import write_vrt
 from ...pipeline.fit import OnDisk, fit_map, fit_weight
 from ...pipeline.index import index_map
 from ...pipeline.job import Job, Listener
@@ -28,7 +28,7 @@ from ...pipeline.run import Result, layers_weight, write_layers
 from ...pipeline.workers import Call, Workers
 from ...pipeline.write import Drawing
 from ..host import everything_read
-from ..script import script_of
+from ..run import script_of
 from .map_sheets import MapSheets, write_sheet
 from .outcome import DONE, SKIPPED, Outcome, failure
 from .record import RECORD_FORMAT, ExistingOutputs, Stamps, outcome_of, record_in, sheet_digest

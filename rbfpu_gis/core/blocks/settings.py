@@ -26,8 +26,7 @@ from ..geometry.features import Features, Polygon
 from ..geometry.grid import Bounds
 from ..geometry.regions import Hull
 from ..ingest.dataset import Dataset, sort_features
-from ..ingest.spacing import Sampling, Spacing, TinSize, default_cell
-from ..ingest.thinning import is_dense
+from ..ingest.spacing import Sampling, Spacing, TinSize, default_cell, is_dense
 from ..options import Options
 from ..options.roles import CONTOUR_ROLES
 from ..rbf.calibration import MIN_POINTS_FOR_PROBES, Calibration, Probes, choose_probes

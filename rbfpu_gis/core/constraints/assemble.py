@@ -17,16 +17,12 @@ from ..runtime.errors import InputError
 from ..runtime.feedback import Feedback
 from ..runtime.messages import Message
 from ..screening import Finding, crossings
-from ..screening.breaklines import breakline_crossings
 from .base import Constraint, Context, Scales
-from .breaklines import Breaklines, UncertainBreaklines
-from .breaklines_2d import Breaklines2d
+from .breaklines import Breaklines, Breaklines2d, UncertainBreaklines, breakline_crossings, mitres
 from .cliffs import Cliffs
-from .contour_errors import ContourErrors
-from .contours.constraint import Contours
+from .contours.constraint import ContourErrors, Contours
 from .groups import CONTOUR
 from .lakes import Lakes
-from .mitres import mitres
 from .points import Points
 from .streams.channels import Channels
 from .streams.constraint import Streams

@@ -11,14 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..ingest.dataset import Dataset
-from ..ingest.thinning import averaged, is_dense, position_of_each, square_of_each
+from ..ingest.spacing import averaged, is_dense, position_of_each, square_of_each
 from ..options import MethodOptions
 from ..rbf.interpolant import Interpolant
 from ..runtime.feedback import Feedback
 from ..screening import Finding, blunders
 from .base import Constraint, Context, Samples
-from .groups import POINT
-from .stated_errors import nearest_values
+from .groups import POINT, nearest_values
 
 #: The least standard error, as a fraction of the greatest. It gives points that are said to be exact a finite weight.
 _MIN_ERROR = 1e-6

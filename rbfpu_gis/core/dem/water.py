@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..constraints.contours.label_gaps import bridge_breaks
+from ..constraints.contours.sides import bridge_breaks
 from ..constraints.lakes import lakes_at
-from ..constraints.streams.course import Course, stream_lines
+from ..constraints.streams.network import Course, stream_lines
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import TILE, Grid, Tile, Window, cells_around
 from ..geometry.lines import NO_LINES, Lines

@@ -19,7 +19,7 @@ from .lines import Lines
 from .places import Places, Points
 from .regions import Area, Hull
 from .resample import densify
-from .triangulate import cross
+from .triangles import cross
 
 #: Greatest number of sites. More follow dense data more closely, and take longer to triangulate.
 _MAX_SITES = 100_000

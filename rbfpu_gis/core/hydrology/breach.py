@@ -7,14 +7,14 @@ ground within the leeway that the data gives. A sink that has no level within th
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..runtime.feedback import Feedback
-from .banks import bank_lowering, offsets_within
-from .basins import Basins, Overflow, lowest_of_each
-from .graph import highest_downstream, running_minimum
+from .basins import Basins, Overflow, highest_downstream, lowest_of_each, running_minimum
 from .leeway import Leeway, steepest_rise
 
 #: The least distance, in cells, over which a cut fades out to each side. With less it shows as a trench.
@@ -177,3 +177,38 @@ def _cut(z: np.ndarray, cells: np.ndarray, bed: np.ndarray, leeway: Leeway) -> N
     room = np.maximum(room + _CONTOUR_SHIFT * steepest_rise(z, banks), _TINY)
     flat[banks] -= wanted / (1 + (wanted / room) ** 4) ** 0.25
     flat[cells] = np.minimum(flat[cells], bed)
+
+
+# Spreading a change in a channel's height over its banks, so that it makes a valley and not a trench.
+
+
+def offsets_within(radius: float, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps in flat index to the cells nearer than `radius`, in rows `width` long, and their distances."""
+    reach = math.ceil(radius) - 1
+    rows, cols = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    distances = np.hypot(rows, cols)
+    return (rows * width + cols)[distances < radius], distances[distances < radius]
+
+
+def bank_lowering(
+    z: np.ndarray,
+    cells: np.ndarray,
+    heights: np.ndarray,
+    radii: np.ndarray,
+    width: int,
+    locate: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> np.ndarray:
+    """Return how far to lower each of the heights `z` (n,) when the distinct `cells` (k,) are cut down to `heights`.
+
+    The lowering fades to zero at each cell's radius, in cells, and takes no bank below the cut. `cells` are flat
+    indices in rows `width` long. `locate` turns such indices into those of `z`, if that holds only some cells.
+    """
+    order = np.argsort(-radii, kind="stable")
+    cells, heights, radii = cells[order], heights[order], radii[order]
+    depths, lowering = z[locate(cells)] - heights, np.zeros_like(z)
+    for step, distance in zip(*offsets_within(radii.max(initial=1.0), width), strict=True):
+        near = slice(np.searchsorted(-radii, -distance))
+        banks = locate(cells[near] + step)
+        wanted = (1 - (distance / radii[near]) ** 2) ** 2 * np.minimum(depths[near], z[banks] - heights[near])
+        lowering[banks] = np.fmax(lowering[banks], wanted)
+    return lowering

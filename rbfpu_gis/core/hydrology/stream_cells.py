@@ -13,8 +13,8 @@ import numpy as np
 from ..geometry.grid import Window
 from ..geometry.lines import Lines
 from ..runtime.arrays import ranges
-from .banks import bank_lowering, offsets_within
-from .graph import highest_downstream, running_minimum
+from .basins import highest_downstream, running_minimum
+from .breach import bank_lowering, offsets_within
 
 #: The distance, in cells, at which a change to a crossed cell has faded out. More is smoother, but moves more ground.
 _BANK_RADIUS = 2.5

@@ -12,7 +12,7 @@ from typing import Generic
 import numpy as np
 
 from ..crs import geography
-from ..crs.accuracy import shift_caveats
+from ..crs.datums import shift_caveats
 from ..crs.systems import C, Systems, Transform
 from ..geometry.features import HOLE, OPEN, OUTLINE, Features, Polygon
 from ..geometry.lines import Lines

@@ -13,7 +13,7 @@ from typing import Generic
 import numpy as np
 
 from ..crs import geography
-from ..crs.accuracy import shift_caveats
+from ..crs.datums import shift_caveats
 from ..crs.systems import WGS84, C, Systems, Transform
 from ..geometry.boxes import bounds_of, gap_between, longer_side
 from ..geometry.features import Features

@@ -13,8 +13,7 @@ import numpy as np
 
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
-from ..geometry.triangles import Triangles
-from ..geometry.triangulate import MAX_CORNERS
+from ..geometry.triangles import MAX_CORNERS, Triangles
 from ..runtime.errors import InputError
 from ..runtime.notices import Notice, Place
 from .dataset import Dataset

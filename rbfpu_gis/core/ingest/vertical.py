@@ -14,8 +14,15 @@ from typing import Generic, cast
 import numpy as np
 
 from ..crs import geography
-from ..crs.accuracy import grid_advice, missing_vertical_grids
-from ..crs.datums import METRES_PER_UNIT, Vertical, same_unit, unit_name, vertical_of
+from ..crs.datums import (
+    METRES_PER_UNIT,
+    Vertical,
+    grid_advice,
+    missing_vertical_grids,
+    same_unit,
+    unit_name,
+    vertical_of,
+)
 from ..crs.systems import C, Systems
 from ..geometry.features import Features
 from ..options import ReadOptions

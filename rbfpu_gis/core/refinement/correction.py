@@ -30,12 +30,10 @@ from ..options import Options
 from ..rbf.interpolant import Interpolant
 from ..runtime.arrays import bounding_box, smooth_step
 from ..runtime.feedback import Feedback
-from .block import COARSER
 from .features import FADE_FROM_POINTS, Marks
-from .lattice import VALUES, Ground, Lattice
+from .lattice import COARSER, VALUES, Ground, Lattice, Taps, on_grid
 from .levels import Levels, error, shift
 from .network import trained_network
-from .spline import Taps, on_grid
 
 #: The number of steps of the finest lattice in the usual gap between contours. More draw sharper gullies, and the time
 #: grows with the square.

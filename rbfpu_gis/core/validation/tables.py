@@ -5,8 +5,8 @@ Each method adds the columns ``dem_<method>`` and ``sigma_<method>`` to such a t
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..dem.terrain import Columns
 from ..geometry.features import Features, line_of_vertex
 from ..geometry.grid import Grid
 from ..runtime.errors import InputError
-from ..runtime.messages import Message, as_height
+from ..runtime.messages import Message, as_height, message_of
 from ..runtime.notices import MAX_PLACES, Notice, Place
 from .holdout.layout import shuffle_keys
 from .scores import Score, Validation, score
@@ -143,3 +143,39 @@ def _notice(code: str, message: str, columns: Columns, which: np.ndarray) -> Not
     named = zip(*(rows[name].tolist() for name in ("source", "id_label", "source_id", "x", "y")), strict=True)
     places = tuple(Place(f"{source} {label} {number}", x, y) for source, label, number, x, y in named)
     return Notice(code, message, places, int(which.sum()))
+
+
+# The errors and notices from reading checkpoints.
+#
+# Checkpoints are read by the same code as the inputs, so its messages advise the inputs' options. The functions here
+# put the checkpoints' own options in their place. `own_keys` is the mapping between the two, for `Message.renamed`.
+
+#: The code of the notice that checkpoints were read without an option of the inputs. It keeps the inputs' keys.
+OPTION_IGNORED = "checkpoint_reading"
+
+
+def checkpoint_error_message(error: Exception, own_keys: Mapping[str, str]) -> Message:
+    """Return the message for an `error` from reading the checkpoints."""
+    return "The checkpoints cannot be used. " + message_of(error).renamed(own_keys)
+
+
+def checkpoint_notices(
+    name: str, found: Iterable[Notice], own_keys: Mapping[str, str], only_checkpoints_have_crs: bool
+) -> list[Notice]:
+    """Return the notices that were `found` in reading the layer `name`, reworded to be about checkpoints.
+
+    A notice that the layer has no CRS is dropped. One is added if it has a CRS and the inputs have none.
+    """
+    notices = []
+    for notice in found:
+        if notice.code != "no_crs":
+            message = message_of(notice.message).renamed({} if notice.code == OPTION_IGNORED else own_keys)
+            notices.append(replace(notice, message="Checkpoints: " + message))
+    if only_checkpoints_have_crs:
+        message = Message(
+            "The checkpoints in {name} have a CRS and the inputs have none, so the inputs are taken to be in the "
+            "same. Give [[source_crs]] if they are not.",
+            name=name,
+        )
+        notices.append(Notice("assumed_crs", message))
+    return notices

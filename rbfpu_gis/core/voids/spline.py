@@ -14,14 +14,16 @@ A *group* is a set of unknown cells that is more than `REACH` from all others, a
 
 from __future__ import annotations
 
+import ctypes
+from collections.abc import Callable
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import cython_lapack
 
 from ..runtime.feedback import Feedback
-from .banded import solve_banded
 from .grain import ENTRIES, Grain
 
 #: The most rows or columns by which two cells in one equation are apart.
@@ -176,3 +178,31 @@ def _stencil(continuity: float, by_columns: bool) -> tuple[np.ndarray, np.ndarra
     used = matrix.any(axis=1)
     offsets = offsets[used] - REACH
     return offsets, np.flatnonzero(np.abs(offsets).sum(axis=1) == 1), matrix[used]
+
+
+# LAPACK's solver for banded, positive definite systems, called so that other threads can run meanwhile.
+
+
+def solve_banded(band: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Return the solution of ``A x = rhs``, where ``band[j, k]`` is ``A[j + k, j]``. It may overwrite `band`.
+
+    ``scipy.linalg.solveh_banded`` does the same, but holds Python's global interpreter lock.
+    """
+    band, x = np.ascontiguousarray(band, float), np.array(rhs, float)
+    order, width, one, lead, info = map(ctypes.c_int, (len(band), band.shape[1] - 1, 1, band.shape[1], 0))
+    ref = ctypes.byref
+    _dpbsv()(b"L", ref(order), ref(width), ref(one), band.ctypes.data, ref(lead), x.ctypes.data, ref(order), ref(info))
+    if info.value:
+        raise np.linalg.LinAlgError(f"The banded system is not positive definite (LAPACK's code {info.value}).")
+    return x
+
+
+@cache
+def _dpbsv() -> Callable[..., None]:
+    """Return the routine that SciPy exports for Cython."""
+    capsule = cython_lapack.__pyx_capi__["dpbsv"]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p, *[ctypes.c_void_p] * 8)(pointer(capsule, name(capsule)))

@@ -19,7 +19,7 @@ from ...core.runtime.errors import InputError, OptionError
 from ...core.runtime.feedback import SILENT, Feedback
 from ...core.runtime.messages import message_of
 from ...core.runtime.notices import Notice
-from ...core.validation.checkpoints import OPTION_IGNORED, checkpoint_error_message, checkpoint_notices
+from ...core.validation.tables import OPTION_IGNORED, checkpoint_error_message, checkpoint_notices
 from .inputs import Inputs, read_inputs
 
 #: The reading options that checkpoints can have of their own, and the names of those.

@@ -18,14 +18,13 @@ from ...core.ingest.vertical import HeightSystem
 from ...core.options.inputs import InputOptions
 from ...core.runtime.errors import InputError
 from ...core.runtime.messages import Message
-from ..crs import is_local, stated_crs
+from ..crs import ProjCrs, ProjSystems, is_local, parse_source, stated_crs
 from ..files import as_path, kind_of, require_file
 from .archive import unpacked
 from .cad.drawing import chosen_entities
 from .gdal import open_dataset
 from .geometry import from_wkb, raw_layer
 from .memory import bare_geometries, frame_fields
-from .reprojection import ProjCrs, ProjSystems, parse_source
 from .source_layer import wanted_titles
 from .where import matching
 

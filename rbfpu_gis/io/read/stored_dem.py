@@ -19,10 +19,9 @@ from ...core.dem.raster_format import Storage
 from ...core.dem.stored import StoredDem, require_heights
 from ...core.geometry.grid import Grid, Window, grid_like
 from ...core.runtime.errors import InputError, OptionError
-from ..crs import stated_crs
+from ..crs import ProjCrs, stated_crs
 from ..files import as_path
 from ..gdal_data import CACHE, gdal_environment
-from .reprojection import ProjCrs
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import pytest
 import shapely
 
 from rbfpu_gis import Cancelled, InputError, OptionError, OutputError, batch, make_dem
-from rbfpu_gis.api.batch import separate
+from rbfpu_gis.api import batch as batches
 
 
 @pytest.fixture
@@ -58,9 +58,9 @@ def test_a_corrupt_input_does_not_stop_the_rest(maps, out, rbfpu):
 
 
 def test_even_an_unforeseen_error_does_not_stop_the_rest(maps, out, monkeypatch):
-    run_dem = separate.run_dem
+    run_dem = batches.run_dem
     monkeypatch.setattr(
-        separate,
+        batches,
         "run_dem",
         lambda job, *rest: run_dem(job, *rest) if job.inputs[0].source.stem != "a" else 1 / 0,
     )

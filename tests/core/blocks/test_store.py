@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from rbfpu_gis.core.blocks.store import Piece, Store, save
 from rbfpu_gis.core.geometry.features import Features
-from rbfpu_gis.core.ingest.thinning import averaged, square_of_each
+from rbfpu_gis.core.ingest.spacing import averaged, square_of_each
 from rbfpu_gis.core.runtime.errors import OutputError
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from rbfpu_gis.core.constraints.throw import smoothed_throw
+from rbfpu_gis.core.constraints.cliffs import smoothed_throw
 from rbfpu_gis.core.geometry.lines import Lines
 
 ALONG = np.arange(40) + 0.5

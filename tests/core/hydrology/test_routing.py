@@ -9,9 +9,8 @@ from scipy import ndimage
 
 from rbfpu_gis.core.geometry.grid import Grid
 from rbfpu_gis.core.geometry.lines import Lines
-from rbfpu_gis.core.hydrology.basins import Basins
+from rbfpu_gis.core.hydrology.basins import Basins, running_minimum
 from rbfpu_gis.core.hydrology.drainage import BORDER, drain
-from rbfpu_gis.core.hydrology.graph import running_minimum
 from rbfpu_gis.core.hydrology.leeway import Leeway
 from rbfpu_gis.core.hydrology.stream_cells import StreamCells
 from rbfpu_gis.core.runtime.feedback import SILENT

@@ -9,7 +9,7 @@ from scipy import ndimage
 from rbfpu_gis.core.constraints.contours.constraint import Contours
 from rbfpu_gis.core.geometry.features import Features
 from rbfpu_gis.core.geometry.resample import subdivide
-from rbfpu_gis.core.rbf import kept_fits
+from rbfpu_gis.core.rbf import interpolant
 from rbfpu_gis.core.refinement import lattice
 from rbfpu_gis.core.refinement.network import trained_network
 from rbfpu_gis.core.runtime.feedback import SILENT
@@ -70,7 +70,7 @@ def test_points_and_tasks_read_the_same_surface_as_tiles(dems, elsewhere):
 def test_blocks_leave_no_seam_and_need_not_be_kept(make, contours, dems, monkeypatch):
     monkeypatch.setattr(lattice, "_BLOCK", 32)
     monkeypatch.setattr(lattice, "_KEPT_BLOCKS", 1)
-    monkeypatch.setattr(kept_fits, "_MAX_PATCHES", 50)
+    monkeypatch.setattr(interpolant, "_MAX_PATCHES", 50)
     one, three = (make.draw(contours, resolution=0.5, threads=threads).z for threads in (1, 3))
     np.testing.assert_array_equal(one, three)
     np.testing.assert_allclose(one, dems["yes"].z, atol=0.005 * INTERVAL)

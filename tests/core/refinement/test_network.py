@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from rbfpu_gis.core.refinement.lattice import Taps, at_points, on_grid
 from rbfpu_gis.core.refinement.network import LAYERS, WEIGHTS, Network, trained_network
-from rbfpu_gis.core.refinement.spline import Taps, at_points, on_grid
 
 
 @pytest.mark.parametrize("name", ["fine_in", "to_middle", "fields"])

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS
 import threadpoolctl
 
-from rbfpu_gis.core.runtime import blas
+from rbfpu_gis.core.runtime import parallel
 
 
 def threads():
@@ -13,14 +13,14 @@ def threads():
 
 @pytest.mark.parametrize("system", ["linux", "windows"])
 def test_every_openblas_is_limited_and_restored(monkeypatch, system):
-    monkeypatch.setattr(blas, "_threadpool_controller", lambda: None)
-    monkeypatch.setattr(blas, "openblas_controls", blas.openblas_controls.__wrapped__)
-    libraries_of = blas._libraries_of
-    if not threads() or (system == "windows" and not all(libraries_of(name)[1:] for name in blas._BLAS_USERS)):
+    monkeypatch.setattr(parallel, "_threadpool_controller", lambda: None)
+    monkeypatch.setattr(parallel, "openblas_controls", parallel.openblas_controls.__wrapped__)
+    libraries_of = parallel._libraries_of
+    if not threads() or (system == "windows" and not all(libraries_of(name)[1:] for name in parallel._BLAS_USERS)):
         pytest.skip("NumPy and SciPy are not wheels with OpenBLAS")
     if system == "windows":  # which finds no function through the module
-        monkeypatch.setattr(blas, "_libraries_of", lambda module: libraries_of(module)[1:])
+        monkeypatch.setattr(parallel, "_libraries_of", lambda module: libraries_of(module)[1:])
     with threadpoolctl.threadpool_limits(2):
-        with blas.single_blas_thread():
+        with parallel.single_blas_thread():
             assert set(threads()) == {1}
         assert set(threads()) == {2}

@@ -7,9 +7,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from rbfpu_gis.core.runtime import staging_folder
-from rbfpu_gis.core.runtime.staging import Staging
-from rbfpu_gis.core.runtime.staging_folder import StagingFolder, remove_leftovers
+from rbfpu_gis.core.runtime import staging
+from rbfpu_gis.core.runtime.staging import Staging, StagingFolder, remove_leftovers
 
 WRITER = """
 import sys
@@ -74,14 +73,14 @@ def test_two_runs_in_one_process_leave_each_other_alone(dem):
 
 @pytest.mark.parametrize("step", ["_take_lock", "_lock_without_waiting"])
 def test_a_run_whose_folder_is_cleared_before_it_is_locked_makes_another(dem, monkeypatch, step):
-    original = getattr(staging_folder, step)
+    original = getattr(staging, step)
 
     def clear_first(*arguments, **keywords):
         monkeypatch.undo()
         remove_leftovers(dem)
         return original(*arguments, **keywords)
 
-    monkeypatch.setattr(staging_folder, step, clear_first)
+    monkeypatch.setattr(staging, step, clear_first)
     folder = StagingFolder(dem)
     remove_leftovers(dem)
     assert list(dem.parent.iterdir()) == [folder.path]
@@ -102,7 +101,7 @@ def test_without_locks_a_run_works_and_removes_no_other_folder(dem, monkeypatch)
     def unsupported(_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(staging_folder, "_lock_without_waiting", unsupported)
+    monkeypatch.setattr(staging, "_lock_without_waiting", unsupported)
     other = StagingFolder(dem)
     write(dem)
     assert set(dem.parent.iterdir()) == {dem, other.path}

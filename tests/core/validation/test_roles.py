@@ -7,9 +7,8 @@ from scipy.interpolate import RegularGridInterpolator
 from rbfpu_gis.core.options import Options
 from rbfpu_gis.core.options.validation import ValidationOptions
 from rbfpu_gis.core.runtime.errors import InputError
-from rbfpu_gis.core.validation.accuracy import validate_terrain
+from rbfpu_gis.core.validation.accuracy import tin_heights, validate_terrain
 from rbfpu_gis.core.validation.holdout import choose_holdout
-from rbfpu_gis.core.validation.tin import tin_heights
 
 PAD = [(40, 40, 70), (60, 40, 70), (60, 60, 70), (40, 60, 70), (40, 40, 70)]
 

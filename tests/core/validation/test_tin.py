@@ -3,7 +3,7 @@ import pytest
 
 from rbfpu_gis import InputError
 from rbfpu_gis.core.geometry.features import Features
-from rbfpu_gis.core.validation.tin import tin_heights
+from rbfpu_gis.core.validation.accuracy import tin_heights
 
 
 def test_a_tin_is_linear_inside_averages_repeats_and_is_nan_outside():

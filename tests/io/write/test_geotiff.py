@@ -11,7 +11,7 @@ from rbfpu_gis import OutputError
 from rbfpu_gis.core.dem import raster_format
 from rbfpu_gis.core.geometry.grid import Grid, Window
 from rbfpu_gis.core.runtime.feedback import SILENT
-from rbfpu_gis.io.read.reprojection import ProjCrs
+from rbfpu_gis.io.crs import ProjCrs
 from rbfpu_gis.io.write import geotiff
 
 

@@ -26,8 +26,7 @@ from ...runtime.feedback import Feedback
 from ...screening.sections import rows_of_points
 from ..barriers import left_normals, near_data
 from ..base import Context, Samples
-from ..groups import CHANNEL
-from ..stated_errors import AddsError
+from ..groups import CHANNEL, AddsError
 
 #: A row of points crosses the river if the cosine of its angle with the centre line is under this.
 _ACROSS = 0.75

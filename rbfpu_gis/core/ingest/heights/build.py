@@ -18,9 +18,8 @@ from ...runtime.errors import InputError
 from ...runtime.messages import Message, join
 from ...runtime.notices import Notice, PlaceArray
 from .names import find_name, is_depth_name, is_elevation_name, is_height_name, may_be_object_height, unit_in
-from .numerals import parse_numbers
+from .numerals import find_sentinels, parse_numbers
 from .raw import RawLayer
-from .sentinels import find_sentinels
 from .source import TEXT_SAMPLE, NoHeights, choose_source, holds_numbers, listed
 
 #: Greatest distance from zero to the nearest other height at which Z = 0 can be a real level, as a multiple of the

@@ -16,9 +16,8 @@ from scipy.spatial import cKDTree
 
 from ...options import MethodOptions
 from ...options.surface import POWER_KERNELS
-from ...runtime.blas import single_blas_thread
 from ...runtime.feedback import Feedback
-from ...runtime.parallel import together
+from ...runtime.parallel import single_blas_thread, together
 from ..backend import load_backend
 from ..barriers import Barriers
 from ..calibration import Calibration

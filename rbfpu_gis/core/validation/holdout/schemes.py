@@ -7,21 +7,23 @@ The `Layout` says which kind covers most of the ground, and how wide its gaps ar
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ...geometry.boxes import bounds_of
 from ...geometry.features import Features, densified, line_lengths, line_of_vertex
+from ...geometry.lines import Lines
+from ...geometry.resample import points_along
 from ...options import Options
 from ...options.roles import ROLES
 from ...options.validation import ValidationOptions
 from ...runtime.errors import InputError
-from ...runtime.messages import Message, as_length
+from ...runtime.messages import Message, as_length, join
 from ...runtime.notices import Notice
-from .folds import FOLDS, Holdout, TooLittleData
 from .layout import Layout, Part, measure_layout, shuffle_keys, sort_by_kind
-from .levels import level_folds
 
 #: Least number of contour levels for the scheme "levels". With fewer, one of the two folds would keep a single level.
 MIN_LEVELS = 4
@@ -234,3 +236,164 @@ def _scheme_warnings(scheme: str, tested: set[str], layout: Layout, settings: Va
         )
         return (Notice("harsh_holdout", message),)
     return ()
+
+
+# The folds of a cross-validation.
+#
+# Each fold holds out a part of the data. A DEM is fitted to the rest, and predicts the heights that were held out.
+
+#: Number of folds. More folds leave the remaining data nearer to its true density, but each costs a fit.
+FOLDS = 5
+
+
+class TooLittleData(InputError):
+    """No data can be held out, for the `cause` that a sentence gives. Another gives the `cure` in a validation."""
+
+    def __init__(self, cause: str, cure: str = "") -> None:
+        super().__init__(join(" ", filter(None, [cause, cure])))
+        self.cause = cause
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One fold: the layers that are `kept` for the fit, and the points to predict from them.
+
+    Each point of `tests` has the id and the error of the feature that it was taken from.
+    """
+
+    kept: list[Features]
+    tests: list[Features]
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """A division of the data into folds.
+
+    Attributes
+    ----------
+    scheme
+        What is held out: contour "levels", whole "lines", square "blocks" or single "points".
+    description, reading
+        Sentences for the user that say what is held out, and how to interpret the errors.
+    layers
+        The data.
+    labels
+        For each layer, the number of the fold that holds out each vertex, or -1 if the vertex is in every fit.
+    notices
+        Warnings that the scheme does not suit the data.
+    """
+
+    scheme: str
+    description: str
+    reading: str
+    layers: Sequence[Features]
+    labels: Sequence[np.ndarray]
+    notices: tuple[Notice, ...] = ()
+
+    def folds(self) -> Iterator[Fold]:
+        """Yield the folds that hold something out. They are made one at a time, because each is a copy of the data."""
+        vertices = sum(len(layer.xyz) for layer in self.layers if layer.offsets is not None)
+        step = sum(line_lengths(layer).sum() for layer in self.layers) / max(vertices, 1000) or 1.0
+        for number in range(FOLDS):
+            kept, tests = [], []
+            for layer, label in zip(self.layers, self.labels, strict=True):
+                drop = label == number
+                kept.append(without_vertices(layer, drop, cut=self.scheme != "points") if drop.any() else layer)
+                if drop.any() and self.scheme == "levels":
+                    tests.append(evenly_spaced(without_vertices(layer, ~drop, cut=True), step))
+                elif drop.any():
+                    tests.append(_as_points(layer).select(drop))
+            if tests:
+                yield Fold([layer for layer in kept if len(layer.xyz)], tests)
+
+
+def without_vertices(layer: Features, drop: np.ndarray, *, cut: bool) -> Features:
+    """Return the layer without the vertices marked in `drop`, and without any line that has fewer than two left.
+
+    With `cut`, a line ends at each gap. Without it, the line runs straight across.
+    """
+    if layer.offsets is None:
+        return layer.select(~drop)
+    lines = layer.as_lines().split_at_gaps(~drop) if cut else layer.as_lines().with_vertices(~drop)
+    return layer.with_lines(lines.take(lines.sizes > 1))
+
+
+def evenly_spaced(layer: Features, step: float) -> Features:
+    """Return points about `step` apart along the layer's lines, so that each line is tested by its length."""
+    if layer.offsets is None:
+        return layer
+    xyz, ids = points_along(layer.as_lines(), step)
+    return _as_points(layer.with_lines(Lines(xyz, np.arange(len(xyz) + 1), ids)))
+
+
+def _as_points(layer: Features) -> Features:
+    """Return each vertex of the layer as a point."""
+    errors = None if layer.errors is None else layer.errors[line_of_vertex(layer)]
+    return Features(layer.name, layer.xyz, layer.vertex_ids(), None, layer.id_label, errors=errors)
+
+
+# Splitting a contour map into two folds for cross-validation, each a map of twice the contour interval.
+#
+# A level is the height of a contour. A minor level has very little line, because it is a supplementary contour or a
+# mistyped height. The rank of any other level is its position among them, counted from the lowest.
+#
+# Single contours cannot be held out at random: a map with one line missing says that the ground does not cross that
+# level there, and the default method relies on that. A map with every second level missing is still true.
+
+#: Difference within which two heights are one level, as a fraction of the range of heights. It allows for float32.
+SAME_LEVEL = 1e-5
+#: A level is minor if the total length of its lines is below this fraction of that of each neighbouring level.
+MINOR_LEVEL_SHARE = 0.2
+#: The adjacent levels count as missing at a vertex if they are this many times as far away as the nearest contour two
+#: levels up or down.
+MISSING_LEVEL_RATIO = 1.5
+#: Fraction of a line's vertices at which they must be missing for the line to count as part of a coarser map.
+MISSING_LEVEL_SHARE = 0.6
+#: Approximate number of vertices at which that is tested. The first vertex of each line is always among them.
+SAMPLE_SIZE = 50_000
+
+
+def level_folds(contours: Sequence[Features]) -> tuple[list[np.ndarray], int]:
+    """Return, for each layer, the fold of each of its lines or points, and the number of levels that were split.
+
+    The fold is 0 or 1, or -1 for a minor level, which stays in both maps. A layer of points holds contour vertices that
+    are not joined into lines.
+    """
+    heights = np.concatenate([f.xyz[slice(None) if f.offsets is None else f.offsets[:-1], 2] for f in contours])
+    values = np.unique(heights)
+    firsts = values[np.diff(values, prepend=-np.inf) > SAME_LEVEL * np.ptp(values)]
+    level = np.searchsorted(firsts, heights, "right") - 1
+    amount = np.bincount(level, np.concatenate([_amounts(layer) for layer in contours]))
+    is_main = np.ones(len(amount), bool)
+    is_main[1:-1] = amount[1:-1] >= MINOR_LEVEL_SHARE * np.minimum(amount[:-2], amount[2:])
+    rank = np.where(is_main, np.cumsum(is_main) - 1, -1)[level]
+    starts = np.cumsum([0, *(len(layer.ids) for layer in contours)])
+    line = np.concatenate([line_of_vertex(layer) + start for layer, start in zip(contours, starts, strict=False)])
+    coarse = _lacks_neighbours(np.concatenate([layer.xyz[:, :2] for layer in contours]), line, rank)
+    # Where a sheet has twice the interval of the rest, one fold would otherwise take all of its lines.
+    folds = np.where(rank < 0, -1, np.where(coarse, rank // 2, rank) % 2)
+    return np.split(folds, starts[1:-1]), int(is_main.sum())
+
+
+def _amounts(layer: Features) -> np.ndarray:
+    """Return how much contour each feature holds: the length of a line, or 1 for a point."""
+    return np.ones(len(layer.ids)) if layer.offsets is None else line_lengths(layer)
+
+
+def _lacks_neighbours(xy: np.ndarray, line: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Return a mask of the lines whose nearest contours are two levels away and not one, as on a coarser sheet.
+
+    `xy` holds all the vertices, `line` the line of each vertex, and `rank` the rank of each line's level, or -1.
+    """
+    rank_mod_4 = np.where(rank < 0, -1, rank % 4)[line]
+    if not all((rank_mod_4 == number).any() for number in range(4)):
+        return np.zeros(len(rank), bool)
+    number = np.arange(len(line)) - np.searchsorted(line, line)
+    sample = np.flatnonzero(number % max(1, len(line) // SAMPLE_SIZE) == 0)
+    trees = (cKDTree(xy[rank_mod_4 == number], balanced_tree=False) for number in range(4))
+    distances = np.array([tree.query(xy[sample])[0] for tree in trees])
+    above, beyond, below = (distances[(rank_mod_4[sample] + step) % 4, np.arange(len(sample))] for step in (1, 2, 3))
+    lacking = np.minimum(above, below) > MISSING_LEVEL_RATIO * beyond
+    return np.bincount(line[sample], lacking, len(rank)) > MISSING_LEVEL_SHARE * np.bincount(
+        line[sample], minlength=len(rank)
+    )

@@ -6,13 +6,21 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from ....core.ingest.heights.names import find_name, is_decoy_name, is_other_name, likeliest_heights
+from ....core.ingest.heights.names import (
+    UNIT_WORDS,
+    find_name,
+    is_decoy_name,
+    is_height_name,
+    is_other_name,
+    likeliest_heights,
+    vocabulary,
+    words,
+)
 from ....core.ingest.heights.source import listed
 from ....core.options.inputs import InputOptions
 from ....core.runtime.errors import InputError, OptionError
 from ....core.runtime.messages import Message
 from ...crs import is_local, parse_crs
-from .roles import role
 
 _LETTERS = {"x": "x", "e": "x", "y": "y", "n": "y", "z": "z", "h": "z", "p": "point", "d": None, "-": None}
 _ORDERS = Message(
@@ -188,3 +196,47 @@ def _by_names(
 def _wants_degrees(options: InputOptions) -> bool:
     given = options.source_crs
     return given is not None and not is_local(given) and parse_crs(given, "--source-crs").is_geographic
+
+
+# Which coordinate a column's name stands for.
+
+#: The words that name each coordinate. They take precedence over single letters, so that "X (northing)" is a
+#: northing, as it is to surveyors in much of the world.
+_NAMES = {
+    "lon": vocabulary("lon long lng longitude longitud longitudine länge laenge längengrad долгота 经度 経度 경도"),
+    "lat": vocabulary("lat latitude latitud latitudine breite breitengrad широта 纬度 緯度 위도"),
+    "x": vocabulary(
+        "east easting eastings rechtswert rechts ost ostwert este est leste öst øst xcoord coordx utmx utme"
+    ),
+    "y": vocabulary("north northing northings hochwert hoch nord nordwert norte norr ycoord coordy utmy utmn"),
+}
+_AXIS_LETTERS = {"x": "x", "y": "y", "e": "x", "n": "y"}
+#: Words that may stand beside a lone letter: "UTM_E", "POINT_X", "x coord".
+_FILLERS = UNIT_WORDS | vocabulary(
+    "point pt pos position coord coords coordinate coordinates koord koordinate utm grid local map proj gps wgs "
+    "deg degrees dd us survey value wert mga bng rd lv l"
+)
+#: Words that show that a column only relates to a coordinate, and is not one: "lat_error", "north velocity".
+_ABOUT = vocabulary("err error sd std stdev sigma acc accuracy rms precision vel velocity offset residual delta diff")
+_POINT_NUMBER = re.compile(r"(?:point|pt|pnt|punkt)(?: ?(?:id|no|nr|num|number))?|p")
+
+
+def role(name: str) -> str | None:
+    """Return what a column of this name holds: "x", "y", "lon", "lat", "z", "point" (its number) or None."""
+    parts = words(name)
+    if not _ABOUT.isdisjoint(parts):
+        return None
+    for found, spellings in _NAMES.items():
+        if not spellings.isdisjoint(parts):
+            return found
+    bare = [word for word in words(re.sub(r"[(\[].*", "", name)) if word not in _FILLERS and not word.isdigit()]
+    if len(bare) == 1 and bare[0] in _AXIS_LETTERS:
+        return _AXIS_LETTERS[bare[0]]
+    if is_height_name(name) or bare == ["z"]:
+        return "z"
+    return "point" if _POINT_NUMBER.fullmatch(" ".join(parts)) else None
+
+
+def names_a_position(names: list[str]) -> bool:
+    roles = set(map(role, names))
+    return bool(roles & {"x", "lon"} and roles & {"y", "lat"})

@@ -11,10 +11,8 @@ from ....core.ingest.heights.names import is_depth_name, unit_in
 from ....core.runtime.errors import InputError
 from ....core.runtime.notices import Notice
 from .cells import MARKS, is_value, split
-from .columns import Columns
-from .headers import header_at, names_observations
-from .layout import Layout
-from .roles import names_a_position, role
+from .columns import Columns, names_a_position, role
+from .layout import Layout, header_at, names_observations
 
 #: The number of lines that a notice names.
 LINES_NAMED = 5

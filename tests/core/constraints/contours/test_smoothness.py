@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RBFInterpolator
 
-from rbfpu_gis.core.constraints.contours.smoothness import _spline_at_origin, ground_smoothness, thinned_samples
+from rbfpu_gis.core.constraints.contours.constraint import _spline_at_origin, ground_smoothness, thinned_samples
 from rbfpu_gis.core.geometry.lines import Lines
 
 

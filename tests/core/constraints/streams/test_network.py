@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rbfpu_gis.core.constraints.streams.constraint import contradictions, even_profile, falling_profile
 from rbfpu_gis.core.constraints.streams.network import bridge_gaps, directed, split_at_junctions
-from rbfpu_gis.core.constraints.streams.profiles import contradictions, even_profile, falling_profile
 from rbfpu_gis.core.geometry.lines import Lines
 from rbfpu_gis.core.geometry.resample import subdivide
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rbfpu_gis.core.ingest.heights.sentinels import find_sentinels
+from rbfpu_gis.core.ingest.heights.numerals import find_sentinels
 
 
 @pytest.mark.parametrize("code", [-9999, -999, -32768, 9999, 999, -99, float(np.float32(-999.9)), -3.4e38, 1.70141e38])

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rbfpu_gis.core.geometry.features import Features, densified, line_lengths
-from rbfpu_gis.core.validation.holdout.folds import evenly_spaced, without_vertices
+from rbfpu_gis.core.validation.holdout.schemes import evenly_spaced, without_vertices
 
 vertex = st.tuples(*[st.integers(-50, 50)] * 3)
 some_lines = st.lists(st.lists(vertex, min_size=2, max_size=6), min_size=1, max_size=5)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rbfpu_gis.io.read.table.decimals import parse_decimals
+from rbfpu_gis.io.read.table.rows import parse_decimals
 
 
 @pytest.mark.parametrize("decimals", [0, 1, 4, 8])

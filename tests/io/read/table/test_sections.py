@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError
 from rbfpu_gis.io.read.inputs import read_inputs
-from rbfpu_gis.io.read.table import sheets, text
+from rbfpu_gis.io.read.table import text
 
 HEADER, OTHER = ["Name", "E", "N", "H"], ["ID", "Hz", "V", "SD"]
 NAMES = ["P", "Total Station", "Mean High Water", "Summit", "Averaged", "Sum_2", "#12"]
@@ -66,8 +66,8 @@ def test_every_line_is_used_or_counted(kinds, separator, small_blocks):
         points += [point(n)] if kind in NAMES and not is_other else []
         lost_rows += kind in ("gap", "commented out", "total") or (kind in NAMES and is_other)
     content = table if separator is None else "".join(separator.join(map(str, row)) + "\n" for row in table)
-    blocks = (200, 9) if small_blocks else (text.BLOCK, sheets.BLOCK_ROWS)
-    with mock.patch.object(text, "BLOCK", blocks[0]), mock.patch.object(sheets, "BLOCK_ROWS", blocks[1]):
+    blocks = (200, 9) if small_blocks else (text.BLOCK, text.BLOCK_ROWS)
+    with mock.patch.object(text, "BLOCK", blocks[0]), mock.patch.object(text, "BLOCK_ROWS", blocks[1]):
         inputs = read(content)
     assert inputs.layers[0].xyz.tolist() == points
     assert counted(inputs, warnings_only=True) == lost_rows
