@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Where `make test-qgis` installs QGIS.
 QGIS_FOLDER ?= /var/tmp/rbfpu-qgis
 
-.PHONY: demo test test-qgis lint plugin
+.PHONY: demo test test-quick test-qgis lint plugin
 
 demo: .venv/installed
 	mkdir -p demo

@@ -69,9 +69,14 @@ SURFACE_SETTINGS = (*_GROUND_SETTINGS, *_COVER_SETTINGS, *DATA_SETTINGS, *_METHO
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """One `COMMAND` of the pipeline. A subclass lists its layer parameters in `ROLES` and its options in `SETTINGS`."""
+    """One `COMMAND` of the pipeline. A subclass lists its layer parameters in `ROLES` and its options in `SETTINGS`.
+
+    QGIS knows it by its `NAME`, and shows its `TITLE`, its `SUMMARY` and its `HELP`. The search looks at its `TAGS`.
+    """
 
     COMMAND = "dem"
+    NAME = TITLE = SUMMARY = HELP = ""
+    TAGS: tuple[str, ...] = ()
     ROLES: tuple[Role, ...] = ()
     SETTINGS: tuple[Setting, ...] = ()
     request: Request
@@ -102,6 +107,21 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def createInstance(self) -> Algorithm:
         return type(self)()
+
+    def name(self) -> str:
+        return self.NAME
+
+    def displayName(self) -> str:
+        return self.TITLE
+
+    def shortDescription(self) -> str:
+        return self.SUMMARY
+
+    def shortHelpString(self) -> str:
+        return self.HELP.replace("\n", "")
+
+    def tags(self) -> list[str]:
+        return list(self.TAGS)
 
     def icon(self) -> QIcon:
         return QIcon(ICON)

@@ -11,7 +11,7 @@ from .inputs_table import InputsTable
 from .parameters import DEPTH, INPUT, POLYGONS, Setting, described, option_help
 from .wording import LABELS
 
-HELP = """\
+_HELP = """\
 <p>Makes an elevation model (DEM) from contour lines, survey points or soundings. Choose a layer and press Run: \
 everything else is optional.</p>
 <p>Under <b>More layers</b>, add spot heights, streams, lakes, cliffs or a boundary, and say what each one is.</p>
@@ -25,21 +25,10 @@ _RESOLUTION = Setting("RESOLUTION", advanced=False)
 class Dem(Algorithm):
     ROLES = (INPUT, *SURFACE_ROLES)
     SETTINGS = (_RESOLUTION, DEPTH, *PRODUCT_SETTINGS, *SURFACE_SETTINGS)
-
-    def name(self) -> str:
-        return "dem"
-
-    def displayName(self) -> str:
-        return "DEM from contours or points"
-
-    def shortDescription(self) -> str:
-        return "Interpolates contours, spot heights and soundings to a GeoTIFF elevation model."
-
-    def shortHelpString(self) -> str:
-        return HELP.replace("\n", "")
-
-    def tags(self) -> list[str]:
-        return ["bathymetry", "contours", "dtm", "elevation", "grid", "interpolation", "rbf", "terrain", "tin"]
+    NAME, TITLE = "dem", "DEM from contours or points"
+    SUMMARY = "Interpolates contours, spot heights and soundings to a GeoTIFF elevation model."
+    HELP = _HELP
+    TAGS = ("bathymetry", "contours", "dtm", "elevation", "grid", "interpolation", "rbf", "terrain", "tin")
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(INPUT, DEPTH, _RESOLUTION)

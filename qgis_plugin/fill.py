@@ -29,7 +29,7 @@ from .parameters import (
 from .request import Request
 from .wording import LABELS
 
-HELP = """\
+_HELP = """\
 <p>Fills the holes in an existing elevation model (DEM), and carries ridges and valleys across them. Every other cell \
 keeps its exact value, and the grid stays as it is.</p>
 <p><b>Cut out and refill</b> removes buildings, bridges or clouds too.</p>
@@ -53,21 +53,10 @@ class Fill(Algorithm):
     COMMAND = "fill"
     ROLES = (_REPLACE, *_GUIDES)
     SETTINGS = (*_CHANGES, *_GUIDE_SETTINGS, *DATA_SETTINGS, *PRODUCT_SETTINGS, THREADS)
-
-    def name(self) -> str:
-        return "fill"
-
-    def displayName(self) -> str:
-        return "Fill holes in a DEM"
-
-    def shortDescription(self) -> str:
-        return "Fills the voids of a raster DEM, and cuts out and refills polygons."
-
-    def shortHelpString(self) -> str:
-        return HELP.replace("\n", "")
-
-    def tags(self) -> list[str]:
-        return ["buildings", "dem", "drainage", "dtm", "elevation", "fill", "gaps", "nodata", "sinks", "voids"]
+    NAME, TITLE = "fill", "Fill holes in a DEM"
+    SUMMARY = "Fills the voids of a raster DEM, and cuts out and refills polygons."
+    HELP = _HELP
+    TAGS = ("buildings", "dem", "drainage", "dtm", "elevation", "fill", "gaps", "nodata", "sinks", "voids")
 
     def initAlgorithm(self, config: Any = None) -> None:
         dem = QgsProcessingParameterRasterLayer("INPUT", "DEM with holes")

@@ -1,4 +1,4 @@
-"""GeoTIFFs like the command line's, through QGIS's own GDAL."""
+"""Rasters through QGIS's own GDAL: writing GeoTIFFs like the command line's, and opening an existing DEM."""
 
 from __future__ import annotations
 

@@ -19,14 +19,14 @@ from .inputs_table import InputsTable
 from .parameters import CHECKPOINTS, DEPTH, INPUT, Role, Setting, described, option_help, settings
 from .wording import LABELS
 
-HELP = """\
+_HELP = """\
 <p>Says how far the DEM of these layers lies from the truth, and how often its error map held. Give the same layers \
 and settings as for the DEM.</p>
 <p>With <b>Checkpoints</b>, the DEM is compared with them. Without, part of the data is left out and predicted from \
 the rest. The log says which was done, and how to read the figures.</p>
 <p><b>Residuals</b> has a point for each test; its field <i>error</i> is the DEM minus the measured height.</p>"""
 
-RASTER_HELP = """\
+_RASTER_HELP = """\
 <p>Says how far any DEM lies from <b>Checkpoints</b>, which are heights that were measured on their own. The two \
 need not be in the same coordinate system.</p>
 <p><b>Residuals</b> has a point for each checkpoint; its field <i>error</i> is the DEM minus the measured height.</p>"""
@@ -50,21 +50,10 @@ class Validate(Algorithm):
     COMMAND = "validate"
     ROLES: tuple[Role, ...] = (INPUT, CHECKPOINTS, *SURFACE_ROLES)
     SETTINGS: tuple[Setting, ...] = (DEPTH, *CHECKPOINT_SETTINGS, *_TESTING, *SURFACE_SETTINGS)
-
-    def name(self) -> str:
-        return "validate"
-
-    def displayName(self) -> str:
-        return "Validate DEM"
-
-    def shortDescription(self) -> str:
-        return "Measures a DEM's errors at checkpoints, or at data that is held out."
-
-    def shortHelpString(self) -> str:
-        return HELP.replace("\n", "")
-
-    def tags(self) -> list[str]:
-        return ["accuracy", "checkpoints", "cross-validation", "dem", "error", "residuals", "rmse"]
+    NAME, TITLE = "validate", "Validate DEM"
+    SUMMARY = "Measures a DEM's errors at checkpoints, or at data that is held out."
+    HELP = _HELP
+    TAGS = ("accuracy", "checkpoints", "cross-validation", "dem", "error", "residuals", "rmse")
 
     def initAlgorithm(self, config: Any = None) -> None:
         self.add(INPUT, DEPTH)
@@ -98,18 +87,9 @@ class Validate(Algorithm):
 class ValidateRaster(Validate):
     ROLES = (_CHECKPOINTS,)
     SETTINGS = CHECKPOINT_SETTINGS
-
-    def name(self) -> str:
-        return "validate_raster"
-
-    def displayName(self) -> str:
-        return "Validate an existing DEM"
-
-    def shortDescription(self) -> str:
-        return "Measures the errors of any raster DEM at checkpoints."
-
-    def shortHelpString(self) -> str:
-        return RASTER_HELP.replace("\n", "")
+    NAME, TITLE = "validate_raster", "Validate an existing DEM"
+    SUMMARY = "Measures the errors of any raster DEM at checkpoints."
+    HELP = _RASTER_HELP
 
     def initAlgorithm(self, config: Any = None) -> None:
         dem = QgsProcessingParameterRasterLayer("DEM", LABELS["DEM"])

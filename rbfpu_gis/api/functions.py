@@ -1,76 +1,40 @@
-"""The public functions that make, fill and validate one DEM. Each spells out its options, for editors and help()."""
+"""The public functions that make, fill and validate one DEM."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import NoReturn
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ..core.runtime.errors import OptionError
 from ..core.validation.scores import Validation
 from .host import job_of
 from .keywords import (
     Columns,
+    CommonKeywords,
     Crs,
     DaskClient,
     FilePath,
+    FitKeywords,
     Layers,
     Names,
     Sources,
     announce,
-    document_options,
     feedback_from,
     options_among,
+    takes_options,
 )
 from .result import Dem
 from .run import run_dem, run_validation
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
-@document_options("dem")
+
+@takes_options("dem")
 def make_dem(
     inputs: Sources,
     output: FilePath | None = None,
     *,
-    z_field: Names | None = (),
-    layer: Names | None = (),
-    where: str | None = None,
-    columns: Columns | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    source_crs: Crs | None = None,
-    depth: bool | None = False,
-    z_scale: float | None = 1.0,
-    z_offset: float | None = 0.0,
-    nodata: float | Iterable[float] | None = (),
-    classes: str | int | Iterable[int] | None = (),
-    contours: str | bool | None = "auto",
-    drop_blunders: bool | None = False,
-    breaklines: Layers | None = None,
-    cliffs: Layers | None = None,
-    streams: Layers | None = None,
-    sinks: Layers | None = None,
-    shoreline: Layers | None = None,
-    water_level: float | None = 0.0,
-    z_range: Iterable[float] | None = None,
-    drainage: bool | None = False,
-    refine: str | bool | None = "no",
-    crs: Crs | None = None,
-    resolution: float | None = None,
-    bounds: Iterable[float] | None = None,
-    like: FilePath | None = None,
-    base: FilePath | None = None,
-    boundary: Layers | None = None,
-    lakes: Layers | None = None,
-    max_distance: float | None = None,
-    extrapolate: bool | None = False,
-    hull: str | None = "convex",
-    method: str | None = "auto",
-    kernel: str | None = None,
-    smoothing: float | None = None,
-    shape: float | None = 0.6,
-    radius_factor: float | None = 2.0,
-    radius_count: int | None = 6,
-    shape_count: int | None = 30,
-    shape_range: Iterable[float] | None = (0.001, 10.0),
     uncertainty: FilePath | bool | None = None,
     hillshade: FilePath | None = None,
     slope: FilePath | None = None,
@@ -83,12 +47,10 @@ def make_dem(
     residuals: FilePath | None = None,
     warnings: FilePath | None = None,
     report: FilePath | None = None,
-    overwrite: bool | None = False,
-    threads: int | None = None,
     scheduler: str | DaskClient | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **unknown: NoReturn,
+    **options: Unpack[FitKeywords],
 ) -> Dem:
     """Make a DEM from contour lines, survey points and breaklines.
 
@@ -133,37 +95,13 @@ def make_dem(
     return run_dem(job, output, feedback_from(progress, cancel), announce)
 
 
-@document_options("fill")
+@takes_options("fill")
 def fill_dem(
     raster: FilePath,
     output: FilePath | None = None,
     *,
     inputs: Sources | None = None,
     replace: Layers | None = None,
-    extrapolate: bool | None = False,
-    max_distance: float | None = None,
-    nodata: float | Iterable[float] | None = (),
-    z_field: Names | None = (),
-    layer: Names | None = (),
-    where: str | None = None,
-    columns: Columns | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    source_crs: Crs | None = None,
-    depth: bool | None = False,
-    z_scale: float | None = 1.0,
-    z_offset: float | None = 0.0,
-    classes: str | int | Iterable[int] | None = (),
-    contours: str | bool | None = "auto",
-    drop_blunders: bool | None = False,
-    breaklines: Layers | None = None,
-    cliffs: Layers | None = None,
-    streams: Layers | None = None,
-    sinks: Layers | None = None,
-    shoreline: Layers | None = None,
-    water_level: float | None = 0.0,
-    drainage: bool | None = False,
-    lakes: Layers | None = None,
     uncertainty: FilePath | bool | None = None,
     hillshade: FilePath | None = None,
     slope: FilePath | None = None,
@@ -174,11 +112,9 @@ def fill_dem(
     interval: float | None = None,
     warnings: FilePath | None = None,
     report: FilePath | None = None,
-    overwrite: bool | None = False,
-    threads: int | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **unknown: NoReturn,
+    **options: Unpack[CommonKeywords],
 ) -> Dem:
     """Fill the voids of an existing DEM. Its grid and CRS stay.
 
@@ -219,7 +155,7 @@ def fill_dem(
     return run_dem(job, output, feedback_from(progress, cancel), announce)
 
 
-@document_options("validate")
+@takes_options("validate")
 def validate(
     inputs: Sources | None = None,
     *,
@@ -237,55 +173,12 @@ def validate(
     checkpoint_depth: bool | str | None = None,
     checkpoint_z_scale: float | None = None,
     checkpoint_z_offset: float | None = None,
-    z_field: Names | None = (),
-    layer: Names | None = (),
-    where: str | None = None,
-    columns: Columns | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    source_crs: Crs | None = None,
-    depth: bool | None = False,
-    z_scale: float | None = 1.0,
-    z_offset: float | None = 0.0,
-    nodata: float | Iterable[float] | None = (),
-    classes: str | int | Iterable[int] | None = (),
-    contours: str | bool | None = "auto",
-    drop_blunders: bool | None = False,
-    breaklines: Layers | None = None,
-    cliffs: Layers | None = None,
-    streams: Layers | None = None,
-    sinks: Layers | None = None,
-    shoreline: Layers | None = None,
-    water_level: float | None = 0.0,
-    z_range: Iterable[float] | None = None,
-    drainage: bool | None = False,
-    refine: str | bool | None = "no",
-    crs: Crs | None = None,
-    resolution: float | None = None,
-    bounds: Iterable[float] | None = None,
-    like: FilePath | None = None,
-    base: FilePath | None = None,
-    boundary: Layers | None = None,
-    lakes: Layers | None = None,
-    max_distance: float | None = None,
-    extrapolate: bool | None = False,
-    hull: str | None = "convex",
-    method: str | None = "auto",
-    kernel: str | None = None,
-    smoothing: float | None = None,
-    shape: float | None = 0.6,
-    radius_factor: float | None = 2.0,
-    radius_count: int | None = 6,
-    shape_count: int | None = 30,
-    shape_range: Iterable[float] | None = (0.001, 10.0),
     residuals: FilePath | None = None,
     warnings: FilePath | None = None,
     report: FilePath | None = None,
-    overwrite: bool | None = False,
-    threads: int | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **unknown: NoReturn,
+    **options: Unpack[FitKeywords],
 ) -> Validation:
     """Say how good the DEM of `inputs` is, against checkpoints or against data that is held out of it.
 

@@ -1,8 +1,7 @@
 """What the public functions share: the types and the documentation of their keywords, and how they report.
 
-To add an option, declare its field in core/options, and add it with the same default to the signature of each function
-that takes it. Its flag and its documentation follow from the field. tests/api/test_keywords.py names any signature
-that lacks it.
+An option is declared in core/options, with its default and its help. Only its type is stated here, or in the signature
+of its function, for editors and type checkers. tests/api/test_keywords.py names any option that lacks one.
 """
 
 from __future__ import annotations
@@ -17,9 +16,9 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import Field
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypedDict, TypeVar, get_type_hints
 
-from ..core.options import DECLARED, Options
+from ..core.options import DECLARED, Options, options_of
 from ..core.options.declare import help_sentence
 from ..core.options.inputs import Input
 from ..core.runtime.errors import DataWarning, OptionError
@@ -65,6 +64,60 @@ Crs = FilePath | int | CrsObject | Mapping[str, Any] | tuple[str, str | int]
 Names = str | Iterable[str]
 Columns = str | Iterable[str | int]
 
+
+class CommonKeywords(TypedDict, total=False):
+    """The options that every public function takes."""
+
+    z_field: Names | None
+    layer: Names | None
+    where: str | None
+    columns: Columns | None
+    encoding: str | None
+    decimal: str | None
+    source_crs: Crs | None
+    depth: bool | None
+    z_scale: float | None
+    z_offset: float | None
+    nodata: float | Iterable[float] | None
+    classes: str | int | Iterable[int] | None
+    contours: str | bool | None
+    drop_blunders: bool | None
+    breaklines: Layers | None
+    cliffs: Layers | None
+    streams: Layers | None
+    sinks: Layers | None
+    shoreline: Layers | None
+    water_level: float | None
+    drainage: bool | None
+    lakes: Layers | None
+    max_distance: float | None
+    extrapolate: bool | None
+    overwrite: bool | None
+    threads: int | None
+
+
+class FitKeywords(CommonKeywords, total=False):
+    """The options of the functions that fit a surface to their inputs."""
+
+    z_range: Iterable[float] | None
+    refine: str | bool | None
+    crs: Crs | None
+    resolution: float | None
+    bounds: Iterable[float] | None
+    like: FilePath | None
+    base: FilePath | None
+    boundary: Layers | None
+    hull: str | None
+    method: str | None
+    kernel: str | None
+    smoothing: float | None
+    shape: float | None
+    radius_factor: float | None
+    radius_count: int | None
+    shape_count: int | None
+    shape_range: Iterable[float] | None
+
+
 #: How a docstring spells out each of the types above.
 _TYPE_NAMES = {
     "FilePath": "path",
@@ -80,14 +133,22 @@ _WIDTH = 112
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def document_options(command: str) -> Callable[[Function], Function]:
-    """Return a decorator that documents each option of a `command` which its function's docstring leaves out."""
+def takes_options(command: str) -> Callable[[Function], Function]:
+    """Return a decorator that spells out the ``**options`` of a `command`'s function, for help() and for `inspect`."""
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Any) -> Any:
+        signature, types = inspect.signature(function), get_type_hints(FitKeywords)
+        *parameters, rest = signature.parameters.values()
+        for key, option in options_of(command).items():
+            if key not in signature.parameters:
+                kind = FitKeywords.__annotations__[key].__forward_arg__
+                parameters.append(inspect.Parameter(key, rest.KEYWORD_ONLY, default=option.default, annotation=kind))
+                function.__annotations__[key] = types[key]
+        del function.__annotations__[rest.name]
+        function.__signature__ = signature.replace(parameters=[*parameters, rest.replace(annotation=rest.empty)])
         if function.__doc__ is not None:  # python -OO drops docstrings
             head, heading, tail = inspect.cleandoc(function.__doc__).partition("\nReturns\n")
             missing = DECLARED.keys() - re.findall(r"^(\w+) :", head, re.MULTILINE)
-            parameters = inspect.signature(function).parameters.values()
             entries = [_entry(item, DECLARED[item.name], command) for item in parameters if item.name in missing]
             function.__doc__ = "".join([head, *entries, heading, tail])
         return function
@@ -96,12 +157,9 @@ def document_options(command: str) -> Callable[[Function], Function]:
 
 
 def options_among(command: str, arguments: Mapping[str, Any]) -> Options:
-    """Return the options among the ``locals()`` of a `command`'s function, with the keywords in its ``**unknown``.
-
-    The unknown ones are passed on so that they are refused with a suggestion, and not with Python's bare `TypeError`.
-    """
-    known = {name: value for name, value in arguments.items() if name in DECLARED}
-    return Options.from_keywords(command, **known, **arguments["unknown"])
+    """Return the options among the ``locals()`` of a `command`'s function, with the keywords in its ``**options``."""
+    named = {name: value for name, value in arguments.items() if name in DECLARED}
+    return Options.from_keywords(command, **named, **arguments["options"])
 
 
 def feedback_from(progress: Any, cancel: Any) -> Feedback:

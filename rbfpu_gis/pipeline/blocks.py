@@ -11,6 +11,7 @@ import shutil
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -156,8 +157,8 @@ class MapPreparation:
         if not tins.pieces:
             return
         others = [piece for piece in self.store.pieces if piece.layer.role not in ("cliffs", "streams")]
-        edges = self._workers.map(_edges_of_tin, None, tins.pieces, feedback.quiet)
-        outside = self._workers.map(_outside_tins, tins, others, feedback.quiet)
+        edges = self._workers.each(outline.edges_of_tin, tins.pieces, feedback.quiet)
+        outside = self._workers.each(partial(outline.outside_tins, tins=tins), others, feedback.quiet)
         changed = {tin.path: [tin, *own] for tin, (own, _) in zip(tins.pieces, edges, strict=True)}
         changed |= {piece.path: rest for piece, (rest, _) in zip(others, outside, strict=True)}
         self.index = self.index.with_pieces(changed)
@@ -179,11 +180,12 @@ class MapPreparation:
     def _find_strays(self, feedback: Feedback) -> tuple[dict[Path, list[Piece]], list[Finding]]:
         """Return what is left of each piece that has strays, by its path, and the finding on them if there are any."""
         own = self._own(self.index)
-        body = self._workers.call(_body_of, own, feedback=feedback.quiet)
+        body = self._workers.each(outline.Body.of, [own], feedback.quiet)[0]
         outer = [piece for piece in own.pieces if body is not None and body.lacks_some_of(piece)]
-        if any(piece.path in self._derived for piece in outer):  # A TIN has few edges, however much ground it covers.
+        # A TIN has few edges, however much ground it covers.
+        if body is None or any(piece.path in self._derived for piece in outer):
             return {}, []
-        parts = self._workers.map(_part_of, body, outer, feedback.quiet)
+        parts = self._workers.each(body.part_of, outer, feedback.quiet)
         bodies = {piece.path: rest for piece, (rest, _) in zip(outer, parts, strict=True)}
         rest = self.index.with_pieces(bodies)
         if self._is_sheet and not all(file.pieces for file in rest.files.values()):
@@ -370,22 +372,6 @@ def _summary_of(stored: StoredMap, roles: Sequence[dict[str, Any]], results: Seq
 
 def fit_block(stored: StoredMap, task: BlockTask, feedback: Feedback) -> BlockResult:
     return stored.fit(task.block, task.path, feedback)
-
-
-def _edges_of_tin(common: None, piece: Piece, feedback: Feedback) -> tuple[list[Piece], TinSize]:
-    return outline.edges_of_tin(piece)
-
-
-def _outside_tins(tins: Store, piece: Piece, feedback: Feedback) -> tuple[list[Piece], list[Notice]]:
-    return outline.outside_tins(piece, tins)
-
-
-def _body_of(store: Store, feedback: Feedback) -> outline.Body | None:
-    return outline.Body.of(store)
-
-
-def _part_of(body: outline.Body, piece: Piece, feedback: Feedback) -> tuple[list[Piece], Finding]:
-    return body.part_of(piece)
 
 
 def _lines_near(bounds: Bounds, piece: Piece, feedback: Feedback) -> list[Piece]:

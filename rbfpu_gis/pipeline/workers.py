@@ -96,6 +96,10 @@ class Workers:
                 results[number] = result
         return [results[number] for number in range(len(items))]
 
+    def each(self, function: Callable[[Any], Result], items: Sequence[Any], feedback: Feedback) -> list[Result]:
+        """Return what `map` does, for a `function` that takes only an item, and is too quick to need feedback."""
+        return self.map(_apply_to, function, items, feedback)
+
     def call(
         self, function: Callable[..., Result], *arguments: Any, feedback: Feedback, uses_host: bool = False
     ) -> Result:
@@ -172,3 +176,7 @@ class _Progress:
 
 def _apply(common: None, function: Callable[[Feedback], Result], feedback: Feedback) -> Result:
     return function(feedback)
+
+
+def _apply_to(function: Callable[[Any], Result], item: Any, feedback: Feedback) -> Result:
+    return function(item)

@@ -1,4 +1,4 @@
-"""A map's frame, and drawing in it. Whatever the data, each drawing has a bounded size."""
+"""A map's frame and scales, and drawing in it. Whatever the data, each drawing has a bounded size."""
 
 from __future__ import annotations
 

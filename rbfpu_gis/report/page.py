@@ -1,4 +1,4 @@
-"""The sections of the page, and their text."""
+"""The sections of the page, their text, and their style."""
 
 from __future__ import annotations
 

@@ -41,7 +41,7 @@ def test_each_option_has_a_real_type_that_allows_none(function):
 def test_the_docstring_describes_each_parameter_once(function):
     section = inspect.getdoc(function).partition("\nParameters\n")[2].partition("\n\nReturns\n")[0]
     described = re.findall(r"^(\w+) : \S.*\n    \S", section, re.MULTILINE)
-    assert sorted(described) == sorted(inspect.signature(function).parameters.keys() - {"unknown"})
+    assert sorted(described) == sorted(inspect.signature(function).parameters.keys() - {"options"})
 
 
 @pytest.mark.parametrize("function", OPTIONS)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 from ...core.options import OUTPUTS, Options
 from ...core.options.inputs import Input
@@ -22,73 +22,23 @@ from ...pipeline.job import Job, Listener
 from ...pipeline.workers import Call, Workers
 from ..cluster import on_cluster
 from ..host import files_of_raster, job_of
-from ..keywords import (
-    Columns,
-    Crs,
-    DaskClient,
-    FilePath,
-    Layers,
-    Names,
-    announce,
-    document_options,
-    feedback_from,
-    log,
-    options_among,
-)
+from ..keywords import DaskClient, FilePath, FitKeywords, announce, feedback_from, log, options_among, takes_options
 from ..run import run_dem
 from .outcome import DONE, SKIPPED, TABLE_NAME, BatchResult, Outcome, failure, write_table
 from .record import Companions, ExistingOutputs, Stamps, is_batch_file, outcome_of, record_tag, sheet_digest
 from .seamless import Mosaic
 from .sheets import Sheet, find_sources, name_sheets, parts_of, real
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
-@document_options("batch")
+
+@takes_options("batch")
 def batch(
     inputs: FilePath | Input | Iterable[FilePath | Input],
     output_dir: FilePath,
     *,
     seamless: bool = False,
-    z_field: Names | None = (),
-    layer: Names | None = (),
-    where: str | None = None,
-    columns: Columns | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    source_crs: Crs | None = None,
-    depth: bool | None = False,
-    z_scale: float | None = 1.0,
-    z_offset: float | None = 0.0,
-    nodata: float | Iterable[float] | None = (),
-    classes: str | int | Iterable[int] | None = (),
-    contours: str | bool | None = "auto",
-    drop_blunders: bool | None = False,
-    breaklines: Layers | None = None,
-    cliffs: Layers | None = None,
-    streams: Layers | None = None,
-    sinks: Layers | None = None,
-    shoreline: Layers | None = None,
-    water_level: float | None = 0.0,
-    z_range: Iterable[float] | None = None,
-    drainage: bool | None = False,
-    refine: str | bool | None = "no",
-    crs: Crs | None = None,
-    resolution: float | None = None,
-    bounds: Iterable[float] | None = None,
-    like: FilePath | None = None,
-    base: FilePath | None = None,
-    boundary: Layers | None = None,
-    lakes: Layers | None = None,
-    max_distance: float | None = None,
-    extrapolate: bool | None = False,
-    hull: str | None = "convex",
-    method: str | None = "auto",
-    kernel: str | None = None,
-    smoothing: float | None = None,
-    shape: float | None = 0.6,
-    radius_factor: float | None = 2.0,
-    radius_count: int | None = 6,
-    shape_count: int | None = 30,
-    shape_range: Iterable[float] | None = (0.001, 10.0),
     uncertainty: bool | None = None,
     hillshade: bool | None = None,
     slope: bool | None = None,
@@ -101,12 +51,10 @@ def batch(
     residuals: bool | None = None,
     warnings: bool | None = None,
     report: bool | None = None,
-    overwrite: bool | None = False,
-    threads: int | None = None,
     scheduler: str | DaskClient | None = None,
     progress: Callable[[float], object] | None = None,
     cancel: Callable[[], bool] | None = None,
-    **unknown: NoReturn,
+    **options: Unpack[FitKeywords],
 ) -> BatchResult:
     """Make a DEM from each input, skipping those that are up to date.
 
@@ -140,8 +88,8 @@ def batch(
     OptionError, InputError, OutputError, Cancelled
         For what concerns the whole batch: a wrong option, no input at all, or a folder that cannot be written.
     """
-    options = options_among("batch", locals())
-    return run_batch(inputs, output_dir, seamless, options, feedback_from(progress, cancel), announce, _log)
+    given = options_among("batch", locals())
+    return run_batch(inputs, output_dir, seamless, given, feedback_from(progress, cancel), announce, _log)
 
 
 def run_batch(

@@ -252,7 +252,7 @@ def save(path: Path, array: np.ndarray) -> None:
 
 # Averaging dense points square by square while they are read, so that they are never all in memory.
 #
-# The result is that of `ingest.thinning` on all the points at once. The *squares* lie on multiples of their side.
+# The result is that of `spacing.averaged` on all the points at once. The *squares* lie on multiples of their side.
 
 #: The fields of a table of means, after x, y and z. They are the total weight, and the layer's number, the id and the
 #: height of the point that stands for the square in warnings.

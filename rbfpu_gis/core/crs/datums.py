@@ -1,4 +1,4 @@
-"""What a CRS says about its datums and its heights, read from its PROJJSON, which pyproj and GDAL both give."""
+"""Datums: what a CRS's PROJJSON says of them and of its heights, and how accurate a change of datum is."""
 
 from __future__ import annotations
 

@@ -9,12 +9,10 @@ of a bay that circle is small, whereas between two survey tracks it is as large 
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, cKDTree
 
 from ..rbf.sites import BITS, Frame, snap, z_order
-from ..runtime.arrays import stack
+from ..runtime.arrays import connected_groups, stack
 from .lines import Lines
 from .places import Places, Points
 from .regions import Area, Hull
@@ -177,5 +175,4 @@ def _well_supported(mesh: Delaunay, supports: np.ndarray, longest: np.ndarray) -
 def _groups(mesh: Delaunay, chosen: np.ndarray) -> np.ndarray:
     """Return a number for each triangle, which `chosen` triangles share if they are connected through their sides."""
     triangle, side = np.nonzero(chosen[:, None] & chosen[mesh.neighbors] & (mesh.neighbors >= 0))
-    links = coo_matrix((np.ones(len(side)), (triangle, mesh.neighbors[triangle, side])), shape=(len(chosen),) * 2)
-    return connected_components(links, directed=False)[1]
+    return connected_groups(triangle, mesh.neighbors[triangle, side], len(chosen))

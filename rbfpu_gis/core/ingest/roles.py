@@ -16,6 +16,7 @@ from ..geometry.features import HOLE, OPEN, OUTLINE
 from ..geometry.lines import Lines
 from ..options.inputs import InputOptions
 from ..options.roles import ROLES
+from ..runtime.arrays import connected_groups
 from ..runtime.errors import InputError
 from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice
@@ -221,11 +222,7 @@ def guessed_faces(raw: RawLayer) -> np.ndarray | None:
     face, other, agrees = _shared_edges(rings)
     if not agrees.any() or agrees.mean() < CONTINUOUS_SHARE:
         return None
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import connected_components
-
-    links = coo_matrix((np.ones(agrees.sum()), (face[agrees], other[agrees])), shape=(len(rings), len(rings)))
-    mesh = connected_components(links, directed=False)[1]
+    mesh = connected_groups(face[agrees], other[agrees], len(rings))
     # A mesh that lies wholly at Z = 0 was drawn without heights, as arrowheads and solid fills are.
     has_heights = np.isin(mesh, mesh[rings.line[rings.xyz[:, 2] != 0]])
     is_joined = np.bincount(mesh)[mesh] > 1

@@ -10,8 +10,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..geometry.boxes import Bounds, in_bounds
@@ -22,7 +20,7 @@ from ..geometry.regions import Hull
 from ..geometry.resample import densify
 from ..geometry.scan import Segments
 from ..options import Options
-from ..runtime.arrays import bounding_box
+from ..runtime.arrays import bounding_box, connected_groups
 from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
 from ..runtime.parallel import chunks
@@ -261,8 +259,7 @@ class Partition:
         is_loose = ((ends > self._inner[0]) & (ends < self._inner[1])).all(axis=1)
         self.loose_ends = ends[is_loose]
         one, other = _pair_ends(ends, to_edges.min(axis=1) * is_loose)
-        links = coo_matrix((np.ones(len(one)), (line[one], line[other])), shape=(len(lines), len(lines)))
-        barrier = connected_components(links, directed=False)[1]
+        barrier = connected_groups(line[one], line[other], len(lines))
         self.keys = np.random.default_rng(0).integers(2**62, size=len(lines))[barrier] | 1
         free = np.setdiff1d(np.arange(len(ends)), [one, other])
         self.is_ring = ~np.isin(barrier, barrier[line[free]])

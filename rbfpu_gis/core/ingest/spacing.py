@@ -1,4 +1,4 @@
-"""Measuring how far apart the data lie, and choosing from that the default cell size and the sampling of lines.
+"""How far apart the data lie, and what follows: the default cell size, the sampling of lines, and any averaging.
 
 The hull is the convex hull of the data, and its extent is the longer side of its bounding box. Samples are the points
 along a line to which the surface is fitted. Scan lines are parallel straight lines across the map.

@@ -53,3 +53,14 @@ def smooth_step(values: np.ndarray, start: float, stop: float) -> np.ndarray:
     """Return 0 for `values` at `start` or beyond it, 1 at `stop` or beyond it, and a curve without creases between."""
     share = np.clip((values - start) / (stop - start), 0, 1)
     return share * share * (3 - 2 * share)
+
+
+def connected_groups(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
+    """Return a number for each of `count` items, from 0 up, which items share if links join them.
+
+    Link ``k`` joins the items ``one[k]`` and ``other[k]``.
+    """
+    from scipy.sparse import coo_matrix, csgraph
+
+    links = coo_matrix((np.ones(len(one), bool), (one, other)), (count, count))
+    return csgraph.connected_components(links, directed=False)[1]

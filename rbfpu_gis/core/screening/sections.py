@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import cKDTree, distance_matrix
 
 from ..ingest.dataset import Dataset
+from ..runtime.arrays import connected_groups
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
 
@@ -44,10 +44,8 @@ def cross_section_notices(data: Dataset) -> list[Notice]:
     if rows_of_points(points, np.arange(0, len(xy), len(xy) // 500 + 1))[0].mean() < _IN_ROWS:
         return []
     found = points.query(xy, _NEIGHBOURS)[1]
-    links = coo_matrix(
-        (np.ones(found.size), (np.repeat(np.arange(len(xy)), _NEIGHBOURS), found.ravel())), (len(xy),) * 2
-    )
-    count, row = connected_components(links, directed=False)
+    row = connected_groups(np.repeat(np.arange(len(xy)), _NEIGHBOURS), found.ravel(), len(xy))
+    count = int(row.max()) + 1
     if not _SECTION_COUNT[0] <= count <= _SECTION_COUNT[1]:
         return []
     middles = np.column_stack([np.bincount(row, axis) / np.bincount(row) for axis in xy.T])

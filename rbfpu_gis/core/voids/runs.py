@@ -6,11 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from ..geometry.grid import Window
-from ..runtime.arrays import ranges
+from ..runtime.arrays import connected_groups, ranges
 
 #: Cell (row, col) has the key ``row * _STRIDE + col``. The stride exceeds any raster's width.
 _STRIDE = 2**32
@@ -131,8 +129,8 @@ class Runs:
             first, met = first[some], met[some]
             pairs = np.repeat(labels[some], met), labels[ranges(first, met)]
             if len(some):
-                count, merged = connected_components(coo_matrix((np.ones(len(pairs[0]), bool), pairs), (count, count)))
-                labels = merged[labels]
+                merged = connected_groups(*pairs, count)
+                labels, count = merged[labels], int(merged.max()) + 1
         return labels
 
 

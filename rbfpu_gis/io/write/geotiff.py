@@ -1,4 +1,4 @@
-"""GeoTIFFs, written tile by tile in bounded memory, and read back before they are trusted."""
+"""GeoTIFFs, written tile by tile in bounded memory and read back before they are trusted, and mosaics of them."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ The *band* of a place is the range of heights between the contours around it. Ba
 which are samples added between the contours, steer the surface to the height that is expected within the band. Then
 cells that still leave their band are clamped to it.
 
-The kernel between contours follows the *smoothness* of the ground, which the module `smoothness` estimates for the map.
+The kernel between contours follows the *smoothness* of the ground, which is estimated for the whole map.
 """
 
 from __future__ import annotations

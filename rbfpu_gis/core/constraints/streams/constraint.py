@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse import coo_matrix, diags
-from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import cKDTree
 
@@ -25,7 +25,7 @@ from ...ingest.origins import Origins
 from ...rbf.barriers import Barriers
 from ...rbf.groups import PointGroup
 from ...rbf.interpolant import Interpolant
-from ...runtime.arrays import stack
+from ...runtime.arrays import connected_groups, stack
 from ...runtime.feedback import Feedback
 from ...runtime.messages import as_height
 from ...runtime.notices import MAX_PLACES
@@ -283,7 +283,7 @@ def contradictions(network: Network, low: np.ndarray, high: np.ndarray, cut: np.
         level = running_minimum(network, high, removed) < running_maximum(network, low, removed)
         links = _links(network)
         links = links[level[links].all(axis=1)]
-        label = connected_components(coo_matrix((np.ones(len(links)), links.T), (len(low),) * 2), directed=False)[1]
+        label = connected_groups(links[:, 0], links[:, 1], len(low))
         removed |= np.where((np.bincount(label, hump) <= np.bincount(label, hollow))[label], hump, hollow)
     return (removed | hump | hollow) & ~cut
 

@@ -12,8 +12,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ...geometry.lines import Lines
@@ -21,6 +19,7 @@ from ...geometry.merge import merge_lines
 from ...geometry.places import Points
 from ...geometry.regions import Hull
 from ...geometry.resample import simplify, subdivide
+from ...runtime.arrays import connected_groups
 from ...runtime.feedback import Feedback
 from ..barriers import left_normals, near_data
 
@@ -137,7 +136,7 @@ def directed(network: Network, z: np.ndarray, outlet_costs: np.ndarray) -> tuple
     height, cost = np.full((2, network.count), np.inf)
     np.minimum.at(height, nodes, z[ends])
     np.minimum.at(cost, nodes, outlet_costs[ends])
-    part = connected_components(coo_matrix((np.ones(len(nodes)), nodes.T), (network.count,) * 2), directed=False)[1]
+    part = connected_groups(nodes[:, 0], nodes[:, 1], network.count)
     # Water leaves by a free end more readily than by a junction, whose heights are no better known.
     threshold = height + cost * np.where(np.bincount(nodes.ravel()) == 1, 1, _JUNCTION_COST)
     by_part = np.lexsort((threshold, part))

@@ -1,4 +1,4 @@
-"""DXF drawings: which of their entities are data."""
+"""DXF drawings: reading their entities, and choosing those that are data."""
 
 from __future__ import annotations
 

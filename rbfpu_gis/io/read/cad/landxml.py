@@ -1,4 +1,4 @@
-"""LandXML: which of its surfaces and survey points are read, in what role, unit and CRS."""
+"""LandXML: parsing it, and choosing the surfaces and survey points that are read, with their role, unit and CRS."""
 
 from __future__ import annotations
 

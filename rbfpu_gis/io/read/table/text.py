@@ -1,4 +1,4 @@
-"""Text files of points."""
+"""Tables of points, in text files and in workbooks."""
 
 from __future__ import annotations
 
