@@ -16,6 +16,9 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n auto $(ARGS)
 
+test-quick: .venv/installed-dev
+	RBFPU_DATA= RBFPU_BACKEND=numpy $(BIN)/python -m pytest -n auto tests/core tests/io tests/report tests/test_imports.py $(ARGS)
+
 test-qgis: .venv/installed-dev
 	tools/build_qgis.sh "$(QGIS_FOLDER)"
 	RBFPU_REQUIRE_QGIS=1 RBFPU_QGIS_PYTHON="$(abspath $(QGIS_FOLDER))/bin/python3" $(BIN)/python -m pytest tests/plugin $(ARGS)

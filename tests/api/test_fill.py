@@ -241,3 +241,35 @@ def test_a_large_dem_is_compressed_and_has_overviews_if_its_source_does(is_plain
     assert not np.isnan(fill_dem(tmp_path / "in.tif", tmp_path / "out.tif").array).any()
     with rasterio.open(tmp_path / "out.tif") as dem:
         assert (dem.compression is None, not dem.overviews(1)) == (is_plain, is_plain)
+
+
+VALLEY = (100 + 0.05 * COLS + 0.2 * np.abs(ROWS - 30)).astype("float32")
+PITTED = VALLEY - 3 * (np.hypot(ROWS - 30, COLS - 50) < 3) - 2 * (np.hypot(ROWS - 15, COLS - 20) < 2)
+
+
+def pits(z):
+    """The row and the column of each cell off the edge that has no lower neighbour."""
+    from scipy.ndimage import minimum_filter
+
+    lowest = minimum_filter(z, footprint=[[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+    return np.argwhere((z <= lowest)[1:-1, 1:-1]) + 1
+
+
+@pytest.mark.parametrize("transform, crs", [(NORTH_UP, 32632), (DEGREES, 4326)])
+def test_an_existing_dem_is_drained_and_its_stream_descends(transform, crs, write, tmp_path):
+    path = write(PITTED.astype("float32"), None, transform=transform, crs=crs)
+    stream = placed(shapely.LineString([(1, 30.5), (79, 30.5)]), transform, crs)
+    dem = fill_dem(path, streams=stream, drainage=True, report=tmp_path / "report.html")
+    assert len(pits(PITTED)) >= 2 and len(pits(dem.array)) == 0
+    assert (np.diff(dem.array[30, 2:78]) >= 0).all()
+    np.testing.assert_array_equal(dem.array[50:], VALLEY[50:])
+    assert dem.summary["sinks_cleared"] >= 1 and "in.tif" in (tmp_path / "report.html").read_text()
+
+
+def test_a_sink_that_is_given_stays_and_is_in_the_layer_of_warnings(write, tmp_path):
+    path, sink = write(PITTED.astype("float32"), None), placed(shapely.Point(20.5, 15.5))
+    with pytest.warns(DataWarning, match="sink"):
+        dem = fill_dem(path, drainage=True, sinks=sink, warnings=tmp_path / "places.gpkg")
+    assert len(left := pits(dem.array)) and (np.abs(left - (15, 20)) <= 2).all()
+    places = geopandas.read_file(tmp_path / "places.gpkg")
+    assert list(places["code"]) == ["sink"] and places.distance(sink.geometry[0])[0] < 5

@@ -90,3 +90,14 @@ def test_a_survey_on_a_base_is_the_commands(qgis, site, write, save, tmp_path, a
     assert offset == pytest.approx(0.5, abs=0.2)
     assert any(f"lies {offset:.3f} m above old" in text for text in run.info + run.warnings)
     assert "which is an input" in qgis.run(INPUT=survey, BASE=base, OUTPUT=base).refused
+
+
+def test_a_dem_is_drained_as_by_the_command(qgis, write, tmp_path, read_raster):
+    old = write(is_whole=True)
+    with rasterio.open(old, "r+") as raster:
+        raster.write(raster.read(1, window=((20, 23), (20, 23))) - 9, 1, window=((20, 23), (20, 23)))
+    run = qgis.run("fill", INPUT=old, DRAINAGE=True, OUTPUT=tmp_path / "new.tif", REPORT=tmp_path / "new.html")
+    assert run.ok, run
+    expected = fill_dem(old, drainage=True)
+    assert expected.summary["sinks_cleared"] >= 1 and (tmp_path / "new.html").stat().st_size > 10_000
+    np.testing.assert_allclose(read_raster(tmp_path / "new.tif"), expected.array, atol=1e-4)

@@ -52,7 +52,6 @@ def test_holds_one_folder_of_sources(plugin_zip, files):
         "__init__.py",
         "numpy_backend.py",
         "numpy_matrices.py",
-        "numpy_sectors.py",
     }
 
 

@@ -189,11 +189,11 @@ class StoredMap:
     def _own_box(self, block: Block) -> Bounds:
         """Return the box whose findings and patches a block reports.
 
-        On the map's edge it reaches to the window's edge, since no other block lies there. It excludes its east and
+        On the map's edge it has no end, since no other block lies there. It excludes its east and
         north edges, so that nothing counts twice.
         """
         beyond_grid = np.subtract(widened(block.bounds, self.settings.overlap / 2), self.grid.bounds) * (-1, -1, 1, 1)
-        west, south, east, north = np.where(beyond_grid > 0, block.window, block.bounds).tolist()
+        west, south, east, north = np.where(beyond_grid > 0, (-np.inf, -np.inf, np.inf, np.inf), block.bounds).tolist()
         return west, south, math.nextafter(east, west), math.nextafter(north, south)
 
     def _save(self, terrain: FittedTerrain, block: Block, files: BlockFiles, feedback: Feedback) -> None:

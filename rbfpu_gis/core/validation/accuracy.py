@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
+import scipy  # scipy.interpolate loads on first use, which spares most jobs its import time
 from scipy.spatial import QhullError
 
 from ..dem.plan import plan_dem
@@ -363,6 +363,6 @@ def _delaunay_heights(layers: Sequence[Features], xy: np.ndarray) -> np.ndarray:
     sites = np.column_stack([positions.real, positions.imag])
     origin = sites[len(sites) // 2].copy()  # Qhull loses points if their coordinates are in the millions.
     try:
-        return LinearNDInterpolator(sites - origin, z)(xy - origin)
+        return scipy.interpolate.LinearNDInterpolator(sites - origin, z)(xy - origin)
     except (QhullError, ValueError):
         raise InputError("A TIN needs three points that are not in a line.") from None

@@ -1,6 +1,8 @@
 """Seamless batches that are made block by block."""
 
+import errno
 import json
+import warnings
 
 import contourpy
 import geopandas
@@ -271,3 +273,37 @@ def test_a_method_that_needs_the_whole_map_says_what_memory_it_would_take(strip,
     result = batch(strip, tmp_path / "out", method="fixed", **OPTIONS)
     assert len(result.failed) == 5 and "15,000 points would need 0.003 GB" in result.failed[0].error
     assert "--method fixed needs them all at once" in result.failed[0].error
+
+
+def test_a_full_disk_fails_the_run_and_leaves_the_good_dems(strip, tmp_path, write_tile, monkeypatch):
+    batch(strip, tmp_path / "out", **OPTIONS)
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir() if path.suffix != ".csv"}
+    write_tile(strip, 4, 0, seed=1)
+    save = np.save
+
+    def save_unless_full(file, *arguments, **keywords):
+        if "file1" in str(file):
+            raise OSError(errno.ENOSPC, "No space left on device", str(file))
+        save(file, *arguments, **keywords)
+
+    monkeypatch.setattr(np, "save", save_unless_full)
+    with pytest.raises(RbfpuError, match="No space left on device"):
+        batch(strip, tmp_path / "out", **OPTIONS)
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_a_tile_that_changes_during_a_run_is_made_again(strip, tmp_path, write_tile, read_raster, monkeypatch):
+    index_map = seamless.index_map
+
+    def change_and_read(*arguments):
+        write_tile(strip, 4, 0, change=lambda xyz: np.add(xyz[:, 2], 50, out=xyz[:, 2]))
+        return index_map(*arguments)
+
+    with monkeypatch.context() as patch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        patch.setattr(seamless, "index_map", change_and_read)
+        batch(strip, tmp_path / "out", **OPTIONS)
+    assert np.nanmax(read_raster(tmp_path / "out" / "4_0.tif")) > 350
+    write_tile(strip, 4, 0)
+    assert "4_0" in made(batch(strip, tmp_path / "out", **OPTIONS))
+    assert np.nanmax(read_raster(tmp_path / "out" / "4_0.tif")) < 325

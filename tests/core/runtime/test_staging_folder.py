@@ -8,12 +8,12 @@ from contextlib import contextmanager
 import pytest
 
 from rbfpu_gis.core.runtime import staging
-from rbfpu_gis.core.runtime.staging import Staging, StagingFolder, remove_leftovers
+from rbfpu_gis.core.runtime.staging import Staging, StagingFolder, remove_leftovers, scratch_folder
 
 WRITER = """
 import sys
 from pathlib import Path
-from rbfpu_gis.core.runtime.staging import Staging
+from rbfpu_gis.core.runtime.staging import Staging, scratch_folder
 with Staging(overwrite=True) as staging:
     staging.add(Path(sys.argv[1]), "new.tif").write_text("theirs")
     print("staged", flush=True)
@@ -117,3 +117,14 @@ def test_the_folder_is_as_open_as_any_other(dem):
         os.umask(before)
     assert stat.S_IMODE(folder.path.stat().st_mode) & 0o777 == 0o755
     folder.remove()
+
+
+def test_what_a_killed_run_left_beside_the_file_behind_a_link_is_removed(tmp_path):
+    (tmp_path / "disk").mkdir()
+    (link := tmp_path / "dem.tif").symlink_to("disk/real.tif")
+    with scratch_folder(link) as first:
+        assert first.parent == tmp_path / "disk"
+    first.mkdir()
+    (first / "file0.npy").touch()
+    with scratch_folder(link) as second:
+        assert list((tmp_path / "disk").iterdir()) == [second]

@@ -16,8 +16,6 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import openpyxl
-
 from ....core.ingest.heights import NoHeights
 from ....core.ingest.heights.source import listed
 from ....core.options.inputs import InputOptions
@@ -199,6 +197,8 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, Synta
 
 def read_workbook(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
     """Read the sheets that --layer names, or else every visible sheet that holds points."""
+    import openpyxl
+
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things that are not read

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis import Input, make_dem
+from rbfpu_gis import Input, batch, make_dem
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError, LimitError
 from rbfpu_gis.io.files import is_readable
@@ -193,3 +193,15 @@ def test_damage_gives_finite_heights_or_a_clear_error(read, start, length, filli
         assert "site.xml" in str(error)
     else:
         assert all(np.isfinite(layer.xyz).all() for layer in found.layers)
+
+
+@pytest.mark.parametrize("seamless", [False, True])
+def test_a_sheet_s_own_breaklines_give_its_extent_as_in_a_single_dem(seamless, tmp_path):
+    lines = "".join(f"<Breakline><PntList3D>{y} 0 {y / 10} {y} 100 11</PntList3D></Breakline>" for y in (0, 50, 100))
+    points = "<DataPoints><PntList3D>20 20 3 30 20 4 30 30 4.5</PntList3D></DataPoints>"
+    sources = f"<SourceData>{points}<Breaklines>{lines}</Breaklines></SourceData>"
+    (path := tmp_path / "sheet.xml").write_text(
+        document(f'<Surfaces><Surface name="EG">{sources}</Surface></Surfaces>')
+    )
+    (sheet,) = batch(path, tmp_path / "out", seamless=seamless, resolution=1)
+    assert (sheet.height, sheet.width) == make_dem(path, resolution=1).shape == (100, 100)
