@@ -5,6 +5,9 @@ BIN := .venv/bin
 # Where `make test-qgis` installs QGIS.
 QGIS_FOLDER ?= /var/tmp/rbfpu-qgis
 
+# The tests of `make test-quick`.
+QUICK := tests/io tests/report tests/test_imports.py $(addprefix tests/core/,crs geometry ingest options runtime screening)
+
 .PHONY: demo test test-quick test-qgis lint plugin
 
 demo: .venv/installed
@@ -17,7 +20,7 @@ test: .venv/installed-dev
 	$(BIN)/python -m pytest -n auto $(ARGS)
 
 test-quick: .venv/installed-dev
-	RBFPU_DATA= RBFPU_BACKEND=numpy $(BIN)/python -m pytest -n auto tests/core tests/io tests/report tests/test_imports.py $(ARGS)
+	RBFPU_DATA= $(BIN)/python -m pytest -n auto $(QUICK) $(ARGS)
 
 test-qgis: .venv/installed-dev
 	tools/build_qgis.sh "$(QGIS_FOLDER)"

@@ -72,9 +72,11 @@ def run_job(
     return result
 
 
-def layers_weight(job: Job) -> float:
-    """Return the time that `write_layers` takes, if making and drawing the terrain take 20."""
+def layers_weight(job: Job, source: MapData | OnDisk | None = None) -> float:
+    """Return the time that `write_layers` takes, if making and drawing the terrain of the `source` take 20."""
     wanted = job.options.output.wanted
+    if isinstance(source, OnDisk):  # The blocks describe their own patches, and only a few areas are tested.
+        return 2 * ("patches" in wanted) + 2 * ("report" in wanted) + 4 * _is_tested_for_outputs(job) + 0.1
     return 8 * ("patches" in wanted) + 8 * ("report" in wanted) + 30 * _is_tested_for_outputs(job) + 0.1
 
 
@@ -112,8 +114,9 @@ def _fit(
     """Fit the DEM of a `job`, and draw or validate it. Return the result, and the feedback for the layers."""
     is_validation = job.command == "validate"
     testing_weight = 40 * is_validation * (4 if job.options.test.compare else 1)
-    reading, making, rest = feedback.split(reading=2, making=18 + testing_weight, rest=layers_weight(job))
+    reading, later = feedback.split(reading=2, later=18 + testing_weight + layers_weight(job))
     source = read_job(job, beside, stack, reading.begin("Reading the inputs"))
+    making, rest = later.split(making=18 + testing_weight, rest=layers_weight(job, source))
     data = source.index.data if isinstance(source, OnDisk) else source
     require_room(data.grid, targets)
     checkpoints, on_checkpoints = _read_checkpoints(job, source, feedback.quiet)

@@ -208,7 +208,7 @@ class Mosaic:
         fitting, tracing, layering, drawing = feedback.split(
             fitting=fit_time,
             tracing=draw_time * ("contour_lines" in self.layers),
-            layering=layers_weight(job),
+            layering=layers_weight(job, source),
             drawing=draw_time,
         )
         with staged(self.layers, inputs=everything_read(job), overwrite=True) as paths:
