@@ -60,7 +60,7 @@ class Fill(Algorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         dem = QgsProcessingParameterRasterLayer("INPUT", "DEM with holes")
-        self.addParameter(described(dem, "A raster with one band of heights. It is never changed."))
+        self.addParameter(described(dem, "A raster of heights. It is never changed."))
         self.add(_REPLACE)
         self.addParameter(InputsTable())
         self.add(*_CHANGES, *_GUIDES, *_GUIDE_SETTINGS)

@@ -17,7 +17,7 @@ from osgeo import gdal, ogr
 from rbfpu_gis.core.dem.contour_lines import contour_columns
 from rbfpu_gis.core.dem.derivatives import ReadHeights
 from rbfpu_gis.core.dem.raster_format import NODATA, Band, RasterSpec, Storage, creation_options, overview_factors
-from rbfpu_gis.core.dem.stored import StoredDem, require_heights
+from rbfpu_gis.core.dem.stored import StoredDem, choose_band, damaged, require_heights, require_whole
 from rbfpu_gis.core.geometry.grid import Window
 from rbfpu_gis.core.runtime.errors import Cancelled, InputError
 from rbfpu_gis.core.runtime.feedback import SILENT, Feedback
@@ -42,7 +42,6 @@ class _GeoTiff(Band):
             self._raster = driver.Create(str(path), grid.cols, grid.rows, 1, _TYPES[spec.dtype], options)
         with gdal_failures(path):
             self._raster.SetGeoTransform(grid.geotransform)
-            self._raster.SetMetadata(dict(spec.tags))
             if spec.crs is not None:
                 self._raster.SetProjection(spec.crs.wkt)
             self._raster.GetRasterBand(1).SetNoDataValue(spec.nodata)
@@ -60,6 +59,7 @@ class _GeoTiff(Band):
         factors = overview_factors(self.spec.grid, self.spec.storage)
         reducing, checking = feedback.split(reducing=4 * bool(factors), checking=1)
         with gdal_failures(self._path, feedback):
+            self._raster.SetMetadata({**self.spec.tags, **self.late_tags})
             self._raster.GetRasterBand(1).SetMetadata(self.statistics.tags())
             if factors:
                 self._raster.BuildOverviews("AVERAGE", factors, gdal_progress(reducing))
@@ -168,26 +168,25 @@ def gdal_progress(feedback: Feedback) -> Any:
 _WITHIN_FLOAT32 = ("Byte", "Int8", "Int16", "UInt16", "Float16", "Float32")
 
 
-def open_dem(layer: Raster, nodata: Sequence[float] = ()) -> StoredDem:
+def open_dem(layer: Raster, nodata: Sequence[float], wanted_band: int | None) -> StoredDem:
     """Return the DEM of a raster layer, in the CRS that the layer has in QGIS. `nodata` adds to its own."""
     provider, source = layer.layer_uri
     with _reading(layer.name):
         raster = gdal.Open(source) if provider == "gdal" else None
     if raster is None:
         raise InputError(f"{layer.name} is no raster file. Export it as a GeoTIFF.")
-    kinds = [raster.GetRasterBand(at + 1).GetColorInterpretation() for at in range(raster.RasterCount)]
-    geotransform, bands = raster.GetGeoTransform(), len(kinds) - (gdal.GCI_AlphaBand in kinds)
-    require_heights(layer.name, bands, gdal.GCI_PaletteIndex in kinds, geotransform)
-    band, size = raster.GetRasterBand(1), (raster.RasterXSize, raster.RasterYSize)
-    if gdal.DataTypeIsComplex(band.DataType):
-        raise InputError(f"{layer.name} holds complex numbers, and a DEM holds heights. Choose another layer.")
-    if raster.GetDriver().ShortName == "ENVI" and raster.GetMetadata("ENVI").get("file_compression", "0") == "0":
-        with _reading(layer.name):  # GDAL takes a short file of this format for a sparse one, and reads zeros.
-            if gdal.VSIStatL(source).size < size[0] * size[1] * gdal.GetDataTypeSize(band.DataType) // 8:
-                raise OSError
+    bands = [raster.GetRasterBand(at + 1) for at in range(raster.RasterCount)]
+    titles = [band.GetDescription() for band in bands if band.GetColorInterpretation() != gdal.GCI_AlphaBand]
+    number, geotransform = choose_band(layer.name, titles, wanted_band), raster.GetGeoTransform()
+    band, size = bands[number - 1], (raster.RasterXSize, raster.RasterYSize)
+    has_palette = band.GetColorInterpretation() == gdal.GCI_PaletteIndex
+    require_heights(layer.name, gdal.DataTypeIsComplex(band.DataType), has_palette, geotransform)
+    cell_bytes = size[0] * size[1] * len(bands) * gdal.GetDataTypeSize(band.DataType) // 8
+    files = [Path(file) for file in raster.GetFileList() or ()]
+    require_whole(layer.name, raster.GetDriver().ShortName, files, cell_bytes)
     scaling = band.GetScale() or 1.0, band.GetOffset() or 0.0
     tags = {key: value for key, value in raster.GetMetadata().items() if key == "AREA_OR_POINT"}
-    read, crs = partial(_read, raster, layer.name, scaling), Crs.stated(layer.crs)
+    read, crs = partial(_read, raster, number, layer.name, scaling), Crs.stated(layer.crs)
     is_compressed = raster.GetDriver().ShortName != "GTiff" or "COMPRESSION" in raster.GetMetadata("IMAGE_STRUCTURE")
     storage, nodata = Storage(is_compressed, band.GetOverviewCount() > 0), (*nodata, *layer.nodata)
     return StoredDem(layer.name, geotransform, *size, read, crs, band.GetUnitType(), scaling, nodata, tags, storage)
@@ -204,9 +203,9 @@ def raster_files(source: str) -> list[Path]:
     return [Path(name) for name in names]
 
 
-def _read(raster: Any, name: str, scaling: tuple[float, float], window: Window) -> np.ndarray:
+def _read(raster: Any, number: int, name: str, scaling: tuple[float, float], window: Window) -> np.ndarray:
     """Return the heights in a window, as float32 if that holds every value of the raster's type."""
-    band, block = raster.GetRasterBand(1), (window.col, window.row, window.cols, window.rows)
+    band, block = raster.GetRasterBand(number), (window.col, window.row, window.cols, window.rows)
     is_short = gdal.GetDataTypeName(band.DataType) in _WITHIN_FLOAT32 and scaling == (1, 0)
     kind, dtype = (gdal.GDT_Float32, np.float32) if is_short else (gdal.GDT_Float64, np.float64)
     with _reading(name):
@@ -222,4 +221,4 @@ def _reading(name: str) -> Iterator[None]:
         with gdal_failures(Path(name)):
             yield
     except OSError:
-        raise InputError(f"{name} is damaged or cut short. Copy or download it again.") from None
+        raise damaged(name) from None

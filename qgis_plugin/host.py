@@ -22,7 +22,6 @@ from rbfpu_gis.core.geometry.boxes import Bounds, bounds_of
 from rbfpu_gis.core.geometry.features import Features, Polygon
 from rbfpu_gis.core.geometry.grid import Grid, grid_like
 from rbfpu_gis.core.ingest.drawings import drawing_notices
-from rbfpu_gis.core.ingest.guesses import without_implausible
 from rbfpu_gis.core.ingest.heights import RawLayer, require_named_field
 from rbfpu_gis.core.ingest.polygons import PolygonLayer, PolygonReprojection
 from rbfpu_gis.core.ingest.reprojection import LayerWithCrs, Reprojection
@@ -171,7 +170,7 @@ class QgisHost(Host):
         return layers, checkpoint_notices(source.name, reprojection.notices, CHECKPOINT_KEYS, only_ones_with_crs)
 
     def open_dem(self, source: Any, key: str, options: Options) -> AbstractContextManager[StoredDem]:
-        return nullcontext(open_dem(source, options.read.nodata))
+        return nullcontext(open_dem(source, options.read.nodata, options.read.band))
 
     def use_reference(self, reference: Reference, options: Options) -> Options:
         crs, metres = reference.crs, reference.height_metres
@@ -211,14 +210,10 @@ class QgisHost(Host):
         """Return the layers that were `located` in one CRS."""
         lacking = [item for item in located if item.crs is None]
         reprojection = Reprojection(located, into.crs, self.systems, into.heights)
-        layers, rejections = without_implausible(
-            [item.reading for item in located], reprojection.reproject(*_source_crs(read))
-        )
+        layers = reprojection.reproject(*_source_crs(read))
         self._first_crs = self._first_crs or [located[0].crs]
         assumed = next((item.crs for item in lacking if item.crs is not None), None)
-        return Inputs(
-            tuple(layers), reprojection.target, (*reprojection.notices, *rejections), reprojection.heights, assumed
-        )
+        return Inputs(tuple(layers), reprojection.target, tuple(reprojection.notices), reprojection.heights, assumed)
 
     def _extent_in(self, crs: Crs | None) -> Bounds:
         """Return the extent that is asked for, in the DEM's `crs`."""

@@ -35,6 +35,7 @@ from rbfpu_gis.core.dem.raster_format import BandStatistics
 from rbfpu_gis.core.dem.water import describe_drainage
 from rbfpu_gis.core.ingest.roles import describe_roles
 from rbfpu_gis.core.runtime.messages import as_height
+from rbfpu_gis.core.validation.misses import describe_agreement
 from rbfpu_gis.core.validation.scores import FIGURES, Validation, comparison_rows
 from rbfpu_gis.pipeline.run import Result
 from rbfpu_gis.pipeline.write import z_factor
@@ -56,11 +57,11 @@ RAMP_DEVIATIONS = 3
 def log_result(result: Result, log: Log) -> None:
     """Say what each input was taken for, and what was made."""
     made, figures = result.made, result.drawn.figures
-    for text in describe_roles(made.roles):
+    for text in (*describe_roles(made.roles), *describe_agreement(figures.get("agreement", ()))):
         log.info(text)
     if drainage := describe_drainage(made.terrain.summary):
         log.info("Drainage: " + drainage + ".")
-    if figures:
+    if "z_min" in figures:
         cells, count = made.terrain.grid.cols * made.terrain.grid.rows, figures["cells_with_height"]
         crs = made.data.reference.crs if made.stored is None else made.stored.crs
         span = f"{figures['z_min']:.6g} to " + as_height(figures["z_max"])

@@ -43,6 +43,7 @@ FIGURES = {
 }
 CHECKPOINT_SETTINGS = settings("CHECKPOINT_DEPTH CHECKPOINT_Z_SCALE CHECKPOINT_Z_OFFSET")
 _CHECKPOINTS = replace(CHECKPOINTS, help="Heights that were measured on their own.", is_required=True)
+_BAND = Setting("BAND")
 _TESTING = settings("COMPARE HOLDOUT BLOCK_SIZE SEED RESOLUTION")
 
 
@@ -86,14 +87,14 @@ class Validate(Algorithm):
 
 class ValidateRaster(Validate):
     ROLES = (_CHECKPOINTS,)
-    SETTINGS = CHECKPOINT_SETTINGS
+    SETTINGS = (*CHECKPOINT_SETTINGS, _BAND)
     NAME, TITLE = "validate_raster", "Validate an existing DEM"
     SUMMARY = "Measures the errors of any raster DEM at checkpoints."
     HELP = _RASTER_HELP
 
     def initAlgorithm(self, config: Any = None) -> None:
         dem = QgsProcessingParameterRasterLayer("DEM", LABELS["DEM"])
-        self.addParameter(described(dem, "A raster with one band of heights, in any CRS."))
-        self.add(_CHECKPOINTS)
+        self.addParameter(described(dem, "A raster of heights, in any CRS."))
+        self.add(_CHECKPOINTS, _BAND)
         self.add_checkpoint_settings()
         self.add_results()

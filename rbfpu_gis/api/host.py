@@ -16,10 +16,12 @@ from .. import __version__
 from ..core.options import Options
 from ..core.options.inputs import Input, as_input, options_for
 from ..core.options.roles import SUPPORTING_ROLES
+from ..core.runtime.errors import OptionError
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.parallel import thread_count
 from ..io.crs import ProjCrs, ProjSystems, parse_target
 from ..io.files import as_path, as_sources, kind_of, source_files
+from ..io.patterns import tiles_of
 from ..io.read.inputs import input_names, is_divisible, read_in_parts, read_inputs, read_polygons
 from ..pipeline.host import Host, Inputs, Reference, Size
 from ..pipeline.job import Job, plain
@@ -105,7 +107,7 @@ class FileHost(Host):
 
         # The option nodata describes the checkpoints, and not the DEM that they test.
         label, nodata = "The DEM" if key == "raster" else f"--{key}", () if key == "dem" else options.read.nodata
-        return open_dem(source, label, nodata, thread_count(options.run.threads))
+        return open_dem(source, label, nodata, thread_count(options.run.threads), options.read.band)
 
     def new_raster(
         self, path: Path, spec: RasterSpec, threads: int | None, feedback: Feedback
@@ -142,8 +144,25 @@ def job_of(command: str, sources: Any, options: Options, **more: Any) -> Job:
     lists = {
         key: as_sources(values[key]) for key in (*SUPPORTING_ROLES, "replace", "checkpoints") if values[key] is not None
     }
-    inputs = [as_input(source) for source in as_sources(sources)]
-    return Job.of(command, inputs, options.changed(**lists), FileHost(), **more)
+    inputs = [tile for source in as_sources(sources) for tile in tiles_of(as_input(source))]
+    job = Job.of(command, inputs, options.changed(**lists), FileHost(), **more)
+    return _with_band(job)
+
+
+def _with_band(job: Job) -> Job:
+    """Return the job with the setting ``band`` of an input as its option. Such an input is the job's existing DEM."""
+    options = job.options
+    rasters = [source for source in (job.raster, options.grid.base, options.checks.dem) if source is not None]
+    banded = [item for item in (*job.inputs, *rasters) if isinstance(item, Input) and "band" in item.settings]
+    if job.command == "fill" and not rasters and banded:
+        job, rasters = replace(job, raster=banded[0].source), [banded[0].source]
+    for item in banded:
+        if as_path(item) not in map(as_path, rasters) or len(item.settings) > 1:
+            raise OptionError("band is for the DEM of fill, --base or --dem, and goes with no other setting.")
+        job = job.changed(band=item.settings["band"])
+    if job.command == "fill" and not rasters:
+        raise OptionError("There is no DEM to fill. Give its path before any other input.")
+    return replace(job, inputs=tuple(item for item in job.inputs if item not in banded))
 
 
 def everything_read(job: Job) -> list[Any]:

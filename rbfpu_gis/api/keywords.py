@@ -80,6 +80,7 @@ class CommonKeywords(TypedDict, total=False):
     z_offset: float | None
     nodata: float | Iterable[float] | None
     classes: str | int | Iterable[int] | None
+    band: int | None
     contours: str | bool | None
     drop_blunders: bool | None
     breaklines: Layers | None

@@ -7,10 +7,10 @@ import re
 import shlex
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from .. import __version__
 from ..core.options import DECLARED, flag_of
@@ -23,19 +23,14 @@ from ..io.files import as_path
 from ..io.write.staging import staged
 from ..pipeline.job import Job, Listener, plain
 from ..pipeline.run import Result, run_job
-from ..pipeline.write import IN_MEMORY
+from ..pipeline.write import IN_MEMORY, MoreTags
 from .cluster import on_cluster
 from .host import everything_read
 from .keywords import log
 from .result import Dem, WrittenRaster
 
-if TYPE_CHECKING:
-    from ..pipeline.job import Job
 
-
-def run_dem(
-    job: Job, output: Any, feedback: Feedback, listener: Listener, more_tags: Callable[[], Mapping[str, str]] = dict
-) -> Dem:
+def run_dem(job: Job, output: Any, feedback: Feedback, listener: Listener, more_tags: MoreTags | None = None) -> Dem:
     """Make or fill the DEM of a `job`, at `output` or else in memory. `more_tags` is as for `run_job`."""
     started = time.perf_counter()
     job = replace(job, script=script_of(job, ["-o", output or ("dem.tif" if job.raster is None else "filled.tif")]))
@@ -86,6 +81,7 @@ def run_validation(job: Job, feedback: Feedback, listener: Listener) -> tuple[Va
     crs = result.made.data.reference.crs
     validation = replace(cast(Validation, result.validation), crs=crs and crs.proj, notices=tuple(result.notices))
     summary = {**validation.summary, "crs": validation.crs, **_inputs_of(job, result), "outputs": files}
+    summary |= result.drawn.figures
     summary |= {"settings": job.settings(), "notices": validation.notices, "seconds": _since(started)}
     return validation, plain(summary)
 
@@ -95,7 +91,7 @@ def _run(
     wanted: Mapping[str, Any],
     feedback: Feedback,
     listener: Listener,
-    more_tags: Callable[[], Mapping[str, str]] = dict,
+    more_tags: MoreTags | None = None,
 ) -> tuple[Result, dict[str, Any]]:
     """Run a `job` for the `wanted` targets, whose files appear only once all are whole. Return those too, by key."""
     files = {key: target for key, target in wanted.items() if target is not IN_MEMORY}

@@ -53,7 +53,7 @@ def add_fill(subparsers: argparse._SubParsersAction) -> None:
         "--drainage is given. The flags for inputs describe those that guide the fill; --nodata is for RASTER too.",
         epilog="Example: rbfpu fill lidar.tif -o ground.tif --replace buildings.gpkg --uncertainty sigma.tif",
     )
-    parser.add_argument("raster", metavar="RASTER", help="the DEM, as any raster of one band that GDAL reads")
+    parser.add_argument("raster", nargs="?", metavar="RASTER", help="the DEM, as any raster that GDAL reads")
     add_inputs(parser, "contours, points or breaklines that guide the fill")
     parser.add_argument("-o", "--output", required=True, metavar="OUT.tif", help="the filled DEM to write")
     add_options(parser, "fill")
@@ -90,6 +90,7 @@ def run_validate(arguments: argparse.Namespace) -> int:
     chosen = options(arguments)
     from ..api import host, run
     from ..core.ingest.roles import describe_roles
+    from ..core.validation.misses import describe_agreement
 
     with Console(arguments) as console:
         sources = inputs(arguments) if arguments.dem is None or arguments.inputs or arguments.input else []
@@ -99,7 +100,7 @@ def run_validate(arguments: argparse.Namespace) -> int:
         if console.wants_json:
             console.finish(summary, "")
             return 0
-    for text in describe_roles(summary["roles"]):
+    for text in (*describe_roles(summary["roles"]), *describe_agreement(summary.get("agreement", ()))):
         console.say(f"input: {text}")
     # The figures are this command's product, so they go to standard output, even with --quiet.
     lines = (line if line.startswith(" ") else textwrap.fill(line, WIDTH) for line in str(result).split("\n"))
@@ -189,8 +190,11 @@ def describe_fill(summary: dict[str, Any]) -> str:
 
 def _tabulate(summary: dict[str, Any], lines: dict[str, str]) -> str:
     """Return what is shown of a finished DEM: the `lines` that have a text, then its other outputs and its warnings."""
+    from ..core.validation.misses import describe_agreement
+
     lines = {
         **lines,
+        "agreement": "\n".join(describe_agreement(summary["agreement"])),
         **{name.replace("_", " "): path for name, path in summary["outputs"].items() if name != "dem"},
         "interval": f"{summary['interval']:g}" if "interval" in summary else "",
         "z-factor": f"{summary['z_factor']:.6g}" if "z_factor" in summary else "",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -58,7 +59,34 @@ def stated_crs(definition: Any, name: str, required: bool = True) -> CRS | None:
         raise InputError(
             Message("{name} states a CRS that cannot be understood. Give it with [[source_crs]].", name=name)
         ) from None
-    return None if crs.is_engineering or crs.name.lower().startswith("undefined") else crs
+    return None if crs.is_engineering or crs.name.lower().startswith("undefined") else _as_registered(crs)
+
+
+def _as_registered(crs: CRS) -> CRS:
+    """Return pyproj's own CRS for the EPSG code that `crs` carries, if only the name of its datum differs.
+
+    GDAL has another copy of the EPSG's register than pyproj, and the EPSG renames datums from time to time.
+    """
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    definition = crs.to_json_dict()
+    parts = [definition] if "id" in definition else definition.get("components", [definition])
+    codes = [str(part["id"]["code"]) for part in parts if part.get("id", {}).get("authority") == "EPSG"]
+    with suppress(CRSError):
+        if len(codes) == len(parts) and not (own := CRS("EPSG:" + "+".join(codes))).equals(crs, ignore_axis_order=True):
+            return own if _without_datum(own) == _without_datum(crs) else crs
+    return crs
+
+
+def _without_datum(crs: CRS) -> tuple[Any, ...]:
+    """Return the projection, the ellipsoid and the units of a CRS, in a form that can be compared."""
+    projection = crs.to_2d().coordinate_operation
+    parameters = projection and {
+        each.code: round(float(each.value) * each.unit_conversion_factor, 9) for each in projection.params
+    }
+    units = [round(axis.unit_conversion_factor, 9) for axis in crs.axis_info]
+    return projection and projection.method_code, parameters, crs.ellipsoid, crs.prime_meridian, units
 
 
 def is_local(value: Any) -> bool:

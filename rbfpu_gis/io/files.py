@@ -209,6 +209,13 @@ _FORMATS: tuple[tuple[str, bytes | None, str, str], ...] = (
     (".pdf", rb"%PDF-", "a PDF document", "Ask for the data as DXF; ogr2ogr extracts the lines of a GeoPDF."),
     (".e57", rb"ASTM-E57", "an E57 point cloud", _AS_CLOUD),
     (".pcd .ptx .rcp .rcs .fls .rxp", rb"# \.PCD", "a laser scan", "Export it as LAS from the program that made it."),
+    (".vpc", None, "an index of point clouds, which is read only as a main input", "Give its tiles."),
+    (
+        "",
+        rb'(?s)\s*\{.*?"(?:stac_version|hierarchyType)"',
+        "a STAC or EPT index of other files",
+        "Give the files that it lists, as LAS or LAZ.",
+    ),
     (".zlas", None, "an Esri zLAS point cloud", "Convert it to LAS with EzLAS."),
     (".ply", rb"ply\r?\nformat ", "a PLY mesh or point cloud", _AS_CLOUD),
     (".obj .stl .glb .gltf .fbx .dae .3ds", rb"glTF", "a 3D mesh", "Convert it to DXF with CloudCompare or MeshLab."),

@@ -1,12 +1,15 @@
-"""Expanding wildcards in paths, which the shells of Windows leave to the program."""
+"""The files that one path stands for: wildcards, which Windows leaves to the program, and indexes of tiles."""
 
 from __future__ import annotations
 
 import glob
+import json
 import os
 from pathlib import Path
 
-from .files import is_readable
+from ..core.options.inputs import Input
+from ..core.runtime.errors import InputError
+from .files import as_path, is_readable
 
 
 def matches_of(pattern: Path) -> list[Path]:
@@ -33,3 +36,23 @@ def expand(word: str) -> list[str]:
         return [word]
     files = [path for path in matches_of(Path(word).expanduser()) if path.suffix.lower() == ".gdb" or path.is_file()]
     return [str(path) for path in [path for path in files if is_readable(path)] or files] or [word]
+
+
+def tiles_of(item: Input) -> list[Input]:
+    """Return the tiles of a virtual point cloud (.vpc), each with its settings. Any other input stands for itself."""
+    path = as_path(item)
+    if path is None or path.suffix.lower() != ".vpc" or not path.is_file():
+        return [item]
+    try:
+        assets = [list(tile["assets"].values()) for tile in json.loads(path.read_bytes())["features"]]
+        links = [next(each["href"] for each in own if "data" in each.get("roles", ["data"])) for own in assets]
+        tiles = [path.parent / link for link in links]
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, StopIteration):
+        raise InputError(
+            f"{path.name} is not a whole virtual point cloud. Build it again, or give its tiles."
+        ) from None
+    missing = [link for link, tile in zip(links, tiles, strict=True) if not os.path.isfile(tile)]  # noqa: PTH113
+    if missing or not tiles:
+        lack = f"the tile {missing[0]}, which is no file on this machine" if missing else "no tile"
+        raise InputError(f"{path.name} lists {lack}. Put its tiles where it says, or give them as inputs.")
+    return [Input(tile, role=item.role, **item.settings) for tile in tiles]

@@ -31,7 +31,7 @@ from ..core.dem.plan import finding_notices
 from ..core.dem.terrain import Terrain
 from ..core.dem.water import Evidence, clear_sinks, descend_streams, direct_streams, require_drainable
 from ..core.geometry.boxes import Bounds, bounds_of, box_around, in_bounds, widened
-from ..core.geometry.features import densified
+from ..core.geometry.features import densified, lake_layers
 from ..core.geometry.lines import NO_LINES, Lines
 from ..core.geometry.regions import Region
 from ..core.ingest.shoreline import Water
@@ -112,8 +112,8 @@ class MapPreparation:
         if options.terrain.drainage:
             require_drainable(grid)
         reader, heights = self._reader(store, settings, thinning)
-        z = np.concatenate([heights, [lake.height for lake in data.lakes if lake.height is not None]])
-        limits = HeightLimits(float(z.min()), float(z.max()), *settings.margins)
+        z = np.concatenate([heights, *(layer.xyz[:, 2] for layer in lake_layers(data.lakes))])
+        limits = HeightLimits(float(np.nanmin(z)), float(np.nanmax(z)), *settings.margins)
         is_all_tin = self._tin is not None and not self.inputs.vertex_count and self._water is None
         is_only_tin = is_all_tin and not (options.grid.extrapolate or data.lakes)
         coverage = self._extent.outline, self._outlines(outlining), self._water, is_only_tin
@@ -230,8 +230,8 @@ class MapPreparation:
         if not options.extrapolate:
             outlines.append(self._extent.outline)
         if not options.extrapolate and options.hull == "concave":
-            own = self._own(self.index)
-            outlines.append(self._workers.call(outline.concave_outline, own, self._extent.outline, feedback=feedback))
+            arguments = self._own(self.index), self._extent.outline, options
+            outlines.append(self._workers.call(outline.concave_outline, *arguments, feedback=feedback))
         if self._water is not None and self._water.surveyed is not None:
             outlines.append(self._water)
         return outlines
@@ -258,11 +258,12 @@ class MapPreparation:
 
     def _with_lake_levels(self, stored: StoredMap, feedback: Feedback) -> StoredMap:
         """Return the map with a level for each lake, so that all the blocks along its shore agree on it."""
-        shores = {number: stored.shore_samples(lake) for number, lake in enumerate(stored.lakes) if lake.height is None}
+        unknown = (number for number, lake in enumerate(stored.lakes) if lake.height is None and lake.banks is None)
+        shores = {number: stored.shore_samples(stored.lakes[number]) for number in unknown}
         if not shores:
             return stored
         xy = np.concatenate(list(shores.values()))
-        heights, is_left, rows = np.empty(len(xy)), np.ones(len(xy), bool), {}
+        heights, is_left, rows = np.empty((len(xy), 2)), np.ones(len(xy), bool), {}
         for block in stored.blocks_over(bounds_of([xy])):
             near = is_left & in_bounds(xy[:, 0], xy[:, 1], widened(block.bounds, stored.settings.overlap / 2))
             if near.any():
@@ -272,7 +273,7 @@ class MapPreparation:
         lakes, ends = list(stored.lakes), np.cumsum([len(shore) for shore in shores.values()])
         for number, along in zip(shores, np.split(heights, ends[:-1]), strict=True):
             # Rounding to what the DEM can hold keeps a level from changing with the round-off of a block's fit.
-            level, error = np.array(level_of(along), np.float32).tolist()
+            level, error = np.array(level_of(along, stored.settings.scales.sampling.step), np.float32).tolist()
             lakes[number] = replace(lakes[number], height=level, error=error)
         return replace(stored, lakes=tuple(lakes))
 

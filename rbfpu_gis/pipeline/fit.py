@@ -31,6 +31,7 @@ from ..core.runtime.feedback import Feedback
 from ..core.runtime.messages import Message
 from ..core.runtime.notices import Notice
 from ..core.runtime.staging import scratch_folder
+from ..core.screening.ground import Sample, samples_of
 from ..core.validation.accuracy import Area
 from . import blocks
 from .host import Reference
@@ -64,6 +65,14 @@ class HeldLayers:
     def facts(self) -> Sequence[LayerFacts]:
         return [LayerFacts.of(layer) for layer in self.layers]
 
+    @property
+    def tins(self) -> list[Features]:
+        return [layer for layer in self.layers if layer.role == "tin"]
+
+    def samples(self) -> list[Sample]:
+        """Return the sample of each input."""
+        return samples_of(self.layers)
+
     def sketch(self, feedback: Feedback) -> Sequence[Features]:
         """Return the layers, thinned if they are too large to be held."""
         return self.layers
@@ -75,10 +84,21 @@ class HeldLayers:
 
 @dataclass(frozen=True)
 class StoredLayers:
-    """The layers of a map in a `store` on disk, and their `facts`. `HeldLayers` documents the methods."""
+    """The layers of a map in a `store` on disk, and their `facts`. `HeldLayers` documents the methods.
+
+    `given` has them as they were read, with any strays and any data inside a TIN.
+    """
 
     store: Store
-    facts: Sequence[LayerFacts]
+    given: Store
+    facts: Sequence[LayerFacts] = ()
+
+    @property
+    def tins(self) -> list[Features]:
+        return list(self.store.with_roles("tin").layers())
+
+    def samples(self) -> list[Sample]:
+        return self.given.samples()
 
     def __iter__(self) -> Iterator[Features]:
         return self.store.layers()
@@ -201,7 +221,9 @@ def fill_map(job: Job, dem: StoredDem, feedback: Feedback, listener: Listener) -
     systems = job.host.systems
     data = read_map(job, reading.begin("Reading the inputs"), Reference(working_crs(dem, systems), dem.height_system))
     job.host.use_reference(data.reference, job.options)
-    notices = [notice for notice in data.notices if notice.code != "no_crs"]
+    if dem.holds_depths:
+        data = _upside_down(data, dem, job.options)
+    notices = [notice for notice in data.notices if notice.code not in ("no_crs", "depth_axis")]
     listener(notices)
     polygons: dict[str, Any] = {"replaced": data.boundary, "lakes": data.lakes}
     planning.begin("Finding the holes")
@@ -210,6 +232,16 @@ def fill_map(job: Job, dem: StoredDem, feedback: Feedback, listener: Listener) -
     later = (*terrain.notices, *unused_options(job, roles, id_labels))
     listener(later)
     return MadeMap(job, terrain, replace(data, polygon_roles=()), HeldLayers(data.layers), (*notices, *later), dem)
+
+
+def _upside_down(data: MapData, dem: StoredDem, options: Options) -> MapData:
+    """Return the guides of a `dem` that holds depths, with their heights as depths too."""
+    if options.terrain.drainage or options.terrain.shoreline or options.terrain.streams or data.lakes:
+        message = "{name} holds depths, but water is made to run down heights. Negate it, or leave out {water}."
+        raise InputError(
+            Message(message, name=dem.name, water=Message("[[drainage]], [[streams]], [[shoreline]] and [[lakes]]"))
+        )
+    return replace(data, layers=tuple(replace(layer, xyz=layer.xyz * (1, 1, -1)) for layer in data.layers))
 
 
 def _fit_in_memory(job: Job, data: MapData, base: ExistingTerrain | None, feedback: Feedback) -> Terrain:
@@ -227,7 +259,7 @@ def _fit_in_memory(job: Job, data: MapData, base: ExistingTerrain | None, feedba
     terrain = plan_dem(
         data.layers, options, **polygons, grid=grid, within=within, spread=job.host.spread, feedback=fitting
     )
-    return terrain if base is None else UpdatedTerrain(terrain, base, sample, notices, updating)
+    return terrain if base is None else UpdatedTerrain(terrain, base, sample, notices, job.options, updating)
 
 
 def _extent_of_sheet(data: MapData, options: Options) -> tuple[Grid, Hull | None]:
@@ -271,8 +303,8 @@ def _fit_in_blocks(
     if stored.is_watered:
         terrain = blocks.with_water(terrain, stored, preparation.inputs, results, watering.begin("Following the water"))
     if base is not None:
-        terrain = UpdatedTerrain(terrain, base, sample, on_update, updating)
-    layers = StoredLayers(preparation.inputs, source.index.facts)
+        terrain = UpdatedTerrain(terrain, base, sample, on_update, job.options, updating)
+    layers = StoredLayers(preparation.inputs, Store(source.index.pieces), source.index.facts)
     return MadeMap(job, terrain, data, layers, notices, base=base, workers=workers)
 
 

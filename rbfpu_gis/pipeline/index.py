@@ -19,10 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.blocks.store import Piece
+from ..core.blocks.store import Piece, Store
 from ..core.dem.limits import range_notices
 from ..core.geometry.boxes import Bounds, bounds_of, box_around
-from ..core.geometry.features import Features, LayerFacts
+from ..core.geometry.features import Features, LayerFacts, Polygon, lake_layers
 from ..core.ingest.dataset import sort_features, with_chained_contours, with_declared_roles
 from ..core.options import Options
 from ..core.options.inputs import Input
@@ -30,9 +30,11 @@ from ..core.options.roles import LINE_ROLES, ROLES
 from ..core.runtime.errors import RunError
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.notices import Caveat, Notice
+from ..core.screening.agreement import Verdict, apply, apply_to_lakes, judge
+from ..core.screening.ground import key_of, samples_of
 from .host import Reference, Size
 from .job import Job
-from .read import MapData, read_map
+from .read import MapData, read_map, require_ground, with_agreeing_heights
 from .workers import Call, WorkerDied, Workers
 
 
@@ -118,8 +120,35 @@ class _File:
 def index_map(job: Job, files: Sequence[Sequence[Input]], workers: Workers, feedback: Feedback) -> MapIndex:
     """Read the `files` of a `job`, and return their index. Earlier files take precedence in the choice of the CRS.
 
-    Each file is a list of inputs, since it may be read in several ways, as for two of its layers.
+    Each file is a list of inputs, since it may be read in several ways, as for two of its layers. Its heights are
+    checked by themselves as it is read, and against those of the other inputs at the end.
     """
+    index = _read_files(job, files, workers, feedback)
+    require_ground((piece.layer for file in index.files.values() for piece in file.pieces), index.notices)
+    if len(index.parts) + bool(index.data.lakes) < 2 and len(index.pieces) < 2:
+        return index
+    changed, lakes, notices = workers.call(_agreeing, Store(index.pieces), index.data.lakes, feedback=feedback.quiet)
+    data = replace(index.data, lakes=lakes, notices=(*index.data.notices, *notices))
+    return replace(index.with_pieces(changed), data=data)
+
+
+def _agreeing(
+    store: Store, lakes: Sequence[Polygon], feedback: Feedback
+) -> tuple[dict[Path, list[Piece]], tuple[Polygon, ...], list[Notice]]:
+    """Do what `in_agreement` does, for layers in a `store`. Return the pieces that change by path, and the rest."""
+    verdicts, notices = judge([*store.samples(), *samples_of(lake_layers(lakes))])
+    changed = {}
+    for piece in store.pieces:
+        feedback.check()
+        if piece.layer.is_supporting or verdicts.get(key_of(piece.layer), Verdict()) != Verdict():
+            layer = piece.read()
+            if (kept := apply(verdicts, layer, notices)) is not layer:
+                changed[piece.path] = piece.rewritten(kept, "agreed")
+    return changed, apply_to_lakes(verdicts, lakes, notices), notices
+
+
+def _read_files(job: Job, files: Sequence[Sequence[Input]], workers: Workers, feedback: Feedback) -> MapIndex:
+    """Return the index of the `files`, all in one reference."""
     first_reading, second_reading = feedback.split(first_reading=9, second_reading=1)
     names = iter(job.host.names_in_messages([item for inputs in files for item in inputs]))
     grid, crs = job.host.asked_grid(job.options)
@@ -211,7 +240,8 @@ def _index_file(into: Reference, item: _File, feedback: Feedback) -> IndexedFile
         data = MapData(
             Reference(part.crs, part.heights), part.layers, notices=part.notices, assumed_crs=part.assumed_crs
         )
-        parts.append(_store(data, job.options, item.path.with_name(f"{item.path.name}-{number}")))
+        path, extent = item.path.with_name(f"{item.path.name}-{number}"), bounds_of(each.xyz for each in part.layers)
+        parts.append(_store(with_agreeing_heights(data), extent, job.options, path))
     return replace(
         parts[0],
         extent=box_around([part.extent for part in parts]),
@@ -221,8 +251,8 @@ def _index_file(into: Reference, item: _File, feedback: Feedback) -> IndexedFile
     )
 
 
-def _store(data: MapData, options: Options, path: Path) -> IndexedFile:
-    """Store the layers of the `data` in files whose names start with `path`, and return their index."""
+def _store(data: MapData, extent: Bounds, options: Options, path: Path) -> IndexedFile:
+    """Store the layers of the `data`, which have this `extent`, in files that start with `path`. Return their index."""
     read = [layer for layer in data.layers if len(layer.xyz)]
     chained, on_chaining = with_chained_contours(read, options.terrain.contours)
     layers = [part for layer in chained for part in with_declared_roles(layer, options.terrain.contours)]
@@ -233,7 +263,7 @@ def _store(data: MapData, options: Options, path: Path) -> IndexedFile:
         notices = [notice.abridged() for notice in notices]
     return IndexedFile(
         data.reference,
-        bounds_of(layer.xyz for layer in read),
+        extent,
         tuple(pieces),
         tuple(map(LayerFacts.of, read)),
         tuple(notices),
@@ -264,7 +294,11 @@ def _read_together(job: Job, path: Path, feedback: Feedback) -> tuple[MapData, I
     """
     data = read_map(job, feedback, only_start=True)
     lines = tuple(layer for layer in data.layers if layer.is_supporting)
-    index = _store(replace(data, layers=lines, notices=()), job.options, path) if lines else None
+    index = None
+    if lines:
+        index = _store(
+            replace(data, layers=lines, notices=()), bounds_of(each.xyz for each in lines), job.options, path
+        )
     # The notices on the main inputs are dropped, since `_index_file` gives them in full.
     names = job.host.names_in_messages([*job.inputs, *(item for item in job.supporting if item.role in LINE_ROLES)])
     main, supporting = tuple(names[: len(job.inputs)]), tuple(names[len(job.inputs) :])

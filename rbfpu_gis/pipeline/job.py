@@ -30,6 +30,7 @@ _LACKS = {
     "an outline": Message("with [[extrapolate]], which fills the whole grid"),
     "contours among the inputs": Message("without contours and [[method auto]]"),
     "held-out data": Message("with [[checkpoints]], since nothing is held out"),
+    "an existing DEM": "without an existing DEM",
     "a point cloud": "without a point cloud",
     "a table": "without a table of points",
 }
@@ -143,6 +144,7 @@ def unused_options(job: Job, roles: Collection[str], id_labels: Collection[str])
         "an outline": not options.grid.extrapolate,
         "contours among the inputs": options.method.method == "auto" and {"contours", "bands"}.intersection(roles),
         "held-out data": options.checks.checkpoints is None,
+        "an existing DEM": job.raster is not None or options.grid.base is not None,
         "a point cloud": "point" in id_labels,
         "a table": {"row", "point"}.intersection(id_labels),
     }

@@ -5,7 +5,7 @@ A map that is too large for the memory is cut into *blocks*, which are fitted on
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,12 +17,13 @@ from ..core.ingest.roles import polygon_role
 from ..core.ingest.vertical import HeightSystem
 from ..core.options import OUTPUTS, Options
 from ..core.options.inputs import Input
-from ..core.options.roles import LINE_ROLES, POLYGON_ROLES, ROLES
-from ..core.runtime.errors import LimitError
+from ..core.options.roles import FOOTPRINT, LINE_ROLES, NO_GROUND, POLYGON_ROLES, ROLES
+from ..core.runtime.errors import InputError, LimitError
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.memory import MEMORY_SHARE, installed_memory, stated_memory
 from ..core.runtime.messages import Message
 from ..core.runtime.notices import Notice
+from ..core.screening.agreement import in_agreement
 from .host import Inputs, Reference, Size
 from .job import Job
 
@@ -67,7 +68,7 @@ class MapData:
 def read_map(job: Job, feedback: Feedback, into: Reference | None = None, only_start: bool = False) -> MapData:
     """Read all the inputs of a `job`. Their reference is `into`, or what the options ask for, or else their own.
 
-    `only_start` is as for `Host.read`.
+    `only_start` is as for `Host.read`. Otherwise the heights of the inputs are checked against each other.
     """
     host, options = job.host, job.options
     of_lines, of_polygons = feedback.split(lines=9, polygons=1)
@@ -92,7 +93,24 @@ def read_map(job: Job, feedback: Feedback, into: Reference | None = None, only_s
             grid = ExistingTerrain(base, found.crs, host.systems).grid_for(grid_options)
     data = MapData(reference, found.layers, grid=grid, notices=found.notices, assumed_crs=found.assumed_crs)
     areas = [*(item for item in job.supporting if item.role in POLYGON_ROLES), *(options.grid.replace or ())]
-    return _with_polygons(data, areas, job, of_polygons)
+    data = _with_polygons(data, areas, job, of_polygons)
+    if only_start:
+        return data
+    require_ground((layer for layer in data.layers if not layer.is_supporting), data.notices)
+    return with_agreeing_heights(data)
+
+
+def require_ground(layers: Iterable[Features], notices: Iterable[Notice]) -> None:
+    """Refuse a map whose main `layers` are all tiles without ground, as its `notices` then say."""
+    if all(layer.role == FOOTPRINT for layer in layers):
+        for notice in (notice for notice in notices if notice.code == NO_GROUND):
+            raise InputError(notice.message)
+
+
+def with_agreeing_heights(data: MapData) -> MapData:
+    """Return the `data` without the heights that cannot be right, and without the corners of tiles that have none."""
+    layers, lakes, notices = in_agreement([layer for layer in data.layers if layer.role != FOOTPRINT], data.lakes)
+    return replace(data, layers=layers, lakes=lakes, notices=(*data.notices, *notices))
 
 
 def _with_polygons(data: MapData, inputs: Sequence[Input], job: Job, feedback: Feedback) -> MapData:

@@ -6,7 +6,7 @@ goes, by its key (see `write`). A step that no target needs is skipped.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,19 +16,20 @@ import numpy as np
 
 from ..core.dem.stored import StoredDem
 from ..core.dem.update import ExistingTerrain
-from ..core.geometry.boxes import bounds_of
+from ..core.geometry.boxes import Bounds, bounds_of
 from ..core.geometry.features import Features
-from ..core.geometry.grid import Grid
+from ..core.geometry.grid import Grid, require_size
 from ..core.runtime.errors import InputError
 from ..core.runtime.feedback import Feedback
 from ..core.runtime.messages import Message, as_length, message_of
 from ..core.runtime.notices import Notice
 from ..core.validation.accuracy import TooLittleData, Validation, validate_stored, validate_terrain
+from .check import JobCheck
 from .fit import HeldLayers, MadeMap, OnDisk, fill_map, fit_map, fit_weight, read_job
 from .host import Reference
 from .job import Job, Listener
-from .read import MapData
-from .write import IN_MEMORY, Drawing, Drawn, require_room, write_warnings
+from .read import MapData, require_ground, with_agreeing_heights
+from .write import IN_MEMORY, Drawing, Drawn, MoreTags, require_room, write_warnings
 
 
 @dataclass
@@ -52,11 +53,11 @@ def run_job(
     feedback: Feedback,
     listener: Listener,
     beside: Sequence[Path] = (),
-    more_tags: Callable[[], Mapping[str, str]] = dict,
+    more_tags: MoreTags | None = None,
 ) -> Result:
     """Do a `job`, and write its outputs to the `targets`.
 
-    Any temporary files go `beside` the first of the final outputs. `more_tags` is asked once the terrain is made.
+    Any temporary files go `beside` the first of the final outputs. `more_tags` is as for `Drawing`.
     """
     if (bounds := job.options.grid.bounds) is not None and (cell := job.options.grid.resolution) is not None:
         require_room(Grid.within(bounds, cell), targets)
@@ -70,6 +71,13 @@ def run_job(
         write_layers(result, targets, rest, listener)
     feedback.report(1.0)
     return result
+
+
+def add_drawn(result: Result, drawn: Drawn, listener: Listener) -> None:
+    """Enter what was `drawn` in a `result`, and tell the notices of its check."""
+    result.drawn = drawn
+    result.notices += drawn.notices
+    listener(drawn.notices)
 
 
 def layers_weight(job: Job, source: MapData | OnDisk | None = None) -> float:
@@ -109,7 +117,7 @@ def _fit(
     stack: ExitStack,
     feedback: Feedback,
     listener: Listener,
-    more_tags: Callable[[], Mapping[str, str]],
+    more_tags: MoreTags | None,
 ) -> tuple[Result, Feedback]:
     """Fit the DEM of a `job`, and draw or validate it. Return the result, and the feedback for the layers."""
     is_validation = job.command == "validate"
@@ -122,22 +130,33 @@ def _fit(
     checkpoints, on_checkpoints = _read_checkpoints(job, source, feedback.quiet)
 
     fit_time, draw_time = fit_weight(job, source)
-    fitting, drawing, testing = making.split(
-        fitting=fit_time, drawing=0 if is_validation else draw_time, testing=testing_weight
-    )
+    fitting, drawing, testing = making.split(fitting=fit_time, drawing=draw_time, testing=testing_weight)
     made = fit_map(job, source, stack, fitting, listener)
     listener(on_checkpoints)
     result = Result(made, [*made.notices, *on_checkpoints])
     if is_validation:
+        check = JobCheck(made.job, made.terrain, made.layers, made.data)
+        check.read(drawing.begin("Checking the surface"))
+        agreement, notices = check.results()
+        add_drawn(result, Drawn(figures={"agreement": agreement}, notices=notices), listener)
         _test(result, checkpoints, testing.begin("Testing"), listener)
         return result, rest
     grid = made.terrain.grid
     drawing.begin(f"Interpolating {grid.cols:,} x {grid.rows:,} cells of " + as_length(grid.cell))
-    sheet = Drawing(made.job, made.terrain, replace(made.data, layers=()), targets, {**made.job.tags(), **more_tags()})
+    sheet = Drawing(
+        made.job,
+        made.terrain,
+        made.layers,
+        replace(made.data, layers=()),
+        targets,
+        made.job.tags(),
+        more_tags=more_tags,
+    )
     if made.workers and made.workers.is_remote and made.terrain.is_portable and IN_MEMORY not in targets.values():
-        result.drawn = made.workers.call(replace(sheet, job=made.workers.portable(made.job)).draw, feedback=drawing)
+        drawn = made.workers.call(replace(sheet, job=made.workers.portable(made.job)).draw, feedback=drawing)
     else:
-        result.drawn = sheet.draw(drawing)
+        drawn = sheet.draw(drawing)
+    add_drawn(result, drawn, listener)
     return result, rest
 
 
@@ -150,12 +169,14 @@ def _fill(
         planning=40 if is_drained else 4, drawing=4 if is_drained else 16, rest=layers_weight(job)
     )
     dem = stack.enter_context(job.host.open_dem(job.raster, "raster", job.options))
+    require_size(dem.name, dem.cells, "Fill it in parts, which gdal_translate -projwin cuts out.")
     dem.require_north(targets)
     require_room(dem.cells, targets)
     made = fill_map(job, dem, planning, listener)
     voids = made.terrain.summary["voids"]
-    sheet = Drawing(job, made.terrain, made.data, targets, job.tags(), stored=dem)
-    result = Result(made, list(made.notices), sheet.draw(drawing.begin(f"Filling {voids:,} hole{'s' * (voids != 1)}")))
+    sheet = Drawing(job, made.terrain, made.layers, made.data, targets, job.tags(), stored=dem)
+    result = Result(made, list(made.notices))
+    add_drawn(result, sheet.draw(drawing.begin(f"Filling {voids:,} hole{'s' * (voids != 1)}")), listener)
     if "report" in targets:
         # The report shows the raster that was written, since filling it again would take as long.
         written = replace(dem, read=sheet.reader(result.drawn, stack), scaling=(1.0, 0.0), nodata=())
@@ -172,9 +193,7 @@ def _test_existing(
     dem = stack.enter_context(job.host.open_dem(job.options.checks.dem, "dem", job.options))
     reference = Reference(dem.crs, dem.height_system)
     job.host.use_reference(reference, job.options)
-    checkpoints, notices = job.host.read_checkpoints(
-        job.options, reference, dem.bounds, reading.begin("Reading the inputs")
-    )
+    checkpoints, notices = _checkpoints_near(job, reference, dem.bounds, reading.begin("Reading the inputs"))
     listener(notices)
     validation = validate_stored(dem, checkpoints, testing.begin("Testing"))
     listener(validation.notices)
@@ -194,7 +213,17 @@ def _read_checkpoints(job: Job, source: MapData | OnDisk, feedback: Feedback) ->
         data, near = source.index.data, bounds_of(np.reshape(part.extent, (2, 2)) for part in source.index.parts)
     else:
         data, near = source, bounds_of(layer.xyz for layer in source.layers)
-    return job.host.read_checkpoints(job.options, data.reference, near, feedback)
+    return _checkpoints_near(job, data.reference, near, feedback)
+
+
+def _checkpoints_near(
+    job: Job, into: Reference, near: Bounds, feedback: Feedback
+) -> tuple[list[Features], list[Notice]]:
+    """Return the checkpoints of a `job` without any placeholders, and the notices on them."""
+    layers, notices = job.host.read_checkpoints(job.options, into, near, feedback)
+    require_ground(layers, notices)
+    data = with_agreeing_heights(MapData(into, tuple(layers), notices=tuple(notices)))
+    return list(data.layers), list(data.notices)
 
 
 def _test(result: Result, checkpoints: Sequence[Features], feedback: Feedback, listener: Listener) -> None:
@@ -262,5 +291,6 @@ def _report(result: Result, feedback: Feedback) -> str:
         job.script,
         made.roles,
         made.layers.facts,
+        result.drawn.figures.get("agreement", ()),
     )
     return render(report, drawing)

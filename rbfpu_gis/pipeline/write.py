@@ -6,7 +6,7 @@ write to, or `IN_MEMORY`. A *sheet* is a window of a terrain whose neighbours ar
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -27,11 +27,15 @@ from ..core.runtime.feedback import Feedback
 from ..core.runtime.memory import require_memory
 from ..core.runtime.messages import Message, join
 from ..core.runtime.notices import Notice, warning_columns
+from .check import JobCheck
+from .fit import HeldLayers, StoredLayers
 from .job import Job
 from .read import MapData
 
 #: The target of a raster that is kept in an array.
 IN_MEMORY = "<memory>"
+#: Returns further tags for the rasters, given the notices of the check against the data.
+MoreTags = Callable[[Sequence[Notice]], Mapping[str, str]]
 
 
 @dataclass
@@ -39,13 +43,14 @@ class Drawn:
     """What is known of the rasters that were written, each by its key.
 
     `arrays` are those that were kept in memory, and `checksums` those of the windows of the others. `figures` are the
-    entries for the summary.
+    entries for the summary, and `notices` those of the check against the data.
     """
 
     statistics: dict[str, BandStatistics] = field(default_factory=dict)
     checksums: dict[str, Mapping[Window, int]] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     figures: dict[str, Any] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
 
 
 class _ArrayBand(Band):
@@ -68,16 +73,19 @@ class Drawing:
     """The rasters and the contour lines of a `job`'s `terrain`, or of the `sheet` that is a window of it.
 
     They go to the `targets`, by key, and get the `tags`. `data` is that of the map, and needs no layers. `stored` is
-    the DEM that is filled, whose cells need not be squares.
+    the DEM that is filled, whose cells need not be squares. The DEM is checked against the `layers`.
+    `more_tags` is then asked for further tags, with the notices of that check.
     """
 
     job: Job
     terrain: Terrain
+    layers: HeldLayers | StoredLayers
     data: MapData
     targets: Mapping[str, Any]
     tags: Mapping[str, str]
     sheet: Window | None = None
     stored: StoredDem | None = None
+    more_tags: MoreTags | None = None
 
     @property
     def grid(self) -> Grid:
@@ -97,19 +105,27 @@ class Drawing:
         with ExitStack() as stack:
             keys = [key for key in ("output", "uncertainty") if key in self.targets]
             bands = self._open(keys, stack, drawn, finishing)
+            check = JobCheck(self.job, self.terrain, self.layers, self.data, self.sheet, self.stored)
             for tile in stack.enter_context(closing(self._tiles(tiling))):
+                check.cells.add(tile)
                 bands["output"].write(tile.window, tile.z)
                 if "uncertainty" in bands and tile.sigma is not None:
                     bands["uncertainty"].write(tile.window, tile.sigma)
             heights = drawn.statistics["output"]
             if not heights.count:
                 raise InputError("No cell of the DEM has a height. " + self._why_empty())
+            drawn.figures["agreement"], drawn.notices = check.results()
+            share = heights.count / (self.grid.cols * self.grid.rows)
+            drawn.notices += check.cover_notices(share, heights.least, heights.greatest)
+            more_tags = {} if self.more_tags is None else self.more_tags(drawn.notices)
+            for band in bands.values():
+                band.late_tags = more_tags
         drawn.figures |= {"cells_with_height": heights.count, "z_min": heights.least, "z_max": heights.greatest}
         if self.stored is not None:
             drawn.figures["cells_filled"] = heights.count - self.terrain.summary["cells_kept"]
         if derived:
             drawn.figures["z_factor"] = z_factor(self.job, self.data, self.stored)
-            self._derive(derived, drawn, deriving)
+            replace(self, tags={**self.tags, **more_tags})._derive(derived, drawn, deriving)
         if "contour_lines" in self.targets:
             drawn.figures["interval"] = choose_interval(
                 self.job.options.output.interval, heights.least, heights.greatest

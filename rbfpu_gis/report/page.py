@@ -59,6 +59,7 @@ class Report:
     command: str
     roles: Sequence[Mapping[str, Any]] = ()
     inputs: Sequence[LayerFacts] = ()
+    agreement: Sequence[Mapping[str, Any]] = ()
 
     @property
     def stored(self) -> StoredDem | None:
@@ -100,6 +101,7 @@ def render(report: Report, feedback: Feedback = SILENT) -> str:
         method,
         _notices(warnings, [notice for notice in report.notices if not notice.warning], view.grid.cell),
         _inputs(report.inputs or [LayerFacts.of(layer) for layer in report.layers], report.roles),
+        _agreement(report.agreement),
         _settings(report),
         tag("footer", f"Made with rbfpu-gis {__version__}{how}."),
     )
@@ -242,6 +244,27 @@ def _inputs(layers: Sequence[LayerFacts], roles: Sequence[Mapping[str, Any]]) ->
         _more(len(layers) - MAX_LISTED),
         table(["Layer", "Taken for", "", "Count"], taken, numbers=(3,)) if roles else None,
         _more(len(roles) - MAX_LISTED),
+    )
+
+
+def _agreement(entries: Sequence[Mapping[str, Any]]) -> Markup | None:
+    if not entries:
+        return None
+    rows = (
+        [
+            entry["name"],
+            f"{entry['checked']:,}",
+            f"{entry['used']:.0%}",
+            *("" if entry[name] is None else f"{entry[name]:.3g}" for name in ("rms", "largest")),
+        ]
+        for entry in entries[:MAX_LISTED]
+    )
+    note = "How far the DEM's cells lie from the data that they were made from. Between the data the errors are larger."
+    return _section(
+        "Agreement with the data",
+        table(["Input", "Vertices checked", "Used", "RMS miss", "Largest miss"], rows, numbers=range(1, 5)),
+        _more(len(entries) - MAX_LISTED),
+        tag("p", note, class_="aside"),
     )
 
 

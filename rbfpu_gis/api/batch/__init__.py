@@ -220,9 +220,9 @@ def _make(common: tuple[Job, ExistingOutputs], sheet: Sheet, feedback: Feedback)
         return outcome_of(sheet, SKIPPED), notices
     existing.require_replaceable(sheet.outputs.values(), sheet.source)
 
-    def record() -> dict[str, str]:
+    def record(later: Sequence[Notice]) -> dict[str, str]:
         existing.check_shared_inputs()
-        return record_tag(sheet, existing.fingerprint([stamps.checked(digest)]), notices)
+        return record_tag(sheet, existing.fingerprint([stamps.checked(digest)]), [*notices, *later])
 
     extras = {key: path for key, path in sheet.outputs.items() if key != "output"}
     job = replace(job, command="dem", inputs=sheet.inputs).changed(**extras, overwrite=True)

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...core.blocks.store import Store
 from ...core.dem.terrain import Terrain
-from ...core.geometry.boxes import Bounds
+from ...core.geometry.boxes import Bounds, bounds_of, meeting
 from ...core.geometry.grid import Grid, Window
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.notices import Notice
 from ...io.write.staging import staged
-from ...pipeline.index import MapIndex
+from ...pipeline.fit import StoredLayers
+from ...pipeline.index import IndexedFile, MapIndex
 from ...pipeline.job import Job
 from ...pipeline.write import Drawing
 from ..host import everything_read
@@ -69,18 +72,42 @@ class MapSheets:
         return window
 
     def drawing(
-        self, sheet: Sheet, terrain: Terrain, window: Window, notices: Sequence[Notice], **record: Any
+        self, number: int, terrain: Terrain, window: Window, notices: Sequence[Notice], **record: Any
     ) -> Drawing:
-        """Return what draws a `sheet` from the map's `terrain`, with its `notices` and more entries for its record."""
-        job = replace(self.job, inputs=sheet.inputs)
-        tags = job.tags() | record_tag(sheet, self.fingerprint, notices, **record)
-        return Drawing(job, terrain, replace(self.index.data, lakes=(), notices=()), sheet.rasters, tags, window)
+        """Return what draws the sheet with this `number` from the map's `terrain`.
+
+        Its record gets the `notices`, and more entries.
+        """
+        sheet, data, lines = self.sheets[number], self.index.data, self.index.lines
+        job, bounds = replace(self.job, inputs=sheet.inputs), terrain.grid.part(window).bounds
+        store = Store([*self._files[number].pieces, *(lines.pieces if lines else ())])
+        lakes = tuple(compress(data.lakes, meeting(self._lake_boxes, bounds)))
+        data, more_tags = (
+            replace(data, lakes=lakes, notices=()),
+            partial(_record, sheet, self.fingerprint, notices, record),
+        )
+        layers = StoredLayers(store, store)
+        return Drawing(job, terrain, layers, data, sheet.rasters, job.tags(), window, more_tags=more_tags)
+
+    @cached_property
+    def _files(self) -> list[IndexedFile]:
+        return list(self.index.files.values())
+
+    @cached_property
+    def _lake_boxes(self) -> np.ndarray:
+        return np.reshape([bounds_of(lake.rings[:1]) for lake in self.index.data.lakes], (-1, 4))
 
 
-def write_sheet(common: object, drawing: Drawing, feedback: Feedback) -> None:
-    """Write the rasters of one sheet, which appear only once all are whole. It serves as a call for `Workers`."""
+def _record(
+    sheet: Sheet, fingerprint: str, notices: Sequence[Notice], more: dict[str, Any], later: Sequence[Notice]
+) -> dict[str, str]:
+    return record_tag(sheet, fingerprint, [*notices, *later], **more)
+
+
+def write_sheet(common: object, drawing: Drawing, feedback: Feedback) -> list[Notice]:
+    """Write the rasters of one sheet, which appear only once all are whole, and return the notices of its check."""
     with staged(drawing.targets, inputs=everything_read(drawing.job), overwrite=True) as paths:
-        replace(drawing, targets=paths).draw(feedback)
+        return replace(drawing, targets=paths).draw(feedback).notices
 
 
 def sheet_windows(grid: Grid, extents: Sequence[Bounds], *, fill: bool = False) -> list[Window | None]:

@@ -24,7 +24,7 @@ from ...pipeline.fit import OnDisk, fit_map, fit_weight
 from ...pipeline.index import index_map
 from ...pipeline.job import Job, Listener
 from ...pipeline.read import MapData, is_local, read_map, suits_blocks
-from ...pipeline.run import Result, layers_weight, write_layers
+from ...pipeline.run import Result, add_drawn, layers_weight, write_layers
 from ...pipeline.workers import Call, Workers
 from ...pipeline.write import Drawing
 from ..host import everything_read
@@ -37,6 +37,8 @@ from .updates import update_sheets
 
 #: Sheets adjoin if the gap between them is under this fraction of the largest one's size.
 _ADJOINING = 0.25
+#: The shared layers that need the heights of the whole map, or its check against the data.
+_FROM_ALL_CELLS = {"contour_lines", "warnings", "report"}
 #: The mosaics' tag by which a later run knows that nothing has changed, and so need not read the sheets.
 STATE_TAG = "RBFPU_MOSAIC"
 
@@ -191,7 +193,10 @@ class Mosaic:
                 sheet = sheets.sheets[number]
                 try:
                     window = sheets.require_drawable(sheet, windows[number])
-                    write_sheet(None, sheets.drawing(sheet, terrain, window, result.made.notices, **record), step)
+                    checked = write_sheet(
+                        None, sheets.drawing(number, terrain, window, result.made.notices, **record), step
+                    )
+                    listener([] if result.drawn.figures else checked)  # Any shared layers have told of the whole map.
                     outcome = outcome_of(sheet, DONE)
                 except Exception as error:
                     outcome = failure(sheet.source, error, feedback)
@@ -207,16 +212,18 @@ class Mosaic:
         job, (fit_time, draw_time) = sheets.job, fit_weight(sheets.job, source)
         fitting, tracing, layering, drawing = feedback.split(
             fitting=fit_time,
-            tracing=draw_time * ("contour_lines" in self.layers),
+            tracing=draw_time * bool(self.layers.keys() & _FROM_ALL_CELLS),
             layering=layers_weight(job, source),
             drawing=draw_time,
         )
         with staged(self.layers, inputs=everything_read(job), overwrite=True) as paths:
             made = fit_map(job, source, stack, fitting, listener)
-            if "contour_lines" in paths:  # No one raster has all the heights, so a temporary one is made.
-                targets = {"output": self.workers.folder / "heights.tif", "contour_lines": paths["contour_lines"]}
-                Drawing(job, made.terrain, made.data, targets, {}).draw(tracing)
             result = Result(made, list(made.notices))
+            if paths.keys() & _FROM_ALL_CELLS:  # No one raster has all the heights, so a temporary one is made.
+                targets = {"output": self.workers.folder / "heights.tif", **paths}
+                add_drawn(
+                    result, Drawing(job, made.terrain, made.layers, made.data, targets, {}).draw(tracing), listener
+                )
             write_layers(result, paths, layering, listener)
         return result, drawing
 

@@ -62,7 +62,7 @@ def update_sheets(sheets: MapSheets, workers: Workers, feedback: Feedback, liste
     for outcome in run.make(due, "warnings" in layers, making.begin("Fitting the blocks")):
         outcomes.append(outcome)
         yield outcome
-    findings = block_notices(run.results(), job.options) + run.unchecked
+    findings = block_notices(run.results(), job.options) + run.notices
     listener(findings)
     made = [outcome for outcome in outcomes if outcome.output]
     with staged(layers if made else {}, overwrite=True) as paths:
@@ -107,8 +107,8 @@ class _SheetRun:
         #: The blocks that each sheet still waits for, and the sheets that need each block.
         self._missing: dict[int, set[Block]] = {}
         self._users: dict[Block, list[int]] = defaultdict(list)
-        #: The warnings on blocks that failed, though no sheet needed their heights.
-        self.unchecked: list[Notice] = []
+        #: The warnings from checking the sheets, and on blocks that failed though no sheet needed their heights.
+        self.notices: list[Notice] = []
         self._own_notices = [file.notices for file in sheets.index.files.values()]
         own = {notice.message for notices in self._own_notices for notice in notices}
         self._shared_notices = [notice for notice in notices if notice.message not in own]
@@ -147,6 +147,7 @@ class _SheetRun:
                 elif isinstance(key, Block):
                     calls.extendleft(map(self._write_call, self._complete(key, result)))
                 else:
+                    self.notices += result
                     yield outcome_of(self._plans[key].sheet, DONE)
 
     def _complete(self, block: Block, result: BlockResult) -> Iterator[int]:
@@ -161,7 +162,7 @@ class _SheetRun:
         """Yield the outcomes of the sheets that the `error` of a call costs."""
         if isinstance(key, Block) and not self._users[key]:
             message = "The data from ({:.10g}, {:.10g}) to ({:.10g}, {:.10g}) is not checked: ".format(*key.bounds)
-            self.unchecked.append(Notice("unchecked", message + str(error)))
+            self.notices.append(Notice("unchecked", message + str(error)))
         for number in self._waiting_for(key) if isinstance(key, Block) else [key]:
             del self._missing[number]
             yield failure(self._plans[number].sheet.source, error, feedback)
@@ -179,7 +180,7 @@ class _SheetRun:
         notices = (*self._own_notices[number], *self._shared_notices, *findings)
         terrain = blend_of(stored, (), fitted)
         terrain.notices = ()  # The record has those that concern this sheet.
-        drawing = self._sheets.drawing(plan.sheet, terrain, window, notices, **plan.record)
+        drawing = self._sheets.drawing(number, terrain, window, notices, **plan.record)
         targets = plan.sheet.for_workers(drawing.job, workers).rasters
         return Call(
             number, write_sheet, replace(drawing, job=workers.portable(drawing.job), targets=targets), uses_host=True

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..constraints.assemble import make_constraints
-from ..constraints.lakes import shore_samples
+from ..constraints.lakes import DATA_REACH, ground_and_distances, shore_samples
 from ..dem.fitted import FittedTerrain
 from ..dem.limits import HeightLimits
 from ..dem.plan import Measures, dropped_labels, finding_notices, fit_block
@@ -29,7 +29,6 @@ from ..geometry.regions import Area, Hull, Region
 from ..ingest.dataset import Dataset
 from ..ingest.shoreline import Water
 from ..options import Options
-from ..rbf.targets import Scattered
 from ..runtime.feedback import Feedback
 from ..runtime.notices import MAX_PLACES, PLACES_IN_SUMMARY, Notice
 from ..screening.finding import Finding, combined
@@ -130,18 +129,20 @@ class StoredMap:
         )
 
     def shore_samples(self, lake: Polygon) -> np.ndarray:
-        """Return the places (k, 2) whose heights give a lake its level. Those beyond the data are moved to its edge."""
-        return np.clip(shore_samples(lake, self.settings.scales.sampling.step), *self.hull.box)
+        """Return the places (k, 2) whose heights may give a lake its level: those among the data, or the nearest."""
+        xy = shore_samples(lake, self.settings.scales.sampling.step)
+        beyond = np.hypot(*(xy - np.clip(xy, *self.hull.box)).T)
+        return np.clip(xy[beyond <= beyond.min() + DATA_REACH * self.settings.scales.sampling.step], *self.hull.box)
 
     def ground_at(self, block: Block, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
-        """Return the heights (k,) at the places `xy` (k, 2) in a block, from a fit that ignores the lakes."""
+        """Return `ground_and_distances` at the places `xy` (k, 2) in a block, from a fit that ignores the lakes."""
         data, settings, options = self._read(block.window, feedback), self.settings, self._fit_options
         hull, cells = Hull(data.vertices()[:, :2]), self.grid.rows * self.grid.cols
         constraints = make_constraints(
             data, (), hull, settings.spacing, settings.cell, options, feedback, settings.scales
         )
         fit = build_first_fit(constraints, options, cells, feedback, settings.calibration)
-        return next(fit.evaluate([Scattered(xy)], False, feedback))[0]
+        return ground_and_distances(fit, xy, feedback)
 
     def lakes_near(self, window: Bounds) -> list[Polygon]:
         """Return the lakes that take part in the fit of a `window`."""

@@ -25,7 +25,7 @@ from ..ingest.origins import Origins
 from ..ingest.shoreline import Water, with_shoreline
 from ..ingest.spacing import Spacing, TinSize
 from ..ingest.tin import inside_tin_notice, split_by_tin, with_tin
-from ..options import Options
+from ..options import GridOptions, Options
 from ..rbf.sites import Frame, z_order
 from ..runtime.arrays import bounding_box
 from ..runtime.feedback import Feedback
@@ -157,11 +157,11 @@ def shore_of(
     return [piece for number, layer in layers for piece in first.rewritten(layer, f"shore{number}")], water, notices
 
 
-def concave_outline(store: Store, hull: Hull, feedback: Feedback) -> Region:
+def concave_outline(store: Store, hull: Hull, options: GridOptions, feedback: Feedback) -> Region:
     """Return the concave hull of the map in a `store`, within its convex `hull`."""
     layers, side = sketch_of(store, feedback)
     data = dataset_of(layers)
-    return concave_hull(data, hull, Spacing.of(data.points, data.lines, hull), slack=2**0.5 * side)
+    return concave_hull(data, hull, Spacing.of(data.points, data.lines, hull), options, slack=2**0.5 * side)
 
 
 def areas_to_test(store: Store) -> list[tuple[Bounds, Bounds]] | None:

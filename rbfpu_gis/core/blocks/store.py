@@ -26,6 +26,7 @@ from ..rbf.calibration import choose_probes
 from ..rbf.sites import Frame, z_order
 from ..runtime.arrays import bounding_box, ranges, take_rows
 from ..runtime.errors import ScratchError
+from ..screening.ground import Sample, by_input, sample_size
 
 #: The number of points in a run. With fewer, less is read in vain, but there are more boxes to test.
 _RUN = 1024
@@ -122,6 +123,14 @@ class Piece:
         stated = np.asarray(errors[rows]) if len(errors) else None
         return replace(self.layer, xyz=np.asarray(np.take(xyz, rows, axis=0)), ids=np.asarray(ids[rows]), errors=stated)
 
+    def sampled(self, most: int) -> Sample:
+        """Return a sample of about the `most` vertices. Of many points, only those are read."""
+        if not self.is_points or self.vertices <= most:
+            return Sample.of(self.read(), most)
+        step = self.vertices // most + 1
+        xyz, ids, errors = (np.array(self._load(name, is_mapped=True)[::step]) for name in ("xyz", "ids", "errors"))
+        return Sample(replace(self.layer, xyz=xyz, ids=ids, errors=errors if len(errors) else None), self.vertices)
+
     def every(self, step: int) -> np.ndarray:
         """Return one in `step` of its vertices (k, 3) that give the ground's height."""
         xyz = np.array(self._load("xyz", is_mapped=True)[::step]) if len(self.sample) else np.empty((0, 3))
@@ -184,6 +193,10 @@ class Store:
         """Return about so many of the vertices (k, 3) that give the ground's height, evenly chosen, or all of them."""
         step = self.vertex_count // most + 1
         return np.concatenate([piece.every(step) for piece in self.pieces])
+
+    def samples(self) -> list[Sample]:
+        """Return the sample of each input."""
+        return by_input(piece.sampled(sample_size(len(self.pieces))) for piece in self.pieces)
 
     def with_roles(self, *roles: str) -> Store:
         """Return the part of the store that has any of these `roles`."""

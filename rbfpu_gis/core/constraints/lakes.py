@@ -1,17 +1,19 @@
 """Lakes: the surface is level inside them, and the ground around meets the water at the shore.
 
-Each shore becomes a breakline at the water level, and the cells inside are set to that level after the fit.
+Each shore becomes a breakline at the water level, and the cells inside are set to that level after the fit. A *river*
+is a polygon whose outline has falling heights, which its water follows.
 `Constraint` describes the hooks and their terms.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import scipy  # scipy.interpolate loads on first use, which spares most jobs its import time
 from scipy.spatial import cKDTree
 
 from ..geometry.features import Polygon
@@ -28,15 +30,31 @@ from .barriers import as_barriers
 from .base import Constraint, Context, Correction, Samples
 from .groups import BREAKLINE
 
+#: A shore has data where that is at most this many sample spacings farther off than anywhere along it.
+DATA_REACH = 12
+
 
 @dataclass(frozen=True)
 class Lake:
-    """One lake: its `area`, its water `level`, that level's standard `error`, and the samples (k, 3) of its `shore`."""
+    """One lake: its `area`, its water `level`, that level's standard `error`, and the samples (k, 3) of its `shore`.
+
+    A river has the level NaN. Its water is interpolated from its shore.
+    """
 
     area: Area
     level: float
     error: float
     shore: np.ndarray
+
+    def heights(self, xy: np.ndarray) -> np.ndarray:
+        """Return the heights (k,) of a river's water at the places `xy` (k, 2), in triangles between its banks."""
+        z = self._triangles(xy - self.shore[0, :2])
+        z[np.isnan(z)] = self.shore[cKDTree(self.shore[:, :2]).query(xy[np.isnan(z)])[1], 2]
+        return z
+
+    @cached_property
+    def _triangles(self) -> Callable[[np.ndarray], np.ndarray]:
+        return scipy.interpolate.LinearNDInterpolator(self.shore[:, :2] - self.shore[0, :2], self.shore[:, 2])
 
 
 @dataclass(frozen=True)
@@ -49,7 +67,7 @@ class _Flattening:
     def __call__(self, z: np.ndarray, sigma: np.ndarray | None) -> None:
         for lake in self.lakes:
             inside = lake.area.holds(self.places) & ~np.isnan(z)
-            z[inside] = lake.level
+            z[inside] = lake.heights(self.places.where(inside)) if np.isnan(lake.level) else lake.level
             if sigma is not None:
                 sigma[inside] = lake.error
 
@@ -71,22 +89,29 @@ class Lakes(Constraint):
     def read_first_fit(self, first_fit: Interpolant, feedback: Feedback) -> None:
         """Give each lake its polygon's own height, or else the median of the first fit along its shore."""
         shores = [shore_samples(polygon, self._spacing) for polygon in self._polygons]
-        heights = next(first_fit.evaluate([Scattered(np.concatenate(shores))], False, feedback))[0]
-        by_lake = np.split(heights, np.cumsum([len(shore) for shore in shores])[:-1])
+        ground = ground_and_distances(first_fit, np.concatenate(shores), feedback)
+        by_lake = np.split(ground, np.cumsum([len(shore) for shore in shores])[:-1])
         lakes = []
         for polygon, shore, along in zip(self._polygons, shores, by_lake, strict=True):
-            level, error = level_of(along) if polygon.height is None else (polygon.height, polygon.error)
+            if polygon.banks is not None:
+                banks = Lines.of_sizes(
+                    polygon.banks, np.array([*map(len, polygon.rings)]), np.arange(len(polygon.rings))
+                )
+                lakes.append(Lake(Area([polygon]), np.nan, 0.0, subdivide(banks, self._spacing).xyz))
+                continue
+            level, error = level_of(along, self._spacing) if polygon.height is None else (polygon.height, polygon.error)
             lakes.append(Lake(Area([polygon]), float(level), error, np.insert(shore, 2, level, axis=1)))
         # Where lakes overlap the higher is drawn last, whatever their order in the file.
-        self._lakes = sorted(lakes, key=lambda lake: lake.level)
+        self._lakes = sorted(lakes, key=lambda lake: lake.shore[:, 2].min())
 
     def at(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the number (k,) of the lake that each place of `xy` (k, 2) lies in or at the shore of, and its level.
 
-        They are -1 and NaN elsewhere. The first fit must have been read.
+        They are -1 and NaN elsewhere, and in rivers. The first fit must have been read.
         """
         number = _lake_numbers(self._lakes, xy, self._spacing)
-        return number, np.array([*(lake.level for lake in self._lakes), np.nan])[number]
+        levels = np.array([*(lake.level for lake in self._lakes), np.nan])[number]
+        return np.where(np.isnan(levels), -1, number), levels
 
     def adjust_samples(self, samples: Samples) -> Samples:
         """Replace the samples in the lakes with breaklines along their shores."""
@@ -143,9 +168,20 @@ def _lake_numbers(lakes: Sequence[Lake], xy: np.ndarray, spacing: float) -> np.n
     return numbers
 
 
-def level_of(shore_heights: np.ndarray) -> tuple[float, float]:
-    """Return a lake's level and its standard error, from the heights of the ground at the samples of its shores."""
-    return float(np.median(shore_heights)), float(shore_heights.std())
+def ground_and_distances(fit: Interpolant, xy: np.ndarray, feedback: Feedback) -> np.ndarray:
+    """Return the height of a `fit` at each of the places `xy` (k, 2), and the distance to its data, as (k, 2)."""
+    distances = fit.sites.tree.query(fit.frame.to_unit(xy))[0] * fit.frame.length
+    return np.column_stack([next(fit.evaluate([Scattered(xy)], False, feedback))[0], distances])
+
+
+def level_of(shore: np.ndarray, spacing: float) -> tuple[float, float]:
+    """Return a lake's level and its standard error, from the `ground_and_distances` of samples along its `shore`.
+
+    Only the stretches that have data count, since the fit says little of the others.
+    """
+    heights, distances = shore.T
+    heights = heights[distances <= distances.min() + DATA_REACH * spacing]
+    return float(np.median(heights)), float(heights.std())
 
 
 def _outline(polygon: Polygon, spacing: float) -> Lines:

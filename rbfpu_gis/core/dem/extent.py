@@ -112,10 +112,16 @@ def reach_of_shared_lines(extent: Bounds) -> Bounds:
     return widened(extent, _SHARED_MARGIN * longer_side(extent))
 
 
-def concave_hull(data: Dataset, convex: Hull, spacing: Spacing, slack: float = 0.0) -> ConcaveHull:
-    """Return the concave hull of the `data`, within its `convex` one. `slack` is as for `ConcaveHull`."""
+def concave_hull(
+    data: Dataset, convex: Hull, spacing: Spacing, options: GridOptions, slack: float = 0.0
+) -> ConcaveHull:
+    """Return the concave hull of the `data`, within its `convex` one. `slack` is as for `ConcaveHull`.
+
+    On a base it has holes, in which the base holds, unless the `options` say what ground the data replaces.
+    """
+    has_holes = options.base is not None and options.boundary is None and options.max_distance is None
     step = min(spacing.least, convex.extent / 8) / 4
-    return ConcaveHull(data.points, data.contours, data.breaklines, convex, step, slack)
+    return ConcaveHull(data.points, data.contours, data.breaklines, convex, step, slack, has_holes)
 
 
 def _grid_over(box: np.ndarray, cell: float, options: GridOptions, boundary: Sequence[Polygon]) -> Grid:

@@ -180,7 +180,9 @@ class WholeMap:
         if not options.grid.extrapolate:
             inside = body if extent.leaves_strays_out else data
             is_convex = options.grid.hull == "convex"
-            outlines.append(extent.outline if is_convex else concave_hull(inside, extent.outline, spacing))
+            outlines.append(
+                extent.outline if is_convex else concave_hull(inside, extent.outline, spacing, options.grid)
+            )
         if self.water is not None and self.water.surveyed is not None:
             outlines.append(self.water)
         probes = None if self._is_only_tin else _probes(data, options)

@@ -63,11 +63,13 @@ class Band(ABC):
     """The one band of a raster that is being written, with its running `statistics`.
 
     `checksums` has one for the stored cells of each window, by which a writer proves that they reached the disk.
+    `late_tags` are those of the raster that are known only once its cells are written.
     """
 
     def __init__(self, spec: RasterSpec) -> None:
         self.spec, self.statistics = spec, BandStatistics(spec.grid)
         self.checksums: dict[Window, int] = {}
+        self.late_tags: Mapping[str, str] = {}
 
     def write(self, window: Window, values: np.ndarray) -> None:
         """Write one of the grid's windows: floats with NaN for nodata, or uint8 with 0."""

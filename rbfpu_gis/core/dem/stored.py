@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy  # scipy.io loads on first use, which spares most jobs its import time
 
 from ..crs.datums import METRES_PER_UNIT, vertical_of
-from ..crs.systems import length_unit
-from ..geometry.grid import Bounds, Grid, Window, read_between_cells
+from ..geometry.grid import TILE, Bounds, Grid, Window, read_between_cells
+from ..ingest.heights.names import is_height_name, unit_in
+from ..ingest.heights.source import listed
 from ..ingest.vertical import HeightSystem
 from ..runtime.errors import InputError
 from ..runtime.feedback import SILENT, Feedback
@@ -20,24 +24,68 @@ from ..runtime.notices import Notice
 from .derivatives import CellSize, ReadHeights, z_factor_of
 from .raster_format import USUAL_STORAGE, Storage
 from .terrain import padded
+from .void_codes import HUGE, RIM, VoidCodes
 
-#: Values that stand for nodata in many DEMs, and that are taken so even where the raster does not declare them.
-_USUAL_NODATA = (-9999, -32767, -32768, -99999)
-#: A value beyond this size is no height either. Such are the limits of float32, which many programs use for nodata.
-_HUGE = 1e30
+#: The number of tiles along each side of a raster from which its codes for voids are found. More take longer to read.
+_SAMPLED_TILES = 3
+#: GDAL's drivers of plain arrays. It takes a short file of theirs for a sparse one, and reads zeros.
+_RAW_DRIVERS = ("ENVI", "EHdr", "GenBin", "ERS", "RRASTER", "RST", "SAGA")
 #: The semi-major axis of the WGS 84 ellipsoid in metres, and its squared eccentricity.
 _EARTH_RADIUS, _EARTH_ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438
 #: The fraction of a cell by which the far edge may move when cells that are square but for rounding are made so.
 _SQUARE_TOLERANCE = 1e-4
 
 
-def require_heights(name: str, bands: int, has_palette: bool, geotransform: Sequence[float]) -> None:
-    """Raise `InputError` unless the raster `name` is one band of numbers that has a position on a map."""
-    if bands != 1 or has_palette:
-        fault = "has a table of colours" if has_palette else f"has {bands} bands"
-        raise InputError(
-            f"{name} {fault}, and a DEM is one band of heights. If it holds one, extract that with gdal_translate."
+def choose_band(name: str, titles: Sequence[str | None], wanted: int | None) -> int:
+    """Return the number, from 1, of the band of heights in a raster whose bands have these `titles`.
+
+    It is the band that is `wanted`, or the only one, or the only one that is named as a height.
+    """
+    if not titles:
+        raise InputError(f"{name} holds several grids. Extract the one with the heights with gdal_translate -sds.")
+    named = [number for number, title in enumerate(titles, 1) if len(titles) == 1 or is_height_name(title or "")]
+    if wanted is None and len(named) == 1:
+        return named[0]
+    if wanted is not None and wanted <= len(titles):
+        return wanted
+    raise InputError(
+        Message(
+            "{name} has {count} band{s}: {bands}. Give the number of the one with the heights as [[band]].",
+            name=name,
+            count=len(titles),
+            s="s" * (len(titles) > 1),
+            bands=listed(f"{number} ({title or 'no name'})" for number, title in enumerate(titles, 1)),
         )
+    )
+
+
+def require_whole(name: str, driver: str, files: Sequence[Path], cell_bytes: int) -> None:
+    """Refuse a raster that is cut short, in the formats for which GDAL does not. Its cells take so many bytes."""
+    if not (files := [file for file in files if file.is_file()]):
+        return
+    largest = max(files, key=lambda file: file.stat().st_size)
+    with largest.open("rb") as file:
+        start = file.read(4)
+    is_whole = driver not in _RAW_DRIVERS or largest.stat().st_size >= cell_bytes or start.startswith(b"\x1f\x8b")
+    if driver == "netCDF" and start in (b"CDF\x01", b"CDF\x02"):
+        try:
+            with largest.open("rb") as file:
+                scipy.io.netcdf_file(file, mmap=True).close()
+        except (ValueError, IndexError, TypeError):
+            is_whole = False
+    if not is_whole:
+        raise damaged(name)
+
+
+def damaged(name: str) -> InputError:
+    return InputError(f"{name} is damaged or cut short. Copy or download it again.")
+
+
+def require_heights(name: str, is_complex: bool, has_palette: bool, geotransform: Sequence[float]) -> None:
+    """Raise `InputError` unless a band of the raster `name` holds plain numbers, and has a position on a map."""
+    if is_complex or has_palette:
+        fault = "has a table of colours" if has_palette else "holds complex numbers"
+        raise InputError(f"{name} {fault}, and a DEM is one band of heights. Check that it is the right file.")
     _, a, b, _, c, d = geotransform
     if tuple(geotransform) == (0, 1, 0, 0, 0, 1) or not abs(a * d - b * c) > 0:
         raise InputError(f"{name} has no position on a map. Georeference it, or restore its world file.")
@@ -154,8 +202,14 @@ class StoredDem:
     def height_system(self) -> HeightSystem[Any]:
         """The unit and the vertical datum that the raster states, to which other heights are converted."""
         vertical = None if self.crs is None else vertical_of(self.crs.projjson)
-        metres = METRES_PER_UNIT.get(length_unit(self.unit) or self.unit.lower())
+        metres = METRES_PER_UNIT.get(unit_in(self.unit) or "")
         return HeightSystem(metres) if vertical is None else HeightSystem(metres or vertical.metres, self.crs)
+
+    @property
+    def holds_depths(self) -> bool:
+        """Whether its CRS says that its values are positive down."""
+        vertical = None if self.crs is None else vertical_of(self.crs.projjson)
+        return vertical is not None and vertical.is_down
 
     def cell_lengths(self, row: Any = None) -> tuple[Any, Any]:
         """Return the width and the height of the cells in a `row`, by default the middle one.
@@ -197,11 +251,29 @@ class StoredDem:
             x = x - 360 * np.round((x - (a * self.cols + b * self.rows) / 2) / 360)
         return np.column_stack([d * x - b * y, a * y - c * x]) / (a * d - b * c)
 
+    @cached_property
+    def _void_codes(self) -> VoidCodes:
+        """The values that mark its voids, found from a few tiles that are spread over it."""
+        rows, cols = (
+            np.unique((np.linspace(0.5, _SAMPLED_TILES - 0.5, _SAMPLED_TILES) * side / _SAMPLED_TILES) // TILE) * TILE
+            for side in (self.rows, self.cols)
+        )
+        windows = (Window(int(row), int(col), TILE, TILE).common(self.cells.whole) for row in rows for col in cols)
+        return VoidCodes.of([self._without(self.nodata, window) for window in windows], *self.scaling)
+
     def window(self, window: Window) -> np.ndarray:
         """Return the heights in a `window` as `read` does, but with NaN also for nodata that is not declared."""
+        found = self._void_codes
+        if not found.is_smeared:
+            return self._without((*self.nodata, *found.codes), window)
+        wide = window.widened(2 * RIM).common(self.cells.whole)
+        return found.without_rims(self._without((*self.nodata, *found.codes), wide))[window.within(wide)]
+
+    def _without(self, codes: Sequence[float], window: Window) -> np.ndarray:
+        """Return the heights in a `window`, with NaN for the stored values in `codes`, and for huge ones."""
         z, (scale, offset) = self.read(window), self.scaling
         low, high = float(np.fmin.reduce(z, axis=None)), float(np.fmax.reduce(z, axis=None))
-        for value in (*self.nodata, *_USUAL_NODATA):
+        for value in (code for code in codes if code in self.nodata or low - 1 <= code * scale + offset <= high + 1):
             with np.errstate(over="ignore"):
                 # A number that the user copied from gdalinfo may stand for the float32 nearest to it.
                 stored = {float(z.dtype.type(each * scale + offset)) for each in (value, float(np.float32(value)))}
@@ -209,16 +281,24 @@ class StoredDem:
                 if low <= height <= high and (is_missing := z == height).any():
                     z[is_missing] = np.nan
                     self.undeclared.update(() if value in self.nodata else (value,))
-        if (low < -_HUGE or high > _HUGE) and (is_missing := np.abs(z) > _HUGE).any():
-            self.undeclared.update(float(f"{end:g}") for end in (low, high) if abs(end) > _HUGE)
+        if (low < -HUGE or high > HUGE) and (is_missing := np.abs(z) > HUGE).any():
+            self.undeclared.update(float(f"{end:g}") for end in (low, high) if abs(end) > HUGE)
             z[is_missing] = np.nan
         return z
 
     def nodata_notices(self) -> list[Notice]:
-        """Return the warning on the `undeclared` values, if any have been met."""
+        """Return the warnings on the `undeclared` values that have been met, and on smeared voids."""
         values = " and ".join(f"{value:g}" for value in sorted(self.undeclared))
         message = f"{self.name} has cells of {values}, which it does not declare as nodata. They are taken as nodata."
-        return [Notice("undeclared_nodata", message)] if values else []
+        notices = [Notice("undeclared_nodata", message)] if values else []
+        if self._void_codes.is_smeared:
+            message = (
+                f"{self.name} has cells with impossible heights, as if it was resampled with its voids for ground. "
+                f"They and a rim of {RIM} cells around each void are taken as nodata. Better, resample it again with "
+                "its nodata value declared."
+            )
+            notices.append(Notice("undeclared_nodata", message))
+        return notices
 
     def heights(self, xy: np.ndarray, feedback: Feedback = SILENT) -> np.ndarray:
         """Return the heights at the points `xy` (k, 2), bilinear between cells, and NaN outside the DEM.

@@ -17,13 +17,14 @@ from scipy.spatial import cKDTree
 
 from ..crs.systems import Systems
 from ..geometry.boxes import bounds_of, boxes_meet, in_bounds, widened
-from ..geometry.grid import Grid, Tile, Window
-from ..options import GridOptions
+from ..geometry.grid import Grid, Tile, Window, require_size
+from ..options import GridOptions, Options
 from ..runtime.arrays import smooth_step
 from ..runtime.errors import InputError, OptionError
 from ..runtime.feedback import SILENT, Feedback
 from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice
+from ..screening.mistakes import likely_mistake, scatter_of
 from .stored import StoredDem
 from .terrain import Altered, Terrain, Wanted
 
@@ -69,6 +70,7 @@ class ExistingTerrain(Terrain):
         if self.dem.is_plain and self._to_own is None:
             bounds, cell = self.dem.grid.bounds, self.dem.grid.cell
             if options.bounds is None and options.resolution is None:
+                require_size(self.dem.name, self.dem.grid, Message("Give [[bounds]] for the part to update."))
                 return self.dem.grid
             return Grid.within(options.bounds or bounds, options.resolution or cell)
         cell = options.resolution or float(f"{self.cell:.2g}")
@@ -142,7 +144,13 @@ class UpdatedTerrain(Altered):
     """
 
     def __init__(
-        self, ground: Terrain, base: ExistingTerrain, sample: np.ndarray, notices: Sequence[Notice], feedback: Feedback
+        self,
+        ground: Terrain,
+        base: ExistingTerrain,
+        sample: np.ndarray,
+        notices: Sequence[Notice],
+        options: Options,
+        feedback: Feedback,
     ) -> None:
         self._base, self._ramp = base, _ramp_between(ground, base, feedback)
         new, old = sample[:, 2], base.heights(sample[:, :2])[0]
@@ -150,7 +158,7 @@ class UpdatedTerrain(Altered):
         offset = Offset.between(new, old) if len(new) else Offset(np.nan, np.nan, 0)
         self._base_error = offset.size
         figures = {"offset": offset.median, "scatter": offset.scatter, "places": offset.count}
-        notices = [*base.dem.nodata_notices(), offset_notice(base.dem, new, old), *notices]
+        notices = [*base.dem.nodata_notices(), offset_notice(base.dem, new, old, options), *notices]
         super().__init__(ground, notices, {"base": figures | {"ramp_width": self._ramp.width}})
 
     def draw(
@@ -239,18 +247,8 @@ def _edge_cells(ground: Terrain, feedback: Feedback) -> np.ndarray:
 _DATUM_METRES = 1.0
 #: It must also be this many times the scatter. Ground that was dug or heaped has moved unevenly.
 _DATUM_SCATTERS = 2.0
-#: A scale is suspected if it brings the heights this many times nearer to the base's.
-_SCALE_GAIN = 5.0
-#: The factors by which new heights may need to be multiplied, and what each means.
-_SCALES = {
-    0.3048: "in feet, and the base in metres",
-    1 / 0.3048: "in metres, and the base in feet",
-    -1.0: "depths, and the base heights, or the other way round",
-    -0.3048: "depths in feet, and the base heights in metres",
-    0.01: "in centimetres, and the base in metres",
-    100.0: "in metres, and the base in centimetres",
-    0.001: "in millimetres, and the base in metres",
-}
+#: A base shows the water, and not the bed, if its scatter at the soundings is under this fraction of theirs.
+_WATER_SCATTER = 0.1
 
 
 @dataclass(frozen=True)
@@ -263,8 +261,7 @@ class Offset:
 
     @classmethod
     def between(cls, new: np.ndarray, base: np.ndarray) -> Offset:
-        median = float(np.median(new - base))
-        return cls(median, 1.4826 * float(np.median(np.abs(new - base - median))), len(new))
+        return cls(float(np.median(new - base)), scatter_of(new - base), len(new))
 
     @property
     def size(self) -> float:
@@ -272,13 +269,25 @@ class Offset:
         return float(np.hypot(self.median, self.scatter))
 
 
-def offset_notice(dem: StoredDem, new: np.ndarray, base: np.ndarray) -> Notice:
+def _on_flat_water(new: np.ndarray, base: np.ndarray, options: Options) -> np.ndarray:
+    """Return a mask of the `new` heights that are soundings within a shoreline, if the `base` is level there."""
+    is_wet = (new < options.terrain.water_level) & bool(options.terrain.shoreline)
+    return is_wet & (is_wet.any() and scatter_of(base[is_wet]) < _WATER_SCATTER * scatter_of(new[is_wet]))
+
+
+def offset_notice(dem: StoredDem, new: np.ndarray, base: np.ndarray, options: Options) -> Notice:
     """Return the notice on the `new` heights against the heights `base` that the `dem` has at the same places."""
     name, metres = dem.name, dem.height_system.metres or 1.0
     if not len(new):
         message = f"{name} has no heights where the new data is, so their offset is unknown. Check the CRS of each."
         return Notice("base_offset", message)
-    offset = Offset.between(new, base)
+    is_dry = ~_on_flat_water(new, base, options)
+    if not is_dry.any():
+        return Notice(
+            "base_offset", f"{name} shows the water, so the soundings are not compared with it.", warning=False
+        )
+    new, base = new[is_dry], base[is_dry]
+    offset, given = Offset.between(new, base), options.read
     text = Message(
         "The new data lies {size} {side} {name} (the median at {count:,} places, with a scatter of {scatter}).",
         size=as_height(abs(offset.median), ".3f"),
@@ -287,17 +296,13 @@ def offset_notice(dem: StoredDem, new: np.ndarray, base: np.ndarray) -> Notice:
         count=offset.count,
         scatter=as_height(offset.scatter, ".3f"),
     )
-    scaled, scale = min(
-        ((Offset.between(new * scale, base), scale) for scale in _SCALES), key=lambda pair: pair[0].size
-    )
-    # On high ground a datum can pass for a scale, but only a wrong scale makes the differences follow the relief.
-    if _SCALE_GAIN * scaled.size < offset.size and scaled.scatter <= _SCALE_GAIN * offset.scatter:
+    if (mistake := likely_mistake(new - given.z_offset, base - given.z_offset)) and mistake.scale != 1:
         message = Message(
-            "{text} That looks like a difference of unit or sign: the data seems to be {meaning}. If so, give "
+            "{text} That looks like a difference of unit or sign: its heights seem {meaning}. If so, give "
             "[[z_scale {scale:.6g}]].",
             text=text,
-            meaning=_SCALES[scale],
-            scale=scale,
+            meaning=mistake.meaning("the base"),
+            scale=mistake.scale * given.z_scale,
         )
         return Notice("base_unit", message)
     if abs(offset.median) >= max(_DATUM_METRES / metres, _DATUM_SCATTERS * offset.scatter):
@@ -305,7 +310,7 @@ def offset_notice(dem: StoredDem, new: np.ndarray, base: np.ndarray) -> Notice:
             "{text} So even a shift looks like a difference of vertical datum. If the ground has not moved, give "
             "[[z_offset {shift:.3f}]].",
             text=text,
-            shift=-offset.median,
+            shift=given.z_offset - offset.median,
         )
         return Notice("base_datum", message)
     return Notice("base_offset", text, warning=False)

@@ -24,6 +24,8 @@ _MAX_SITES = 100_000
 #: A triangle is eroded only if its longest side is over this many gaps. Less follows narrower bays, but frays the edge
 #: of a scattered survey.
 _BAY_IN_GAPS = 3.0
+#: The least width of a hole, in gaps. With less, the ground under a building would keep its old heights.
+_HOLE_IN_GAPS = 15.0
 #: The quantile of the triangles' longest sides that is the usual gap. Above a half, it is the gap between tracks even
 #: if their positions are noisy.
 _USUAL_QUANTILE = 0.6
@@ -45,12 +47,20 @@ _FAR_CORNERS = ((-20, -21), (22, -20), (21, 23), (-22, 21))
 class ConcaveHull:
     """The ground that the (n, 3) `points`, the `contours` and the `others` lines cover, without the bays between them.
 
-    It holds all the data, has no holes, and lies within the `convex` hull. Lines get a site at least every `step`. If
-    the data has been thinned, all that was left out lies within the distance `slack` of it.
+    It holds all the data, and lies within the `convex` hull. Lines get a site at least every `step`. If the data has
+    been thinned, all that was left out lies within the distance `slack` of it. It encloses wide gaps in the data,
+    unless it `has_holes`.
     """
 
     def __init__(
-        self, points: np.ndarray, contours: Lines, others: Lines, convex: Hull, step: float, slack: float = 0.0
+        self,
+        points: np.ndarray,
+        contours: Lines,
+        others: Lines,
+        convex: Hull,
+        step: float,
+        slack: float = 0.0,
+        has_holes: bool = False,
     ) -> None:
         self._convex, self._frame = convex, Frame.around(*convex.box)
         step = max(step, (contours.lengths.sum() + others.lengths.sum()) / _MAX_SITES)
@@ -63,7 +73,7 @@ class ConcaveHull:
         self._tree = cKDTree(unit[rows])
         mesh = Delaunay(np.vstack([unit[rows], _FAR_CORNERS]))
         line = np.append(contours.line, -1)[np.append(np.minimum(rows, len(contours.xyz)), [-1] * len(_FAR_CORNERS))]
-        kept = _kept_triangles(mesh, len(rows), _between_contours(line[mesh.simplices], contours.levels))
+        kept = _kept_triangles(mesh, len(rows), _between_contours(line[mesh.simplices], contours.levels), has_holes)
         triangle, corner = np.nonzero(kept[:, None] & ~kept[mesh.neighbors])
         starts, ends = (mesh.points[mesh.simplices[triangle, (corner + shift) % 3]] for shift in (1, 2))
         self._area = Area.of_edges(self._frame.from_unit(starts), self._frame.from_unit(ends))
@@ -100,20 +110,22 @@ def _between_contours(line: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return on_two & (np.abs(rank[:, 0] - rank[:, 2]) <= 1)
 
 
-def _kept_triangles(mesh: Delaunay, sites: int, between_contours: np.ndarray) -> np.ndarray:
+def _kept_triangles(mesh: Delaunay, sites: int, between_contours: np.ndarray, has_holes: bool) -> np.ndarray:
     """Return a mask of the triangles of the hull. The `mesh` has so many `sites`, followed by the far corners."""
     corners = mesh.points[mesh.simplices]
     longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
     is_outer = (mesh.simplices >= sites).any(axis=1)
     if is_outer.all():
         return ~is_outer
-    is_long = longest > _BAY_IN_GAPS * np.quantile(longest[~is_outer], _USUAL_QUANTILE)
+    usual_gap = np.quantile(longest[~is_outer], _USUAL_QUANTILE)
+    is_long = longest > _BAY_IN_GAPS * usual_gap
     supports = (longest[:, None] <= _BAY_IN_GAPS * _gaps(mesh)[mesh.simplices]) | between_contours[:, None]
     supports |= _beside_thin_walls(mesh, longest, is_long & ~is_outer)
     supports &= (is_long & ~is_outer)[:, None]
     is_void = is_outer | (is_long & ~_well_supported(mesh, supports, longest))
     group = _groups(mesh, is_void)
-    kept = group != group[is_outer.argmax()]
+    is_hole = is_void & has_holes & (longest > _HOLE_IN_GAPS * usual_gap)
+    kept = ~np.isin(group, group[is_outer | is_hole])
     # A site that has lost all its triangles keeps its smallest, and so stays joined to the rest.
     triangle = np.repeat(np.arange(len(kept)), 3)
     order = np.lexsort((np.where(kept, 0, np.where(is_outer, np.inf, longest))[triangle], mesh.simplices.ravel()))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +18,39 @@ OPEN = 0
 OUTLINE = 1
 #: The kind of a part that is a hole in the last outline before it.
 HOLE = 2
+
+
+@dataclass(frozen=True)
+class HeightSource:
+    """Where the heights of a layer came from, which says how far they can be trusted.
+
+    Attributes
+    ----------
+    field
+        The field that gave them, or None for the geometry's Z.
+    trust
+        They are "confirmed" by the user, "named" as heights, or "guessed" to be in a field that may hold other things.
+    is_optional
+        Whether the layer is one of several in a file, among which the user has not chosen.
+    factor, offset
+        What the values were multiplied by, and what was then added, as the user asked.
+    keeps_zero
+        Whether the user said that zero is a height.
+    metre
+        One metre in the unit of the DEM's heights, or None if nothing says what that is.
+    """
+
+    field: str | None = None
+    trust: Literal["confirmed", "named", "guessed"] = "named"
+    is_optional: bool = False
+    factor: float = 1.0
+    offset: float = 0.0
+    keeps_zero: bool = False
+    metre: float | None = None
+
+
+#: The source of heights of which nothing more is known.
+PLAIN_SOURCE = HeightSource()
 
 
 @dataclass(frozen=True)
@@ -50,6 +85,8 @@ class Features:
     is_supporting
         Whether it was given as a supporting input, which all the sheets of a batch share. The breaklines that a main
         input holds beside its points are not.
+    source
+        Where its heights came from.
     """
 
     name: str
@@ -63,11 +100,7 @@ class Features:
     is_role_guessed: bool = False
     caveats: tuple[Caveat, ...] = ()
     is_supporting: bool = False
-
-    @property
-    def breaklines(self) -> bool:
-        """Whether the lines are declared to be breaklines, and so are never contours, even where they are level."""
-        return self.role == "breaklines"
+    source: HeightSource = PLAIN_SOURCE
 
     def vertex_ids(self) -> np.ndarray:
         """Return the id of the feature to which each row of `xyz` belongs."""
@@ -146,12 +179,36 @@ class Polygon:
         Warnings on its reprojection, and on the conversion of its level.
     error
         The standard error of that level.
+    banks : (k, 3) float64, or None
+        The vertices of a river's `rings`, with the heights of the water. A river has no `height`.
+    name, id, source
+        The name of its layer, the id of its feature, and where its heights came from.
     """
 
     rings: tuple[np.ndarray, ...]
     height: float | None = None
     caveats: tuple[Caveat, ...] = ()
     error: float = 0.0
+    banks: np.ndarray | None = None
+    name: str = "the lakes"
+    id: int = 0
+    source: HeightSource = PLAIN_SOURCE
+
+
+def lake_layers(lakes: Sequence[Polygon]) -> list[Features]:
+    """Return the outlines of the `lakes` as a layer of lines for each input, at their levels or else at NaN."""
+    layers = []
+    for name in dict.fromkeys(lake.name for lake in lakes):
+        own = [lake for lake in lakes if lake.name == name]
+        sizes = [len(lake.rings[0]) for lake in own]
+        z = [
+            np.full(size, lake.height, float) if lake.banks is None else lake.banks[:size, 2]
+            for lake, size in zip(own, sizes, strict=True)
+        ]
+        xyz = np.column_stack([np.concatenate([lake.rings[0] for lake in own]), np.concatenate(z)])
+        ids, offsets = np.array([lake.id for lake in own]), np.cumsum([0, *sizes])
+        layers.append(Features(name, xyz, ids, offsets, role="lakes", is_supporting=True, source=own[0].source))
+    return layers
 
 
 def keep_vertices(features: Features, keep: np.ndarray) -> Features:

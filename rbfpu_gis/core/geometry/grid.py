@@ -217,6 +217,13 @@ def grid_like(name: str, geotransform: Sequence[float], cols: int, rows: int, ge
     raise InputError(Message("[[like]] {name} {fault}. {cure}", name=name, fault=fault, cure=cure))
 
 
+def require_size(name: str, grid: Grid, cure: str) -> None:
+    """Raise `LimitError` if the `grid` of the raster `name` exceeds `MAX_CELLS` or `MAX_SIDE`."""
+    if grid.cols * grid.rows > MAX_CELLS or max(grid.cols, grid.rows) > MAX_SIDE:
+        size = f"{name} has {grid.cols:,} x {grid.rows:,} cells"
+        raise LimitError(f"{size}; the limit is {MAX_CELLS:.0e} cells, and {MAX_SIDE:,} a side. " + cure)
+
+
 def _check_size(bounds: Bounds, cell: float) -> None:
     """Raise `LimitError` if cells of this size over `bounds` would exceed `MAX_CELLS` or `MAX_SIDE`."""
     width, height = bounds[2] - bounds[0], bounds[3] - bounds[1]

@@ -27,7 +27,7 @@ _RAISED_POLYLINE = re.compile(
 )
 
 
-def needs_full_reader(path: Path) -> bool:
+def _may_be_misread(path: Path) -> bool:
     """Return whether a DXF is binary, or has inserted blocks, POLYLINEs with an elevation, or unusual entities."""
     if not path.stat().st_size:
         return False
@@ -43,7 +43,7 @@ def needs_full_reader(path: Path) -> bool:
 
 def drawing_notices(path: Path, name: str) -> list[Notice]:
     """Return a warning for the layer `name`, which QGIS has opened from the DXF `path`, if it may be misread."""
-    if not (path.is_file() and needs_full_reader(path)):
+    if not (path.is_file() and _may_be_misread(path)):
         return []
     message = (
         f"{name} is from a drawing with inserted blocks, POLYLINEs with an elevation, or unusual entities. QGIS may "

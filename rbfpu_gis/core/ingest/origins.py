@@ -17,13 +17,15 @@ class Origins:
     """Numbers the points and lines of all layers consecutively, and turns such an origin into a name for the user.
 
     ``starts[i]`` is the origin of the first feature of layer ``i``. ``errors[origin]`` is a feature's standard error
-    or NaN, and `errors` is None if no feature has one.
+    or NaN, and `errors` is None if no feature has one. `metre` is one metre in the unit of the heights, or 0 if that is
+    unknown. A point cloud that states no unit is taken to be in metres.
     """
 
     def __init__(self, layers: Sequence[Features]) -> None:
         # Only what names the features is kept, so that their coordinates can be freed.
         self._layers = [replace(layer, xyz=np.empty((0, 3)), offsets=None, errors=None) for layer in layers]
         self.starts = np.cumsum([0, *(len(layer.ids) for layer in layers)])
+        self.metre = max((layer.source.metre or float(layer.id_label == "point") for layer in layers), default=0.0)
         self.errors = None
         if any(layer.errors is not None and not np.isnan(layer.errors).all() for layer in layers):
             self.errors = np.concatenate([layer.stated_errors() for layer in layers])

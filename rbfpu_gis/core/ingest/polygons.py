@@ -14,16 +14,18 @@ import numpy as np
 from ..crs import geography
 from ..crs.datums import shift_caveats
 from ..crs.systems import C, Systems, Transform
-from ..geometry.features import HOLE, OPEN, OUTLINE, Features, Polygon
+from ..geometry.boxes import bounds_of
+from ..geometry.features import HOLE, OPEN, OUTLINE, PLAIN_SOURCE, Polygon
 from ..geometry.lines import Lines
+from ..geometry.places import Points
+from ..geometry.regions import Area
 from ..geometry.resample import densify
 from ..options.inputs import InputOptions
-from ..options.reading import ReadOptions
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from ..runtime.notices import Caveat, Notice
-from .heights import RawLayer, Reading, lake_levels, require_named_field
-from .heights.names import find_name, is_depth_name, is_height_name, unit_in
+from .heights import RawLayer, Reading, read_water, require_named_field
+from .heights.build import LEVEL_TOLERANCE
 from .vertical import HeightConversion, HeightSystem
 
 #: Least number of segments into which a polygon's rings are split before reprojection, which bends straight edges.
@@ -63,7 +65,7 @@ class PolygonReprojection(Generic[C]):
     height_system: HeightSystem[C] | None = None
 
     def reproject(
-        self, name: str, layers: Iterable[PolygonLayer[C]], heights: ReadOptions | None
+        self, name: str, layers: Iterable[PolygonLayer[C]], heights: InputOptions | None
     ) -> tuple[Polygon, ...]:
         """Return the polygons in the `layers` of the input called `name`, in the DEM's CRS.
 
@@ -82,44 +84,44 @@ class PolygonReprojection(Generic[C]):
             polygons[0] = replace(polygons[0], caveats=(*polygons[0].caveats, caveat))
         return tuple(polygons)
 
-    def _polygons(self, layer: PolygonLayer[C], heights: ReadOptions | None) -> Iterator[Polygon]:
+    def _polygons(self, layer: PolygonLayer[C], heights: InputOptions | None) -> Iterator[Polygon]:
         """Yield the reprojected polygons of one layer."""
-        outlines, owners = _outlines(layer)
+        outlines, owners = _outlines(layer, has_islands=heights is not None)
         if not outlines:
             return
         raw = _one_feature_each(layer.raw, outlines, owners)
-        if isinstance(heights, InputOptions) and "z_field" in heights.own:
-            require_named_field([raw], heights.z_field)
-        levels: list[float | None] = [None] * len(outlines) if heights is None else lake_levels(raw, heights)
         crs = self._crs_of(raw, layer.crs)
         transform = self.systems.between(crs, self.target)
         caveats = shift_caveats(raw.name, crs, self.target, raw.xyz, self.systems)
-        if heights is not None:
-            caveats += self._convert_levels(raw, crs, [outline[0][0] for outline in outlines], levels, heights)
-        for outline, level in zip(outlines, levels, strict=True):
-            rings = _transformed([ring[:, :2] for ring in outline], transform)
-            if not all(np.isfinite(ring).all() for ring in rings):
+        z, source = np.full(len(raw.xyz), np.nan), PLAIN_SOURCE
+        if heights is not None and heights.heights is not False:
+            water = self._water(raw, crs, heights)
+            z, source = water.layers[0].xyz[:, 2], water.source
+            caveats += tuple(map(Caveat, water.notices))
+        by_polygon = np.split(z, np.cumsum([sum(map(len, outline)) for outline in outlines])[:-1])
+        for outline, own, number in zip(outlines, by_polygon, raw.ids.tolist(), strict=True):
+            xyz = np.column_stack([np.concatenate(outline)[:, :2], own])
+            rings = _transformed(
+                Lines.of_sizes(xyz, np.array([*map(len, outline)]), np.arange(len(outline))), transform
+            )
+            if not np.isfinite(rings.xyz[:, :2]).all():
                 raise InputError(f"{raw.name} lies outside the DEM's CRS. Check the CRS that it states.")
-            yield Polygon(tuple(map(np.ascontiguousarray, rings)), level, caveats)
+            # A change of datum tilts a lake a little, so it is the heights as they were read that tell a river.
+            is_river = np.ptp(own) > 0 and np.ptp(outline[0][:, 2]) > LEVEL_TOLERANCE
+            level, banks = None if is_river or np.isnan(own[0]) else float(own[0]), rings.xyz if is_river else None
+            xy = tuple(map(np.ascontiguousarray, np.split(rings.xyz[:, :2], rings.offsets[1:-1])))
+            yield Polygon(xy, level, caveats, banks=banks, name=raw.name, id=number, source=source)
 
-    def _convert_levels(
-        self, raw: RawLayer, crs: C | None, corners: list[np.ndarray], levels: list[float | None], options: ReadOptions
-    ) -> tuple[Caveat, ...]:
-        """Convert the lakes' `levels` in place, each as a point at its corner, and return what there is to say."""
-        known = [at for at, level in enumerate(levels) if level is not None]
-        if not known or self.height_system is None:
-            return ()
-        names = [name for wanted in options.z_field if (name := find_name(wanted, raw.fields))]
-        names += [name for name in raw.fields if is_height_name(name) and not is_depth_name(name)]
-        field = next(iter(names), None)
-        xyz = np.array([(*corners[at][:2], levels[at]) for at in known])
-        points = Features(raw.name, xyz, raw.ids[known], role="points")
-        reading = Reading(raw.name, (points,), unit=unit_in(field or ""), field=field, options=options)
+    def _water(self, raw: RawLayer, crs: C | None, options: InputOptions) -> Reading:
+        """Return what `read_water` does, in the unit and the datum of the DEM's heights."""
+        if "z_field" in options.own:
+            require_named_field([raw], options.z_field)
+        water = read_water(raw, options)
+        if self.height_system is None or np.isnan(water.layers[0].xyz[:, 2]).all():
+            return water
         conversion = HeightConversion(self.target, True, self.systems, self.height_system)
-        conversion.convert([(reading, crs)])
-        for at, level in zip(known, xyz[:, 2].tolist(), strict=True):
-            levels[at] = level
-        return tuple(map(Caveat, conversion.notices))
+        conversion.convert([(water, crs)])
+        return replace(water, notices=tuple(conversion.notices))
 
     def _crs_of(self, raw: RawLayer, stated: C | None) -> C | None:
         """Return the CRS of the polygons, or None if they are taken to be in the DEM's CRS already.
@@ -141,15 +143,16 @@ class PolygonReprojection(Generic[C]):
         return own
 
 
-def _outlines(layer: PolygonLayer[C]) -> tuple[list[list[np.ndarray]], list[int]]:
+def _outlines(layer: PolygonLayer[C], has_islands: bool) -> tuple[list[list[np.ndarray]], list[int]]:
     """Return the rings of each polygon, outline first, and the index of the feature to which each polygon belongs.
 
-    Closed lines count as polygons, because CAD drawings have no other kind.
+    Closed lines count as polygons, because CAD drawings have no other kind. With `has_islands`, one that lies within
+    another is a hole in it.
     """
     raw = layer.raw
     parts = [] if raw.sizes is None else np.split(raw.xyz, np.cumsum(raw.sizes)[:-1])
     outlines: list[list[np.ndarray]] = []
-    owners = []
+    owners, are_lines = [], []
     kinds = np.full(len(parts), OPEN) if raw.kinds is None else raw.kinds
     for index, (ring, kind) in enumerate(zip(parts, kinds, strict=True)):
         if kind == HOLE and outlines:
@@ -157,8 +160,32 @@ def _outlines(layer: PolygonLayer[C]) -> tuple[list[list[np.ndarray]], list[int]
         elif kind == OUTLINE or (len(ring) > 3 and (ring[0, :2] == ring[-1, :2]).all()):
             outlines.append([ring])
             owners.append(index if raw.owners is None else int(raw.owners[index]))
-    order = np.argsort(owners, kind="stable")
-    return [outlines[index] for index in order], sorted(owners)
+            are_lines.append(kind != OUTLINE)
+    islands = _islands(outlines, np.flatnonzero(are_lines)) if has_islands else {}
+    for island, lake in islands.items():
+        outlines[lake].append(outlines[island][0])
+    order = [index for index in np.argsort(owners, kind="stable") if index not in islands]
+    return [outlines[index] for index in order], [owners[index] for index in order]
+
+
+def _islands(outlines: list[list[np.ndarray]], lines: np.ndarray) -> dict[int, int]:
+    """Return the index of the lake around each island, among the `outlines` with the indexes `lines`.
+
+    A line within an island is a lake again.
+    """
+    boxes = np.reshape([bounds_of(outlines[index]) for index in lines], (-1, 4))
+    islands: dict[int, int] = {}
+    by_size = np.argsort((boxes[:, :2] - boxes[:, 2:]).sum(axis=1), kind="stable")
+    lines, boxes = lines[by_size], boxes[by_size] * (1, 1, -1, -1)
+    for rank, index in enumerate(lines.tolist()):
+        ring = Points(outlines[index][0][:, :2])
+        larger = lines[:rank][(boxes[:rank] < boxes[rank]).all(axis=1)].tolist()
+        around = (
+            other for other in reversed(larger) if Area([Polygon((outlines[other][0][:, :2],))]).holds(ring).all()
+        )
+        if (lake := next(around, None)) is not None and lake not in islands:
+            islands[index] = lake
+    return islands
 
 
 def _one_feature_each(raw: RawLayer, outlines: list[list[np.ndarray]], owners: list[int]) -> RawLayer:
@@ -174,12 +201,9 @@ def _one_feature_each(raw: RawLayer, outlines: list[list[np.ndarray]], owners: l
     )
 
 
-def _transformed(rings: list[np.ndarray], transform: Transform | None) -> list[np.ndarray]:
-    """Return the (n, 2) rings of one polygon transformed, with vertices added so that their edges can bend."""
+def _transformed(rings: Lines, transform: Transform | None) -> Lines:
+    """Return the rings of one polygon transformed, with vertices added so that their edges can bend."""
     if transform is None:
         return rings
-    xyz = np.insert(np.concatenate(rings), 2, 0.0, axis=1)
-    lines = Lines.of_sizes(xyz, np.array([len(ring) for ring in rings]), np.arange(len(rings)))
-    perimeter = sum(lengths.sum() for lengths in np.split(lines.lengths, np.cumsum(lines.sizes - 1)[:-1]))
-    lines = densify(lines, max(perimeter / OUTLINE_SEGMENTS, 1e-12))
-    return np.split(transform(lines.xyz)[:, :2], lines.offsets[1:-1])
+    rings = densify(rings, max(rings.lengths.sum() / OUTLINE_SEGMENTS, 1e-12))
+    return replace(rings, xyz=transform(rings.xyz))

@@ -29,6 +29,9 @@ MAX_MERCATOR_SCALE = 1.05
 #: Greatest gap between a layer without a CRS and the other layers at which it is taken to share their CRS, as a
 #: multiple of the sum of the longer sides of their two bounding boxes.
 NEIGHBOUR_EXTENTS = 2.0
+#: Relative difference within which a file's unit is taken to be that of its CRS. Programs write "foot" for either
+#: foot, and the two differ by two parts in a million.
+SAME_MAP_UNIT = 1e-5
 
 
 @dataclass
@@ -48,6 +51,8 @@ class LayerWithCrs(Generic[C]):
         plain lengths.
     is_bare
         Whether the layer is geometry that cannot state a CRS, so that its lack of one says nothing.
+    map_metres
+        The length of the unit of its x and y, if its file states one apart from its CRS.
     """
 
     reading: Reading
@@ -55,6 +60,12 @@ class LayerWithCrs(Generic[C]):
     lon_lat: bool = False
     has_own_crs: bool = False
     is_bare: bool = False
+    map_metres: float | None = None
+
+    def factor_to(self, crs: C | None) -> float:
+        """Return what its x and y must be multiplied by, if they are taken to be in a `crs`."""
+        factor = self.map_metres / crs.unit_metres if self.map_metres and crs and crs.is_projected else 1.0
+        return factor if abs(factor - 1) > SAME_MAP_UNIT else 1.0
 
 
 @dataclass
@@ -104,6 +115,8 @@ class Reprojection(Generic[C]):
             if item.crs is not None or not (is_local or item.has_own_crs):
                 self.notices += self._check(item)
         self._assume_missing()
+        for item in self.inputs:
+            self._convert_positions(item)
         is_given = self.target is not None
         conversion = HeightConversion(self.target or self._choose_target(), is_given, self.systems, self.heights)
         conversion.convert([(item.reading, item.crs) for item in self.inputs])
@@ -113,7 +126,11 @@ class Reprojection(Generic[C]):
             if any(item.reading is reading for reading in conversion.negated):  # Advice on its sign no longer holds.
                 notices = tuple(notice for notice in item.reading.notices if notice.code != "depth_sign")
                 item.reading = replace(item.reading, notices=notices)
-        return [features for item in self.inputs for features in self._project(item)]
+        map_metres = self.target.unit_metres if self.target and self.target.is_projected else None
+        metres = (self.heights and self.heights.metres) or map_metres
+        sources = [replace(item.reading.source, metre=1 / metres if metres else None) for item in self.inputs]
+        pairs = zip(self.inputs, sources, strict=True)
+        return [replace(layer, source=source) for item, source in pairs for layer in self._project(item)]
 
     def _sample(self, item: LayerWithCrs[C], into: C | None = None) -> np.ndarray:
         """Return an (n, 3) sample of the layer's vertices, in the CRS `into` if one is given.
@@ -121,6 +138,7 @@ class Reprojection(Generic[C]):
         A vertex without a height gets that of the lowest, so that it adds nothing to the relief.
         """
         points = geography.sample(item.reading.layers)
+        points[:, :2] *= item.factor_to(item.crs)
         points[np.isnan(points[:, 2]), 2] = np.nan_to_num(np.fmin.reduce(points[:, 2]))
         if transform := self.systems.between(item.crs, into):
             transform(points)
@@ -215,8 +233,20 @@ class Reprojection(Generic[C]):
         others = np.concatenate([self._sample(other, crs) for other in known])[:, :2]
         if not len(others):
             return False
-        own_box, other_box = (bounds_of([np.array(geography.trimmed_range(xy))]) for xy in (self._sample(item), others))
+        own = self._sample(item) * item.factor_to(crs)
+        own_box, other_box = (bounds_of([np.array(geography.trimmed_range(xy))]) for xy in (own, others))
         return gap_between(own_box, other_box) <= NEIGHBOUR_EXTENTS * (longer_side(own_box) + longer_side(other_box))
+
+    def _convert_positions(self, item: LayerWithCrs[C]) -> None:
+        """Convert the x and y of a layer whose file states their unit to the unit of its CRS, which is now settled."""
+        if item.crs is None or (factor := item.factor_to(item.crs)) == 1:
+            return
+        for layer in item.reading.layers:
+            layer.xyz[:, :2] *= factor
+        notices = tuple(_transformed_notice(notice, lambda xy: factor * xy) for notice in item.reading.notices)
+        item.reading, item.map_metres = replace(item.reading, notices=notices), None
+        message = f"{item.reading.name}: its positions are read in {item.crs.unit_name}, the unit of {item.crs}."
+        self.notices.append(Notice("converted_units", message, warning=False))
 
     def _choose_target(self) -> C | None:
         """Return the first projected CRS among the inputs, or a local projection if all are in degrees."""

@@ -22,7 +22,7 @@ from ..runtime.messages import Message, message_of
 from ..runtime.notices import Notice
 from .filled_contours import bands_between_limits, with_filled_contours
 from .heights import NoHeights, RawLayer, Reading, parse_numbers, read_heights, read_positions
-from .heights.names import find_name, is_height_name, is_other_name
+from .heights.names import find_name, is_depth_name, is_height_name, is_other_name
 from .heights.numerals import find_sentinels
 from .heights.source import MAX_NAMES_LISTED, holds_numbers, listed, real_z, with_hidden_heights
 
@@ -50,7 +50,7 @@ def read_layer(raw: RawLayer, options: InputOptions) -> Reading:
         reading = _read_undeclared(raw, options)
     elif options.role == "tin":
         reading = _read_faces(raw, options)
-    elif ROLES[options.role].heights == "none":
+    elif ROLES[options.role].heights == "none" or options.heights is False:
         reading = read_positions(raw)
     elif ROLES[options.role].heights == "optional":
         reading = _read_optional_heights(raw, options)
@@ -158,6 +158,10 @@ def _read_optional_heights(raw: RawLayer, options: InputOptions) -> Reading:
     """Read a layer whose role needs no heights. A field that merely holds numbers is never taken for them."""
     chosen = [name for wanted in options.z_field if (name := find_name(wanted, raw.fields))]
     named = [name for name, values in raw.fields.items() if is_height_name(name) and holds_numbers(values)]
+    if not options.heights and not options.depth:  # The depth of a stream or a pit is measured from the ground.
+        named = [name for name in named if not is_depth_name(name)]
+    if not options.heights and options.role == "streams":  # A field would make each reach level, and streams fall.
+        named = []
     if not options.z_field and not real_z(raw.xyz[:, 2]).any():
         # Exports from CAD have a field Elevation that is zero for lines that were drawn without a height.
         named = [name for name in named if _has_nonzero(raw.fields[name], options.decimal)]

@@ -21,11 +21,13 @@ from .roles import POLYGON_ROLES, ROLES, SUPPORTING_ROLES
 
 _READING = {item.name: item for item in fields(ReadOptions)}
 #: The keys of an input's role and settings.
-KEYS = ("role", *_READING, "error", "error_field")
+KEYS = ("role", *_READING, "heights", "error", "error_field")
 #: The keys that may be given several times.
 _REPEATABLE = frozenset(name for name, item in _READING.items() if item.metadata.get("action") == "append")
 #: The keys whose values are numbers.
 _NUMERIC = frozenset(name for name, item in _READING.items() if item.metadata.get("type") is float) | {"error"}
+#: The keys whose values are yes or no.
+_SWITCHES = frozenset(("depth", "heights"))
 _YES_OR_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _ERROR_KEYS = ("error", "error_field")
 _HEIGHT_KEYS = ("z_field", "depth", "z_scale", "z_offset", "nodata", *_ERROR_KEYS)
@@ -37,11 +39,12 @@ _FOR_MAIN_INPUTS = ("z_field", "layer", "where", "columns")
 class InputOptions(ReadOptions):
     """All that says how one input is read: the job's reading options, overruled by the input's settings.
 
-    `role`, `error` and `error_field` are as in `Input`. `own` holds the keys of the input's settings. `threads` is
+    `role`, `heights`, `error` and `error_field` are as in `Input`. `own` holds the keys of its settings. `threads` is
     how many may parse the input, or None for one on each core. `is_supporting` is as in `Features`.
     """
 
     role: str = "auto"
+    heights: bool | None = None
     error: float | None = None
     error_field: str | None = None
     own: frozenset[str] = frozenset()
@@ -85,6 +88,11 @@ class Input:
         "streams", "sinks", "shoreline", "lakes" or "boundary". By default it is guessed.
     z_field, layer, where, columns, encoding, decimal, source_crs, depth, z_scale, z_offset, nodata, classes : optional
         As for `make_dem`. This `source_crs` always overrules the CRS that the input states.
+    band : int, optional
+        The band with the heights, if the source is the DEM that is filled, updated or tested.
+    heights : bool, optional
+        False uses lines or lakes without their heights. True says that the heights are right, even if they lie far
+        from those of the other data.
     error : float, optional
         The standard error of the input's heights, in their own unit, that is, before `z_scale`.
     error_field : str, optional
@@ -118,6 +126,8 @@ class Input:
         z_offset: float | None = None,
         nodata: float | Iterable[float] | None = None,
         classes: str | int | Iterable[int] | None = None,
+        band: int | None = None,
+        heights: bool | None = None,
         error: float | None = None,
         error_field: str | None = None,
         **unknown: NoReturn,
@@ -130,10 +140,14 @@ class Input:
         self.source, self.role = source, "auto" if role is None else role
         if str(self.role) not in ROLES:
             raise OptionError(f"There is no role {role}. {_suggestion(str(role), list(ROLES)[1:], 'roles')}")
-        if depth is not None:
-            if str(depth).lower() not in _YES_OR_NO:
-                raise invalid("depth", f"must be yes or no, not {depth!r}.")
-            given["depth"] = _YES_OR_NO[str(depth).lower()]
+        for key in sorted(given.keys() & _SWITCHES):
+            if str(given[key]).lower() not in _YES_OR_NO:
+                raise invalid(key, f"must be yes or no, not {given[key]!r}.")
+            given[key] = _YES_OR_NO[str(given[key]).lower()]
+        if given.get("heights") is False and self.role == "auto":
+            self.role = "breaklines"
+        if given.get("heights") is False and (ROLES[self.role].heights == "needed" or "z_field" in given):
+            raise invalid("heights", "cannot be no for an input that has a z-field, or whose role needs heights.")
         checked = InputOptions(**given)
         #: The input's own options by key, checked and normalised.
         self.settings: dict[str, Any] = {key: getattr(checked, key) for key in KEYS if key in given}
@@ -228,7 +242,7 @@ def _parse_word(word: str) -> tuple[str, Any]:
     written, equals, value = word.partition("=")
     key = written.strip().lstrip("-").replace("-", "_").lower()
     if key in KEYS and not value.strip():
-        raise invalid(key, f"needs a value, as in {_dashed(key)}={'yes' if key == 'depth' else 'VALUE'}.")
+        raise invalid(key, f"needs a value, as in {_dashed(key)}={'yes' if key in _SWITCHES else 'VALUE'}.")
     if key not in KEYS and (not equals or any(mark in written for mark in "./\\")):
         raise OptionError(
             Message(
@@ -240,7 +254,7 @@ def _parse_word(word: str) -> tuple[str, Any]:
     if key not in KEYS:
         raise OptionError(f"There is no key {written}. {_suggestion(_dashed(key), map(_dashed, KEYS), 'keys')}")
     try:
-        return key, float(value) if key in _NUMERIC else value
+        return key, int(value) if key == "band" else float(value) if key in _NUMERIC else value
     except ValueError:
         raise invalid(key, f"must be a number, not {value!r}.") from None
 

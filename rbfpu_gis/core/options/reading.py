@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from ..runtime.errors import OptionError
-from .declare import invalid, option, require_choice, require_finite
+from .declare import invalid, option, require_choice, require_count, require_finite
 
 #: The values of the option `decimal`.
 DECIMAL_MARKS = ("point", "comma")
@@ -53,6 +53,13 @@ class ReadOptions:
     classes: Any = option(
         (), "LiDAR classes to use, such as 2,9, or all (default: ground)", needs=("a point cloud",), metavar="LIST"
     )
+    band: int | None = option(
+        None,
+        "the band with the heights in an existing DEM, from 1 (default: the one that is named as a height)",
+        needs=("an existing DEM",),
+        type=int,
+        metavar="N",
+    )
 
     def __post_init__(self) -> None:
         for name in ("z_field", "layer"):
@@ -68,6 +75,7 @@ class ReadOptions:
             require_choice("decimal", self.decimal, DECIMAL_MARKS)
         if not isinstance(self.z_scale, Real) or not math.isfinite(self.z_scale) or self.z_scale == 0:
             raise invalid("z_scale", f"must be a number other than zero, not {self.z_scale!r}.")
+        require_count("band", self.band)
         require_finite("z_offset", self.z_offset)
         try:
             object.__setattr__(self, "nodata", tuple(float(value) for value in _as_tuple(self.nodata)))

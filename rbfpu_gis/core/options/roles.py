@@ -60,3 +60,5 @@ POLYGON_ROLES = tuple(name for name, role in ROLES.items() if role.kind == "poly
 SUPPORTING_ROLES = (*LINE_ROLES, *POLYGON_ROLES)
 #: The roles of the lines that bound the ground between them.
 CONTOUR_ROLES = ("contours", "bands")
+#: The role that a reader gives to the corners of a tile which has no ground, and the code of the warning on that tile.
+FOOTPRINT, NO_GROUND = "boundary", "no_ground"

@@ -16,8 +16,8 @@ from .errors import LimitError, OptionError
 
 #: The share of the memory that the arrays may fill. The rest is for the work, and for one copy by the caller.
 MEMORY_SHARE = 0.5
-#: Where Linux states a container's limit, by the version of its control groups.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+#: Where Linux lists the control groups of this process, and where their folders lie.
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_memory(cols: int, rows: int, cell_bytes: int, cure: str, share: float = MEMORY_SHARE) -> None:
@@ -39,10 +39,23 @@ def installed_memory() -> int | None:
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in _CONTAINER_LIMITS:
+    for file in _limit_files():
         with suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
+            limits.append(int(file.read_text()))
     return min((limit for limit in limits if limit > 0), default=None)
+
+
+def _limit_files() -> list[Path]:
+    """Return where a container, Slurm or systemd may state a limit: in the process's control group, or one above."""
+    groups = {Path()}
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                groups |= {own, *own.parents}
+    version_2 = [_GROUPS / group / "memory.max" for group in groups]
+    return version_2 + [_GROUPS / "memory" / group / "memory.limit_in_bytes" for group in groups]
 
 
 def release_freed_memory() -> None:

@@ -41,6 +41,8 @@ _TRIMMED = 2
 _BLUNDER_SCATTERS = 16.0
 #: A blunder also misses the plane by at least this fraction of the relief.
 _BLUNDER_RELIEF = 0.06
+#: It also misses by this many metres, if the unit is known. Less is a tussock, a stone or a kerb on level ground.
+_BLUNDER_METRES = 0.3
 #: Among contours, a blunder also misses the plane by at least this many contour intervals.
 _BLUNDER_INTERVALS = 2.5
 #: A point is the top of a real knoll or pit if its nearest neighbour misses the plane by this fraction of its own miss.
@@ -163,7 +165,8 @@ def blunders(
     if not len(tested) or len(sites.values) <= _NEIGHBOURS:
         return [], np.empty((0, 2))
     relief = usual_relief(sites.values) if relief is None else relief / fit.units.span
-    least = max(_BLUNDER_RELIEF * relief, _BLUNDER_INTERVALS * interval / fit.units.span, 1e-9)
+    height = max(_BLUNDER_INTERVALS * interval, _BLUNDER_METRES * data.origins.metre)
+    least = max(_BLUNDER_RELIEF * relief, height / fit.units.span, 1e-9)
     if len(tested) > _MAX_TESTED:
         scores = _spike_scores(sites.values, least)[tested]
         # Most scores are 0, and so many equal values make a partition slow.

@@ -88,7 +88,8 @@ def validate_terrain(
     if areas is None:
         layers = list(layers)
         areas = [Area(layers, terrain.grid)]
-    areas = [replace(area, layers=_without_dropped(area.layers, terrain.dropped)) for area in areas]
+    if labels := terrain.dropped:  # No method is fitted to the blunders that were left out, or tested against them.
+        areas = [replace(at, layers=[each.select(~is_dropped(each, labels)) for each in at.layers]) for at in areas]
     others = [name for name in (*METHODS, "tin") if name != own and test.compare]
     predictor = _Predictor(options, refit, [own, *others])
     if not checkpoints:
@@ -247,20 +248,10 @@ def _read_as_raster(surface: Callable[[np.ndarray], np.ndarray], grid: Grid, xy:
     return np.where(is_on_grid & ~np.isnan(between[0]), between, at_points)
 
 
-def _without_dropped(layers: Sequence[Features], labels: frozenset[str]) -> Sequence[Features]:
-    """Return the layers without the blunders that were left out, which `labels` names.
-
-    No method is then fitted to those features, or tested against them.
-    """
-    if not labels:
-        return layers
-    named = [label.rpartition(" ") for label in labels]
-    return [
-        layer.select(
-            ~np.isin(layer.ids, [int(id_) for name, _, id_ in named if name == f"{layer.name} {layer.id_label}"])
-        )
-        for layer in layers
-    ]
+def is_dropped(layer: Features, labels: frozenset[str]) -> np.ndarray:
+    """Return a mask of the features of a `layer` that were left out as blunders, which the `labels` name."""
+    named = (label.rpartition(" ") for label in labels)
+    return np.isin(layer.ids, [int(number) for name, _, number in named if name == f"{layer.name} {layer.id_label}"])
 
 
 def _cross_validate(

@@ -14,8 +14,9 @@ from ..dem.terrain import Columns
 from ..geometry.features import Features, line_of_vertex
 from ..geometry.grid import Grid
 from ..runtime.errors import InputError
-from ..runtime.messages import Message, as_height, message_of
+from ..runtime.messages import Mention, Message, join, message_of
 from ..runtime.notices import MAX_PLACES, Notice, Place
+from ..screening.mistakes import likely_mistake
 from .holdout.layout import shuffle_keys
 from .scores import Score, Validation, score
 
@@ -23,9 +24,6 @@ from .scores import Score, Validation, score
 MIN_RELIABLE_TESTS = 20
 #: Precision, as a fraction of a cell, to which a checkpoint and an input point are compared to see if they coincide.
 SAME_POSITION = 1e-3
-#: A mistake in the sign, unit or datum of the checkpoints is suggested if correcting it leaves less than this fraction
-#: of the RMSE.
-MAX_CORRECTED_RMSE = 0.25
 
 #: What the user is told about how to interpret errors at checkpoints.
 CHECKPOINT_INTERPRETATION = (
@@ -119,16 +117,10 @@ def checkpoint_warnings(columns: Columns, layers: Iterable[Features], grid: Grid
         )
         notices.append(_notice("checkpoints_in_inputs", message, columns, shared))
     z, dem = columns["z"][inside], dem[inside]
-    corrections = {
-        Message("have the opposite sign: see [[checkpoint_depth]]"): -z,
-        Message("are in feet, and the DEM in metres: see [[checkpoint_z_scale]]"): z * 0.3048,
-        Message("are in metres, and the DEM in feet: see [[checkpoint_z_scale]]"): z / 0.3048,
-        "are on another vertical datum, " + as_height(abs(np.mean(dem - z)), ".3g") + " apart": z + np.mean(dem - z),
-    }
-    remaining = {mistake: np.linalg.norm(dem - corrected) for mistake, corrected in corrections.items()}
-    mistake = min(remaining, key=remaining.__getitem__)
-    if len(z) > 2 and remaining[mistake] < MAX_CORRECTED_RMSE * np.linalg.norm(dem - z) and not np.allclose(dem, z):
-        notices.append(Notice("checkpoint_heights", "The checkpoints' heights look as if they " + mistake + "."))
+    if len(z) > 2 and not np.allclose(dem, z) and (mistake := likely_mistake(z, dem)):
+        key = "z_offset" if mistake.scale == 1 else "depth" if mistake.scale == -1 else "z_scale"
+        text = "The checkpoints' heights seem " + mistake.meaning("the DEM") + ": see "
+        notices.append(Notice("checkpoint_heights", join("", [text, Mention(f"checkpoint_{key}"), "."])))
     return notices
 
 

@@ -16,7 +16,7 @@ from ..dem.derivatives import ReadHeights
 from ..dem.plan import plan_dem
 from ..dem.stored import StoredDem
 from ..geometry.boxes import bounds_of
-from ..geometry.features import Features, Polygon
+from ..geometry.features import Features, HeightSource, Polygon
 from ..geometry.grid import Grid, Window
 from ..geometry.lines import Lines
 from ..geometry.resample import densify
@@ -25,6 +25,7 @@ from ..options.roles import LINE_ROLES
 from ..runtime.feedback import Feedback
 from ..runtime.messages import Message
 from ..runtime.notices import Notice, due_notices
+from ..screening.agreement import in_agreement
 from .frame import CellFrame
 from .runs import Runs, sharing
 from .spline import REACH
@@ -88,11 +89,14 @@ def guide(
     grid = dem.grid if dem.is_plain else Grid.around(bounds_of([rim.xyz]), float(min(dem.cell_lengths())))
     # The learned correction was trained on whole contour maps, and not on voids with a rim of cells.
     options = replace(options, grid=GridOptions(extrapolate=True)).changed(refine="no", drainage=False)
+    (_, *used), lakes, on_heights = in_agreement([rim, *used], lakes)
     plan = plan_dem([rim, *used], options, lakes=lakes, grid=grid, feedback=fitting)
     with_std = "uncertainty" in options.output.wanted
     heights, errors = plan.heights(frame.centres(rows, cols), with_std, evaluating)
     # The DEM's own cells stay whatever a check says of them, and remarks on the extent do not apply to a fill.
-    notices += due_notices((caveat for items in (used, lakes) for item in items for caveat in item.caveats), grid.cell)
+    notices += on_heights + due_notices(
+        (caveat for items in (used, lakes) for item in items for caveat in item.caveats), grid.cell
+    )
     notices += [
         notice
         for notice in plan.notices
@@ -146,4 +150,5 @@ def _rim(dem: StoredDem, read: ReadHeights, frame: CellFrame, voids: Runs, feedb
             rows, cols = np.nonzero(is_near & ~np.isnan(z))
             found.append(np.column_stack([frame.centres(rows + window.row, cols + window.col), z[rows, cols]]))
     xyz = np.concatenate(found)
-    return Features(f"the cells of {dem.name}", xyz, np.arange(len(xyz)), id_label="point", role="points")
+    source = HeightSource(trust="confirmed", metre=1 / (dem.height_system.metres or 1.0))
+    return Features(f"the cells of {dem.name}", xyz, np.arange(len(xyz)), None, "point", "points", source=source)

@@ -152,7 +152,7 @@ class Dataset:
                 return f"it is JSON, but not GeoJSON, TopoJSON or Esri JSON. {convert}"
             if suffix == ".gz":
                 return "it is compressed. Unpack it first."
-            if suffix not in (*VECTOR_SUFFIXES, ".dxf", ".000"):
+            if suffix not in (*VECTOR_SUFFIXES, ".000"):
                 return f"its format is not one that is read. {convert}"
         message = f"it is cut short, damaged or in an unknown format ({reason}). Copy or export it again."
         hint = Message(" If it is in an Asian code page, give [[encoding]].")
@@ -169,8 +169,6 @@ def open_dataset(path: Path, name: str, encoding: str | None) -> Iterator[Datase
         options = {"IMMUTABLE": "YES"}
     elif suffix in (".csv", ".tsv"):
         options = {"GEOM_POSSIBLE_NAMES": "wkt*,geom*,the_geom,shape", "KEEP_GEOM_COLUMNS": "NO"}
-    elif suffix == ".dxf" and encoding:
-        options = {"ENCODING": encoding}
     path = path.absolute()
     is_markup = opening_text(path).startswith(("<", "{", "[", "\x1e{")) and suffix not in _CODE_PAGE_SUFFIXES
     found, is_guess = find_encoding(path, encoding) if is_markup else ("utf-8", False)

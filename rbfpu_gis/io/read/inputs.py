@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...core.geometry.features import Polygon
-from ...core.ingest.guesses import without_implausible
 from ...core.ingest.heights import NoHeights, Reading, require_named_field
 from ...core.ingest.heights.names import find_name, is_height_name
 from ...core.ingest.heights.source import listed
@@ -120,9 +119,8 @@ def _with_heights_in_one_crs(
             located += select_layers(layers, own)
     lacking = [item for item in located if item.crs is None and not item.lon_lat]
     features, target, notices, heights = place(located, options, target, heights)
-    features, rejections = without_implausible([item.reading for item in located], features)
     assumed = next((item.crs.proj for item in lacking if item.crs is not None), None)
-    return Inputs(tuple(features), target, (*notices, *rejections), heights, assumed)
+    return Inputs(tuple(features), target, tuple(notices), heights, assumed)
 
 
 def read_polygons(
@@ -334,10 +332,10 @@ def select_layers(layers: list[SourceLayer], options: InputOptions) -> list[Laye
     for layer, reading in read:
         notices = (*notices, *layer.notices, *reading.notices)
         reading = replace(reading, notices=tuple(replace(n, message=options.reworded(n.message)) for n in notices))
-        reading = replace(reading, is_optional=is_choice)
+        reading = replace(reading, source=replace(reading.source, is_optional=is_choice))
         has_own_crs = "source_crs" in options.own
         crs = parse_source(options.source_crs) if has_own_crs else ProjCrs.of(layer.crs)
-        located.append(LayerWithCrs(reading, crs, layer.lon_lat, has_own_crs, layer.is_bare))
+        located.append(LayerWithCrs(reading, crs, layer.lon_lat, has_own_crs, layer.is_bare, layer.map_metres))
         notices = ()
     return located
 
@@ -386,7 +384,9 @@ def _likeliest_layers(
     sources = {name for value, name in ranked if value == least}
     kept = [(layer, reading) for layer, reading in read if is_certain(layer) or source(reading) in sources]
     # Points with a HEIGHT may be masts, and must not displace the contours.
-    may_be_objects = least == 0 and all(reading.is_in_doubt and layer.raw.sizes is None for layer, reading in kept)
+    may_be_objects = least == 0 and all(
+        reading.source.trust == "guessed" and layer.raw.sizes is None for layer, reading in kept
+    )
     if (least == 2 and len(sources) > 1) or (may_be_objects and len(kept) < len(read)):
         choices = listed(f"{reading.field or 'Z'} in {reading.name}" for _, reading in read)
         raise InputError(

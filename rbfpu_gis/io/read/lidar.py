@@ -19,6 +19,7 @@ from pyproj.exceptions import CRSError
 from ...core.crs.datums import unit_name
 from ...core.ingest.heights import RawLayer
 from ...core.options.inputs import InputOptions
+from ...core.options.roles import FOOTPRINT, NO_GROUND
 from ...core.runtime.errors import InputError
 from ...core.runtime.feedback import Feedback
 from ...core.runtime.messages import Message
@@ -66,15 +67,20 @@ def lidar_in_parts(
             yield [SourceLayer(RawLayer(name, xyz, ids, id_label="point", z_name="Z", unit=unit), crs, notices)]
         if used or options.classes or not np.isin(np.flatnonzero(counts), UNCLASSIFIED + NOISE).all():
             break
-    if not used:
-        raise InputError(
-            Message(
-                "{name} has no points {sought}. Its classes are: {census}. Choose with [[classes]].",
-                name=name,
-                sought="of the classes asked for" if options.classes else "of the ground (class 2)",
-                census=", ".join(f"{code} ({counts[code]} points)" for code in np.flatnonzero(counts)) or "none",
-            )
-        )
+    if used:
+        return
+    message = Message(
+        "{name} has no points {sought}. Its classes are: {census}. Choose with [[classes]].",
+        name=name,
+        sought="of the classes asked for" if options.classes else "of the ground (class 2)",
+        census=", ".join(f"{code} ({counts[code]} points)" for code in np.flatnonzero(counts)) or "none",
+    )
+    if not counts.any() or options.is_supporting:
+        raise InputError(message)
+    # A tile of open water adds no heights, but it keeps its place among the others.
+    corners = RawLayer(name, np.array([header.mins, header.maxs]), np.arange(2), id_label="point")
+    crs = header_crs(header, name, required=options.source_crs is None)[0]
+    yield [SourceLayer(corners, crs, (Notice(NO_GROUND, message),), implied={"role": FOOTPRINT})]
 
 
 def estimate_points(path: Path, options: InputOptions, is_rough: bool) -> int:

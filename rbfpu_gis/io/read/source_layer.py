@@ -39,6 +39,8 @@ class SourceLayer:
         It is Shapely geometry, which cannot state a CRS.
     is_folder
         It is one of the folders of a KML file, which only group its features.
+    map_metres
+        The length of the unit of its x and y, if the file states one apart from its CRS.
     implied
         The options that its format settles, such as its "role" or "depth". A layer with any is known to be terrain.
     """
@@ -51,6 +53,7 @@ class SourceLayer:
     polygons: bool = False
     is_bare: bool = False
     is_folder: bool = False
+    map_metres: float | None = None
     implied: Mapping[str, Any] = field(default_factory=dict)
 
 

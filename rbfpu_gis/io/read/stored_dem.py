@@ -16,7 +16,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from ...core.dem.raster_format import Storage
-from ...core.dem.stored import StoredDem, require_heights
+from ...core.dem.stored import StoredDem, choose_band, damaged, require_heights, require_whole
 from ...core.geometry.grid import Grid, Window, grid_like
 from ...core.runtime.errors import InputError, OptionError
 from ..crs import ProjCrs, stated_crs
@@ -25,13 +25,15 @@ from ..gdal_data import CACHE, gdal_environment
 
 
 @contextmanager
-def open_dem(source: Any, flag: str = "--dem", nodata: Sequence[float] = (), threads: int = 1) -> Iterator[StoredDem]:
-    """Yield the DEM in any single-band raster that GDAL reads, at the path `source`, which messages call `flag`.
+def open_dem(
+    source: Any, flag: str = "--dem", nodata: Sequence[float] = (), threads: int = 1, band: int | None = None
+) -> Iterator[StoredDem]:
+    """Yield the DEM in any raster that GDAL reads, at the path `source`, which messages call `flag`.
 
-    The stored values in `nodata` are nodata too. So many `threads` may decode the file.
+    The stored values in `nodata` are nodata too. So many `threads` may decode the file. `band` is the option.
     """
     with gdal_environment(GDAL_CACHEMAX=CACHE, GDAL_NUM_THREADS=threads), _opened(source, flag) as raster:
-        yield _as_dem(raster, nodata)
+        yield _as_dem(raster, nodata, band)
 
 
 def read_like(source: Any) -> tuple[Grid, ProjCrs | None]:
@@ -68,29 +70,29 @@ def _opened(source: Any, flag: str) -> Any:
         raise InputError(f"{flag} {path} cannot be read as a raster. Give a GeoTIFF, or another grid.") from None
 
 
-def _as_dem(raster: Any, nodata: Sequence[float]) -> StoredDem:
+def _as_dem(raster: Any, nodata: Sequence[float], wanted_band: int | None) -> StoredDem:
     name, geotransform = Path(raster.name).name, raster.transform.to_gdal()
-    bands = raster.count - (ColorInterp.alpha in raster.colorinterp)
-    require_heights(name, bands, ColorInterp.palette in raster.colorinterp, geotransform)
-    if raster.dtypes[0].startswith("complex"):
-        raise InputError(f"{name} holds complex numbers, and a DEM holds heights. Check that it is the right file.")
-    if raster.driver == "ENVI":  # GDAL takes a short file of this format for a sparse one, and reads zeros.
-        size = raster.width * raster.height * np.dtype(raster.dtypes[0]).itemsize
-        header = raster.tags(ns="ENVI")
-        if header.get("file_compression", "0") == "0" and Path(raster.name).stat().st_size < size:
-            raise _damaged(raster)
+    band = choose_band(
+        name, raster.descriptions[: raster.count - (ColorInterp.alpha in raster.colorinterp)], wanted_band
+    )
+    dtype = raster.dtypes[band - 1]
+    require_heights(
+        name, dtype.startswith("complex"), raster.colorinterp[band - 1] == ColorInterp.palette, geotransform
+    )
+    cell_bytes = raster.width * raster.height * raster.count * np.dtype(dtype).itemsize
+    require_whole(raster.name, raster.driver, [Path(file) for file in raster.files], cell_bytes)
     return StoredDem(
         name,
         geotransform,
         raster.width,
         raster.height,
-        partial(_read, raster),
+        partial(_read, raster, band),
         _crs_of(raster),
-        raster.units[0] or "",
-        (raster.scales[0], raster.offsets[0]),
+        raster.units[band - 1] or "",
+        (raster.scales[band - 1], raster.offsets[band - 1]),
         nodata,
         {key: value for key, value in raster.tags().items() if key == "AREA_OR_POINT"},
-        Storage(raster.driver != "GTiff" or raster.compression is not None, bool(raster.overviews(1))),
+        Storage(raster.driver != "GTiff" or raster.compression is not None, bool(raster.overviews(band))),
     )
 
 
@@ -98,22 +100,20 @@ def _crs_of(raster: Any) -> ProjCrs | None:
     return ProjCrs.of(stated_crs(raster.crs and raster.crs.to_wkt(version="WKT2_2019"), Path(raster.name).name))
 
 
-def _read(raster: Any, window: Window) -> np.ndarray:
-    """Return the heights in a window, as float32 if that holds every value of the raster's type."""
-    block, flags = tuple((part.start, part.stop) for part in window.slices), raster.mask_flag_enums[0]
-    is_scaled = (raster.scales[0], raster.offsets[0]) != (1, 0)
+def _read(raster: Any, band: int, window: Window) -> np.ndarray:
+    """Return the heights in a window of a `band`, as float32 if that holds every value of the band's type."""
+    block, flags = tuple((part.start, part.stop) for part in window.slices), raster.mask_flag_enums[band - 1]
+    dtype, nodata = raster.dtypes[band - 1], raster.nodatavals[band - 1]
+    scale, offset = raster.scales[band - 1], raster.offsets[band - 1]
+    is_scaled = (scale, offset) != (1, 0)
     try:
         with gdal_environment(GDAL_CACHEMAX=CACHE):
-            z = raster.read(1, window=block, out_dtype=np.promote_types(raster.dtypes[0], "f8" if is_scaled else "f4"))
+            z = raster.read(band, window=block, out_dtype=np.promote_types(dtype, "f8" if is_scaled else "f4"))
             if MaskFlags.all_valid not in flags and MaskFlags.nodata not in flags:
-                z[raster.read_masks(1, window=block) == 0] = np.nan
+                z[raster.read_masks(band, window=block) == 0] = np.nan
     except (RasterioError, CPLE_BaseError):
-        raise _damaged(raster) from None
-    if raster.nodata is not None:
+        raise damaged(raster.name) from None
+    if nodata is not None:
         with np.errstate(over="ignore"):
-            z[z == (np.float32 if raster.dtypes[0] == "float32" else float)(raster.nodata)] = np.nan
-    return z * raster.scales[0] + raster.offsets[0] if is_scaled else z
-
-
-def _damaged(raster: Any) -> InputError:
-    return InputError(f"{raster.name} is damaged or cut short. Copy or download it again.")
+            z[z == (np.float32 if dtype == "float32" else float)(nodata)] = np.nan
+    return z * scale + offset if is_scaled else z

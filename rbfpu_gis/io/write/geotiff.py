@@ -82,6 +82,7 @@ def new_raster(path: Path, spec: RasterSpec, threads: int | None = None, feedbac
             band = _Band(raster, spec)
             yield band
             with _failures(path):
+                raster.update_tags(**band.late_tags)
                 raster.update_tags(1, **band.statistics.tags())
                 if factors := overview_factors(grid, spec.storage):
                     raster.build_overviews(factors, Resampling.average)
@@ -89,7 +90,7 @@ def new_raster(path: Path, spec: RasterSpec, threads: int | None = None, feedbac
             with _failures(path):
                 raster.close()
     feedback.check()
-    if not {*tags, *band.statistics.tags()} <= (tags_if_whole(path) or {}).keys():
+    if not {*tags, *band.late_tags, *band.statistics.tags()} <= (tags_if_whole(path) or {}).keys():
         raise WriteFailed(path, _LOST)
     _read_back(path, band.checksums, len(factors), threads, feedback)
     feedback.report(1.0)

@@ -26,6 +26,8 @@ SETTINGS = {
     "z_offset": numbers,
     "nodata": st.lists(numbers, min_size=1, max_size=3),
     "classes": st.just("all") | st.lists(st.integers(0, 255), min_size=1, max_size=3),
+    "band": st.integers(1, 9),
+    "heights": st.just(True),
     "error": numbers.map(abs),
     "error_field": names,
 }

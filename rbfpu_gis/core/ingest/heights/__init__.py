@@ -11,7 +11,7 @@ A reader fills one `RawLayer` per layer, in the layer's own coordinates, and the
 The features and the notices' places are still in the layer's coordinates; `ingest.reprojection` transforms them.
 """
 
-from .build import Reading, lake_levels, read_heights, read_positions
+from .build import Reading, read_heights, read_positions, read_water
 from .numerals import parse_numbers
 from .raw import RawLayer
 from .source import NoHeights, choose_source, require_named_field
@@ -21,9 +21,9 @@ __all__ = [
     "RawLayer",
     "Reading",
     "choose_source",
-    "lake_levels",
     "parse_numbers",
     "read_heights",
     "read_positions",
+    "read_water",
     "require_named_field",
 ]

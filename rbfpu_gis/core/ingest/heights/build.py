@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from ...geometry.features import Features, keep_vertices
+from ...geometry.features import PLAIN_SOURCE, Features, HeightSource, keep_vertices
 from ...options.inputs import InputOptions
 from ...options.reading import ReadOptions
 from ...runtime.errors import InputError
@@ -20,7 +20,7 @@ from ...runtime.notices import Notice, PlaceArray
 from .names import find_name, is_depth_name, is_elevation_name, is_height_name, may_be_object_height, unit_in
 from .numerals import find_sentinels, parse_numbers
 from .raw import RawLayer
-from .source import TEXT_SAMPLE, NoHeights, choose_source, holds_numbers, listed
+from .source import TEXT_SAMPLE, NoHeights, choose_source, holds_numbers, listed, real_z
 
 #: Greatest distance from zero to the nearest other height at which Z = 0 can be a real level, as a multiple of the
 #: median step between heights. More would keep the roads and frames of a drawing that have no height, and less would
@@ -28,9 +28,10 @@ from .source import TEXT_SAMPLE, NoHeights, choose_source, holds_numbers, listed
 ZERO_LEVEL_STEPS = 1.5
 #: Fraction of the values that must have the unexpected sign before the user is warned about the sign of depths.
 SAME_SIGN_SHARE = 0.9
-#: Greatest range of Z along a lake's shore for it to give the water level. A shore that varies more was draped on the
-#: terrain.
+#: Greatest range of Z along a lake's shore for it to give the water level.
 LEVEL_TOLERANCE = 0.01
+#: Greatest fraction of a river's vertices at which its Z turns from falling to rising, as at a tributary or an island.
+MAX_RIVER_TURNS = 0.05
 #: Magnitude from which an x or a y is a code for a missing position. No map reaches it, even in millimetres.
 MAX_COORDINATE = 1e12
 
@@ -50,24 +51,23 @@ class Reading:
         What was skipped or assumed, with places in the layer's own coordinates.
     unit
         The unit of its heights before scaling, such as "m" or "ft", if the layer states it.
-    field
-        The field that gave the heights, or None for Z.
+    source
+        Where its heights came from.
     options
         The options by which the heights were read, or None if the layer is used without heights.
-    is_in_doubt
-        Whether `field` was guessed and may hold something other than the ground, which `ingest.guesses` then tests.
-    is_optional
-        Whether the layer is one of several in a file, among which the user has not chosen.
     """
 
     name: str
     layers: tuple[Features, ...]
     notices: tuple[Notice, ...] = ()
     unit: str | None = None
-    field: str | None = None
+    source: HeightSource = PLAIN_SOURCE
     options: ReadOptions | None = None
-    is_in_doubt: bool = False
-    is_optional: bool = False
+
+    @property
+    def field(self) -> str | None:
+        """The field that gave the heights, or None for Z."""
+        return self.source.field
 
 
 def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = False) -> Reading:
@@ -90,13 +90,10 @@ def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = Fa
     is_sentinel = find_sentinels(heights, options.nodata)
     reasons = [f"the code {code:g}" for code in np.unique(heights[is_sentinel])[:3]]
     heights[is_sentinel] = np.nan
+    is_drawn = raw.cad and raw.z_name is None and not (isinstance(options, InputOptions) and options.heights)
     if field is not None:
         xyz[:, 2] = raw.per_vertex(heights)
-    elif (
-        raw.z_name is None
-        and not find_name("Z", options.z_field)
-        and (flat := _has_placeholder_z(raw, xyz[:, 2])).any()
-    ):
+    elif is_drawn and not find_name("Z", options.z_field) and (flat := _drawn_without_height(raw, xyz[:, 2])).any():
         xyz[flat, 2] = np.nan
         reasons.append(Message("Z = 0, which [[z_field Z]] would keep"))
     keep = _has_position(xyz) & np.isfinite(xyz[:, 2])
@@ -118,10 +115,21 @@ def read_heights(raw: RawLayer, options: ReadOptions, *, keep_unknown: bool = Fa
         xyz[:, 2] *= factor
         xyz[:, 2] += options.z_offset  # Adding even 0.0 turns the -0.0 of a negated zero into 0.0.
     layers = _lines_and_points(raw, xyz, keep)
-    reading = Reading(raw.name, layers, tuple(notices), _unit(raw, field), field, options)
+    return Reading(raw.name, layers, tuple(notices), _unit(raw, field), source_of(field, factor, options), options)
+
+
+def source_of(field: str | None, factor: float, options: ReadOptions) -> HeightSource:
+    """Return the source of heights that were taken from a `field`, or else from Z, and multiplied by a `factor`."""
+    own = options if isinstance(options, InputOptions) else InputOptions()
+    keeps_zero = field is None and find_name("Z", options.z_field) is not None
+    source = HeightSource(field, factor=factor, offset=options.z_offset, keeps_zero=keeps_zero)
+    if own.heights:
+        return replace(source, trust="confirmed")
     if field is None or find_name(field, options.z_field):
-        return reading
-    return replace(reading, is_in_doubt=not is_height_name(field) or may_be_object_height(field))
+        return source
+    # The "level" of a stream or a road is often its order or its storey.
+    is_named = is_elevation_name(field) if own.is_supporting else is_height_name(field)
+    return source if is_named and not may_be_object_height(field) else replace(source, trust="guessed")
 
 
 def read_positions(raw: RawLayer) -> Reading:
@@ -133,11 +141,12 @@ def read_positions(raw: RawLayer) -> Reading:
     return Reading(raw.name, _lines_and_points(raw, xyz, keep), notices)
 
 
-def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
-    """Return each feature's own water level, scaled and offset as the heights are, or None where it has none.
+def read_water(raw: RawLayer, options: InputOptions) -> Reading:
+    """Return the heights of the water in polygons, each of which is one feature. They are scaled and offset.
 
-    The level is in a field of `options.z_field`, in the one field that is named as a height, or in a Z that is level
-    and not zero. A field that is named as a depth tells how deep the lake is, and not where its surface lies.
+    The one layer has the vertices as points, with NaN where a polygon has no level. A lake's level is in a field of
+    `options.z_field`, in the one field that is named as a height, or in a Z that is level and not zero. A field that is
+    named as a depth tells how deep the lake is, and not where its surface lies. A river has a Z that falls steadily.
     """
     field = next(filter(None, (find_name(wanted, raw.fields) for wanted in options.z_field)), None)
     named = [name for name in raw.fields if is_height_name(name) and not is_depth_name(name)]
@@ -150,18 +159,30 @@ def lake_levels(raw: RawLayer, options: ReadOptions) -> list[float | None]:
                 fields=listed(named),
             )
         )
-    owner = raw.per_vertex(np.arange(len(raw.ids)))
-    low, high = np.full(len(raw.ids), np.nan), np.full(len(raw.ids), np.nan)
-    np.fmin.at(low, owner, raw.xyz[:, 2])
-    np.fmax.at(high, owner, raw.xyz[:, 2])
+    field, owner, z = next(iter(named), None), raw.per_vertex(np.arange(len(raw.ids))), raw.xyz[:, 2]
+    starts = np.searchsorted(owner, np.arange(len(raw.ids)))
+    low, high = np.fmin.reduceat(z, starts), np.fmax.reduceat(z, starts)
     levels = np.where((high - low <= LEVEL_TOLERANCE) & (low != 0), (low + high) / 2, np.nan)
-    if named:
-        values = parse_numbers(raw.fields[named[0]], f"{raw.name}, field {named[0]}", options.decimal)
+    if field is not None:
+        values = parse_numbers(raw.fields[field], f"{raw.name}, field {field}", options.decimal)
         levels = np.where(np.isnan(values), levels, values)
     levels[find_sentinels(levels, options.nodata)] = np.nan
-    is_depth = options.depth and not (named and is_height_name(named[0]) and not is_depth_name(named[0]))
+    heights, stops = levels[owner], np.append(starts[1:], len(z))
+    for number in np.flatnonzero(np.isnan(levels) & (high - low > LEVEL_TOLERANCE)):
+        if _falls_steadily(banks := z[starts[number] : stops[number]]):
+            heights[starts[number] : stops[number]] = banks
+    is_depth = options.depth and not (field and is_height_name(field) and not is_depth_name(field))
     factor = -options.z_scale if is_depth else options.z_scale
-    return [None if np.isnan(level) else level * factor + options.z_offset for level in levels.tolist()]
+    xyz = np.column_stack([raw.xyz[:, :2], heights * factor + options.z_offset])
+    points = Features(raw.name, xyz, raw.ids[owner], role="points")
+    return Reading(raw.name, (points,), (), unit_in(field or ""), source_of(field, factor, options), options)
+
+
+def _falls_steadily(z: np.ndarray) -> bool:
+    """Return whether the heights around a polygon run down one bank and up the other, and are not draped on terrain."""
+    steps = np.diff(z)
+    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    return bool(real_z(z).all() and turns <= max(2, MAX_RIVER_TURNS * len(z)))
 
 
 def _has_position(xyz: np.ndarray) -> np.ndarray:
@@ -193,8 +214,8 @@ def _lines_and_points(raw: RawLayer, xyz: np.ndarray, keep: np.ndarray) -> tuple
     return tuple(layers)
 
 
-def _has_placeholder_z(raw: RawLayer, z: np.ndarray) -> np.ndarray:
-    """Return a mask of the vertices of parts that lie at Z = 0 only because they were drawn without a height."""
+def _drawn_without_height(raw: RawLayer, z: np.ndarray) -> np.ndarray:
+    """Return a mask of the vertices of a drawing's entities that lie at Z = 0 only for lack of a height."""
     flat = z == 0
     if not flat.any():
         return flat
@@ -203,12 +224,9 @@ def _has_placeholder_z(raw: RawLayer, z: np.ndarray) -> np.ndarray:
         flat = (np.bincount(part[~flat], minlength=len(raw.sizes)) == 0)[part]
     levels = np.unique(z[np.isfinite(z) & (z != 0)])
     if not flat.any() or len(levels) < 2:
-        return flat & raw.cad
+        return flat
     gap = max(levels[0], -levels[-1])
     reach = ZERO_LEVEL_STEPS * np.median(np.diff(levels))
-    # Outside CAD drawings a zero is usually deliberate, and is doubted only if it is far from all other heights.
-    if not raw.cad:
-        return flat & (gap > max(reach, levels[-1] - levels[0]))
     drawing_layers = find_name("Layer", raw.fields)
     if gap > reach or drawing_layers is None:
         return flat & (gap > reach)

@@ -70,9 +70,9 @@ _DECOY_WORDS = vocabulary(
 #: The spellings of each unit of length.
 _UNITS = {
     "m": vocabulary("m metre metres meter meters masl mamsl maod mahd м"),
-    "ft": vocabulary("ft feet foot ftus usft ift sft"),
-    "cm": vocabulary("cm"),
-    "mm": vocabulary("mm"),
+    "ft": vocabulary("ft feet foot ftus usft ift sft usfeet usfoot ussurveyfoot ussurveyfeet"),
+    "cm": vocabulary("cm centimetre centimetres centimeter centimeters"),
+    "mm": vocabulary("mm millimetre millimetres millimeter millimeters"),
     "fathoms": vocabulary("fm fathom fathoms"),
 }
 #: The spellings of all the units.
@@ -101,6 +101,11 @@ def is_elevation_name(name: str) -> bool:
     """Return whether the name clearly means a height that is positive up, and not a depth."""
     is_named = any(word in _ELEVATION_WORDS or word.startswith("elev") for word in words(name))
     return is_named and not is_depth_name(name)
+
+
+def is_vague_name(name: str) -> bool:
+    """Return whether a name for a height, such as CONTOUR or TOPO, may just as well be that of the layer itself."""
+    return not (is_elevation_name(name) or is_depth_name(name) or "z" in words(name))
 
 
 def is_other_name(name: str) -> bool:

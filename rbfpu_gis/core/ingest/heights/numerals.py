@@ -160,7 +160,21 @@ MAX_HEIGHT = 1e8
 #: since the sea is 999 m deep somewhere.
 COMMON_CODES = (-999, -999.25, -999.9, -999.99, -999.999, -8888, -9998, -9999, -9999.9, -9999.99, -9999.999, -9999.9999)
 #: Common codes of a larger magnitude, which are treated in the same way.
-LARGE_CODES = (-32767, -32768, 32767, 65535, -88888, -99999, 99999, -99999.9, -99999.99, -999999, 999999, -9999999)
+LARGE_CODES = (
+    -1e4,
+    -32767,
+    -32768,
+    32767,
+    65535,
+    -88888,
+    -99999,
+    99999,
+    -99999.9,
+    -99999.99,
+    -999999,
+    999999,
+    -9999999,
+)
 #: Codes that are also ordinary heights. They count as codes only where their distance from the other heights exceeds
 #: the range of those heights.
 AMBIGUOUS_CODES = (-99, -99.9, -99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 9999.999)

@@ -1,12 +1,6 @@
-"""Testing whether numbers that were only guessed to be heights are plausible, as terrain and beside the other inputs.
-
-Two kinds of field are in doubt. One has a name that says nothing, and was taken as the layer's only number. The other
-is called HEIGHT or the like, which maps use both for the ground and for masts, trees and buildings.
-"""
+"""Testing whether the numbers in a field whose name says little look like terrain."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,15 +26,6 @@ MAX_JUNCTIONS = 0.2
 SAMPLE = 20_000
 #: Number of neighbours among which one with another height is sought.
 NEIGHBOURS = 16
-#: Difference from the nearest sure height that is plausible, as a multiple of the usual step between sure heights.
-STEPS = 1.5
-#: The same as a fraction of the relief of the sure heights, if that is more.
-RELIEF_SHARE = 0.1
-#: Slope at which the plausible difference grows with distance, as a multiple of the sure data's relief over its extent.
-SLOPE_FACTOR = 2.0
-#: Greatest spread of the differences from the sure heights, as a fraction of the spread of those heights. Numbers that
-#: have nothing to do with the ground have 1 or more.
-MAX_UNEXPLAINED = 0.8
 
 
 def why_not_terrain(raw: RawLayer, values: np.ndarray) -> str | None:
@@ -61,7 +46,8 @@ def why_not_terrain(raw: RawLayer, values: np.ndarray) -> str | None:
             return "they look like ids"
     if lines is not None and _share_of_junctions(lines) > MAX_JUNCTIONS:
         return "lines with different values join, which contours never do"
-    sample = thinned([xyz])
+    sample = xyz[:: len(xyz) // SAMPLE + 1]
+    sample = sample[np.isfinite(sample).all(axis=1)]
     if len(np.unique(sample[:, 2])) >= MIN_VALUES:
         shuffled = np.random.default_rng(0).permutation(sample[:, 2])
         if _usual_step(sample, lines is not None) > MAX_ROUGHNESS * np.median(np.abs(sample[:, 2] - shuffled)):
@@ -69,39 +55,12 @@ def why_not_terrain(raw: RawLayer, values: np.ndarray) -> str | None:
     return None
 
 
-def misfit(doubtful: np.ndarray, sure: np.ndarray, are_contours: bool) -> tuple[float, bool]:
-    """Return the median difference of `doubtful` heights from the nearest `sure` ones, and whether it is plausible.
-
-    Both are (n, 3) arrays in one CRS. `are_contours` says that the sure heights lie on a few levels.
-    """
-    from scipy.spatial import KDTree
-
-    relief, extent = np.ptp(sure[:, 2]), np.ptp(sure[:, :2], axis=0).max()
-    distance, nearest = KDTree(sure[:, :2]).query(doubtful[:, :2])
-    difference = np.abs(doubtful[:, 2] - sure[nearest, 2])
-    if not (relief > 0 and extent > 0):  # A shore or a single point says nothing of the relief around it.
-        return float(np.median(difference)), True
-    step, allowance = STEPS * _usual_step(sure, are_contours), SLOPE_FACTOR * relief / extent * distance
-    tolerance = max(step, RELIEF_SHARE * relief)
-    is_close = np.median(difference - allowance) <= tolerance
-    # In low country small numbers are close to the ground anyway, but they do not rise and fall with it.
-    is_near = allowance <= tolerance
-    if is_close and 2 * is_near.sum() >= max(len(doubtful), 2 * MIN_VALUES):
-        ground = sure[nearest[is_near], 2]
-        is_close = _spread(doubtful[is_near, 2] - ground) <= max(step, MAX_UNEXPLAINED * _spread(ground))
-    return float(np.median(difference)), bool(is_close)
-
-
-def _spread(values: np.ndarray) -> float:
-    """Return the mean absolute deviation from the median."""
-    return float(np.abs(values - np.median(values)).mean())
-
-
-def thinned(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Return about `SAMPLE` of the rows of these (n, 3) arrays, all of them finite."""
-    stride = sum(map(len, parts)) // SAMPLE + 1
-    xyz = np.concatenate([part[::stride] for part in parts])
-    return xyz[np.isfinite(xyz).all(axis=1)]
+def counts_rows(values: np.ndarray) -> bool:
+    """Return whether the `values`, one for each feature, are whole numbers that rise from row to row with few gaps."""
+    steps = np.diff(values)
+    return len(values) >= MIN_POINT_IDS and bool(
+        (values % 1 == 0).all() and (steps > 0).all() and np.median(steps) == 1
+    )
 
 
 def _are_ids(numbers: np.ndarray, are_lines: bool) -> bool:

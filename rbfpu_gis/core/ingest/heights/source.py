@@ -21,9 +21,18 @@ import numpy as np
 from ...runtime.errors import InputError
 from ...runtime.messages import Message
 from ...runtime.notices import Notice
-from .names import UNIT_WORDS, find_name, is_decoy_name, is_height_name, is_other_name, likeliest_heights, unit_in
+from .names import (
+    UNIT_WORDS,
+    find_name,
+    is_decoy_name,
+    is_height_name,
+    is_other_name,
+    is_vague_name,
+    likeliest_heights,
+    unit_in,
+)
 from .numerals import find_sentinels, is_number, parse_numbers
-from .plausibility import why_not_terrain
+from .plausibility import counts_rows, why_not_terrain
 from .raw import RawLayer
 
 #: Number of values of a text field that are examined to tell numbers from words. More would slow the reading of layers
@@ -76,7 +85,7 @@ def choose_source(
 
     1. The first name in `z_field` that the layer has, in any letter case. The name "Z" means the geometry's Z.
     2. Z, unless it is blank or a field holds heights that Z lacks.
-    3. The only field that is named as a height, not counting constants and decoys such as a base station's height.
+    3. The only field that is named as a height, not counting constants, row numbers, and a base station's height.
     4. The only field whose values look like terrain.
 
     Otherwise an `InputError` lists the fields. `decimal` and `depth` are the options of those names.
@@ -94,10 +103,21 @@ def choose_source(
     named = likeliest_heights(named, lambda name: _is_constant(raw.fields[name]), depth)
     if has_z.any():
         return _z_or_field(raw, has_z, named, decimal)
-    candidates, rejections = named, ""
+    # A coverage names its row numbers after the layer, as in CONTOUR_. But contours may have the levels 1, 2 and 3.
+    counters = [name for name in named if is_vague_name(name) and counts_rows(_numbers(raw, name, decimal))]
+    candidates, rejections = [name for name in named if name not in counters], ""
     # If the height field is there but empty, the other numeric fields hold something else.
-    if not any(map(is_height_name, raw.fields)):
-        candidates, rejections = _unnamed_candidates(raw)
+    if not any(is_height_name(name) for name in raw.fields if name not in counters):
+        candidates, rejections = _unnamed_candidates(raw, counters)
+    if counters and not candidates:
+        message = Message(
+            "{name}: heights are from the field {field}, which counts up as row numbers do. Name another with "
+            "[[z_field]], or confirm it with [[z_field {field}]].",
+            name=raw.name,
+            field=counters[0],
+        )
+        return counters[0], [Notice("height_source", message)]
+    named = [name for name in named if name not in counters]
     if not candidates:
         flat: str = "it has no Z"
         if real_z(z).any():
@@ -131,9 +151,9 @@ def choose_source(
         )
     reason = "" if named else ", the only one that can hold them"
     lacking = f" has no field {' or '.join(z_field)}" if z_field else ""
-    message = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
-    message += _encoding_hint(raw, candidates[:1])
-    return candidates[0], [Notice("height_source", message, warning=bool(z_field) and not named)]
+    text = f"{raw.name}{lacking}: heights are from the field {candidates[0]}{reason}."
+    text += _encoding_hint(raw, candidates[:1])
+    return candidates[0], [Notice("height_source", text, warning=bool(z_field) and not named)]
 
 
 def with_hidden_heights(raw: RawLayer, z_field: Sequence[str]) -> RawLayer:
@@ -157,12 +177,12 @@ def _is_constant(values: Any) -> bool:
     return len(np.unique(numbers[~np.isnan(numbers) & ~find_sentinels(numbers)])) < 2
 
 
-def _unnamed_candidates(raw: RawLayer) -> tuple[list[str], str]:
+def _unnamed_candidates(raw: RawLayer, excluded: Sequence[str]) -> tuple[list[str], str]:
     """Return the fields that could hold the heights though their names do not say so, and why others cannot.
 
     Numbers that come with a unit of length, as in "120 m" or in the "_uom" field of GML, need no further proof.
     """
-    numeric = [name for name in raw.fields if _may_be_heights(raw, name)]
+    numeric = [name for name in raw.fields if name not in excluded and _may_be_heights(raw, name)]
     reasons = dict.fromkeys(numeric)
     for name in numeric:
         texts = (*islice(raw.fields[name], TEXT_SAMPLE), *islice(raw.fields.get(f"{name}_uom", ()), TEXT_SAMPLE))

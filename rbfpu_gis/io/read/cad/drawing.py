@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 import struct
 from collections import Counter
@@ -21,7 +22,7 @@ from ezdxf.math import Matrix44
 from ezdxf.path import make_path
 from ezdxf.render import MeshBuilder
 
-from ....core.ingest.drawings import ENTITY_FIELDS, needs_full_reader
+from ....core.ingest.drawings import ENTITY_FIELDS
 from ....core.ingest.heights.names import find_name
 from ....core.ingest.heights.source import listed
 from ....core.options.inputs import InputOptions
@@ -29,7 +30,7 @@ from ....core.runtime.errors import InputError, LimitError
 from ....core.runtime.feedback import SILENT, Feedback
 from ....core.runtime.messages import Message
 from ....core.runtime.notices import Notice
-from ..gdal import Table, open_dataset, require_whole
+from ..gdal import Table, require_whole
 from ..source_layer import SourceLayer
 from ..vector import as_layer
 from ..where import matching
@@ -82,10 +83,6 @@ def chosen_entities(path: Path, name: str, options: InputOptions) -> Table:
 
 def _entities(path: Path, name: str, options: InputOptions, feedback: Feedback) -> tuple[Table, list[Notice]]:
     """Return the entities that match --where, and a warning on those that cannot be read."""
-    if not needs_full_reader(path):
-        with open_dataset(path, name, options.encoding) as dataset:
-            return dataset.read("entities", options.where), []
-
     require_whole(path, name)
     table, unread = read_entities(path, name, options.encoding, feedback)
     if options.where is not None:
@@ -138,10 +135,10 @@ def _drawn_features(table: Table, name: str, options: InputOptions, notices: lis
     return table.select(~left_out)
 
 
-# Reading a DXF through ezdxf, into the same table that GDAL gives.
+# Reading a DXF through ezdxf, into the table that GDAL gives for other formats.
 #
-# GDAL is much faster, but it draws the symbol of a block in place of its insertion point, loses the tags of the block's
-# attributes and the elevation of a 2D POLYLINE, and passes over unknown entities in silence.
+# GDAL's own reader is faster, but it draws the symbol of a block in place of its insertion point, loses the tags of the
+# block's attributes and the elevation of a 2D POLYLINE, and passes over unknown entities in silence.
 
 #: Greatest number of entities in a block that is a symbol, if it lies at several heights, as a 3D tree or pole does.
 MAX_SYMBOL_ENTITIES = 200
@@ -192,10 +189,11 @@ def read_entities(path: Path, name: str, encoding: str | None, feedback: Feedbac
         document = _load(path, encoding)
         reader = _Reader(name)
         space = document.modelspace()
+        reader.require_within_limits(space)
         for done, entity in enumerate(space):
             if not done % 1000:
                 feedback.report(done / len(space))
-            reader.add(entity, None, "0", 0)
+            reader.add(entity, None, "0")
         paper = (entity for layout in document.layouts if not layout.is_modelspace for entity in layout)
         for entity in paper:
             reader.add_row(entity, None, {"PaperSpace": 1})
@@ -221,13 +219,13 @@ class _Reader:
     """Gathers a row of field values and a geometry for each entity."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.expanded = name, 0
+        self.name = name
         self.rows: list[dict[str, Any]] = []
         self.geometries: list[Any] = []
         self.unread: Counter[str] = Counter()
         self._is_symbol: dict[tuple[str, bool], bool] = {}
 
-    def add(self, entity: Any, placement: Matrix44 | None, outer_layer: str, depth: int) -> None:
+    def add(self, entity: Any, placement: Matrix44 | None, outer_layer: str) -> None:
         """Add an entity. Within a block, `placement` takes it to the world, and layer 0 stands for `outer_layer`."""
         kind = entity.dxftype()
         if kind not in ("INSERT", "POINT", "3DFACE", "SOLID", "TRACE", "MESH", *_CURVES, *_LABELS, *_ANNOTATIONS):
@@ -235,7 +233,7 @@ class _Reader:
             return
         fields: dict[str, Any] = {"Layer": outer_layer if entity.dxf.layer == "0" else entity.dxf.layer}
         if kind == "INSERT":
-            self._add_insert(entity, placement, fields, depth)
+            self._add_insert(entity, placement, fields)
         elif kind in _ANNOTATIONS:
             self.add_row(entity, None, fields)
         elif kind in _LABELS:
@@ -254,10 +252,9 @@ class _Reader:
         self.rows.append(row | {"Layer": row["Layer"] or "0", "SubClasses": f"AcDbEntity:{subclass}"} | fields)
         self.geometries.append(geometry)
 
-    def _add_insert(self, insert: Any, placement: Matrix44 | None, fields: dict[str, Any], depth: int) -> None:
+    def _add_insert(self, insert: Any, placement: Matrix44 | None, fields: dict[str, Any]) -> None:
         block = insert.block()
         for copy in insert.multi_insert() if insert.mcount > 1 else [insert]:
-            self._count_expansion(depth)
             if block is None or self._symbol(block, bool(insert.attribs)):
                 # The attributes must not replace the fields that every entity has.
                 attributes = {attribute.dxf.tag: attribute.plain_text() for attribute in insert.attribs}
@@ -268,12 +265,23 @@ class _Reader:
                 continue
             inner = copy.matrix44() if placement is None else copy.matrix44() @ placement
             for entity in block:
-                self._count_expansion(depth)
-                self.add(entity, inner, fields["Layer"], depth + 1)
+                self.add(entity, inner, fields["Layer"])
 
-    def _count_expansion(self, depth: int) -> None:
-        self.expanded += 1
-        if depth > MAX_NESTING or self.expanded > MAX_EXPANDED:
+    def require_within_limits(self, space: Any) -> None:
+        """Refuse a drawing whose blocks would expand to too many entities. They are counted, and not expanded."""
+        sizes: dict[str, float] = {}
+
+        def size_of(insert: Any, depth: int) -> float:
+            if depth > MAX_NESTING:
+                return math.inf
+            block = insert.block()
+            if block is None or self._symbol(block, bool(insert.attribs)):
+                return insert.mcount
+            if block.name not in sizes:
+                sizes[block.name] = len(block) + sum(size_of(each, depth + 1) for each in block.query("INSERT"))
+            return insert.mcount * (1 + sizes[block.name])
+
+        if sum(size_of(insert, 0) for insert in space.query("INSERT")) > MAX_EXPANDED:
             raise LimitError(
                 f"The blocks of {self.name} nest more than {MAX_NESTING} deep, or expand to more than "
                 f"{MAX_EXPANDED:,} entities. Export only the terrain, with its blocks exploded."
@@ -344,7 +352,12 @@ def _geometry(entity: Any, placement: Matrix44 | None) -> Any:
         entity.vertices[:] = [vertex for vertex in entity.vertices if not vertex.dxf.flags & 16]
         if entity.is_2d_polyline and entity.vertices and not entity.dxf.elevation.z:
             entity.dxf.elevation = (0, 0, entity.vertices[0].dxf.location.z)  # Some programs keep it there.
-    xyz = _placed(make_path(entity).flattening(np.inf, CURVE_SEGMENTS), placement)
+    if kind == "LWPOLYLINE" and placement is None and not entity.has_arc and not entity.ocs().transform:
+        # Most contours are such lines, and ezdxf's paths would take most of the time to read them.
+        xy = np.reshape(entity.lwpoints.values, (-1, 5))[:, :2]
+        xyz = np.insert(np.vstack([xy, xy[:1]]) if entity.closed else xy, 2, entity.dxf.elevation, axis=1)
+    else:
+        xyz = _placed(make_path(entity).flattening(np.inf, CURVE_SEGMENTS), placement)
     if len(xyz) and np.allclose(xyz[:, 2], xyz[0, 2], rtol=1e-12, atol=0):
         xyz[:, 2] = xyz[0, 2]  # Rounding along a curve must not tilt a contour.
     return shapely.linestrings(xyz) if len(xyz) > 1 else None

@@ -15,13 +15,14 @@ from ....core.geometry.features import OUTLINE
 from ....core.ingest.heights import NoHeights, RawLayer
 from ....core.ingest.heights.names import find_name
 from ....core.ingest.heights.source import listed
+from ....core.ingest.reprojection import SAME_MAP_UNIT
 from ....core.options.inputs import InputOptions
 from ....core.options.roles import LINE_ROLES
 from ....core.runtime.errors import InputError
 from ....core.runtime.feedback import Feedback
 from ....core.runtime.messages import Message
 from ....core.runtime.notices import Notice
-from ...crs import is_local, parse_crs, stated_crs
+from ...crs import stated_crs
 from ..safe_xml import walk
 from ..source_layer import SourceLayer, wanted_titles
 from ..where import WhereError, matching, unfiltered_notice
@@ -45,9 +46,6 @@ METRES = {
     "mile": 1609.344,
     "miles": 1609.344,
 }
-#: Relative difference within which the file's unit is taken to be that of its CRS. Programs write "foot" for either
-#: foot, and the two differ by two parts in a million.
-SAME_UNIT = 1e-5
 
 
 def read_landxml(path: Path, name: str, options: InputOptions, feedback: Feedback) -> list[SourceLayer]:
@@ -73,14 +71,17 @@ def read_landxml(path: Path, name: str, options: InputOptions, feedback: Feedbac
             raise WhereError(Message("[[where]] picks among CgPoints, and not from a surface of {name}.", name=name))
         layers[:-1] = [replace(one, notices=(*one.notices, unfiltered_notice(one.raw.name))) for one in layers[:-1]]
     crs, notices = _stated_system(document.system, name, options)
-    scale, unit, unit_notices = _conversion(document.units, crs, name, options)
+    scale, map_metres, unit, unit_notices = _conversion(document.units, name)
+    if crs is not None and crs.is_geographic:
+        scale[:2] = 1
     if unused := +unused:
         message = Message("{name}: these elements are not used: {counts}.", name=name, counts=_counted(unused))
         if "CgPoint" in unused:
             message += Message(" [[layer {title}]] reads the points.", title=POINTS_TITLE)
         notices.append(Notice("unused_elements", message, count=unused.total(), warning=False))
     layers[0] = replace(layers[0], notices=(*notices, *unit_notices, *layers[0].notices))
-    return [replace(one, raw=replace(one.raw, xyz=one.raw.xyz * scale, unit=unit), crs=crs) for one in layers]
+    layers = [replace(one, raw=replace(one.raw, xyz=one.raw.xyz * scale, unit=unit)) for one in layers]
+    return [replace(one, crs=crs, map_metres=map_metres) for one in layers]
 
 
 def _counted(counts: Counter[str]) -> str:
@@ -183,34 +184,37 @@ def _stated_system(system: dict[str, str], name: str, options: InputOptions) -> 
     return None, [Notice("unknown_crs", message)]
 
 
-def _conversion(
-    units: dict[str, str], crs: CRS | None, name: str, options: InputOptions
-) -> tuple[np.ndarray, str | None, list[Notice]]:
-    """Return the factors for x, y and z, the unit of the heights after that, and a note on any conversion.
+def _conversion(units: dict[str, str], name: str) -> tuple[np.ndarray, float | None, str | None, list[Notice]]:
+    """Return the factors for x, y and z, the metres in a unit of x and y and the unit of z after that, and any note.
 
-    Positions are converted to the unit of their CRS. Metres and feet are otherwise kept, and other units become the
-    one of these two that belongs to their system.
+    Metres and feet are kept, and other units become the one of these two that belongs to their system. The positions
+    are converted again once their CRS is settled.
     """
     if not (linear := units.get("linearUnit", "").strip()):
-        return np.ones(3), None, []
-    vertical = units.get("elevationUnit", "").strip() or linear
+        return np.ones(3), None, None, []
+    stated, notices = units.get("elevationUnit", "").strip(), []
+    # LandXML's default is "meter", which some programs write out whatever unit their coordinates have.
+    vertical = linear if stated.lower() in ("", "meter") else stated
     for unit in (linear, vertical):
         if unit.lower() not in METRES:
             raise InputError(f"{name} is in the unit {unit!r}, which LandXML lacks. Export it in meter or foot.")
-    if (crs is None or "source_crs" in options.own) and options.source_crs is not None:
-        crs = None if is_local(options.source_crs) else parse_crs(options.source_crs, "--source-crs")
+    if stated and stated.lower() != vertical.lower():
+        message = Message(
+            "{name} is in {linear}, and so are its heights taken to be, though its elevationUnit is meter. If they "
+            "are in metres, give [[z_scale {scale:.6g}]].",
+            name=name,
+            linear=linear,
+            scale=1 / METRES[linear.lower()],
+        )
+        notices.append(Notice("vertical_units", message))
     map_unit, height_unit = _usual_unit(linear), _usual_unit(vertical)
-    map_metres = METRES[map_unit]
-    if crs is not None and crs.is_projected:
-        map_unit, map_metres = crs.axis_info[0].unit_name, crs.axis_info[0].unit_conversion_factor
-    across, up = METRES[linear.lower()] / map_metres, METRES[vertical.lower()] / METRES[height_unit]
-    scale = np.array([1.0 if crs is not None and crs.is_geographic else across] * 2 + [up])
-    scale[np.abs(scale - 1) < SAME_UNIT] = 1
-    notices = []
+    across, up = METRES[linear.lower()] / METRES[map_unit], METRES[vertical.lower()] / METRES[height_unit]
+    scale = np.array([across, across, up])
+    scale[np.abs(scale - 1) < SAME_MAP_UNIT] = 1
     if (scale != 1).any():
-        message = f"{name} is in {linear}. Its positions are read in {map_unit}, and its heights in {height_unit}."
-        notices.append(Notice("converted_units", message, warning=False))
-    return scale, "m" if height_unit == "meter" else "ft", notices
+        text = f"{name} is in {linear}. Its positions are read in {map_unit}, and its heights in {height_unit}."
+        notices.append(Notice("converted_units", text, warning=False))
+    return scale, METRES[linear.lower()] / scale[0], "m" if height_unit == "meter" else "ft", notices
 
 
 def _usual_unit(unit: str) -> str:

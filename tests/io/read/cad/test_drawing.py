@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.ingest.drawings import drawing_notices, needs_full_reader
+from rbfpu_gis.core.ingest.drawings import drawing_notices
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError
 from rbfpu_gis.io.read.inputs import read_inputs, read_polygons
@@ -86,7 +86,7 @@ def test_the_elevation_of_a_polyline(drawing, read, tmp_path):
     space.add_polyline2d([(x, y, 45) for x, y in RING])
     space.add_polyline3d([(x, y, 47) for x, y in RING])
     assert [z for *_, z in vertices(read())] == [45] * 3 + [47] * 3
-    assert not needs_full_reader(tmp_path / "a.dxf")
+    assert not drawing_notices(tmp_path / "a.dxf", "a")
     space.add_polyline2d(RING, close=True, dxfattribs={"elevation": (0, 0, 50)})
     assert [z for *_, z in vertices(read())] == [45] * 3 + [47] * 3 + [50] * 4
     assert len(read_polygons(tmp_path / "a.dxf", None, ReadOptions())) == 1

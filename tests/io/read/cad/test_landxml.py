@@ -101,7 +101,8 @@ def test_source_data_is_read_if_there_are_no_faces_or_the_role_asks(read):
     [
         ('Metric linearUnit="meter"', 32633, 1, 1),
         ('Metric linearUnit="millimeter"', 32633, 0.001, 0.001),
-        ('Metric linearUnit="millimeter" elevationUnit="meter"', 32633, 0.001, 1),
+        ('Metric linearUnit="millimeter" elevationUnit="meter"', 32633, 0.001, 0.001),
+        ('Metric linearUnit="meter" elevationUnit="kilometer"', 32633, 1, 1000),
         ('Imperial linearUnit="USSurveyFoot"', 32633, 1200 / 3937, 1),
         ('Imperial linearUnit="foot"', 2264, 1, 1),
     ],

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpu_gis.core.ingest.guesses import without_implausible
 from rbfpu_gis.core.ingest.heights import NoHeights, RawLayer
 from rbfpu_gis.core.ingest.roles import read_layer
 from rbfpu_gis.core.options.inputs import InputOptions
+from rbfpu_gis.core.screening.agreement import in_agreement
 from rbfpu_gis.errors import InputError
 
 XY = np.random.default_rng(0).uniform(0, 1000, (60, 2))
@@ -35,7 +35,7 @@ def contours(field="ELEV", step=50):
 
 def kept(*raws, **options):
     readings = [read_layer(replace(raw, xyz=raw.xyz.copy()), InputOptions(**options)) for raw in raws]
-    return without_implausible(readings, [layer for reading in readings for layer in reading.layers])[0]
+    return in_agreement([replace(layer, source=reading.source) for reading in readings for layer in reading.layers])[0]
 
 
 @pytest.mark.parametrize(
