@@ -23,7 +23,7 @@ TYPE = "rbfpu_inputs"
 COLUMNS = ("Layer", "Role", "Settings")
 _HELP = (
     "Spot heights, streams, breaklines, lakes and any other layers, each with its own role, height field, sign and "
-    "scale. More settings are written like z-offset=2 error=0.2 error-field=SIGMA source-crs=EPSG:32633 "
+    "scale. More settings are written like z-offset=2 heights=no error=0.2 error-field=SIGMA source-crs=EPSG:32633 "
     'where="kind = 2".'
 )
 

@@ -56,7 +56,7 @@ _HEADINGS = {
     "Field": "The field with the heights, or Z for the geometry's own.",
     "Sign": f"Whether the values are heights or depths. By default as “{LABELS['DEPTH']}” says.",
     "Scale": "The values are multiplied by this, such as 0.3048 for feet.",
-    "More settings": 'Such as z-offset=2 error=0.2 error-field=SIGMA source-crs=EPSG:32633 where="kind = 2".',
+    "More settings": 'Such as heights=no error=0.2 error-field=SIGMA source-crs=EPSG:32633 where="kind = 2".',
 }
 _LAYER, _ROLE, _FIELD, _SIGN, _SCALE, _MORE = range(len(_HEADINGS))
 #: The key of the setting in each column that has one.

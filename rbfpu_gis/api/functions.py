@@ -124,7 +124,7 @@ def fill_dem(
     Parameters
     ----------
     raster : path
-        Any raster of one band that GDAL reads. It is never changed.
+        Any raster that GDAL reads. It is never changed.
     output : path, optional
         The GeoTIFF to write. It appears only when it is whole. Without one, the DEM is made in memory.
     inputs : path, GeoDataFrame, DataFrame, (n, 3) array, Input, or a list of them, optional

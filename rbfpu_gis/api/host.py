@@ -151,18 +151,20 @@ def job_of(command: str, sources: Any, options: Options, **more: Any) -> Job:
 
 def _with_band(job: Job) -> Job:
     """Return the job with the setting ``band`` of an input as its option. Such an input is the job's existing DEM."""
-    options = job.options
-    rasters = [source for source in (job.raster, options.grid.base, options.checks.dem) if source is not None]
-    banded = [item for item in (*job.inputs, *rasters) if isinstance(item, Input) and "band" in item.settings]
-    if job.command == "fill" and not rasters and banded:
-        job, rasters = replace(job, raster=banded[0].source), [banded[0].source]
+    rasters = {"raster": job.raster, "base": job.options.grid.base, "dem": job.options.checks.dem}
+    banded = [item for item in (*job.inputs, *rasters.values()) if isinstance(item, Input) and "band" in item.settings]
+    if job.command == "fill" and job.raster is None:
+        if not banded:
+            raise OptionError("There is no DEM to fill. Give its path before any other input.")
+        rasters["raster"] = banded[0]
+    rasters = (
+        {key: source.source if source in banded else source for key, source in rasters.items()} if banded else rasters
+    )
     for item in banded:
-        if as_path(item) not in map(as_path, rasters) or len(item.settings) > 1:
+        if as_path(item) not in map(as_path, rasters.values()) or len(item.settings) > 1:
             raise OptionError("band is for the DEM of fill, --base or --dem, and goes with no other setting.")
-        job = job.changed(band=item.settings["band"])
-    if job.command == "fill" and not rasters:
-        raise OptionError("There is no DEM to fill. Give its path before any other input.")
-    return replace(job, inputs=tuple(item for item in job.inputs if item not in banded))
+        job = job.changed(band=item.settings["band"], base=rasters["base"], dem=rasters["dem"])
+    return replace(job, raster=rasters["raster"], inputs=tuple(item for item in job.inputs if item not in banded))
 
 
 def everything_read(job: Job) -> list[Any]:

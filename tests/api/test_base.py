@@ -136,3 +136,25 @@ def test_a_batch_is_made_again_when_its_base_changes(seamless, base, read_raster
     assert z[50, 30] - BASE[50, 30] == pytest.approx(0.5, abs=0.002) and np.array_equal(z[:, 70:], BASE[:, 70:])
     write(base, BASE + 0.1)
     assert statuses() == {"done"}
+
+
+def test_the_base_holds_inside_a_ring_of_new_data_unless_a_boundary_says_otherwise(base):
+    ring = np.abs(np.hypot(ROWS - 50, COLS - 70) - 44) < 3
+    assert make_dem(survey(ring), base=base).array[50, 70] == BASE[50, 70]
+    within = geopandas.GeoSeries([shapely.Point(X[50, 70], Y[50, 70]).buffer(46)], crs=32632)
+    assert abs(make_dem(survey(ring), base=base, boundary=within).array[50, 70] - BASE[50, 70]) > 0.2
+
+
+def test_soundings_under_the_flat_water_of_a_base_are_no_datum(tmp_path):
+    out = np.hypot(ROWS - 50, COLS - 70) / 40
+    base = write(tmp_path / "lake.tif", 220 + 8 * (out - 1).clip(0))
+    shore = geopandas.GeoSeries([shapely.Point(X[50, 70], Y[50, 70]).buffer(40)], crs=32632)
+    depths = np.column_stack([X[out < 0.9], Y[out < 0.9], 8 * (1 - out[out < 0.9] ** 4)])[::5]
+    dem = make_dem(depths, base=base, shoreline=shore, water_level=220, depth=True, z_offset=220, source_crs=32632)
+    assert dem.array[50, 70] == pytest.approx(212, abs=0.1)
+    assert not any(notice["warning"] for notice in dem.summary["notices"])
+
+
+def test_the_offset_that_is_suggested_includes_the_one_in_use(base):
+    with pytest.warns(DataWarning, match="--z-offset -47.000"):
+        make_dem(survey(lift=47.0), base=base, z_offset=-20)

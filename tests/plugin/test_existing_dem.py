@@ -101,3 +101,15 @@ def test_a_dem_is_drained_as_by_the_command(qgis, write, tmp_path, read_raster):
     expected = fill_dem(old, drainage=True)
     assert expected.summary["sinks_cleared"] >= 1 and (tmp_path / "new.html").stat().st_size > 10_000
     np.testing.assert_allclose(read_raster(tmp_path / "new.tif"), expected.array, atol=1e-4)
+
+
+def test_a_band_is_chosen_and_the_log_says_how_the_dem_agrees_with_its_guides(qgis, site, write, tmp_path, read_raster):
+    with rasterio.open(write()) as old:
+        profile, z = old.profile | {"count": 2}, old.read(1)
+    with rasterio.open(tmp_path / "two.tif", "w", **profile) as raster:
+        raster.write(np.stack([0 * z, z]))
+    run = qgis.run(
+        "fill", INPUT=tmp_path / "two.tif", BAND=2, INPUTS=[site.contours, "", ""], OUTPUT=tmp_path / "a.tif"
+    )
+    assert run.ok and "% used, missed by" in run.log, run
+    np.testing.assert_array_equal(read_raster(tmp_path / "a.tif")[z != -1], z[z != -1])

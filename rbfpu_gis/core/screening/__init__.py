@@ -1,4 +1,4 @@
-"""Checks that find suspicious points and contours. They report what they find, and remove nothing themselves."""
+"""Checks of the data. Those named here only report what they find, and `agreement` removes impossible heights."""
 
 from .contours import crossings, misfit_contours
 from .finding import Finding

@@ -1,12 +1,13 @@
 """The check before the fit: the heights of all the inputs must agree with each other.
 
 Placeholders are left out first. The inputs are then taken from the surest to the least sure, and each is compared with
-the ground that the surer ones give. A vertex is *off* if it lies farther from that ground than real ground usually
-does, and *impossible* if no slope could join the two. What follows for an input that disagrees depends on its role:
+the ground that the surer ones give. A vertex is *off* if it lies farther from that ground than open ground usually
+does, *far off* if a ditch or a summit would hardly explain that, and *impossible* if no landform would. What follows
+for an input that disagrees depends on its role:
 
 - A main input is kept, with a warning, since it cannot be told which input is wrong. But if its field was only guessed
   to hold heights, it is refused.
-- A supporting input never overrules the main ones. If its heights are impossible, or in another unit, or from a field
+- A supporting input never overrules the main ones. If its heights are grossly off, or in another unit, or from a field
   that was guessed, it is used without them.
 
 Everything is decided from samples. The decision on each input is a *verdict*, which is then applied to its layers.
@@ -14,7 +15,7 @@ Everything is decided from samples. The decision on each input is a *verdict*, w
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,28 +24,31 @@ from ..geometry.boxes import longer_side, meeting, widened
 from ..geometry.features import Features, Polygon, keep_vertices, lake_layers
 from ..ingest.heights.names import is_height_name, is_object_layer
 from ..options.roles import ROLES
-from ..runtime.arrays import grouped_quantile
 from ..runtime.errors import InputError
 from ..runtime.messages import Message, as_height
 from ..runtime.notices import Notice, PlaceArray
 from .ground import Ground, Sample, key_of, samples_of
-from .mistakes import Mistake, likely_mistake, scatter_of
+from .mistakes import Mistake, likely_mistake
 from .placeholders import find_placeholders, find_spikes
 
 #: The metres by which true points may differ from other points, as over time, and by which true lines may, as at a
 #: ditch or a wall.
 _POINT_METRES, _LINE_METRES = 0.5, 2.0
+#: A summit or a pit may stand out by this many times the range of the nearest heights, and at most by this fraction of
+#: the relief more.
+_SUMMIT_SPREADS, _SUMMIT_RELIEF = 1.5, 0.25
 #: Between two inputs the ground may fall at 45 degrees, but for no more than this many metres.
 _BANK_METRES = 20.0
 #: Beyond that it may be this many times as steep as the relief of either input over its extent.
 _SLOPE_FACTOR = 4.0
-#: A single supporting line that is impossible loses its heights only if it is this many metres off. A quarry is less.
+#: Supporting lines that disagree lose their heights only if they are this many metres off, or are plainly no
+#: elevations. They may be a quarry's floor, or a design.
 _PIT_METRES = 50.0
 #: An input disagrees if this share of its vertices among the other data are off.
 _MOST = 0.75
-#: An input that only borders on the other data is judged if so many of its vertices lie among that.
-_LEAST_AT_BORDER = 10
-#: Guessed heights that follow the ground are taken if they are off by less than this fraction of their size.
+#: An input with fewer vertices close to the other data disagrees only if it is impossible, or in another unit.
+_FEW = 8
+#: Guessed heights are taken if they are off by less than this fraction of their size.
 _SLIGHT = 0.5
 #: An input with this many times as many vertices as the surer ones is right if they agree with its ground.
 _DENSER = 10
@@ -62,7 +66,7 @@ class Verdict:
 
 
 #: The verdict on each input, by its `key_of`.
-Verdicts = Mapping[tuple[str, str], Verdict]
+Verdicts = Mapping[Hashable, Verdict]
 
 
 def in_agreement(
@@ -141,71 +145,81 @@ def _doubt(sample: Sample) -> tuple[bool, bool, int, bool, int]:
 
 
 class _Comparison:
-    """The heights of a `sample` against the ground of the `others`.
+    """The heights `z` of a `sample` against the ground of the `others`.
 
-    Its arrays have, for each vertex, the `ground`, the `difference` from that, and whether it `is_among` the others,
-    `is_off` even without allowing for walls and ditches, `is_far_off` with that, and `is_impossible`.
+    Its arrays have, for each vertex, the `ground`, the `difference` from that, and whether the vertex `is_off`,
+    `is_far_off` and `is_impossible`. If it `is_gross`, it is too far off for a true supporting line. The input is
+    judged by the vertices in `rows`: those among the other data if it `overlaps` that, and else those at the border.
     """
 
     def __init__(self, sample: Sample, others: Sequence[Sample]) -> None:
-        ground, metre = Ground(others), others[0].points.source.metre or 1.0
+        ground, source, self._sample = Ground(others), sample.points.source, sample
         around, self.z = ground.at(sample.xyz[:, :2]), sample.xyz[:, 2]
-        self.ground, self.difference, self.is_among = around.z, self.z - around.z, around.is_among
-        has_lines = any(each.is_lines and not each.level_length for each in others) or sample.is_lines
+        self.ground, self.difference = around.z, self.z - around.z
+        is_among = around.is_close & around.is_inside
+        self.overlaps = 2 * is_among.sum() >= len(self.z)
+        self.rows = is_among if self.overlaps else around.is_close | (around.is_close.sum() < _FEW)
+        self.mistake = likely_mistake(self.z[self.rows] - source.offset, self.ground[self.rows] - source.offset)
+
+        metre, relief = others[0].points.source.metre or 1.0, float(np.ptp(ground.xyz[:, 2]))
+        has_lines = sample.is_lines or any(each.is_lines and not each.level_length for each in others)
         usual = (_LINE_METRES if has_lines else _POINT_METRES) * metre
-        sides = [(np.ptp(each.xyz[:, 2]), longer_side(each.box)) for each in (sample, *others)]
+        slopes = (np.ptp(each.xyz[:, 2]) / side for each in (sample, *others) if (side := longer_side(each.box)))
         # A shore or a single point says nothing of the slopes around it.
-        slope = (
-            _SLOPE_FACTOR * max(relief / side for relief, side in sides if side) if np.ptp(ground.xyz[:, 2]) else 1.0
-        )
+        slope = _SLOPE_FACTOR * max(slopes, default=0.0) if relief else 1.0
         leeway = around.leeway + 2 * np.nan_to_num(sample.points.stated_errors())
-        excess = np.abs(self.difference) - leeway - np.where(self.is_among, 0, slope * around.distance)
-        self.is_off, self.is_far_off = excess > 0, excess > usual
-        self.is_impossible = excess > usual + np.minimum(around.distance, _BANK_METRES * metre)
-        #: Whether most of it lies among the other data, and the vertices by which it is judged.
-        self.overlaps = 2 * self.is_among.sum() >= len(self.z)
-        self.rows = self.is_among if self.overlaps or self.is_among.sum() >= _LEAST_AT_BORDER else ~self.is_among
-        #: Whether it is like the next sheet of a map, whose ground may be quite different.
-        source, fields = sample.points.source, [each.points.source.field for each in others]
-        is_outside = np.mean(ground.hull.distances(sample.xyz[:, :2]) > ground.hull.extent / 10) > 0.5
-        self.is_on_other_ground = is_outside and (source.field in fields or is_height_name(source.field or ""))
-        offset = source.offset
-        self.mistake = likely_mistake(self.z[self.rows] - offset, self.ground[self.rows] - offset)
+        excess = np.abs(self.difference) - leeway - np.where(is_among, 0, slope * around.distance)
+        self.is_off, self._is_plainly_off = excess > 0, excess > usual
+        excess -= usual + _SUMMIT_SPREADS * np.ptp(around.nearest, axis=1)
+        self.is_far_off = excess > 0
+        is_lake = sample.points.role == "lakes"  # Its shore is neither a summit nor a pit.
+        landform = np.minimum(around.distance, _BANK_METRES * metre) + (0 if is_lake else _SUMMIT_RELIEF * relief)
+        self.is_impossible = excess > landform
+        self.is_gross = self.is_far_off & (np.abs(self.difference) > np.minimum(_PIT_METRES * metre, np.abs(self.z)))
+        self.is_gross |= self.is_impossible & is_lake
         # Land and water may meet at a quay or a cliff.
-        is_wall = (excess > _BANK_METRES * metre) & (self.z * self.ground > 0)
-        self.steps_at_border = np.mean((is_wall & self.is_impossible)[self.rows]) > _MOST
+        self._is_wall = (excess > _BANK_METRES * metre) & (self.z * self.ground > 0)
+
+        # The next sheet of a map may have quite different ground.
+        is_outside = np.mean(~around.is_inside & (around.distance > ground.hull.extent / 10)) > 0.5
+        is_series = any(each.points.source.field == source.field for each in others)
+        self._is_next_sheet = is_outside and (is_series or is_height_name(source.field or ""))
 
     @property
     def is_in_other_unit(self) -> bool:
-        return self.mistake is not None and self.mistake.scale != 1 and self.is_far_off[self.rows].mean() > 1 - _MOST
-
-    @property
-    def is_mostly_impossible(self) -> bool:
-        return bool(self.is_impossible.mean() > 0.5)
+        """Whether a scale or a sign would bring heights that are off to the ground."""
+        if self.mistake is None or self.mistake.scale == 1:
+            return False
+        return bool(
+            (self._is_plainly_off if self.rows.sum() >= _FEW else self.is_far_off)[self.rows].mean() > 1 - _MOST
+        )
 
     @property
     def disagrees(self) -> bool:
-        is_off = self.overlaps and self.is_far_off[self.is_among].mean() > _MOST
-        return bool(is_off or self.is_mostly_impossible or self.is_in_other_unit or self.steps_at_border)
-
-    def is_no_height(self, sample: Sample) -> bool:
-        """Return whether the numbers of a `sample` are neither near the ground nor rise and fall with it."""
-        rows = self.is_among if self.overlaps else np.ones(len(self.z), bool)
-        difference, ground = self.difference[rows], self.ground[rows]
-        is_slight = np.median(np.abs(difference)) < _SLIGHT * np.median(np.abs(self.z))
-        if self.is_on_other_ground:
+        if self.is_in_other_unit or self.is_impossible.mean() > 0.5:
+            return True
+        if self.rows.sum() < _FEW:
             return False
-        if is_object_layer(sample.name):
-            return not is_slight
-        follows = self.mistake is not None or scatter_of(difference) < scatter_of(ground) / 2
-        is_height = is_height_name(sample.points.source.field or "") or follows
-        return bool(self.is_off[rows].mean() > 0.5 and not (is_slight and is_height) and not self.is_in_other_unit)
+        # Summits and stream beds are off too, but each by an amount of its own.
+        is_off = (
+            self._is_wall if not self.overlaps else self.is_far_off if self.mistake is None else self._is_plainly_off
+        )
+        return bool(is_off[self.rows].mean() > _MOST)
+
+    @property
+    def is_no_height(self) -> bool:
+        """Whether its numbers, which were only guessed to be heights, are too unlike the ground for that."""
+        if self._is_next_sheet or self.is_in_other_unit:
+            return False
+        rows = self.rows | (not self.overlaps)
+        is_slight = np.median(np.abs(self.difference[rows])) < _SLIGHT * np.median(np.abs(self.z))
+        return bool(not is_slight and (is_object_layer(self._sample.name) or self.is_off[rows].mean() > 0.5))
 
 
 def _disagreement(sample: Sample, surer: Sequence[Sample]) -> tuple[Verdict, Notice] | None:
     """Return the verdict on an input and the warning, if it disagrees with the `surer` ones."""
     layer, found = sample.points, _Comparison(sample, surer)
-    is_no_height = layer.source.trust == "guessed" and found.is_no_height(sample)
+    is_no_height = layer.source.trust == "guessed" and found.is_no_height
     if not (is_no_height or found.disagrees):
         return _impossible_features(sample, surer, found) if layer.is_supporting else None
     # A few spot heights on summits say little about the ground between them, so the denser input is asked too.
@@ -221,20 +235,17 @@ def _disagreement(sample: Sample, surer: Sequence[Sample]) -> tuple[Verdict, Not
         "The heights of {name} lie about {gap} off those of {others}.", name=layer.name, gap=gap, others=others
     )
     message += _cure(found.mistake, layer, others)
-    # A cliff's line may lie at its top or at its foot.
-    is_refused = layer.is_supporting and (
-        found.is_in_other_unit or (found.is_mostly_impossible and layer.role != "cliffs")
-    )
+    is_refused = found.is_in_other_unit or (found.is_gross.mean() > 0.5 and not _may_be_cliff_foot(layer))
+    is_refused &= layer.is_supporting
     message += (" It is used without them." if is_refused else " Both are used.") + _CONFIRM
     return Verdict(all=is_refused), _with_places(message, sample, found, rows)
 
 
 def _impossible_features(sample: Sample, surer: Sequence[Sample], found: _Comparison) -> tuple[Verdict, Notice] | None:
     """Return the verdict and the warning on any single features of a supporting input that are impossible."""
-    layer, metre = sample.points, surer[0].points.source.metre or 1.0
+    layer = sample.points
     ids, feature = np.unique(layer.ids, return_inverse=True)
-    is_wrong = found.is_impossible & (layer.role == "lakes" or np.abs(found.difference) > _PIT_METRES * metre)
-    is_wrong = grouped_quantile(feature, is_wrong.astype(float), len(ids), 1 - _MOST) > 0
+    is_wrong = np.bincount(feature, found.is_gross & found.is_impossible) > _MOST * np.bincount(feature)
     if not is_wrong.any():
         return None
     message = Message(
@@ -244,9 +255,14 @@ def _impossible_features(sample: Sample, surer: Sequence[Sample], found: _Compar
         label=layer.id_label,
         others=_names(surer),
     )
-    refused = () if layer.role == "cliffs" else tuple(ids[is_wrong].tolist())
+    refused = () if _may_be_cliff_foot(layer) else tuple(ids[is_wrong].tolist())
     message += (" Those are used without heights." if refused else "") + _CONFIRM
     return Verdict(ids=refused), _with_places(message, sample, found, np.flatnonzero(is_wrong[feature]))
+
+
+def _may_be_cliff_foot(layer: Features) -> bool:
+    """Return whether a layer is of cliffs in 3D, which may lie any depth below the data on their top."""
+    return layer.role == "cliffs" and layer.source.field is None
 
 
 def _names(samples: Sequence[Sample]) -> str:

@@ -7,7 +7,7 @@ bounded number of its vertices, evenly chosen, so that checks take the same time
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 
 from ..geometry.boxes import Bounds, bounds_of, longer_side
 from ..geometry.features import Features, densified
+from ..geometry.places import Points
 from ..geometry.regions import Hull
 from ..runtime.notices import PLACES_IN_SUMMARY, Place
 
@@ -25,8 +26,8 @@ _MOST, _MOST_IN_ALL, _LEAST = 10_000, 50_000, 200
 _ALONG_SIDE = 60
 #: The number of vertices to which a plane is fitted for the ground at a place.
 _NEIGHBOURS = 10
-#: A place is among those vertices if the nearest is at most this fraction as far off as the farthest.
-_AMONG = 0.6
+#: A place is close to those vertices if the nearest is at most this fraction as far off as the farthest.
+_CLOSE = 0.6
 #: The ground may lie this many steps between levels from the nearest contours, and so many RMS errors from a plane.
 _STEPS, _PLANE_ERRORS = 1.5, 2.0
 
@@ -52,11 +53,13 @@ class Sample:
             lengths = lines.line_lengths
             length = float(lengths[np.maximum.reduceat(z, lines.first) == np.minimum.reduceat(z, lines.first)].sum())
             if vertices < most:
-                layer = densified(layer, max(lengths.sum() / most, longer_side(bounds_of([layer.xyz])) / _ALONG_SIDE))
+                layer = _with_more_vertices(
+                    layer, max(lengths.sum() / most, longer_side(bounds_of([layer.xyz])) / _ALONG_SIDE)
+                )
         z = layer.xyz[:, 2]
         rows = np.arange(0, len(z), len(z) // most + 1)
         if len(rows) < len(z):
-            rows = np.union1d(rows, [z.argmin(), z.argmax()])
+            rows = np.union1d(rows, [np.argmax(z == end) for end in (np.fmin.reduce(z), np.fmax.reduce(z))])
         features = rows if layer.offsets is None else np.searchsorted(layer.offsets, rows, "right") - 1
         errors = None if layer.errors is None else layer.errors[features]
         points = replace(
@@ -95,14 +98,22 @@ class Sample:
         return tuple(found.values())[:PLACES_IN_SUMMARY]
 
 
+def _with_more_vertices(layer: Features, step: float) -> Features:
+    """Return a layer of lines with vertices at most a `step` apart. A new one has a height only on a level segment."""
+    z = layer.xyz[:, 2]
+    dense = densified(replace(layer, xyz=np.column_stack([layer.xyz[:, :2], np.arange(len(z))])), step)
+    before, after = z[np.floor(dense.xyz[:, 2]).astype(int)], z[np.ceil(dense.xyz[:, 2]).astype(int)]
+    return replace(dense, xyz=np.column_stack([dense.xyz[:, :2], np.where(before == after, before, np.nan)]))
+
+
 def sample_size(layers: int) -> int:
     """Return the most vertices in the sample of each of so many `layers`."""
     return min(_MOST, max(_LEAST, _MOST_IN_ALL // max(1, layers)))
 
 
-def key_of(layer: Features) -> tuple[str, str]:
+def key_of(layer: Features) -> Hashable:
     """Return what is the same for all the layers of one input. One file may be several inputs, in several roles."""
-    return layer.name, layer.role if layer.is_supporting else ""
+    return layer.name, layer.role if layer.is_supporting else "", layer.source
 
 
 def samples_of(layers: Sequence[Features]) -> list[Sample]:
@@ -138,15 +149,16 @@ class Estimate:
         The heights of the nearest data.
     distance
         How far off the very nearest is.
-    is_among
-        Whether there is data all around.
+    is_inside, is_close
+        Whether the place lies in the data's convex hull, and whether it is as close to the data as that is to itself.
     """
 
     z: np.ndarray
     leeway: np.ndarray
     nearest: np.ndarray
     distance: np.ndarray
-    is_among: np.ndarray
+    is_inside: np.ndarray
+    is_close: np.ndarray
 
 
 class Ground:
@@ -179,6 +191,9 @@ class Ground:
         errors = np.sqrt(np.mean((rises - (offsets @ slopes)[:, :, 0]) ** 2, axis=1))
         z = np.clip(heights.mean(axis=1) - (middle @ slopes)[:, 0, 0], heights.min(axis=1), heights.max(axis=1))
         nearest = distances[:, 0]
-        is_among = (nearest <= _AMONG * distances[:, -1]) & (found.shape[1] == _NEIGHBOURS)
-        is_among |= (nearest <= self._gap) & (self.hull.distances(xy) < 0)
-        return Estimate(z, self._leeways[found].max(axis=1) + _PLANE_ERRORS * errors, heights, nearest, is_among)
+        is_close = (nearest <= _CLOSE * distances[:, -1]) & (found.shape[1] == _NEIGHBOURS)
+        is_inside = self.hull.holds(Points(xy))
+        is_close |= is_inside & (nearest <= self._gap)
+        return Estimate(
+            z, self._leeways[found].max(axis=1) + _PLANE_ERRORS * errors, heights, nearest, is_inside, is_close
+        )

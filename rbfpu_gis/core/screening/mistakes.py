@@ -14,8 +14,8 @@ _GAIN = 4.0
 _SCALES = {
     0.3048: "to be in feet, and {other} in metres",
     1 / 0.3048: "to be in metres, and {other} in feet",
-    -1.0: "to have the opposite sign to {other}",
-    -0.3048: "to be in feet and of the opposite sign, and {other} in metres",
+    -1.0: "to be depths, and {other} heights, or the other way round: they differ in sign",
+    -0.3048: "to be depths in feet, and {other} heights in metres",
     0.01: "to be in centimetres, and {other} in metres",
     100.0: "to be in metres, and {other} in centimetres",
     0.001: "to be in millimetres, and {other} in metres",
@@ -46,7 +46,8 @@ def likely_mistake(z: np.ndarray, ground: np.ndarray) -> Mistake | None:
     size, scatter = size_of(z - ground), scatter_of(z - ground)
     scale = min(_SCALES, key=lambda scale: size_of(scale * z - ground))
     # On high ground a datum can pass for a scale, but only a wrong scale makes the differences follow the relief.
-    if _GAIN * size_of(scale * z - ground) < size and scatter_of(scale * z - ground) <= _GAIN * scatter:
+    is_nearer = _GAIN * size_of(scale * z - ground) < min(size, size_of(ground))
+    if is_nearer and scatter_of(scale * z - ground) <= _GAIN * scatter:
         return Mistake(scale=scale)
     return Mistake(shift=float(np.median(ground - z))) if _GAIN * scatter < size else None
 

@@ -55,7 +55,8 @@ def _is_placeholder(sample: Sample, height: float, ground: Ground) -> bool:
     low, high = ground.xyz[:, 2].min(), ground.xyz[:, 2].max()
     if not len(xy):
         return False
-    around, is_inside = ground.at(xy), ground.hull.distances(xy) < 0
+    around = ground.at(xy)
+    is_inside = around.is_inside
     drop = np.abs(around.nearest - height).min(axis=1)
     # Outside the other data it may be a shore, unless the ground would rise from it at over 45 degrees.
     is_no_shore = is_inside | ((drop > around.distance) & (around.z > height))
@@ -70,19 +71,23 @@ def _is_placeholder(sample: Sample, height: float, ground: Ground) -> bool:
 def find_spikes(layer: Features) -> np.ndarray:
     """Return a mask of the spikes among the vertices of a layer of lines.
 
-    A spike rises from each of its neighbours, or falls from each, more steeply than 45 degrees. It lies farther beyond
-    the layer's other heights than those lie apart.
+    A spike rises steeply from each of its neighbours, or falls from each, and lies farther beyond the layer's other
+    heights than those lie apart. A possible placeholder between two neighbours need only be far below both.
     """
-    lines, z = layer.as_lines(), layer.xyz[:, 2]
+    lines, z, metre = layer.as_lines(), layer.xyz[:, 2], layer.source.metre or 1.0
     rises = np.diff(z)[lines.segments]
-    is_wall = np.abs(rises) > _SPIKE_METRES * (layer.source.metre or 1.0)
-    if not is_wall.any() or layer.source.trust == "confirmed":
+    if layer.source.trust == "confirmed" or not (np.abs(rises) > _WALL_METRES * metre).any():
         return np.zeros(len(z), bool)
-    is_wall &= np.abs(rises) > lines.lengths
-    ends = np.concatenate([lines.segments + 1, lines.segments])
-    sides = np.bincount(ends, np.concatenate([np.sign(rises), -np.sign(rises)]) * np.tile(is_wall, 2), len(z))
-    stands_out = (np.abs(sides) == np.bincount(ends, minlength=len(z))) & (sides != 0)
-    others = z[~stands_out & ~np.isnan(z)]
+    ends, steps = np.concatenate([lines.segments + 1, lines.segments]), np.concatenate([rises, -rises])
+    neighbours = np.bincount(ends, minlength=len(z))
+
+    def stands_out(least: np.ndarray | float) -> np.ndarray:
+        sides = np.bincount(ends, np.where(np.abs(steps) > least, np.sign(steps), 0), len(z))
+        return (np.abs(sides) == neighbours) & (sides != 0)
+
+    is_placeholder = np.isin(z, suspects_of(layer)) & (neighbours == 2) & stands_out(_WALL_METRES * metre)
+    is_steep = stands_out(np.maximum(np.tile(lines.lengths, 2), _SPIKE_METRES * metre))
+    others = z[~is_steep & ~np.isnan(z)]
     if not len(others):
-        return np.zeros(len(z), bool)
-    return stands_out & (np.maximum(others.min() - z, z - others.max()) > np.ptp(others))
+        return is_placeholder
+    return is_placeholder | (is_steep & (np.maximum(others.min() - z, z - others.max()) > np.ptp(others)))

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..dem.terrain import CellLocator, Terrain
+from ..geometry.boxes import in_bounds
 from ..geometry.grid import Grid, Tile, cells_around
 from ..ingest.heights.source import MAX_NAMES_LISTED
 from ..runtime.feedback import Feedback
@@ -58,6 +59,7 @@ class DataCheck:
         self._samples, self._grid, self._locator = samples, grid, locator
         position = locator.position(np.concatenate([np.empty((0, 2)), *(sample.xyz[:, :2] for sample in samples)]))
         cells, self._weights = cells_around(np.nan_to_num(position, nan=-9).clip(-9, max(grid.cols, grid.rows) + 9))
+        self._is_on_grid = in_bounds(position[:, 0], position[:, 1], (-1, -1, grid.cols + 1, grid.rows + 1))
         axes = (np.unique(((np.arange(_PROBES) + 0.5) * side / _PROBES).astype(int)) for side in (grid.cols, grid.rows))
         probes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         #: The four cells around each vertex and then the probes, and their heights once they have been read.
@@ -94,7 +96,7 @@ class DataCheck:
         entries, notices = [], []
         for sample in self._samples:
             rows, start = slice(start, start + len(sample.xyz)), start + len(sample.xyz)
-            misses = _Misses(sample, around[:, rows], self._weights[:, rows], noise, relief)
+            misses = _Misses(sample, around[:, rows], self._weights[:, rows], self._is_on_grid[rows], noise, relief)
             misses.drop(dropped)
             for part in overruled:
                 notices += misses.overrule(part)
@@ -155,9 +157,19 @@ class DataCheck:
 class _Misses:
     """The misses at a `sample`, from the heights (4, k) of the cells `around` its vertices and their `weights`."""
 
-    def __init__(self, sample: Sample, around: np.ndarray, weights: np.ndarray, noise: float, relief: float) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        around: np.ndarray,
+        weights: np.ndarray,
+        is_on_grid: np.ndarray,
+        noise: float,
+        relief: float,
+    ) -> None:
         self._sample, z, is_known = sample, sample.xyz[:, 2], ~np.isnan(around)
         self._is_inside, self._is_on_dem = is_known.all(axis=0), is_known.any(axis=0)
+        if not sample.points.is_supporting:  # The hull holds it all, though a sharp corner may hold no cell.
+            self._is_on_dem = is_on_grid
         self._is_used = self._is_on_dem.copy()
         weights = is_known * (weights + 1e-9)
         with np.errstate(invalid="ignore"):

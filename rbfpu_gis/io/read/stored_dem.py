@@ -97,7 +97,10 @@ def _as_dem(raster: Any, nodata: Sequence[float], wanted_band: int | None) -> St
 
 
 def _crs_of(raster: Any) -> ProjCrs | None:
-    return ProjCrs.of(stated_crs(raster.crs and raster.crs.to_wkt(version="WKT2_2019"), Path(raster.name).name))
+    wkt = raster.crs and raster.crs.to_wkt(version="WKT2_2019")
+    if wkt and wkt.startswith("COMPOUNDCRS"):  # Only the older dialect keeps the EPSG codes of the parts.
+        wkt = raster.crs.to_wkt()
+    return ProjCrs.of(stated_crs(wkt, Path(raster.name).name))
 
 
 def _read(raster: Any, band: int, window: Window) -> np.ndarray:

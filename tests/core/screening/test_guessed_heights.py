@@ -127,7 +127,7 @@ def test_a_decoy_does_not_block_the_heights(decoy):
 def test_heights_inside_a_text(template, hundredths):
     heights = [number / 100 for number in hundredths]
     raw = points(XY[:3], description=[template.format(height) for height in heights], Name=[5, 17, 11])
-    assert kept(raw)[0].xyz[:, 2].tolist() == heights
+    assert read_layer(raw, InputOptions()).layers[0].xyz[:, 2].tolist() == heights
 
 
 def test_any_key_can_be_named_and_one_name_makes_no_field():

@@ -150,7 +150,7 @@ def test_checkpoints_outside_the_dem_or_among_the_inputs_are_counted_and_named()
 
 @pytest.mark.parametrize(
     ("scale", "shift", "word"),
-    [(-1, 0, "sign"), (1 / 0.3048, 0, "are in feet"), (0.3048, 0, "in metres"), (1, 47, "datum")],
+    [(-1, 0, "sign"), (1 / 0.3048, 0, "be in feet"), (0.3048, 0, "in metres"), (1, 47, "datum")],
 )
 def test_a_slip_in_the_checkpoints_heights_is_suggested(scale, shift, word):
     checks = points(scattered(30, 1, 100, 400))

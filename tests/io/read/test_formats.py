@@ -12,10 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rbfpu_gis import Input
-from rbfpu_gis.core.options import ReadOptions
+from rbfpu_gis.api.host import job_of
+from rbfpu_gis.core.options import Options, ReadOptions
+from rbfpu_gis.core.runtime.feedback import SILENT
 from rbfpu_gis.errors import InputError
 from rbfpu_gis.io.files import source_files
 from rbfpu_gis.io.read.inputs import read_inputs
+from rbfpu_gis.pipeline.read import read_map
 
 TABLE = "x,y,z\n500010,5000005,102\n500050,5000015,107\n500070,5000005,103\n"
 
@@ -76,7 +79,7 @@ def test_every_layer_of_a_file_is_used_or_named(tmp_path):
     masts = contours().centroid
     geopandas.GeoDataFrame({"HEIGHT": [12, 30.5, 8]}, geometry=masts).to_file(path, layer="things")
     pyogrio.write_dataframe(pandas.DataFrame({"z": [1.0]}), path, layer="ledger")
-    found = read(path)
+    found = read_map(job_of("dem", path, Options()), SILENT)
     assert levels(found) == [100, 105, 110]
     unused = " ".join(notice.message for notice in found.notices if notice.code in ("layers", "unused_tables"))
     assert all(title in unused for title in ("roads", "things", "ledger"))

@@ -1,9 +1,12 @@
+import json
+
 import laspy
 import numpy as np
 import pyproj
 import pytest
 from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct
 
+from rbfpu_gis import DataWarning, batch, make_dem
 from rbfpu_gis.core.options import ReadOptions
 from rbfpu_gis.errors import InputError
 from rbfpu_gis.io.read import lidar
@@ -40,7 +43,7 @@ def test_an_unclassified_cloud_is_read_without_its_noise_and_with_a_warning(tmp_
 
 def test_a_classified_cloud_without_ground_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"5 \(2 points\).*--classes"):
-        read_inputs(write(tmp_path / "a.las", [1, 5, 5]), ReadOptions())
+        make_dem(write(tmp_path / "a.las", [1, 5, 5]))
 
 
 @pytest.mark.parametrize("suffix", ["las", "laz"])
@@ -100,3 +103,27 @@ def test_the_keys_give_the_dem_a_vertical_crs(tmp_path):
 def test_key_points_are_ground_in_the_old_point_formats(tmp_path, version):
     path = write_with_keys(tmp_path / "a.las", {3072: 26986}, classes=8, version=version)
     assert len(read_inputs(path, ReadOptions()).layers[0].xyz) == 4
+
+
+def test_a_tile_of_water_only_keeps_its_place(tmp_path, write_tile):
+    tiles = [write_tile(tmp_path / "in", col, 0, count=500) for col in range(3)]
+    water = laspy.read(tiles[1])
+    water.classification[:] = 9
+    water.write(tiles[1])
+    with pytest.warns(DataWarning) as caught:
+        whole = make_dem(tiles, resolution=4)
+        sheets = batch(tiles, tmp_path / "out", seamless=True, resolution=4)
+    assert sum("1_0.laz has no points of the ground" in str(each.message) for each in caught) == 2
+    assert whole.summary["points"] == 1000 and [sheet.width for sheet in sheets] == [25] * 3
+
+
+def test_a_virtual_point_cloud_is_read_as_its_tiles(tmp_path, write_tile):
+    tiles = [write_tile(tmp_path / "in", col, 0, count=300) for col in range(2)]
+    listed = [{"stac_version": "1.0.0", "assets": {"data": {"href": f"./in/{tile.name}"}}} for tile in tiles]
+    (index := tmp_path / "all.vpc").write_text(json.dumps({"type": "FeatureCollection", "features": listed}))
+    np.testing.assert_array_equal(make_dem(index).array, make_dem(tiles).array)
+    tiles[1].unlink()
+    with pytest.raises(InputError, match=r"lists the tile \./in/1_0.laz"):
+        make_dem(index)
+    with pytest.raises(InputError, match="STAC or EPT index"):
+        make_dem(index.rename(tmp_path / "all.json"))

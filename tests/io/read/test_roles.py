@@ -117,8 +117,9 @@ def test_heights_are_optional(role):
     np.testing.assert_array_equal(levels(frame(FLAT, road=[17, 40, 23])), np.nan)
     np.testing.assert_array_equal(levels(frame(shapely.force_3d(FLAT), Elevation=[0.0, 0, 0])), np.nan)
     np.testing.assert_array_equal(levels(frame(FLAT, road=[17, 40, 23]), z_field="road"), [17, 40, 23])
-    np.testing.assert_array_equal(levels(frame(FLAT, ELEV=[5, None, -9999])), [5, np.nan, np.nan])
-    np.testing.assert_array_equal(levels(frame(shapely.force_3d(FLAT, [50, 0, 52]))), [50, np.nan, 52])
+    np.testing.assert_array_equal(levels(frame(FLAT, ELEV=[5, None, -9999]), heights=True), [5, np.nan, np.nan])
+    np.testing.assert_array_equal(levels(frame(shapely.force_3d(FLAT, [50, 51, 52]))), [50, 51, 52])
+    np.testing.assert_array_equal(levels(frame(shapely.force_3d(FLAT, [50, 51, 52])), heights=False), np.nan)
 
 
 def test_lines_without_heights_as_a_plain_input_are_told_their_roles():

@@ -60,8 +60,7 @@ def test_the_sign_of_depths_is_questioned(values, depth, warned):
 @pytest.mark.parametrize(
     ("raw", "options", "kept"),
     [
-        (lines([0, 0], [100, 100], [105, 105]), {}, [2, 3]),
-        (lines([0, 0], [100, 100], [105, 105]), {"z_field": "Z"}, [1, 2, 3]),
+        (lines([0, 0], [100, 100], [105, 105], cad=True), {"z_field": "Z"}, [1, 2, 3]),
         (lines([0, 0], [100, 100], [105, 105], cad=True), {"z_field": "elev"}, [2, 3]),
         (lines([0, 0], [5, 5], [10, 10]), {}, [1, 2, 3]),
         (lines([0, 0], [0, 0], [5, 5], [10, 10], cad=True, Layer=["road", "topo", "topo", "topo"]), {}, [2, 3, 4]),

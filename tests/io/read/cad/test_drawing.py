@@ -1,3 +1,5 @@
+import itertools
+
 import ezdxf
 import numpy as np
 import pytest
@@ -131,3 +133,22 @@ def test_an_arc_beside_a_block_stays_round_and_level(drawing, read):
     ring = read().layers[0].xyz
     np.testing.assert_allclose(np.hypot(*(ring[:, :2] - (1000, 2000)).T), 100, rtol=1e-3)
     assert len(ring) > 60 and set(ring[:, 2]) == {50.1}
+
+
+def test_splines_of_fit_points_and_thick_circles_are_one_line_each(drawing, read):
+    space = drawing.modelspace()
+    space.add_spline([(0, 0, 10), (5, 4, 10), (10, 0, 10)])
+    space.add_circle((0, 0, 12), 25, dxfattribs={"thickness": 5})
+    (layer,) = read().layers
+    assert layer.as_lines().levels.tolist() == [10, 12] and set(layer.xyz[:, 2]) == {10, 12}
+
+
+def test_blocks_that_would_expand_too_far_are_refused_by_their_count(drawing, read):
+    blocks = [drawing.blocks.new(f"B{depth}") for depth in range(12)]
+    for outer, inner in itertools.pairwise(blocks):
+        for copy in range(10):
+            outer.add_blockref(inner.name, (copy, 0, 0))
+    blocks[-1].add_polyline3d([(1000, 1000, 5), (1100, 1000, 6)])
+    drawing.modelspace().add_blockref("B0", (0, 0, 0))
+    with pytest.raises(InputError, match="5,000,000 entities"):
+        read()

@@ -206,3 +206,14 @@ def test_a_sheet_s_own_breaklines_give_its_extent_as_in_a_single_dem(seamless, t
     )
     (sheet,) = batch(path, tmp_path / "out", seamless=seamless, resolution=1)
     assert (sheet.height, sheet.width) == make_dem(path, resolution=1).shape == (100, 100)
+
+
+@pytest.mark.parametrize(
+    ("system", "options", "factor"),
+    [('<CoordinateSystem epsgCode="32119"/>', {"source_crs": 2264}, 1), ("", {"crs": 32633}, 0.3048)],
+)
+@pytest.mark.filterwarnings("ignore::rbfpu_gis.DataWarning")
+def test_positions_are_in_the_unit_of_the_crs_that_they_are_finally_taken_to_be_in(path, system, options, factor):
+    corners = np.add(CORNERS, (1.5e6, -4.5e6, 0)).tolist()
+    path.write_text(document(f'<Units><Imperial linearUnit="foot"/></Units>{system}' + surface(corners=corners)))
+    assert make_dem(path, resolution=1, **options).bounds[0] == pytest.approx(2e6 * factor, abs=5)
