@@ -111,5 +111,5 @@ def test_a_band_is_chosen_and_the_log_says_how_the_dem_agrees_with_its_guides(qg
     run = qgis.run(
         "fill", INPUT=tmp_path / "two.tif", BAND=2, INPUTS=[site.contours, "", ""], OUTPUT=tmp_path / "a.tif"
     )
-    assert run.ok and "% used, missed by" in run.log, run
+    assert run.ok and any("% used, missed by" in text for text in run.info), run
     np.testing.assert_array_equal(read_raster(tmp_path / "a.tif")[z != -1], z[z != -1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -98,8 +99,9 @@ def _as_dem(raster: Any, nodata: Sequence[float], wanted_band: int | None) -> St
 
 def _crs_of(raster: Any) -> ProjCrs | None:
     wkt = raster.crs and raster.crs.to_wkt(version="WKT2_2019")
-    if wkt and wkt.startswith("COMPOUNDCRS"):  # Only the older dialect keeps the EPSG codes of the parts.
-        wkt = raster.crs.to_wkt()
+    if wkt and wkt.startswith("COMPOUNDCRS"):
+        # Only the older dialect keeps the EPSG codes of the parts. A code for the whole may be too new for pyproj.
+        wkt = re.sub(r",AUTHORITY\[[^]]*]]$", "]", raster.crs.to_wkt())
     return ProjCrs.of(stated_crs(wkt, Path(raster.name).name))
 
 
