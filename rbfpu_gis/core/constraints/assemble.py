@@ -17,6 +17,7 @@ from ..runtime.errors import InputError
 from ..runtime.feedback import Feedback
 from ..runtime.messages import Message
 from ..screening import Finding, crossings
+from ..screening.sections import unguided_sections
 from .base import Constraint, Context, Scales
 from .breaklines import Breaklines, Breaklines2d, UncertainBreaklines, breakline_crossings, mitres
 from .cliffs import Cliffs
@@ -67,7 +68,10 @@ def make_constraints(
     errors = np.nan_to_num(data.errors_of(breaklines.origins), nan=options.method.smoothing or 0.0)
     uncertain = (errors > 0) & (options.method.method == "auto")
     water = Lakes(lakes, context) if lakes else None
-    channels = Channels(data, points.xyz, context) if len(data.streams) else None
+    centre_lines = data.streams
+    if options.method.method == "auto" and not len(centre_lines):
+        centre_lines = unguided_sections(data).middles
+    channels = Channels(data, centre_lines, points.xyz, context) if len(centre_lines) else None
     constraints = [
         points,
         # This is needed even without lines of its own, because other constraints add samples to its group.
@@ -79,7 +83,7 @@ def make_constraints(
         channels,
         Cliffs(data.cliffs, context) if len(data.cliffs) else None,
         water,
-        Streams(data, contours, water, channels, context) if channels else None,
+        Streams(data, contours, water, channels, context) if channels and len(data.streams) else None,
         Tin(data.tin, data.errors_of) if data.tin else None,
     ]
     feedback.report(1.0)

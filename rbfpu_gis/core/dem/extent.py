@@ -26,6 +26,7 @@ from ..runtime.arrays import bounding_box
 from ..runtime.errors import InputError
 from ..runtime.messages import Message
 from ..runtime.notices import Notice
+from ..screening.sections import cross_sections
 
 #: Distance outside a lake within which data counts as on its shore, as a fraction of the data's extent.
 _SHORE_WIDTH = 0.01
@@ -117,11 +118,13 @@ def concave_hull(
 ) -> ConcaveHull:
     """Return the concave hull of the `data`, within its `convex` one. `slack` is as for `ConcaveHull`.
 
-    On a base it has holes, in which the base holds, unless the `options` say what ground the data replaces.
+    It spans a chain of cross-sections. On a base it has holes, in which the base holds, unless the `options` say what
+    ground the data replaces.
     """
     has_holes = options.base is not None and options.boundary is None and options.max_distance is None
     step = min(spacing.least, convex.extent / 8) / 4
-    return ConcaveHull(data.points, data.contours, data.breaklines, convex, step, slack, has_holes)
+    others = Lines.concatenate([data.breaklines, cross_sections(data.points).edges])
+    return ConcaveHull(data.points, data.contours, others, convex, step, slack, has_holes)
 
 
 def _grid_over(box: np.ndarray, cell: float, options: GridOptions, boundary: Sequence[Polygon]) -> Grid:

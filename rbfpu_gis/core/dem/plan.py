@@ -16,6 +16,7 @@ import numpy as np
 
 from ..constraints.assemble import make_constraints
 from ..constraints.base import Scales
+from ..constraints.walls import with_walls
 from ..geometry.features import Features, Polygon
 from ..geometry.grid import Grid
 from ..geometry.lines import NO_LINES, Lines
@@ -267,6 +268,9 @@ def _surface_of(
     cells = grid.rows * grid.cols
     if measures.is_only_tin:
         data, cells = _box_as_data(data, measures.hull), 0
+    if options.method.method == "auto" and not data.tin:
+        step = max(grid.cell, min(measures.spacing.least, measures.hull.extent / 8) / 4)
+        data = with_walls(data, step, grid.cell, measures.hull.extent)
     sampling, fitting = feedback.split(sampling=1, fitting=4)
     constraints = make_constraints(data, lakes, measures.hull, measures.spacing, grid.cell, options, sampling, scales)
     relief = None if scales is None else scales.relief

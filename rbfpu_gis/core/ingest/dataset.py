@@ -31,8 +31,10 @@ _SAME_HEIGHT = 2e-7
 #: Least number of vertices for a level line to be a contour, in a layer that is mostly sloping lines. A shorter one is
 #: probably level by chance.
 _MIN_CONTOUR_VERTICES = 6
-#: Greatest number of level rings that get a note when they are guessed to be contours. More are probably a map.
+#: Greatest number of level rings that may be the edges of something built. More are probably a map.
 _FEW_RINGS = 12
+#: A segment is a straight side of a ring if it is over this fraction of its length. Contours bend sooner.
+_SIDE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -350,9 +352,19 @@ def _are_contours(lines: Lines, mode: str) -> np.ndarray:
     level = np.maximum.reduceat(z, lines.first) - np.minimum.reduceat(z, lines.first) <= _SAME_HEIGHT * abs(
         lines.levels
     )
+    if mode == "auto" and _are_built_edges(lines.take(level)):
+        return np.zeros(len(lines), bool)
     if mode == "yes" or lines.sizes[level].sum() > lines.sizes[~level].sum():
         return level
     return level & (lines.sizes >= _MIN_CONTOUR_VERTICES)
+
+
+def _are_built_edges(rings: Lines) -> bool:
+    """Return whether some level lines are a few rings with straight sides, such as the top and the toe of a pad."""
+    if not 0 < len(rings) <= _FEW_RINGS or not rings.closed.all():
+        return False
+    is_side = rings.lengths > _SIDE_SHARE * rings.line_lengths[rings.line[rings.segments]]
+    return bool(rings.lengths[is_side].sum() > rings.lengths.sum() / 2)
 
 
 def _merge_levels(levels: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..runtime.arrays import ranges
+from ..runtime.arrays import ranges, take_rows
 from .backend import Backend
 from .sites import BITS, Frame
 
@@ -46,6 +46,9 @@ _MAX_PIECES_IN_REACH = 800
 #: The two sides are averaged where the distance to a ray is under this fraction of the distance to the nearest barrier.
 #: A wider wedge hides the seam better, but smooths more of the jump.
 _WEDGE = 0.85
+#: A tip outside a patch's disc gets a *stub* of this many radii in place of a ray. It hides the data just behind the
+#: tip, such as the last point of a wall's foot, which would make the ground above the wall swing.
+_STUB = 0.2
 #: A data point counts for both sides of a ray if their `separation` there is less than this.
 _SHARED_BELOW = 0.8
 
@@ -148,19 +151,16 @@ class BarrierSearch:
         bits[order] = np.uint64(1) << (rank % 64).astype(np.uint64)
 
         is_divided = np.bincount(patch, in_disc, len(centres)) > 0
-        owner, tip = _within(self._tips, centres, np.where(is_divided & self._junctions.any(), reach, radii))
-        wanted = self._junctions[tip] | (np.hypot(*(self._tips.data[tip] - centres[owner]).T) <= radii[owner])
-        owner, tip = owner[wanted], tip[wanted]
-        tips = Tips(
-            owner,
-            self._tips.data[tip] - centres[owner],
-            self._directions[tip],
-            self._tapers[tip],
-            bits[np.searchsorted(keys[heads], owner * len(self._lines) + self._tip_lines[tip])],
-        )
-        rays = np.hstack([tips.positions, tips.positions + 3 * reach[owner, None] * tips.directions])
-        patch, bits = np.concatenate([patch, owner]), np.concatenate([bits[run], tips.bits])
-        with_rays, in_disc = np.vstack([segments, rays]), np.append(in_disc, np.ones(len(owner), bool))
+        owner, tip = _within(self._tips, centres, reach)
+        positions, directions = self._tips.data[tip] - centres[owner], self._directions[tip]
+        tip_bits = bits[np.searchsorted(keys[heads], owner * len(self._lines) + self._tip_lines[tip])]
+        has_ray = (self._junctions[tip] & is_divided[owner]) | (np.hypot(*positions.T) <= radii[owner])
+        tips = Tips(*take_rows((owner, positions, directions, self._tapers[tip], tip_bits), has_ray))
+        lengths = np.where(has_ray, 3 * reach[owner], _STUB * radii[owner])
+        rays = np.hstack([positions, positions + lengths[:, None] * directions])
+        used = has_ray | (_distances_to_segments(0.0, 0.0, rays) > radii[owner])
+        patch, bits = np.concatenate([patch, owner[used]]), np.concatenate([bits[run], tip_bits[used]])
+        with_rays, in_disc = np.vstack([segments, rays[used]]), np.append(in_disc, has_ray[used])
         drawn = np.flatnonzero(in_disc[: len(segments)])
         return PatchBarriers(
             Segments.of(len(centres), patch, with_rays, bits),
@@ -246,6 +246,12 @@ class PatchBarriers:
             shared = separation < _SHARED_BELOW
             ignored[place[shared]] |= bits[shared]
         return codes.reshape(count, size), ignored.reshape(count, size)
+
+    def sides_of_places(self, offsets: np.ndarray, backend: Backend) -> np.ndarray:
+        """Return the side codes (p, n) of the places at `offsets` (p, n, 2), which lie within the discs."""
+        starts = np.arange(len(offsets) + 1) * offsets.shape[1]
+        places = np.ascontiguousarray(offsets.reshape(-1, 2).T)
+        return self.in_disc.crossed(starts, places, backend)[0].reshape(offsets.shape[:2])
 
     def sides_of_targets(
         self, starts: np.ndarray, offsets: np.ndarray, backend: Backend

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..runtime.arrays import take_rows
 from .backend import Backend
 from .kernels import Kernel
 
@@ -66,9 +67,9 @@ class LocalFits:
 class PatchFits:
     """Fitted patches, with their `centres` (p, m) and `radii` (p,).
 
-    `weight` gives the blending weight from the squared distance over the squared radius. `columns` holds the parameters
-    that each patch chose, as arrays (p,) by name. `limits`, if given, are the least and greatest values (p,) that the
-    fits may return.
+    `weight` gives the blending weight from the squared distance over the squared radius, and is multiplied by any
+    `factors` (p,). `columns` holds the parameters that each patch chose, as arrays (p,) by name. `limits`,
+    if given, are the least and greatest values (p,) that the fits may return.
     """
 
     centres: np.ndarray
@@ -77,18 +78,20 @@ class PatchFits:
     fits: LocalFits
     columns: dict[str, np.ndarray]
     limits: tuple[np.ndarray, np.ndarray] | None = None
+    factors: np.ndarray | None = None
 
     def take(self, patches: np.ndarray) -> PatchFits:
         """Return some of the patches."""
         columns = {name: column[patches] for name, column in self.columns.items()}
         limits = self.limits and (self.limits[0][patches], self.limits[1][patches])
-        return PatchFits(
-            self.centres[patches], self.radii[patches], self.weight, self.fits.take(patches), columns, limits
-        )
+        centres, radii, factors = take_rows((self.centres, self.radii, self.factors), patches)
+        return PatchFits(centres, radii, self.weight, self.fits.take(patches), columns, limits, factors)
 
     def weights(self, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return the blending weights (k,) at `offsets` (m, k), of which ``starts[i]:starts[i + 1]`` are patch i's."""
-        return self.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(self.radii**-2.0, np.diff(starts)))
+        counts = np.diff(starts)
+        weights = self.weight(np.einsum("ik,ik->k", offsets, offsets) * np.repeat(self.radii**-2.0, counts))
+        return weights if self.factors is None else weights * np.repeat(self.factors, counts)
 
 
 def solve_with_jitter(

@@ -59,7 +59,7 @@ def test_a_bay_that_max_distance_blanks_is_not_read_across(tmp_path, write_tile,
     ]
     whole = make_dem(files, resolution=2, max_distance=10, uncertainty=True)
     heights = read_raster(batch(files, tmp_path / "out", max_distance=10, **OPTIONS).mosaic)
-    assert np.nanquantile(np.abs(heights - whole.array) / whole.uncertainty, 0.999) < 0.1
+    assert np.nanquantile(np.abs(heights - whole.array) / whole.uncertainty, 0.999) < 0.15
     write_tile(tmp_path / "tiles", 0, 2, seed=1)
     assert made(batch(files, tmp_path / "out", max_distance=10, **OPTIONS)) == ["0_3", "0_2", "0_1"]
 

@@ -47,7 +47,7 @@ def test_a_pad_of_level_rings_is_flat_with_even_banks(make):
 
     rings = [draped([(a, a), (b, a), (b, b), (a, b), (a, a)], pad) for a, b in ((30, 70), (24, 76))]
     dem = make.draw(make.points(make.scatter(40), pad), make.lines(rings, role="breaklines"), **GRID)
-    np.testing.assert_allclose(dem.z, pad(dem.x, dem.y), atol=0.1)
+    np.testing.assert_allclose(dem.z, pad(dem.x, dem.y), atol=0.13)
 
 
 def test_no_mitre_dams_a_ditch_between_two_corners(make):

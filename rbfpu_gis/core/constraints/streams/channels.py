@@ -23,7 +23,7 @@ from ...rbf.groups import PointGroup
 from ...rbf.interpolant import Interpolant
 from ...rbf.targets import Scattered
 from ...runtime.feedback import Feedback
-from ...screening.sections import rows_of_points
+from ...screening.sections import FEW_IN_ROWS, rows_of_points
 from ..barriers import left_normals, near_data
 from ..base import Context, Samples
 from ..groups import CHANNEL, AddsError
@@ -78,11 +78,11 @@ class _Axis:
 
 
 class Channels(AddsError):
-    """The corridors along the streams of `data` in which the points `xyz` (n, 3) lie in cross-sections."""
+    """The corridors along the `centre_lines` in which the points `xyz` (n, 3) of `data` lie in cross-sections."""
 
-    def __init__(self, data: Dataset, xyz: np.ndarray, context: Context) -> None:
+    def __init__(self, data: Dataset, centre_lines: Lines, xyz: np.ndarray, context: Context) -> None:
         self._xyz, self._context = xyz, context
-        lines = near_data(data.streams.at_height(0.0), context.hull)
+        lines = near_data(centre_lines.at_height(0.0), context.hull)
         self._rivers = _through_junctions(data.merged(lines, context.hull.extent))
         self._samples, self._errors, self._step = np.empty((0, 3)), np.empty(0), 0.0
         self._tree = cKDTree(self._samples[:, :2])
@@ -102,7 +102,7 @@ class Channels(AddsError):
             return
         dense, points = subdivide(self._rivers, self._context.sampling.longest), cKDTree(self._xyz[:, :2])
         # A look at the points beside the streams spares other data the rest of the work.
-        if rows_of_points(points, np.unique(points.query(dense.xyz[:, :2])[1]))[0].mean() < 0.3:
+        if rows_of_points(points, np.unique(points.query(dense.xyz[:, :2])[1]))[0].mean() < FEW_IN_ROWS:
             return
         river_of_point = dense.line[cKDTree(dense.xyz[:, :2]).query(self._xyz[:, :2])[1]]
         found = [np.empty((0, 5))]

@@ -137,7 +137,7 @@ class Streams(Constraint):
         clearance = np.where(course.in_lake, 0.0, data.query(reaches.xyz[:, :2], workers=self._workers)[0])
 
         surveyed = self._channels.holds(reaches.xyz[:, :2])
-        wrong = contradictions(network, low, high, surveyed)
+        wrong = _up_to_the_rims(reaches, z, contradictions(network, low, high, surveyed)) & ~surveyed
         cut, fall = wrong | surveyed, _MIN_FALL * fit.units.span
         depth = even_profile(network, depth, clearance < self._step, cut)
         even = even_profile(
@@ -194,6 +194,18 @@ class Streams(Constraint):
         on_floor *= np.interp(stream_clearance / self._step, _FLOOR_CLEARANCE, (0, 1))
         z += on_floor * np.clip(floor - z, 0, self._interval)
         return np.column_stack([xyz[:, :2], z])[distance > self._step / 2]
+
+
+def _up_to_the_rims(reaches: Lines, z: np.ndarray, wrong: np.ndarray) -> np.ndarray:
+    """Return the vertices that are `wrong`, and those after them for as long as the ground `z` rises.
+
+    Below a pit that is kept, a stream thus starts again from the rim. From any lower, it would cut a slot.
+    """
+    rises = np.append(False, np.diff(z) > 0)
+    rises[reaches.first] = False
+    rows = np.arange(len(z))
+    last_wrong, last_fall = (np.maximum.accumulate(np.where(marked, rows, -1)) for marked in (wrong, ~rises))
+    return last_wrong >= last_fall
 
 
 def _gradients(reaches: Lines) -> np.ndarray:

@@ -18,8 +18,9 @@ from ..groups import GroupTable
 from ..kernels import biweight
 from ..local import PatchFits
 from ..stencil import Stencils
+from .calming import Layout
 from .likelihood import ANISOTROPY, NOISE, POWER, TIP_RADIUS, StencilBatch
-from .tuning import Prior, tune
+from .tuning import Prior, limited_in_voids, tune
 
 #: A patch is tuned if at least this fraction of its stencil is in groups that may tune the kernel. With less, the other
 #: points would mislead the likelihood.
@@ -63,15 +64,21 @@ class AutoFitter:
         tuned = np.flatnonzero(is_tunable(batch))
         if len(tuned):
             parameters[tuned] = tune(batch.take(tuned), self.prior, backend)
-        return self._solve(centres, radii, batch, parameters, tuned, backend)
+        return self._solve(centres, Layout(batch, radii[:, 0]), parameters, tuned, backend)
 
     def fit_sides(
-        self, centres: np.ndarray, radii: np.ndarray, stencils: Stencils, off_barrier: Stencils, backend: Backend
+        self,
+        centres: np.ndarray,
+        radii: np.ndarray,
+        stencils: Stencils,
+        off_barrier: Stencils,
+        used: np.ndarray,
+        backend: Backend,
     ) -> PatchFits:
         """Return what `fit` does, for sides of patches.
 
         The kernels are tuned on `off_barrier`, which are the `stencils` without their points on barriers. Points along
-        a line are smooth along it whatever lies beside it, and would mislead the likelihood.
+        a line are smooth along it whatever lies beside it, and would mislead the likelihood. `used` is as for `Layout`.
         """
         batch = StencilBatch.of(self._without_far_outliers(stencils, radii), self.table)
         parameters, on_barrier = self._hinted_parameters(batch), batch.fraction_in(self.table.on_barrier)
@@ -89,7 +96,7 @@ class AutoFitter:
                 # The tuned signal variance is stated at the reference lag of the stencil that it was tuned on.
                 batch.lag[tuned] = tuning.lag * tuning.radius / batch.radius[tuned]
         tuned = np.flatnonzero(is_tuned)
-        fits = self._solve(centres, radii, batch, parameters, tuned, backend)
+        fits = self._solve(centres, Layout(batch, radii[:, 0], used), parameters, tuned, backend)
         fits.fits.variance[tuned] /= 1 - (1 - _BARRIER_FREEDOM) * on_barrier[tuned]
         return fits
 
@@ -111,13 +118,15 @@ class AutoFitter:
     def _solve(
         self,
         centres: np.ndarray,
-        radii: np.ndarray,
-        batch: StencilBatch,
+        layout: Layout,
         parameters: np.ndarray,
         tuned: np.ndarray,
         backend: Backend,
     ) -> PatchFits:
         """Return the fits with these `parameters` (p, 6), of which the rows `tuned` were estimated."""
+        batch = layout.batch
+        if self.prior.is_free(POWER):
+            batch, parameters = layout.calmed(parameters)
         across, diagonal = parameters[:, ANISOTROPY].T
         columns = {
             "points": batch.sizes,
@@ -128,7 +137,7 @@ class AutoFitter:
         }
         fits = batch.fit(parameters, backend)
         fits.variance[tuned] *= _TUNED_ERROR_FACTOR**2
-        return PatchFits(centres, radii[:, 0], biweight, fits, columns)
+        return PatchFits(centres, layout.radii, biweight, fits, columns, factors=layout.blend_factors())
 
     def _hinted_parameters(self, batch: StencilBatch) -> np.ndarray:
         """Return the parameters (p, 6) that the patches have unless they are tuned."""
@@ -138,6 +147,7 @@ class AutoFitter:
             for hint, groups in self.table.powers:
                 weight = np.minimum(1, hint.weight * batch.fraction_in(groups))
                 parameters[:, POWER] += (hint.power - self.untuned_power) * weight
+            parameters = limited_in_voids(batch, parameters)
         parameters[:, TIP_RADIUS] = np.log(_UNTUNED_TIP_RADIUS * batch.lag * batch.radius)
         # The linear kernel makes a spike a cone, where a smoother kernel would oscillate around it.
         parameters[batch.fraction_in(self.table.outlier) > 0, POWER] = POWER_KERNELS["linear"]

@@ -22,6 +22,7 @@ from ..cover import Cover
 from ..local import PatchFits
 from ..sites import Sites
 from ..stencil import NEAREST, RINGS, VOID_RINGS, RingSearch, Stencils
+from .calming import DISC_PLACES
 from .fitter import AutoFitter
 
 #: A patch is near barriers if one is within this many of its radii, which is about as far as its stencil reaches.
@@ -42,6 +43,8 @@ _ALWAYS_IN_REACH = 16
 _STENCIL_SIZE = 44
 #: The same for patches in voids, where errors are largest.
 _VOID_STENCIL_SIZE = 64
+#: Either is raised to leave room for this many sites beyond the disc, so that a dense line does not hide the next.
+_BEYOND_DISC = 16
 #: If a side has more candidates than that, it takes them from four lists in these proportions: the nearest and the
 #: ring sites off the barriers, and the nearest and the ring sites on them.
 _PROPORTIONS = (8, 4, 6, 3)
@@ -157,7 +160,8 @@ class DividedBatch:
         """Fit the sides with these `codes` (s,) of the patches with the indices `patch` (s,)."""
         backend = load_backend(self.backend)
         stencils, tuning, found = self._stencils(patch, codes, backend)
-        sides = self.fitter.fit_sides(self.centres[patch], self.radii[patch, None], stencils, tuning, backend)
+        used = self.barriers.sides_of_places(self.radii[:, None, None] * DISC_PLACES, backend)[patch] == codes[:, None]
+        sides = self.fitter.fit_sides(self.centres[patch], self.radii[patch, None], stencils, tuning, used, backend)
         few = np.flatnonzero(found < _MIN_FOR_VARIANCE)
         candidates = self.members[patch[few]]
         sides.fits.variance[few] += self.sites.values[candidates].var(axis=1, where=candidates >= 0)
@@ -186,10 +190,12 @@ class DividedBatch:
         for (start, stop), proportion in zip(lists, _PROPORTIONS, strict=True):
             rank[:, start:stop] = on_side[:, start:stop].cumsum(axis=1, dtype=np.int16) / np.float32(proportion)
         x, y = around.offsets.transpose(2, 0, 1)
-        rank[(x * x + y * y < self.radii[:, None] ** 2)[patch]] = 0
-        rank[~on_side] = np.inf
-        crowded = np.flatnonzero(on_side.sum(axis=1) > self.size)
-        on_side[crowded[:, None], np.argsort(rank[crowded], axis=1, kind="stable")[:, self.size :]] = False
+        in_disc = (x * x + y * y < self.radii[:, None] ** 2)[patch] & on_side
+        rank[in_disc], rank[~on_side] = 0, np.inf
+        sizes = np.maximum(self.size, in_disc.sum(axis=1) + _BEYOND_DISC)
+        crowded = np.flatnonzero(on_side.sum(axis=1) > sizes)
+        order = np.argsort(rank[crowded], axis=1, kind="stable")
+        on_side[crowded[:, None], order] &= np.arange(end) < sizes[crowded, None]
 
         centres, members = self.centres[patch], _compact(self.members[patch], on_side)
         stencils = Stencils.gather(self.sites, centres, members)

@@ -141,10 +141,14 @@ def tune(batch: StencilBatch, prior: Prior, backend: Backend) -> np.ndarray:
         if not len(active):
             break
     parameters[:, ANISOTROPY] *= _ANISOTROPY_KEPT
-    if prior.is_free(POWER):
-        nearest = np.linalg.norm(batch.nodes[:, 0], axis=1) / batch.lag
-        most = np.interp(nearest, _EXTRAPOLATION_RANGE, (_POWER_RANGE[1], _EXTRAPOLATION_POWER))
-        parameters[:, POWER] = np.minimum(parameters[:, POWER], most)
+    return limited_in_voids(batch, parameters) if prior.is_free(POWER) else parameters
+
+
+def limited_in_voids(batch: StencilBatch, parameters: np.ndarray) -> np.ndarray:
+    """Return the `parameters` (p, 6), with the exponent limited in the patches that are far from all their points."""
+    nearest = np.linalg.norm(batch.nodes[:, 0], axis=1) / batch.lag
+    most = np.interp(nearest, _EXTRAPOLATION_RANGE, (_POWER_RANGE[1], _EXTRAPOLATION_POWER))
+    parameters[:, POWER] = np.minimum(parameters[:, POWER], most)
     return parameters
 
 
