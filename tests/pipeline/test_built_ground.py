@@ -79,12 +79,15 @@ def test_the_noise_of_a_corridor_is_not_carried_beyond_it():
 
 def test_a_lane_is_a_plane_between_its_strings_though_a_narrow_shoulder_lies_beside_it():
     offsets, drops = [-6.6, -3.75, -3.5, 0, 3.5, 3.75, 6.5], [1.08, 0.118, 0.105, 0, 0.105, 0.118, 1]
-    along = np.linspace(0, 300, 131)[:, None] * (0.8, 0.6, 0.015)
-    strings = [along + np.array([-0.6 * y, 0.8 * y, 18 - drop]) for y, drop in zip(offsets, drops, strict=True)]
-    x, y, z = cells(make_dem(layer(*strings), resolution=0.5))
-    station, offset = 0.8 * x + 0.6 * y, 0.8 * y - 0.6 * x
-    in_lanes = (np.abs(offset) < 3.4) & (np.abs(station - 150) < 145)
-    assert np.abs(z - (18 + 0.015 * station - np.interp(offset, offsets, drops)))[in_lanes].max() < 0.005
+    turn = np.linspace(0, 1.3, 520)
+    strings = [
+        np.c_[(900 + offset) * np.sin(turn), (900 + offset) * np.cos(turn), 18 + 13 * turn - drop]
+        for offset, drop in zip(offsets, drops, strict=True)
+    ]
+    x, y, z = cells(make_dem(layer(*strings), resolution=0.5, hull="concave"))
+    turn, offset = np.arctan2(x, y), np.hypot(x, y) - 900
+    in_lanes = (np.abs(offset) < 3.4) & (np.abs(turn - 0.65) < 0.64)
+    assert np.abs(z - (18 + 13 * turn - np.interp(offset, offsets, drops)))[in_lanes].max() < 0.005
 
 
 @pytest.mark.parametrize("swing", [0, 0.1])
@@ -121,11 +124,11 @@ def test_a_ditch_is_carried_from_one_cross_section_to_the_next(hull):
 
 def test_below_a_kept_pit_a_stream_starts_again_from_the_ground():
     contourpy = pytest.importorskip("contourpy")
-    x, y = np.meshgrid(np.arange(5, 2500, 10.0), np.arange(-795, 800, 10.0))
-    z = 100 - 0.01 * x + 0.04 * abs(y) - 40 * np.clip((300 - np.hypot(x - 700, y)) / 120, 0, 1)
+    x, y = np.meshgrid(np.arange(5, 3000, 10.0), np.arange(-795, 800, 10.0))
+    z = 100 - 0.01 * x + 0.04 * abs(y) - 40 * np.clip((300 - np.hypot(x - 900, y)) / 120, 0, 1)
     tracer = contourpy.contour_generator(x, y, z)
-    contours = layer(*(np.insert(line, 2, level, 1) for level in range(42, 140, 5) for line in tracer.lines(level)))
-    stream = layer(np.array([(10, 0, 0), (2490, 0, 0)])).force_2d()
+    contours = layer(*(np.insert(line, 2, level, 1) for level in range(40, 140, 5) for line in tracer.lines(level)))
+    stream = layer(np.array([(10, 0, 0), (2990, 0, 0)])).force_2d()
     with pytest.warns(match="would have to climb"):
         x, y, z = cells(make_dem(contours, streams=stream, resolution=10))
-    assert z[(x == 1105) & (y == 5)] == pytest.approx(89, abs=1.5)
+    assert z[(x == 1305) & (y == 5)] == pytest.approx(87, abs=1.5)
