@@ -124,11 +124,11 @@ def test_a_ditch_is_carried_from_one_cross_section_to_the_next(hull):
 
 def test_below_a_kept_pit_a_stream_starts_again_from_the_ground():
     contourpy = pytest.importorskip("contourpy")
-    x, y = np.meshgrid(np.arange(5, 3000, 10.0), np.arange(-795, 800, 10.0))
+    x, y = np.meshgrid(np.arange(5, 3000, 10.0), np.arange(-1495, 1500, 10.0))
     z = 100 - 0.01 * x + 0.04 * abs(y) - 40 * np.clip((300 - np.hypot(x - 900, y)) / 120, 0, 1)
     tracer = contourpy.contour_generator(x, y, z)
-    contours = layer(*(np.insert(line, 2, level, 1) for level in range(40, 140, 5) for line in tracer.lines(level)))
+    contours = layer(*(np.insert(line, 2, level, 1) for level in range(40, 170, 5) for line in tracer.lines(level)))
     stream = layer(np.array([(10, 0, 0), (2990, 0, 0)])).force_2d()
     with pytest.warns(match="would have to climb"):
         x, y, z = cells(make_dem(contours, streams=stream, resolution=10))
-    assert z[(x == 1305) & (y == 5)] == pytest.approx(87, abs=1.5)
+    assert z[(x == 1305) & (y == -5)].item() == pytest.approx(87, abs=1.5)
