@@ -41,8 +41,8 @@ _RING_REACH = 7.0
 #: How far a patch's rings are read, as a multiple of the distance from the window to the patch's nearest points. Points
 #: beyond that have almost no weight in the window, which kriging calls the screening effect.
 _SCREENING = 12.0
-#: With ``max_distance``, a patch counts as touching the window only within this fraction of its radius. Otherwise the
-#: data beyond every blank bay would be read, for a small fraction of a standard error.
+#: A patch counts as touching the window if it does so within this fraction of its radius. Its weight is small
+#: beyond, and counting the rim too would make each sheet at the edge of a survey depend on distant ones.
 _EFFECTIVE_RADIUS = 0.9
 #: A cell of the quadtree is thinned to a single point if it lies more than this many of its sides from the window.
 _COARSENING_DISTANCE = 48
@@ -132,7 +132,6 @@ class SurveyReader:
             closest = np.argsort(distances_to(window, tree.data), kind="stable")[:_FULL_BINS]
             is_full[closest] = True
             boxes.append(np.array([widened(bounds_of([tree.data[closest]]), doubt)]))
-        effective_radius = 1.0 if math.isinf(max_distance) else _EFFECTIVE_RADIUS
         centres, side = bins.frame.origin[None], 8 * bins.frame.length
         while side > 1.5 * bins.side and len(centres):
             side /= 2
@@ -152,7 +151,7 @@ class SurveyReader:
             # The nearest points of a mostly empty cell are needed even if the cell is split. Without them the block's
             # quadtree would not split it, and so would differ from that of the whole survey.
             is_sparse = (distances[:, 0] > radius / 2) | (distances[:, -1] > radius - doubt) | (tree.n <= NEAREST)
-            is_patch = is_smallest | (is_sparse & (gaps < effective_radius * (filled - doubt / 2)))
+            is_patch = is_smallest | (is_sparse & (gaps < _EFFECTIVE_RADIUS * (filled - doubt / 2)))
             is_full[found[is_patch, :_FULL_BINS]] = True
             rings = np.minimum(_RING_REACH * side, _SCREENING * (filled - gaps - doubt / 2))
             reach = np.maximum(rings, distances[:, :_FULL_BINS][:, -1] + doubt / 2)[is_patch, None]

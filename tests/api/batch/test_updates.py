@@ -49,8 +49,10 @@ def test_tiles_around_a_wide_lake_give_the_dem_of_all_their_points(
     result = batch(files, tmp_path / "out", seamless=True, resolution=resolution, uncertainty=True)
     heights, errors = read_raster(result.mosaic), read_raster(tmp_path / "out" / "mosaic_uncertainty.vrt")
     np.testing.assert_array_equal(np.isnan(heights), np.isnan(whole.array))
-    assert np.nanmax(np.abs(heights - whole.array) / whole.uncertainty) < 0.05
-    assert np.nanmax(np.abs(errors / whole.uncertainty - 1)) < 0.1
+    differences = np.abs(heights - whole.array) / whole.uncertainty
+    assert np.nanquantile(differences, 0.999) < 0.05 and np.nanmax(differences) < 0.3
+    ratios = np.abs(errors / whole.uncertainty - 1)
+    assert np.nanquantile(ratios, 0.999) < 0.1 and np.nanmax(ratios) < 0.25
 
 
 def test_a_bay_that_max_distance_blanks_is_not_read_across(tmp_path, write_tile, read_raster):
