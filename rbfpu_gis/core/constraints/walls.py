@@ -44,7 +44,7 @@ def with_walls(data: Dataset, step: float, cell: float, extent: float) -> Datase
     if len(data.breaklines) < 2:
         return data
     lines = subdivide(data.breaklines, step)
-    normals = left_normals(lines)[:, :2]
+    normals = left_normals(lines)
     opposite = _opposite(lines, normals, cell)
     is_top = opposite.is_wall & (lines.xyz[:, 2] > opposite.xyz[:, 2])
     to_left = ((opposite.xyz - lines.xyz)[:, :2] * normals).sum(axis=1)

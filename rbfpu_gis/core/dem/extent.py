@@ -122,7 +122,7 @@ def concave_hull(
     ground the data replaces.
     """
     has_holes = options.base is not None and options.boundary is None and options.max_distance is None
-    step = min(spacing.least, convex.extent / 8) / 4
+    step = spacing.sample_step(convex)
     others = Lines.concatenate([data.breaklines, cross_sections(data.points).edges])
     return ConcaveHull(data.points, data.contours, others, convex, step, slack, has_holes)
 

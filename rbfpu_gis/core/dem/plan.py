@@ -269,7 +269,7 @@ def _surface_of(
     if measures.is_only_tin:
         data, cells = _box_as_data(data, measures.hull), 0
     if options.method.method == "auto" and not data.tin:
-        step = max(grid.cell, min(measures.spacing.least, measures.hull.extent / 8) / 4)
+        step = max(grid.cell, measures.spacing.sample_step(measures.hull))
         data = with_walls(data, step, grid.cell, measures.hull.extent)
     sampling, fitting = feedback.split(sampling=1, fitting=4)
     constraints = make_constraints(data, lakes, measures.hull, measures.spacing, grid.cell, options, sampling, scales)

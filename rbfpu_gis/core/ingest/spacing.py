@@ -75,6 +75,10 @@ class Spacing:
         """The smaller of the two distances."""
         return min(self.points, self.gap)
 
+    def sample_step(self, hull: Hull) -> float:
+        """Return the distance between samples along a line that suits this data, whatever the cell size."""
+        return min(self.least, hull.extent / 8) / _SAMPLES_PER_GAP
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -97,7 +101,7 @@ class Sampling:
     @classmethod
     def of(cls, spacing: Spacing, hull: Hull, length: float, cell: float) -> Sampling:
         """Choose the sampling for lines whose total length is `length`, and for cells of size `cell`."""
-        wanted = min(spacing.least, hull.extent / 8) / _SAMPLES_PER_GAP
+        wanted = spacing.sample_step(hull)
         floor = min(_MAX_FLOOR_CELLS * cell, max(cell, length / _SAMPLE_BUDGET), hull.extent / 32)
         return cls(max(wanted, 2 / 3 * floor), max(wanted, floor), max(wanted / _REFINEMENT, floor))
 
